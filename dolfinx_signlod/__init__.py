@@ -1,0 +1,28 @@
+"""Localized Orthogonal Decomposition for sign-changing coefficients, on DOLFINx.
+
+Replace `LinearProblem` with `LODSpace(a, coarse, bcs=[bc]).solve(L)`.
+"""
+
+from dolfinx_signlod import _requirements  # noqa: F401
+from dolfinx_signlod.cells.interpolation import CoarseCell
+from dolfinx_signlod.meshes.refinement import refine
+from dolfinx_signlod.patch import Patch
+from dolfinx_signlod.solution import Solution
+from dolfinx_signlod.space import LODSpace
+from dolfinx_signlod.support.errors import AccuracyWarning, SignLODError
+from dolfinx_signlod.symmetry.maps import PolygonalInclusion, Reflection, SphericalInclusion
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "CoarseCell",
+    "LODSpace",
+    "Patch",
+    "PolygonalInclusion",
+    "Reflection",
+    "Solution",
+    "SignLODError",
+    "SphericalInclusion",
+    "refine",
+]

@@ -1,0 +1,113 @@
+"""The residual ‖b - A u‖ / ‖b‖ in the dual of the |σ|-energy norm: estimated, or to three digits."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_signlod.cells.cell import Cell
+from dolfinx_signlod.cells.discretization import Discretization
+from dolfinx_signlod.solving.coarse_system import CoarseSolver, add_cell_matrices
+from dolfinx_signlod.support import petsc, ragged
+from dolfinx_signlod.support.parallel import total
+
+
+class ResidualNorm:
+    """Measures residuals of one problem. Functions and loads are by cell.
+
+    Without Dirichlet dofs the energy is only a seminorm, so there the mean of |σ| times the squared
+    L² norm over the squared diameter is added.
+    """
+
+    def __init__(self, problem: Discretization) -> None:
+        self._problem, sigma = problem, problem.sigma
+        self._shift = 0.0
+        if problem.floating.max() >= 0:
+            mean = sigma.side_weights.sum() / sigma.side_volumes.sum()
+            self._shift = mean / problem.coarse.diameter**2
+
+    def _cell_energy(self, cell: Cell) -> np.ndarray:
+        if not self._shift:
+            return cell.energy
+        rows = cell.rows()
+        return cell.energy + self._shift * (rows == cell.indices) * cell.masses()[rows]
+
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
+        parts = self._problem.per_cell(lambda c: self._cell_energy(c)[c.rows() == c.indices])
+        return self._problem.layout.sum(ragged.join(parts, float)).real
+
+    @cached_property
+    def _energy(self) -> ragged.SparseBlocks:
+        blocks = self._problem.per_cell(lambda c: (c.indptr, c.indices, self._cell_energy(c)))
+        return ragged.SparseBlocks(blocks, float)
+
+    @cached_property
+    def _coarse_solver(self) -> CoarseSolver:
+        problem, layout = self._problem, self._problem.layout
+        hats = np.concatenate(
+            [np.empty((0, problem.coarse.cells.shape[1])), *(c.hats for c in problem.cells)]
+        )
+        products = np.stack([self._energy.apply(hat) for hat in hats.T], axis=1)
+        matrices = (
+            h.T @ p for h, p in zip(layout.split(hats), layout.split(products), strict=True)
+        )
+        corners = problem.coarse.incidence[layout.cells]
+        return CoarseSolver(problem, add_cell_matrices(corners, corners, matrices), True, {})
+
+    @cached_property
+    def _multigrid(self) -> PETSc.KSP:
+        options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_norm_type": "natural"}
+        options |= {"ksp_rtol": "1e-5", "ksp_atol": "0", "ksp_max_it": "500"}
+        return petsc.create_solver(self._problem.assemble(self._cell_energy), options)
+
+    def _dot(self, x: np.ndarray, y: np.ndarray) -> float:
+        return self._problem.comm.allreduce(float(np.vdot(x, y).real))
+
+    def _dual_norm(self, f: np.ndarray) -> float:
+        layout = self._problem.layout
+        x, b = self._multigrid.getOperators()[0].createVecs()
+        b.array[:] = layout.on_fine(f) * ~layout.owned_fixed
+        self._multigrid.solve(b, x)
+        return abs(b.dot(x)) ** 0.5
+
+    def _dual_norm_from_below(self, f: np.ndarray) -> float:
+        """Add the coarse part of the norm and what a few Jacobi-CG steps find in the rest."""
+        problem, layout = self._problem, self._problem.layout
+        load = total(problem.comm, problem.hats.apply(f, transpose=True))
+        v_H = self._coarse_solver.solve(load)
+        found = np.vdot(v_H, load).real
+        r = f - self._energy.apply(problem.hats.apply(v_H))
+        jacobi, p, rho = ~layout.fixed / self._diagonal, np.zeros_like(r), 1.0
+        gains: list[float] = []
+        while len(gains) < 3 or sum(gains[len(gains) * 2 // 3 :]) > 0.1 * found:
+            z = jacobi * layout.sum(r)
+            rho, last = self._dot(z, r), rho
+            if not rho > 1e-20 * found:
+                break
+            p = z + rho / last * p
+            q = self._energy.apply(p)
+            alpha = rho / self._dot(p, q)
+            r -= alpha * q
+            gains.append(alpha * rho)
+            found += gains[-1]
+        return found**0.5
+
+    def _relative(self, f: np.ndarray, u: np.ndarray, norm: Callable[[np.ndarray], float]) -> float:
+        problem = self._problem
+        size, energy = norm(f), abs(self._dot(u, self._energy.apply(u))) ** 0.5
+        if self._dot(u, u * problem.layout.fixed):
+            # Dirichlet data is a load too, of about the solution's energy. A constant has none.
+            size += energy + 1e-7 * self._dot(u, self._diagonal * u) ** 0.5
+        elif energy:
+            size = max(size, abs(problem.comm.allreduce(np.vdot(u, f))) / energy)
+        return norm(f - problem.matrix.apply(u)) / size if size else 0.0
+
+    def estimate(self, f: np.ndarray, u: np.ndarray) -> float:
+        """Estimate the relative residual, with a few products with the fine matrix."""
+        return self._relative(f, u, self._dual_norm_from_below)
+
+    def measure(self, f: np.ndarray, u: np.ndarray) -> float:
+        """Return the relative residual, with algebraic multigrid."""
+        return self._relative(f, u, self._dual_norm)

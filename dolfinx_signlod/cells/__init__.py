@@ -1,0 +1,1 @@
+"""From the form to one matrix per coarse cell, and the operator I_H."""

@@ -1,0 +1,64 @@
+"""The fine-scale matrices of one coarse cell."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+
+class Cell(NamedTuple):
+    """The matrices of a coarse cell K, or of a piece of it, on its fine dofs in sweep order."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray  # of a_K, with a row for each test function
+    energy: np.ndarray  # of the |σ|-energy product, on the same pattern
+    hats: np.ndarray  # (dof, corner): the coarse hat functions
+    moments: np.ndarray  # (dof, side, corner): the mass matrix of K ∩ Ω₊, K ∩ Ω₋ times `hats`
+    skeleton: np.ndarray  # whether a dof is on the boundary of K or has a Dirichlet condition
+    label: int  # equal for identical cells, on all ranks
+
+    def matrix(self, values: np.ndarray | None = None) -> sp.csr_array:
+        """Return a_K, or other values on its pattern, as a SciPy matrix."""
+        csr = self.values if values is None else values, self.indices, self.indptr
+        return sp.csr_array(csr, shape=(len(self.hats), len(self.hats)))
+
+    def rows(self) -> np.ndarray:
+        """Return the row of each stored entry."""
+        return np.repeat(np.arange(len(self.hats), dtype=np.int32), np.diff(self.indptr))
+
+    def masses(self) -> np.ndarray:
+        """Return the integral of each fine basis function."""
+        return self.moments.sum(axis=(1, 2))
+
+    def copy(self) -> "Cell":
+        """Return a cell that does not keep larger arrays alive."""
+        return Cell._make([*(array.copy() for array in self[:-1]), self.label])
+
+
+def join_pieces(pieces: Sequence[Cell], positions: np.ndarray) -> Cell:
+    """Add up the pieces of a cell. `positions` places their dofs, piece after piece."""
+    size = positions.max() + 1
+    places = np.split(positions, np.cumsum([len(piece.hats) for piece in pieces])[:-1])
+    pairs = list(zip(pieces, places, strict=True))
+    entries = np.concatenate([at[piece.rows()] * size + at[piece.indices] for piece, at in pairs])
+    entries, slots = np.unique(entries, return_inverse=True)
+
+    def added(name: str, where: np.ndarray) -> np.ndarray:
+        parts = np.concatenate([getattr(piece, name) for piece in pieces])
+        result = np.zeros((where.max() + 1, *parts.shape[1:]), parts.dtype)
+        np.add.at(result, where, parts)
+        return result
+
+    first = np.unique(positions, return_index=True)[1]
+    return Cell(
+        np.searchsorted(entries, np.arange(size + 1) * size).astype(np.int32),
+        (entries % size).astype(np.int32),
+        added("values", slots),
+        added("energy", slots),
+        np.concatenate([piece.hats for piece in pieces])[first],
+        added("moments", positions),
+        added("skeleton", positions),
+        pieces[0].label,
+    )

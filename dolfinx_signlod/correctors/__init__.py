@@ -1,0 +1,1 @@
+"""The corrector problems, in both engines, and the basis that they give."""

@@ -1,0 +1,1 @@
+"""The two meshes: refinement, the coarse mesh, nesting and patches."""

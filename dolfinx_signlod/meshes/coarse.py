@@ -1,0 +1,132 @@
+"""The coarse mesh, whole on every rank, in a numbering that depends on its geometry alone."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import scipy.sparse as sp
+from dolfinx.fem import Function
+from dolfinx.mesh import Mesh
+
+from dolfinx_signlod.meshes import geometry
+from dolfinx_signlod.meshes.location import Locator, create_locator, hat_values
+from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseMesh:
+    """Vertices and cells in sweep order, and the way back to the user's numbers."""
+
+    x: np.ndarray  # (vertex, 3)
+    cells: np.ndarray  # (cell, corner): vertices, ascending
+    corner_order: np.ndarray  # (cell, corner): the position of each in the reference cell
+    volumes: np.ndarray
+    locator: Locator
+    cell_index: np.ndarray  # the global index of each cell in the user's mesh
+    dof_index: np.ndarray  # the global dof of each vertex in the user's mesh
+    template: Function  # copies of it share its communicators
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the cells."""
+        return self.locator.dim
+
+    @cached_property
+    def midpoints(self) -> np.ndarray:
+        """The midpoint of each cell."""
+        return self.x[self.cells].mean(axis=1)
+
+    @cached_property
+    def diameter(self) -> float:
+        """The longest side of the bounding box."""
+        return float(np.ptp(self.x, axis=0).max())
+
+    @cached_property
+    def mesh_size(self) -> float:
+        """H: the side of the squares or cubes of a uniform mesh with as many cells."""
+        per_cube = math.factorial(self.dim) if self.cells.shape[1] == self.dim + 1 else 1
+        return float((per_cube * self.volumes.mean()) ** (1 / self.dim))
+
+    @cached_property
+    def incidence(self) -> sp.csr_array:
+        """Which vertices each cell has."""
+        starts = np.arange(len(self.cells) + 1, dtype=np.int32) * np.int32(self.cells.shape[1])
+        entries = np.ones(self.cells.size, dtype=bool), self.cells.ravel(), starts
+        return sp.csr_array(entries, shape=(len(self.cells), len(self.x)))
+
+    @cached_property
+    def neighbours(self) -> sp.csr_array:
+        """Which cells touch each cell, itself included."""
+        return sp.csr_array(self.incidence @ self.incidence.T)
+
+    def hats(self, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the hat functions of `cells[p]` at the point `x[p]`; NaN if it lies outside."""
+        return hat_values(self.locator, self.corner_order, cells.astype(np.int32, copy=False), x)
+
+    def sum_at_vertices(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Add up values that are given by (cell, corner, ...)."""
+        sums = np.zeros((len(self.x), *values.shape[2:]), values.dtype)
+        np.add.at(sums, self.cells[cells], values)
+        return sums
+
+    def function(self, values: np.ndarray) -> Function:
+        """Return the function on the user's mesh that has the given values at the vertices."""
+        by_dof = np.empty_like(values)
+        by_dof[self.dof_index] = values
+        result = self.template.copy()
+        result.x.array[:] = by_dof[geometry.global_dofs(result.function_space)]
+        return result
+
+
+def gather_coarse_mesh(mesh: Mesh, fine: Mesh) -> CoarseMesh:
+    """Check the user's coarse mesh against the fine one, and copy it to every rank."""
+    comm = fine.comm
+    with on_all_ranks(comm):
+        _check_pair(mesh, fine)
+    geometry.check_mesh(mesh, "coarse")
+    V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+    own = (
+        geometry.dof_coordinates(V)[: V.dofmap.index_map.size_local],
+        geometry.global_dofs(V)[geometry.cell_dofs(V)],
+        geometry.cell_volumes(mesh),
+    )
+    x, cells, volumes = map(np.concatenate, zip(*mesh.comm.allgather(own), strict=True))
+    middles = x[cells].mean(axis=1) @ geometry.SWEEP
+    # The two vertices at one point of a slit are told apart by the cells around them.
+    around = np.bincount(cells.ravel(), np.repeat(middles, cells.shape[1]))
+    dof_index = np.lexsort((around / np.bincount(cells.ravel()), x @ geometry.SWEEP))
+    cell_index = np.argsort(middles, kind="stable")
+    x, cells = x[dof_index], np.argsort(dof_index)[cells[cell_index]].astype(np.int32)
+    first = comm.bcast(x)
+    with on_all_ranks(comm):
+        if not np.array_equal(x, first):
+            raise SignLODError("The coarse mesh differs between ranks. Give all the same one.")
+    return CoarseMesh(
+        x,
+        np.sort(cells, axis=1),
+        np.argsort(cells, axis=1),
+        volumes[cell_index],
+        create_locator(x[cells], mesh.topology.dim),
+        cell_index,
+        dof_index,
+        Function(V, name="u_coarse"),
+    )
+
+
+def _check_pair(mesh: Mesh, fine: Mesh) -> None:
+    if not isinstance(mesh, Mesh):
+        raise SignLODError(f"coarse_mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
+    if mesh.comm.size > 1 and mesh.comm.Compare(fine.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise SignLODError(
+            "The coarse mesh is on another communicator. Create it on that of the fine mesh or "
+            "on MPI.COMM_SELF."
+        )
+    if mesh.topology.cell_type != fine.topology.cell_type:
+        raise SignLODError(
+            f"The meshes are not nested: the coarse cells are of type {mesh.topology.cell_name()} "
+            f"and the fine ones of type {fine.topology.cell_name()}. Use refine(coarse, levels)."
+        )

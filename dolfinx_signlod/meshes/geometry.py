@@ -1,0 +1,83 @@
+"""Plain facts about the cells that a rank owns in a DOLFINx mesh."""
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx.fem import FunctionSpace
+from dolfinx.mesh import Mesh
+
+from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.support.ragged import kernel
+
+_CELL_TYPES = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
+
+# Vertices are numbered in the order in which a plane with this normal meets them. That order does
+# not depend on the partition and is the same in a shifted copy of a cell. Any normal serves that
+# no mesh line is perpendicular to.
+SWEEP = np.array([1 / np.pi, np.euler_gamma, np.log(2.28)])
+
+
+def check_mesh(mesh: Mesh, name: str) -> None:
+    """Refuse a mesh that is curved, in single precision or of other cells."""
+    if mesh.topology.cell_name() not in _CELL_TYPES:
+        raise SignLODError(
+            f"The {name} mesh has {mesh.topology.cell_name()} cells. Use one of {_CELL_TYPES}."
+        )
+    if mesh.geometry.cmaps[0].degree != 1 or mesh.geometry.x.dtype != np.float64:
+        raise SignLODError(
+            f"The {name} mesh has curved cells or single precision coordinates. Use a mesh of "
+            "geometric degree 1 in float64."
+        )
+    with on_all_ranks(mesh.comm):
+        if mesh.geometry.x[:, mesh.topology.dim :].any():
+            raise SignLODError(
+                f"The {name} mesh is a surface or curve in space, which is not supported. A flat "
+                "mesh must lie in the plane z = 0."
+            )
+
+
+def num_cells(mesh: Mesh) -> int:
+    """Return how many cells this rank owns."""
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def cell_dofs(V: FunctionSpace) -> np.ndarray:
+    """Return the local dofs of each owned cell."""
+    return V.dofmap.list[: num_cells(V.mesh)]
+
+
+def global_dofs(V: FunctionSpace) -> np.ndarray:
+    """Return the global index of each local dof, ghosts included."""
+    dofs = V.dofmap.index_map
+    return np.concatenate([np.arange(*dofs.local_range), dofs.ghosts])
+
+
+def dof_coordinates(V: FunctionSpace) -> np.ndarray:
+    """Return the vertex of each local P1 or Q1 dof, to the last bit."""
+    geometry, dofs = V.mesh.geometry, V.dofmap.index_map
+    nodes = np.zeros(dofs.size_local + dofs.num_ghosts, dtype=np.int32)
+    nodes[V.dofmap.list.ravel()] = geometry.dofmaps[0].ravel()
+    return geometry.x.take(nodes, axis=0)
+
+
+@kernel
+def midpoints(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return the mean of the points `x` of each cell."""
+    result = np.zeros((len(cells), 3))
+    for cell in range(len(cells)):
+        for j in range(cells.shape[1]):
+            for axis in range(3):
+                result[cell, axis] += x[cells[cell, j], axis] / cells.shape[1]
+    return result
+
+
+def cell_volumes(mesh: Mesh) -> np.ndarray:
+    """Return the measure of each owned cell."""
+    constants = dolfinx.fem.functionspace(mesh, ("DG", 0))
+    form = dolfinx.fem.form(ufl.conj(ufl.TestFunction(constants)) * ufl.dx(degree=2))
+    return dolfinx.fem.assemble_vector(form).array.real[cell_dofs(constants)[:, 0]]
+
+
+def describe_point(x: np.ndarray, dim: int) -> str:
+    """Format a point for a message."""
+    return "(" + ", ".join(f"{value:.4g}" for value in x[:dim]) + ")"

@@ -1,0 +1,58 @@
+"""The patches N^m(K) and P^m(K), as sparse matrices with a row for each coarse cell K."""
+
+import math
+from numbers import Integral
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_signlod.meshes.coarse import CoarseMesh
+from dolfinx_signlod.support.errors import SignLODError
+
+
+def choose_layers(layers: object, coarse: CoarseMesh) -> int:
+    """Return the user's m, or one that grows with log(1/H): 2 at H = 1/8, 3 from 1/16 to 1/64."""
+    if layers is None:
+        levels = math.log2(coarse.volumes.sum() ** (1 / coarse.dim) / coarse.mesh_size)
+        return max(2, math.ceil(0.4 * levels + 0.55))
+    if isinstance(layers, bool) or not isinstance(layers, Integral) or int(layers) < 1:
+        raise SignLODError(
+            f"layers must be a whole number of at least 1, not {layers!r}. Leave it out to have "
+            "it chosen from the coarse mesh size."
+        )
+    return int(layers)
+
+
+def standard_patches(coarse: CoarseMesh, cells: np.ndarray, layers: int) -> sp.csr_array:
+    """Return N^m(K) for the given cells K."""
+    patches = coarse.neighbours[cells]
+    for _ in range(layers - 1):
+        size, patches = patches.nnz, patches @ coarse.incidence @ coarse.incidence.T
+        if patches.nnz == size:
+            break
+    return patches.sorted_indices()
+
+
+def symmetric_patches(standard: sp.csr_array, mirror: sp.csr_array) -> sp.csr_array:
+    """Return P^m(K): N^m(K) and the cells that its dominant part is mirrored into."""
+    return (standard + standard @ mirror).sorted_indices()
+
+
+def corrector_patches(coarse: CoarseMesh, layers: int, mirror: sp.csr_array | None) -> sp.csr_array:
+    """Return the patch on which each cell's corrector is solved.
+
+    A mirror image that does not touch N^m(K) is left out: the corrector is zero on it.
+    """
+    standard = standard_patches(coarse, np.arange(len(coarse.cells)), layers)
+    if mirror is None:
+        return standard
+    added = symmetric_patches(standard, mirror) != standard
+    touches = (added @ coarse.incidence).multiply(standard @ coarse.incidence).sum(axis=1) > 0
+    patches = sp.csr_array(standard + added.multiply(touches[:, None]))
+    patches.eliminate_zeros()
+    return patches.sorted_indices()
+
+
+def row(matrix: sp.csr_array, index: int) -> np.ndarray:
+    """Return the columns of the entries in one row."""
+    return matrix.indices[matrix.indptr[index] : matrix.indptr[index + 1]]

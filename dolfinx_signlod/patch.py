@@ -1,0 +1,47 @@
+"""What `LODSpace.patch` returns."""
+
+from numbers import Integral
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx.mesh import Mesh
+
+from dolfinx_signlod.correctors.submesh import patch_submesh
+from dolfinx_signlod.meshes import patches
+from dolfinx_signlod.meshes.nesting import Nesting
+from dolfinx_signlod.support.errors import SignLODError
+
+
+class Patch:
+    """The patch of a coarse cell. Cells have their global index in the coarse mesh.
+
+    Attributes:
+        cell (int): The cell K.
+        cells (numpy.ndarray): The cells of P^m(K), or of N^m(K) without a symmetrization.
+        standard_cells (numpy.ndarray): The cells of N^m(K).
+    """
+
+    def __init__(
+        self, nesting: Nesting, cell: int, layers: int, mirror: sp.csr_array | None
+    ) -> None:
+        index = nesting.coarse.cell_index
+        if isinstance(cell, bool) or not isinstance(cell, Integral) or not 0 <= cell < len(index):
+            raise SignLODError(
+                f"cell must be the global index of a coarse cell, from 0 to {len(index) - 1}, not "
+                f"{cell!r}."
+            )
+        standard = patches.standard_patches(nesting.coarse, np.flatnonzero(index == cell), layers)
+        whole = standard if mirror is None else patches.symmetric_patches(standard, mirror)
+        self._nesting, self._cells, self.cell = nesting, whole.indices, int(cell)
+        self.cells, self.standard_cells = (
+            np.sort(index[whole.indices]),
+            np.sort(index[standard.indices]),
+        )
+
+    def submesh(self) -> Mesh:
+        """Return the patch's fine cells as a submesh. Collective, for the same patch on all ranks."""
+        if len(set(self._nesting.comm.allgather(self.cell))) > 1:
+            raise SignLODError(
+                "The ranks ask for the submeshes of different patches. Use one cell."
+            )
+        return patch_submesh(self._nesting, self._cells)[0]

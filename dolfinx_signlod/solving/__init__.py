@@ -1,0 +1,1 @@
+"""Solving with a basis: the coarse system, boundary data and the Krylov iteration."""

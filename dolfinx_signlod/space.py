@@ -1,0 +1,323 @@
+"""`LODSpace`, the one class that a user needs. It only puts the layers together."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+
+from dolfinx_signlod import storage
+from dolfinx_signlod.accuracy import selection, verdict
+from dolfinx_signlod.accuracy.residual import ResidualNorm
+from dolfinx_signlod.accuracy.wellposedness import diagnose
+from dolfinx_signlod.cells import dirichlet, forms
+from dolfinx_signlod.cells.coefficient import Coefficient, read_coefficient
+from dolfinx_signlod.cells.discretization import Discretization, discretize
+from dolfinx_signlod.cells.interpolation import find_operator, interpolate
+from dolfinx_signlod.cells.layout import Layout
+from dolfinx_signlod.correctors import cost
+from dolfinx_signlod.correctors.basis import Basis
+from dolfinx_signlod.correctors.engines import Plan, check_engine
+from dolfinx_signlod.meshes.coarse import gather_coarse_mesh
+from dolfinx_signlod.meshes.nesting import Nesting, find_nesting
+from dolfinx_signlod.meshes.patches import choose_layers, corrector_patches
+from dolfinx_signlod.patch import Patch
+from dolfinx_signlod.solution import Solution
+from dolfinx_signlod.solving.krylov import FineSolver
+from dolfinx_signlod.solving.online import METHODS, Answer
+from dolfinx_signlod.solving.projection import Projection
+from dolfinx_signlod.support.errors import FactorizationError, SignLODError, on_all_ranks, warn
+from dolfinx_signlod.support.parallel import one_thread
+from dolfinx_signlod.support.petsc import Options, checked_options
+from dolfinx_signlod.symmetry.maps import PointMap
+from dolfinx_signlod.symmetry.mirror import check_symmetrization, mirror_matrix
+
+
+class LODSpace:
+    """The LOD space (1 - Q_m) V_H of a bilinear form. Creating it computes the correctors.
+
+    Creating it and all its methods are collective over the fine mesh's communicator.
+
+    Args:
+        a: The bilinear UFL form, on a scalar P1 or Q1 space V of the fine mesh.
+        coarse_mesh: A mesh in which the fine one is nested, on the same communicator or on
+            `MPI.COMM_SELF`.
+        bcs: Dirichlet conditions on V. Their values are read at each solve.
+        layers: The number m of layers in a patch. By default it grows with log(1/H).
+        symmetrization: `None` for the patches N^m(K). For the symmetric patches P^m(K): a
+            `Reflection`, `PolygonalInclusion` or `SphericalInclusion`, a function that maps points
+            of shape (3, n) on the side with the larger |σ| to the other side, or `"auto"`.
+        interpolation: The operator I_H: `"oswald"`, `"one-sided"`, a function of a `CoarseCell`,
+            or `"auto"`, which tests operators until the space is sound.
+        engine: `"condensed"`, or `"submesh"`, the slow and literal one. Both give the same result.
+        petsc_options: Options for the PETSc solves of the patches and the coarse system.
+        progress: Whether rank 0 shows a progress bar. By default it does at a terminal.
+
+    Raises:
+        SignLODError: For bad input, a failed factorization, or too little memory.
+
+    Warns:
+        AccuracyWarning: If the problem looks ill-posed or the space fails its test.
+    """
+
+    @one_thread()
+    def __init__(
+        self,
+        a: ufl.Form,
+        coarse_mesh: Mesh,
+        *,
+        bcs: Iterable[fem.DirichletBC] | None = None,
+        layers: int | None = None,
+        symmetrization: PointMap | str | None = None,
+        interpolation: selection.Interpolation = "auto",
+        engine: str = "condensed",
+        petsc_options: Options | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        nesting = self._connect(a, coarse_mesh, bcs)
+        with on_all_ranks(nesting.comm):
+            self._layers = choose_layers(layers, nesting.coarse)
+            check_engine(engine)
+            options = checked_options(petsc_options)
+            if symmetrization is not None:
+                check_symmetrization(symmetrization)
+            if not (isinstance(interpolation, str) and interpolation == "auto"):
+                find_operator(interpolation)
+        if len(set(nesting.comm.allgather((self._layers, engine)))) > 1:
+            raise SignLODError("layers or engine differs between ranks. Give all the same values.")
+        cost.require_basis(nesting, self._layers)
+        self._symmetrization = symmetrization
+        self._interpolation: selection.Interpolation | None = interpolation
+        form, sigma, trouble = _read_form(a, nesting)
+        self._mirror = None if symmetrization is None else mirror_matrix(sigma, symmetrization)
+        plan = Plan(self._patches(nesting, self._mirror), engine, options, progress)
+        problem = discretize(form, sigma, self._lay_out(nesting, plan))
+        self._build(problem, plan, trouble)
+
+    @property
+    def layers(self) -> int:
+        """The number m of layers, as given or chosen."""
+        return self._layers
+
+    @property
+    def interpolation(self) -> str:
+        """The name of the operator I_H in use, also after `"auto"`; `"custom"` for a function."""
+        return self._space.interpolation
+
+    @property
+    def basis(self) -> PETSc.Mat:
+        """The matrix of 1 - Q_m, built on first use.
+
+        It has a row for each fine dof, and a column for each free coarse dof in the order of the
+        coarse space. A coarse dof is free if its hat function is zero at all Dirichlet dofs.
+        """
+        return self._projection.trial
+
+    @one_thread()
+    def solve(
+        self,
+        L: ufl.Form | fem.Form,
+        *,
+        method: str = "galerkin",
+        rtol: float | None = None,
+        source_correctors: bool = False,
+    ) -> Solution:
+        """Solve a(u, v) = L(v) in this space.
+
+        Args:
+            L: The load: a linear form on V, compiled or not.
+            method: `"galerkin"`, or `"petrov-galerkin"`, which tests with V_H.
+            rtol: Go on with GMRES on the fine system until ‖b - A u‖₂ ≤ rtol ‖b‖₂. The result is
+                then the fine FEM solution, and `u_coarse` its interpolation.
+            source_correctors: Add the fine-scale response to the load, for a rough or concentrated
+                one. It costs a patch problem for each coarse cell on which the load is not zero.
+
+        Raises:
+            SignLODError: For bad input, or if `rtol` is not reached.
+
+        Warns:
+            AccuracyWarning: If the first load's residual is large (for later ones ask for
+                `Solution.residual`), or if the data in `a` has changed without an `update`.
+        """
+        space, problem = self._space, self._problem
+        with on_all_ranks(problem.comm):
+            if method not in METHODS:
+                raise SignLODError(f"method must be one of {METHODS}, not {method!r}.")
+            if rtol is not None and not (isinstance(rtol, Real) and 0 < rtol < 1):
+                raise SignLODError(f"rtol must be a number between 0 and 1, not {rtol!r}.")
+        if problem.comm.allreduce(int(problem.form.checksum() != problem.checksum)):
+            warn(
+                "A coefficient of a has changed since the space was built, and this solves the "
+                "earlier problem. Call update(a) first."
+            )
+        V, basis = problem.sigma.nesting.V, space.system.basis
+        f = problem.layout.load_by_cell(forms.assemble_load(forms.compile_form(L, V, [1])))
+        g = dirichlet.boundary_values(self._bcs, V)
+        answer, steps = space.system.solve(f, g, method, source_correctors), 0
+        if rtol is not None:
+            self._fine_solver = self._fine_solver or FineSolver(space.system)
+            u, steps = self._fine_solver.solve(f, answer.by_cell(basis), rtol)
+            u_H = np.where(problem.free, self._interpolate(u), answer.u_H)
+            answer = Answer(u_H, u - basis.extend(u_H))
+        elif self._check_next_load:
+            self._check_next_load = False
+            verdict.judge_solution(space, space.norm.estimate(f, answer.by_cell(basis)))
+        return Solution(space, f, answer, steps)
+
+    def project(self, form: ufl.Form | fem.Form) -> PETSc.Vec | PETSc.Mat:
+        """Return the vector of a linear form, or the matrix of a bilinear one, in the LOD basis.
+
+        For a real symmetric `a` these are `basis`ᵀ b and `basis`ᵀ M `basis`. Otherwise the test
+        functions are those of the adjoint problem, as in `solve`.
+        """
+        V = self._problem.sigma.nesting.V
+        return self._projection.project(forms.compile_form(form, V, [1, 2]))
+
+    def reconstruct(self, vec: PETSc.Vec) -> fem.Function:
+        """Return the function in V that has the coefficients `vec` in `basis`."""
+        u_H = self._projection.at_vertices(vec)
+        return self._problem.function(self._space.system.basis.extend(u_H))
+
+    def interpolate(self, u: fem.Function) -> fem.Function:
+        """Return I_H u on the coarse mesh, for u in V. It is zero at the dofs that are not free."""
+        problem = self._problem
+        V = problem.sigma.nesting.V
+        if not isinstance(u, fem.Function) or not forms.is_same_space(u.function_space, V):
+            raise SignLODError("interpolate needs a Function in the fine space of the form a.")
+        owned = u.x.array[: V.dofmap.index_map.size_local]
+        return problem.coarse.function(self._interpolate(problem.layout.by_cell(owned)))
+
+    def patch(self, cell: int) -> Patch:
+        """Return the patch of the coarse cell with the given global index. Not collective."""
+        return Patch(self._problem.sigma.nesting, cell, self._layers, self._mirror)
+
+    @one_thread()
+    def update(self, a: ufl.Form, *, tolerance: float = 0.0) -> int:
+        """Turn this into the space of a changed form, recomputing only the patches it touches.
+
+        Args:
+            a: The form with new values in its coefficients, or another form on the same space.
+            tolerance: Keep an old corrector if its relative residual in the new patch problem is
+                at most this. With 0, the result equals a new space.
+
+        Returns:
+            The number of coarse cells that got another corrector.
+        """
+        before, nesting = self._space.system.basis, self._problem.sigma.nesting
+        with on_all_ranks(nesting.comm):
+            if not (isinstance(tolerance, Real) and 0 <= tolerance < np.inf):
+                raise SignLODError(f"tolerance must be a number of at least 0, not {tolerance!r}.")
+        if not forms.is_same_space(forms.function_space(a), nesting.V):
+            raise SignLODError("update needs a form on the same space. Build a new LODSpace.")
+        form, sigma, trouble = _read_form(a, nesting)
+        plan, mirror = before.plan, self._mirror
+        if self._symmetrization is not None and not sigma.has_sides_of(before.problem.sigma):
+            mirror = mirror_matrix(sigma, self._symmetrization)
+            plan = replace(plan, patches=self._patches(nesting, mirror))
+        problem = discretize(form, sigma, before.problem.layout, before.problem)
+        self._build(problem, plan, trouble, before, tolerance)
+        self._mirror = mirror
+        keys = self._space.system.basis.correctors.keys
+        return sum(new != old for new, old in zip(keys, before.correctors.keys, strict=True))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the space to one NPZ file. An existing file is replaced only by a complete one."""
+        requested = self._interpolation if isinstance(self._interpolation, str) else None
+        settings = storage.Settings(self._layers, self.interpolation, requested, self._mirror)
+        storage.save(path, self._space.system.basis, settings)
+
+    @classmethod
+    @one_thread()
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        a: ufl.Form,
+        coarse_mesh: Mesh,
+        bcs: Iterable[fem.DirichletBC] | None = None,
+        *,
+        petsc_options: Options | None = None,
+        progress: bool | None = None,
+    ) -> Self:
+        """Open a saved space, on any number of ranks.
+
+        The meshes, the form and the Dirichlet dofs must be those it was saved with, in any
+        numbering. The Dirichlet values may differ. The arguments are those of `LODSpace`.
+
+        Raises:
+            SignLODError: If they are not, or if the file is damaged or of a newer format.
+        """
+        self = cls.__new__(cls)
+        nesting = self._connect(a, coarse_mesh, bcs)
+        with storage.SavedSpace(path, nesting.coarse, nesting.comm) as saved:
+            self._layers, name, self._interpolation, self._mirror = saved.settings
+            self._symmetrization = None
+            patches = self._patches(nesting, self._mirror)
+            plan = Plan(patches, saved.engine, checked_options(petsc_options), progress)
+            form, sigma, _ = _read_form(a, nesting)
+            basis = saved.read_basis(discretize(form, sigma, self._lay_out(nesting, plan)), plan)
+        self._adopt(selection.assess(name, basis, ResidualNorm(basis.problem)))
+        return self
+
+    @property
+    def _problem(self) -> Discretization:
+        return self._space.system.problem
+
+    def _connect(self, a: ufl.Form, coarse_mesh: Mesh, bcs: Any) -> Nesting:
+        V = forms.function_space(a)
+        PETSc.garbage_cleanup(V.mesh.comm)  # free the parallel objects of spaces that were dropped
+        with on_all_ranks(V.mesh.comm):
+            self._bcs = dirichlet.checked_conditions(bcs, V)
+        return find_nesting(V, gather_coarse_mesh(coarse_mesh, V.mesh))
+
+    def _patches(self, nesting: Nesting, mirror: sp.csr_array | None) -> sp.csr_array:
+        return corrector_patches(nesting.coarse, self._layers, mirror)
+
+    def _lay_out(self, nesting: Nesting, plan: Plan) -> Layout:
+        fixed = dirichlet.fixed_dofs(self._bcs, nesting.V)
+        return Layout(nesting, cost.choose_owners(nesting, plan.patches), fixed)
+
+    def _build(
+        self,
+        problem: Discretization,
+        plan: Plan,
+        trouble: str | None,
+        previous: Basis | None = None,
+        tolerance: float = 0.0,
+    ) -> None:
+        if self._interpolation is None:
+            raise SignLODError(
+                "This space was saved with a function as its interpolation operator, which a file "
+                "cannot hold, so it cannot be updated. Build a new LODSpace."
+            )
+        try:
+            self._adopt(selection.choose(problem, plan, self._interpolation, previous, tolerance))
+        except FactorizationError as error:
+            raise FactorizationError(f"{error} {trouble or ''}".strip()) from error
+
+    def _adopt(self, space: selection.Candidate) -> None:
+        verdict.judge_space(space, chosen=self._interpolation == "auto")
+        self._space, self._projection = space, Projection(space.system.basis)
+        self._fine_solver: FineSolver | None = None
+        self._check_next_load = verdict.is_sound(space, space.residual)
+
+    def _interpolate(self, u: np.ndarray) -> np.ndarray:
+        weights = [block.weights for block in self._space.system.basis.blocks]
+        return interpolate(self._problem, weights, u)
+
+
+def _read_form(
+    a: ufl.Form, nesting: Nesting
+) -> tuple[forms.PiecewiseForm, Coefficient, str | None]:
+    """Compile the form and read σ. Warns of what is wrong with the problem, and returns it too."""
+    form = forms.PiecewiseForm(a, nesting.V.mesh)
+    sigma = read_coefficient(form, nesting)
+    if trouble := diagnose(form, sigma):
+        warn(trouble)
+    return form, sigma, trouble

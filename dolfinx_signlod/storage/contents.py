@@ -1,0 +1,167 @@
+"""What a saved space holds: I_H and the element correctors, by coarse cell."""
+
+import json
+import os
+from typing import NamedTuple, Self
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_signlod.cells.discretization import Discretization
+from dolfinx_signlod.correctors.basis import Basis, Correctors
+from dolfinx_signlod.correctors.engines import Plan
+from dolfinx_signlod.correctors.halo import Halo
+from dolfinx_signlod.correctors.offline import make_blocks, sum_correctors
+from dolfinx_signlod.correctors.saddle import Corrector
+from dolfinx_signlod.meshes.coarse import CoarseMesh
+from dolfinx_signlod.meshes.geometry import describe_point
+from dolfinx_signlod.storage import archive
+from dolfinx_signlod.storage.fingerprints import difference, fingerprints
+from dolfinx_signlod.support import ragged
+from dolfinx_signlod.support.errors import SignLODError
+from dolfinx_signlod.support.parallel import exchange
+from dolfinx_signlod.support.petsc import SCALAR
+
+FORMAT, VERSION = "dolfinx_signlod", 1
+
+
+class Settings(NamedTuple):
+    """The choices with which a space was built."""
+
+    layers: int
+    interpolation: str  # the operator in use
+    requested: str | None  # what the user asked for; None for a function
+    mirror: sp.csr_array | None
+
+
+def _pack(name: str, records: dict[int, np.ndarray], dtype: np.dtype | type) -> archive.Arrays:
+    return {
+        f"{name}_cells": np.array(list(records), dtype=np.int64),
+        f"{name}_offsets": ragged.offsets([record.size for record in records.values()]),
+        f"{name}_data": ragged.join([record.ravel() for record in records.values()], dtype),
+    }
+
+
+def save(path: str | os.PathLike[str], basis: Basis, settings: Settings) -> None:
+    """Write a basis. Collective."""
+    problem, correctors = basis.problem, basis.correctors
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "layers": settings.layers,
+        "interpolation": settings.interpolation,
+        "requested_interpolation": settings.requested,
+        "symmetric_patches": settings.mirror is not None,
+        "engine": basis.plan.engine_name,
+        "parts": problem.comm.size,
+    }
+    cell_of = {key: cell for cell, key in enumerate(correctors.keys)}
+    shared = {
+        "header": np.array(json.dumps(header)),
+        "vertices": problem.coarse.x,
+        "cells": problem.coarse.cells,
+        "fingerprints": fingerprints(problem),
+        "mirror": np.array([[], []] if settings.mirror is None else settings.mirror.nonzero(), int),
+        "corrector_of": np.array([cell_of[key] for key in correctors.keys]),
+        "stale": correctors.stale,
+    }
+    blocks = dict(zip(problem.layout.cells.tolist(), basis.blocks, strict=True))
+    part = {
+        **_pack("weights", {cell: block.weights for cell, block in blocks.items()}, np.float64),
+        **_pack("kept", {cell: block.kept for cell, block in blocks.items()}, np.int32),
+        **_pack("corrector", {cell_of[k]: c.values for k, c in correctors.kept.items()}, SCALAR),
+    }
+    archive.write(problem.comm, path, shared, part)
+
+
+class SavedSpace:
+    """An open file, whose format and coarse mesh have been checked. Use it in a `with` block."""
+
+    def __init__(
+        self, path: str | os.PathLike[str], coarse: CoarseMesh, comm: MPI.Intracomm
+    ) -> None:
+        self._path, self._coarse, self._comm = path, coarse, comm
+
+    def __enter__(self) -> Self:
+        self._file = archive.Reader(self._comm, self._path)
+        try:
+            self._read_header()
+        except SignLODError:
+            self._file.close()
+            raise
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._file.close()
+
+    def _mismatch(self, what: str) -> SignLODError:
+        return SignLODError(
+            f"{self._path} was saved for {what}. Load it with the meshes, form and Dirichlet dofs "
+            "that it was built with (then update(a) can change the form), or build a new LODSpace."
+        )
+
+    def _read_header(self) -> None:
+        (text,) = self._file.everywhere("header")
+        with self._file.reporting_damage():
+            header = json.loads(str(text))
+            version = int(header["version"]) if header["format"] == FORMAT else header[FORMAT]
+        if version > VERSION:
+            raise SignLODError(
+                f"{self._path} has the newer format version {version}; this dolfinx_signlod reads "
+                f"up to version {VERSION}. Upgrade the package."
+            )
+        x, cells, pairs = self._file.everywhere("vertices", "cells", "mirror")
+        coarse, count = self._coarse, len(cells)
+        same = x.shape == coarse.x.shape and np.array_equal(cells, coarse.cells)
+        if not same or np.abs(x - coarse.x).max() > 1e-10 * coarse.diameter:
+            raise self._mismatch("another coarse mesh")
+        with self._file.reporting_damage():
+            mirror = sp.csr_array(
+                (np.ones(pairs.shape[1], dtype=bool), tuple(pairs)), (count, count)
+            )
+            names = header["layers"], header["interpolation"], header["requested_interpolation"]
+            self.settings = Settings(*names, mirror if header["symmetric_patches"] else None)
+            self.engine, self._parts = header["engine"], header["parts"]
+
+    def _records(self, name: str, owner: np.ndarray) -> dict[int, np.ndarray]:
+        """Send each record of a kind to the owner of its cell."""
+        records: dict[int, np.ndarray] = {}
+        for part in range(self._parts):
+            arrays = self._file.on_root(
+                *(f"{part}/{name}_{x}" for x in ("cells", "offsets", "data"))
+            )
+            outbox = []
+            if arrays:
+                cells, offsets, data = arrays
+                pairs = zip(cells.tolist(), np.split(data, offsets[1:]), strict=False)
+                outbox = [(owner[cell], (cell, record.copy())) for cell, record in pairs]
+            records.update(exchange(self._comm, outbox))
+        return records
+
+    def read_basis(self, problem: Discretization, plan: Plan) -> Basis:
+        """Check that the file is for this problem, and return its basis."""
+        saved, source, stale = self._file.everywhere("fingerprints", "corrector_of", "stale")
+        if found := difference(problem, saved):
+            where = describe_point(self._coarse.midpoints[found[1]], self._coarse.dim)
+            raise self._mismatch(f"{found[0]} (it differs near {where})")
+        layout, corners = problem.layout, self._coarse.cells.shape[1]
+        weights, kept, values = (
+            self._records(n, layout.owner) for n in ("weights", "kept", "corrector")
+        )
+        own = list(zip(layout.cells.tolist(), problem.cells, strict=True))
+        keep = [np.isin(np.arange(len(cell.hats)), kept[index]) for index, cell in own]
+        own_weights = [weights[index].reshape(-1, corners) for index, _ in own]
+        blocks, block_keys = make_blocks(problem, own_weights, plan, keep=keep)
+        halo = Halo(problem, plan.patches, blocks, block_keys, np.array(list(values), dtype=int))
+        keys, sides, solved = [b"saved %d" % cell for cell in source], 2 - problem.symmetric, {}
+        with self._file.reporting_damage():
+            for cell, record in values.items():
+                glue = halo.glue(cell)
+                record = (record if SCALAR.kind == "c" else record.real).astype(SCALAR)
+                solved[keys[cell]] = Corrector(glue, record.reshape(sides, glue.size, corners))
+        homes = dict(zip(keys, layout.owner[source].tolist(), strict=True))
+        return sum_correctors(
+            problem, plan, blocks, block_keys, Correctors(keys, homes, solved, stale)
+        )

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, MPI, PETSc, memory. Knows nothing of the method."""

@@ -1,0 +1,87 @@
+"""Sharing work and data between ranks."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+
+def total(comm: MPI.Intracomm, array: np.ndarray) -> np.ndarray:
+    """Sum an array over the ranks."""
+    result = np.array(array, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def exchange(comm: MPI.Intracomm, outbox: Iterable[tuple[int, Any]]) -> list[Any]:
+    """Deliver (rank, item) pairs. Returns the items received, ordered by sender."""
+    parcels: list[list[Any]] = [[] for _ in range(comm.size)]
+    for rank, item in outbox:
+        parcels[rank].append(item)
+    own, parcels[comm.rank] = parcels[comm.rank], []
+    received = comm.alltoall(parcels)
+    received[comm.rank] = own
+    return [item for parcel in received for item in parcel]
+
+
+def fetch[Key, Value](
+    comm: MPI.Intracomm, homes: Mapping[Key, int], lookup: Callable[[Key], Value]
+) -> dict[Key, Value]:
+    """Return `lookup(key)` for each key of `homes`, evaluated on the rank `homes[key]`."""
+    requests = exchange(comm, ((home, (comm.rank, key)) for key, home in homes.items()))
+    return dict(exchange(comm, ((rank, (key, lookup(key))) for rank, key in requests)))
+
+
+def bisect(points: np.ndarray, costs: np.ndarray, parts: int) -> np.ndarray:
+    """Split points into compact parts of equal cost, by recursive coordinate bisection."""
+    part = np.zeros(len(points), dtype=np.int32)
+    if parts == 1 or len(points) < 2:
+        return part
+    extent = np.ptp(points, axis=0)
+    axis = np.argmax(extent >= 0.999 * extent.max())
+    order = np.argsort(points[:, axis], kind="stable")
+    middles = np.cumsum(costs[order]) - costs[order] / 2
+    left, right = np.split(order, [np.searchsorted(middles, costs.sum() * (parts // 2) / parts)])
+    part[left] = bisect(points[left], costs[left], parts // 2)
+    part[right] = parts // 2 + bisect(points[right], costs[right], parts - parts // 2)
+    return part
+
+
+def assign[Key](offers: Sequence[Mapping[Key, float]]) -> dict[Key, int]:
+    """Give each task to one of the ranks that offer to do it, so that the loads are even.
+
+    Args:
+        offers: For each rank, the cost of each task that it could do.
+    """
+    bidders: dict[Key, list[int]] = {}
+    for rank, offer in enumerate(offers):
+        for key in offer:
+            bidders.setdefault(key, []).append(rank)
+    loads = [0.0] * len(offers)
+    homes = {}
+    for key in sorted(bidders, key=lambda k: (len(bidders[k]), -offers[bidders[k][0]][k])):
+        homes[key] = rank = min(bidders[key], key=loads.__getitem__)
+        loads[rank] += offers[rank][key]
+    return homes
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS to one thread: the matrices are small, and the other cores run other ranks."""
+    with _thread_pools().limit(limits=1):
+        yield
+
+
+def first_found[T](comm: MPI.Intracomm, finding: T | None) -> T | None:
+    """Return the finding of the lowest rank that has one."""
+    return next((item for item in comm.allgather(finding) if item is not None), None)

@@ -1,0 +1,129 @@
+"""PETSc matrices and solvers that report failure and leave no global options behind."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfinx_signlod.support.errors import FactorizationError, SignLODError
+from dolfinx_signlod.support.parallel import exchange
+
+SCALAR = np.dtype(PETSc.ScalarType)
+INDEX = np.dtype(PETSc.IntType)
+
+type Options = Mapping[str, Any]
+
+#: MUMPS passes over dependent rows, such as redundant constraints, instead of stopping.
+SKIP_NULL_PIVOTS: Options = {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-13}
+#: For a second attempt: stricter pivoting, and room for the fill that it causes.
+CAREFUL: Options = {"mat_mumps_cntl_1": 0.3, "mat_mumps_icntl_14": 2000}
+
+_PREFIX = "dolfinx_signlod_"
+
+
+def direct(symmetric: bool) -> dict[str, Any]:
+    """Return the options of a pivoted LDLᵀ or LU factorization with MUMPS."""
+    return {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky" if symmetric else "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 100,
+    }
+
+
+@contextmanager
+def _in_database(options: Options) -> Iterator[None]:
+    database = PETSc.Options(_PREFIX)
+    try:
+        for name, value in options.items():
+            database[name] = value
+        yield
+    finally:
+        for name in options:
+            del database[name]
+
+
+def create_solver(A: PETSc.Mat, options: Options) -> PETSc.KSP:
+    """Return a solver for `A` that is set up, and so has factorized it."""
+    ksp = PETSc.KSP().create(A.comm)
+    ksp.setOptionsPrefix(_PREFIX)
+    ksp.setOperators(A)
+    try:
+        with _in_database(options):
+            ksp.setFromOptions()
+            ksp.setUp()
+    except PETSc.Error as error:
+        ksp.destroy()
+        raise FactorizationError(
+            f"PETSc could not set up the factorization or solver with {dict(options)}. Check "
+            f"petsc_options. PETSc said: {error}"
+        ) from error
+    return ksp
+
+
+def solve_columns(ksp: PETSc.KSP, B: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """Solve for each column of `B` with a serial solver. A failure gives NaN."""
+    columns = np.asfortranarray(B, dtype=SCALAR)
+    result = np.zeros_like(columns)
+    b, x = (
+        PETSc.Mat().createDense(B.shape, array=a, comm=MPI.COMM_SELF) for a in (columns, result)
+    )
+    try:
+        (ksp.matSolveTranspose if transpose else ksp.matSolve)(b, x)
+        if ksp.getConvergedReason() < 0:
+            result[:] = np.nan
+    except PETSc.Error:
+        result[:] = np.nan
+    b.destroy()
+    x.destroy()
+    return result
+
+
+def serial_matrix(A: sp.csr_array) -> PETSc.Mat:
+    """Copy a SciPy matrix to PETSc, on this rank alone."""
+    A.sort_indices()
+    return PETSc.Mat().createAIJ(A.shape, csr=_csr(A), comm=MPI.COMM_SELF)
+
+
+def _csr(A: sp.csr_array) -> tuple[np.ndarray, ...]:
+    arrays = zip((A.indptr, A.indices, A.data), (INDEX, INDEX, SCALAR), strict=True)
+    return tuple(array.astype(dtype, copy=False) for array, dtype in arrays)
+
+
+def sum_matrices(
+    comm: MPI.Intracomm, part: sp.coo_array, rows: int, columns: int | None = None
+) -> PETSc.Mat:
+    """Add up each rank's `part`, in global indices, to a distributed matrix.
+
+    Args:
+        comm: The ranks.
+        part: This rank's entries, in a matrix of the global shape.
+        rows: The number of rows that this rank gets.
+        columns: The local size of the vectors that the matrix multiplies; by default `rows`.
+    """
+    starts = np.cumsum([0, *comm.allgather(rows)])
+    triplets = [(part.data, part.row, part.col)]
+    if comm.size > 1:
+        owner = np.searchsorted(starts, part.row, side="right") - 1
+        masks = ((rank, owner == rank) for rank in np.union1d(owner, [comm.rank]))
+        triplets = exchange(comm, ((r, [array[m] for array in triplets[0]]) for r, m in masks))
+    values, i, j = map(np.concatenate, zip(*triplets, strict=True))
+    own = sp.csr_array((values, (i - starts[comm.rank], j)), shape=(rows, part.shape[1]))
+    sizes = (rows, part.shape[0]), (rows if columns is None else columns, part.shape[1])
+    return PETSc.Mat().createAIJ(sizes, csr=_csr(own), comm=comm)
+
+
+def checked_options(options: object) -> dict[str, Any]:
+    """Return the user's `petsc_options` as a dictionary."""
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping) or not all(isinstance(name, str) for name in options):
+        raise SignLODError(
+            f"petsc_options must be a dictionary such as {{'pc_type': 'lu'}}, not {options!r}."
+        )
+    return {name.lstrip("-"): value for name, value in options.items()}

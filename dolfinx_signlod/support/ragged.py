@@ -1,0 +1,142 @@
+"""Many small arrays of different sizes, multiplied in one compiled loop.
+
+Identical cells share their arrays, so the kernels take addresses instead of one packed copy.
+Whoever holds the addresses must also hold the arrays.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+#: Compiles a loop on first use, and caches it on disk. Sums may be reordered; NaN is respected.
+kernel = numba.njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+
+
+@intrinsic
+def pointer(typing_context: Any, address: Any) -> Any:
+    """Inside a kernel, turn an address into a pointer for `numba.carray`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], cgutils.voidptr_t)
+
+    return numba.types.voidptr(address), generate
+
+
+def addresses(arrays: Sequence[np.ndarray], dtype: Any) -> np.ndarray:
+    """Return where each of some contiguous arrays of one type starts."""
+    distinct = {id(array): array for array in arrays}
+    if not all(a.dtype == dtype and a.flags.c_contiguous for a in distinct.values()):
+        raise TypeError(f"Expected contiguous arrays of {dtype}.")
+    starts = {key: array.ctypes.data for key, array in distinct.items()}
+    return np.array([starts[id(array)] for array in arrays], dtype=np.int64)
+
+
+def offsets(sizes: Any) -> np.ndarray:
+    """Return where each of consecutive runs starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def join(arrays: Sequence[np.ndarray], dtype: Any) -> np.ndarray:
+    """Concatenate one-dimensional arrays, of which there may be none."""
+    return np.concatenate([np.empty(0, dtype), *arrays], dtype=dtype, casting="unsafe")
+
+
+@kernel
+def _dense_product(
+    starts: np.ndarray,
+    like: np.ndarray,
+    rows: np.ndarray,
+    row_offsets: np.ndarray,
+    columns: np.ndarray,
+    column_offsets: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    transpose: bool,
+) -> None:
+    for k in range(len(starts)):
+        i = rows[row_offsets[k] : row_offsets[k + 1]]
+        j = columns[column_offsets[k] : column_offsets[k + 1]]
+        block = numba.carray(pointer(starts[k]), (len(i), len(j)), like.dtype)
+        work = np.zeros(len(j), y.dtype)
+        if transpose:
+            for r in range(len(i)):
+                value = x[i[r]]
+                for c in range(len(j)):
+                    work[c] += block[r, c] * value
+            for c in range(len(j)):
+                y[j[c]] += work[c]
+        else:
+            for c in range(len(j)):
+                work[c] = x[j[c]]
+            for r in range(len(i)):
+                value = y[i[r]]
+                for c in range(len(j)):
+                    value += block[r, c] * work[c]
+                y[i[r]] = value
+
+
+class DenseBlocks:
+    """A matrix that is the sum of dense blocks, each on its own rows and columns."""
+
+    def __init__(
+        self,
+        blocks: Sequence[np.ndarray],
+        rows: np.ndarray,
+        columns: np.ndarray,
+        shape: tuple[int, int],
+    ) -> None:
+        """Place the blocks at `rows` and `columns`, which list their indices block by block."""
+        self._blocks, self._shape = blocks, shape
+        like = np.empty(0, blocks[0].dtype if blocks else np.float64)
+        self._arguments = (
+            addresses(blocks, like.dtype),
+            like,
+            rows.astype(np.int32, copy=False),
+            offsets([block.shape[0] for block in blocks]),
+            columns.astype(np.int32, copy=False),
+            offsets([block.shape[1] for block in blocks]),
+        )
+
+    def apply(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """Multiply `x` by the matrix or its transpose."""
+        y = np.zeros(self._shape[transpose], np.result_type(x, self._arguments[1]))
+        _dense_product(*self._arguments, np.ascontiguousarray(x, y.dtype), y, transpose)
+        return y
+
+
+@kernel
+def _sparse_product(
+    starts: np.ndarray, like: np.ndarray, row_offsets: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> None:
+    for k in range(starts.shape[1]):
+        local_x, local_y = x[row_offsets[k] :], y[row_offsets[k] : row_offsets[k + 1]]
+        indptr = numba.carray(pointer(starts[0, k]), len(local_y) + 1, np.uint32)
+        indices = numba.carray(pointer(starts[1, k]), np.int64(indptr[-1]), np.uint32)
+        values = numba.carray(pointer(starts[2, k]), len(indices), like.dtype)
+        for i in range(len(local_y)):
+            value = local_y[i]
+            entry, end = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+            while entry < end:
+                value += values[entry] * local_x[indices[entry]]
+                entry += np.uint64(1)
+            local_y[i] = value
+
+
+class SparseBlocks:
+    """A block diagonal matrix, from the CSR arrays (indptr, indices, values) of each block."""
+
+    def __init__(self, blocks: Sequence[tuple[np.ndarray, ...]], dtype: Any) -> None:
+        self._blocks = blocks
+        types = enumerate((np.int32, np.int32, dtype))
+        starts = np.array([addresses([block[i] for block in blocks], t) for i, t in types])
+        self._arguments = starts, np.empty(0, dtype), offsets([len(b[0]) - 1 for b in blocks])
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """Multiply `x` by the matrix."""
+        y = np.zeros(len(x), np.result_type(x, self._arguments[1]))
+        _sparse_product(*self._arguments, np.ascontiguousarray(x, y.dtype), y)
+        return y

@@ -1,0 +1,63 @@
+"""Into which coarse cells a symmetrization sends the dominant part of each coarse cell."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_signlod.cells.coefficient import Coefficient
+from dolfinx_signlod.meshes import geometry
+from dolfinx_signlod.meshes.location import locate
+from dolfinx_signlod.support.errors import SignLODError, on_all_ranks, warn
+from dolfinx_signlod.symmetry.interface import nearest_point_mirror
+from dolfinx_signlod.symmetry.maps import PointMap
+
+
+def check_symmetrization(symmetrization: object) -> None:
+    """Refuse what is neither a point map nor "auto"."""
+    if not (
+        callable(symmetrization) or (isinstance(symmetrization, str) and symmetrization == "auto")
+    ):
+        raise SignLODError(
+            "symmetrization must be 'auto' or a point map such as Reflection(point, normal), not "
+            f"{symmetrization!r}."
+        )
+
+
+def images(point_map: PointMap, x: np.ndarray, dim: int) -> np.ndarray:
+    """Apply a point map to points by (point, 3)."""
+    mapped = np.asarray(point_map(x.T.copy()), dtype=float)
+    if mapped.shape not in ((dim, len(x)), (3, len(x))):
+        raise SignLODError(
+            f"A symmetrization must map points of shape (3, n) to shape (3, n) or ({dim}, n). For "
+            f"n = {len(x)} it returned the shape {mapped.shape}."
+        )
+    return np.ascontiguousarray(np.pad(mapped[:dim], ((0, 3 - dim), (0, 0))).T)
+
+
+def mirror_matrix(sigma: Coefficient, symmetrization: PointMap | str) -> sp.csr_array:
+    """Return the pairs (K, K') for which the image of K's dominant part meets the other part of K'.
+
+    The side with the larger |σ| is dominant. Overlap of positive measure is found with a point
+    near the middle and one near each corner of every fine cell.
+    """
+    nesting, coarse, dominant = sigma.nesting, sigma.nesting.coarse, int(sigma.contrast >= 1)
+    count, corners = coarse.cells.shape
+    if not sigma.changes_sign:
+        return sp.csr_array((count, count), dtype=bool)
+    point_map = nearest_point_mirror(sigma) if isinstance(symmetrization, str) else symmetrization
+    chosen = sigma.negative == dominant
+    x, sources = nesting.x[geometry.cell_dofs(nesting.V)[chosen]], nesting.parent[chosen]
+    middle = np.sqrt(np.arange(7, 7 + corners))  # uneven, to stay off all lines of symmetry
+    middle /= middle.sum()
+    pairs = [np.empty(0, dtype=np.int64)]
+    with on_all_ranks(nesting.comm):
+        for weights in [middle, *(0.97 * np.eye(corners) + 0.03 * middle)] if len(x) else []:
+            targets = locate(coarse.locator, images(point_map, weights @ x, coarse.dim))
+            hit = (targets >= 0) & (sigma.side_volumes[targets, 1 - dominant] > 0)
+            pairs.append(np.unique(sources[hit] * np.int64(count) + targets[hit]))
+    found = np.unique(np.concatenate(nesting.comm.allgather(np.unique(np.concatenate(pairs)))))
+    if len(found) == 0:
+        warn(
+            "The symmetrization sends no point of the side with the larger |sigma| to the other "
+            "side, so the patches are the standard ones. Check its geometry, or use 'auto'."
+        )
+    return sp.csr_array((np.ones(len(found), dtype=bool), np.divmod(found, count)), (count, count))
