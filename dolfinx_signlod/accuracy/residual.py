@@ -4,11 +4,12 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from petsc4py import PETSc
 
 from dolfinx_signlod.cells.cell import Cell
 from dolfinx_signlod.cells.discretization import Discretization
-from dolfinx_signlod.solving.coarse_system import CoarseSolver, add_cell_matrices
+from dolfinx_signlod.solving.coarse_system import CoarseSolver
 from dolfinx_signlod.support import petsc, ragged
 from dolfinx_signlod.support.parallel import total
 
@@ -35,8 +36,7 @@ class ResidualNorm:
 
     @cached_property
     def _diagonal(self) -> np.ndarray:
-        parts = self._problem.per_cell(lambda c: self._cell_energy(c)[c.rows() == c.indices])
-        return self._problem.layout.sum(ragged.join(parts, float)).real
+        return self._problem.layout.sum(self._energy.diagonal()).real
 
     @cached_property
     def _energy(self) -> ragged.SparseBlocks:
@@ -46,15 +46,14 @@ class ResidualNorm:
     @cached_property
     def _coarse_solver(self) -> CoarseSolver:
         problem, layout = self._problem, self._problem.layout
-        hats = np.concatenate(
-            [np.empty((0, problem.coarse.cells.shape[1])), *(c.hats for c in problem.cells)]
-        )
-        products = np.stack([self._energy.apply(hat) for hat in hats.T], axis=1)
-        matrices = (
-            h.T @ p for h, p in zip(layout.split(hats), layout.split(products), strict=True)
-        )
-        corners = problem.coarse.incidence[layout.cells]
-        return CoarseSolver(problem, add_cell_matrices(corners, corners, matrices), True, {})
+        vertices = problem.coarse.cells[layout.cells]
+        corners = range(vertices.shape[1])
+        hats = [ragged.join([cell.hats[:, j] for cell in problem.cells], float) for j in corners]
+        products = map(self._energy.apply, hats)
+        entries = [np.add.reduceat(p * hat, layout.offsets[:-1]) for p in products for hat in hats]
+        i, j = np.repeat(vertices.T, len(hats), axis=0), np.tile(vertices.T, (len(hats), 1))
+        part = np.ravel(entries), (i.ravel(), j.ravel())
+        return CoarseSolver(problem, sp.csr_array(part, shape=(len(problem.free),) * 2), True, {})
 
     @cached_property
     def _multigrid(self) -> PETSc.KSP:

@@ -13,18 +13,15 @@ A "side" is the trial (0) or the test (-1) basis. The test basis is that of the 
 so there is only one side if the form is symmetric.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import get_lapack_funcs
-from scipy.sparse.linalg import splu
 
 from dolfinx_signlod.cells.cell import Cell
+from dolfinx_signlod.correctors.interior import solve_interior
 from dolfinx_signlod.support.ragged import kernel
 
-_DENSE_LIMIT = 400  # interiors up to this size go to LAPACK, larger ones to SuperLU
 _GROWTH_LIMIT = 1e3  # an X above this marks a nearly singular interior, and would cost digits
 
 
@@ -59,66 +56,54 @@ class Block(NamedTuple):
 
 @kernel
 def _partition(
-    cell: Cell, weights: np.ndarray, order: np.ndarray, n: int
+    csr: tuple[np.ndarray, ...], energy: np.ndarray, weights: np.ndarray, keep: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Return the saddle point matrix's off-diagonal and last block, for n inner dofs first."""
-    place = np.empty_like(order)
-    place[order] = np.arange(len(order), dtype=np.int32)
-    kept = len(order) - n
-    rows = kept + weights.shape[1]
-    right = np.zeros((rows + 1, n), cell.values.dtype).T  # the last column is left for a probe
-    below, corner = np.zeros((rows, n), right.dtype), np.zeros((rows, rows), right.dtype)
-    diagonal = np.zeros(len(order))
-    for dof in range(len(order)):
-        i = place[dof]
-        for k in range(cell.indptr[dof], cell.indptr[dof + 1]):
-            j = place[cell.indices[k]]
-            if i == j:
-                diagonal[i] = max(abs(cell.values[k]), cell.energy[k])
-            if i >= n and j >= n:
-                corner[i - n, j - n] = cell.values[k]
-            elif j >= n:
-                right[i, j - n] = cell.values[k]
-            elif i >= n:
-                below[i - n, j] = cell.values[k]
+    """Return B, I, -[A_IB C_Iᵀ] with the same of Aᵀ, the block of the rows, and its scale."""
+    indptr, indices, values = csr
+    dofs, place, counts = np.empty((2, len(keep)), np.int32), np.empty(len(keep), np.int32), [0, 0]
+    for dof in range(len(keep)):
+        kind = 1 if keep[dof] else 0
+        place[dof], dofs[kind, counts[kind]] = counts[kind], dof
+        counts[kind] += 1
+    n, rows = counts[0], counts[1] + weights.shape[1]
+    coupling = np.zeros((2, n, rows + 1), values.dtype)
+    corner, scale = np.zeros((rows, rows), values.dtype), np.zeros(rows)
+    for dof in range(len(keep)):
+        i, diagonal = place[dof], 0.0
+        for k in range(indptr[dof], indptr[dof + 1]):
+            if indices[k] == dof:
+                diagonal = max(abs(values[k]), energy[k])
+            if keep[dof] and keep[indices[k]]:
+                corner[i, place[indices[k]]] = values[k]
+            elif keep[indices[k]]:
+                coupling[0, i, place[indices[k]]] = -values[k]
+            elif keep[dof]:
+                coupling[1, place[indices[k]], i] = -values[k]
         for a in range(weights.shape[1]):
-            if i < n:
-                right[i, kept + a] = below[kept + a, i] = weights[dof, a]
+            j = counts[1] + a
+            scale[j] += weights[dof, a] ** 2 / diagonal
+            if keep[dof]:
+                corner[i, j] = corner[j, i] = weights[dof, a]
             else:
-                corner[i - n, kept + a] = corner[kept + a, i - n] = weights[dof, a]
-    for i in range(n):
-        right[i, rows] = diagonal[i] / n * (0.5 + (i * 7919) % 1009 / 1009)
-    return right, below, corner, diagonal
+                coupling[0, i, j] = coupling[1, i, j] = -weights[dof, a]
+        if keep[dof]:
+            scale[i] = diagonal
+        else:  # one more column, which finds singular modes that the boundary does not excite
+            coupling[0, i, rows] = diagonal / n * (0.5 + (i * 7919) % 1009 / 1009)
+    return dofs[1, : counts[1]].copy(), dofs[0, :n].copy(), coupling, corner, scale
 
 
 @kernel
-def _dense_interior(cell: Cell, inner: np.ndarray) -> np.ndarray:
-    place = np.full(len(cell.hats), -1, np.int32)
-    place[inner] = np.arange(len(inner), dtype=np.int32)
-    A = np.zeros((len(inner), len(inner)), cell.values.dtype).T
-    for i in range(len(inner)):
-        for k in range(cell.indptr[inner[i]], cell.indptr[inner[i] + 1]):
-            if place[cell.indices[k]] >= 0:
-                A[i, place[cell.indices[k]]] = cell.values[k]
-    return A
-
-
-def interior_solver(cell: Cell, inner: np.ndarray) -> Callable[[np.ndarray, bool], np.ndarray]:
-    """Factorize A_II. The result solves with it or its transpose, and gives NaN if it is singular."""
-    if len(inner) == 0:
-        return lambda B, transpose: B.copy()
-    if len(inner) <= _DENSE_LIMIT:
-        getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (cell.values,))
-        lu, pivots, zero_pivot = getrf(_dense_interior(cell, inner), overwrite_a=True)
-        if not zero_pivot:
-            return lambda B, transpose: getrs(lu, pivots, B, trans=int(transpose))[0]
-    else:
-        try:
-            factors = splu(cell.matrix()[inner][:, inner].tocsc(), permc_spec="MMD_AT_PLUS_A")
-            return lambda B, transpose: factors.solve(B, "T" if transpose else "N")
-        except RuntimeError:
-            pass
-    return lambda B, transpose: np.full_like(B, np.nan)
+def _growth(solved: np.ndarray, kept: int) -> np.ndarray:
+    """Return how strongly each inner dof responds to unit values at the kept ones."""
+    growth = np.zeros(solved.shape[1])
+    for side in range(len(solved)):
+        for i in range(len(growth)):
+            total = abs(solved[side, i, -1]) ** 2
+            for j in range(kept):
+                total += abs(solved[side, i, j]) ** 2
+            growth[i] += np.sqrt(total)
+    return growth
 
 
 def condense(cell: Cell, weights: np.ndarray, sides: int, keep: np.ndarray) -> Block:
@@ -127,27 +112,22 @@ def condense(cell: Cell, weights: np.ndarray, sides: int, keep: np.ndarray) -> B
     If that interior is nearly singular, as that of a cut cell can be, more and more of it is kept:
     first the dofs at which the singular mode is largest.
     """
-    kept, inner = (np.flatnonzero(mask).astype(np.int32) for mask in (keep, ~keep))
-    order, n, rows = np.concatenate([inner, kept]), len(inner), len(kept) + weights.shape[1]
-    right, below, schur, diagonal = _partition(cell, weights, order, n)
-    solve = interior_solver(cell, inner)
-    solved = solve(right, False)
-    extension = np.empty((sides, n, rows), schur.dtype)
-    np.negative(solved[:, :rows], out=extension[0])
-    if sides == 2:
-        np.negative(solve(below.T, True), out=extension[1])
-    growth = np.abs(extension[:, :, : len(kept)]).max(axis=(0, 2)) + np.abs(solved[:, rows])
+    csr = cell.indptr, cell.indices, cell.values
+    kept, inner, coupling, schur, scale = _partition(csr, cell.energy, weights, keep)
+    solved = coupling[:sides].copy()
+    for side in range(sides):
+        solve_interior(cell, inner, solved[side], transpose=side == 1)
+    growth = _growth(solved, len(kept))
     if not growth.max(initial=0) < _GROWTH_LIMIT:
-        count = max(1, 2 * (len(kept) - np.count_nonzero(cell.skeleton)))
+        count = max(1, len(kept) - int(np.count_nonzero(cell.skeleton)))
         keep = keep.copy()
         keep[inner[np.argsort(-growth, kind="stable")[:count]]] = True
         return condense(cell, weights, sides, keep)
-    schur += below @ extension[0]
-    multipliers = 1 / diagonal @ weights[order] ** 2 + np.abs(schur.diagonal()[len(kept) :])
-    scale = np.concatenate([diagonal[n:], multipliers])
-    return Block(
-        kept, inner, weights, schur, scale, extension, _load(cell, weights, kept, schur, sides)
-    )
+    extension = solved[:, :, :-1].copy()
+    schur -= coupling[1, :, :-1].T @ extension[0]
+    scale[len(kept) :] += np.abs(schur.diagonal()[len(kept) :])
+    load = _load(cell, weights, kept, schur, sides)
+    return Block(kept, inner, weights, schur, scale, extension, load)
 
 
 def keep_whole(cell: Cell, weights: np.ndarray, sides: int, keep: np.ndarray) -> Block:

@@ -100,7 +100,7 @@ def solve_patches(halo: Halo, tasks: Iterable[Task], options: Options) -> list[C
                         indices.astype(INDEX),
                         np.zeros(len(indices), SCALAR),
                     )
-                    solver = SaddleSolver(csr, upper, options)
+                    solver = SaddleSolver(csr, upper, task.load.shape[2], options)
                 if matrix != task.key[:32]:
                     matrix, scaling = task.key[:32], halo.scaling(task.centre, glue)
                     _add_blocks(

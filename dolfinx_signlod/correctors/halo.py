@@ -1,6 +1,6 @@
 """The blocks that a rank's patches need, and how they are glued to a patch's unknowns."""
 
-from hashlib import blake2b
+from hashlib import sha256
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +17,10 @@ _ALWAYS, _NEVER = -1, 0  # in place of the number of cells that a patch needs to
 
 def digest(*parts: bytes | np.ndarray) -> bytes:
     """Return a fingerprint that is long enough never to collide."""
-    result = blake2b(digest_size=16)
+    result = sha256()
     for part in parts:
-        result.update(memoryview(part))  # type: ignore[arg-type]
-    return result.digest()
+        result.update(part)  # type: ignore[arg-type]
+    return result.digest()[:16]
 
 
 class Glue(NamedTuple):
@@ -53,6 +53,20 @@ def _glue(
         for k in range(starts[cells[c]], starts[cells[c] + 1]):
             work[ids[k]] = 0
     return unknowns, offsets, size
+
+
+@ragged.kernel
+def _scaling(
+    cells: np.ndarray, starts: np.ndarray, scales: np.ndarray, unknowns: np.ndarray, size: int
+) -> np.ndarray:
+    sums, position = np.zeros(size + 1), 0
+    for cell in cells:
+        for k in range(starts[cell], starts[cell + 1]):
+            sums[unknowns[position]] += scales[k]
+            position += 1
+    for i in range(size):
+        sums[i] = 1 / np.sqrt(sums[i]) if sums[i] > 0 else 1.0
+    return sums[:-1]
 
 
 class Halo:
@@ -100,10 +114,13 @@ class Halo:
             counts += [dof_counts, count]
         self._keys = np.frombuffer(b"".join(keys), dtype=np.uint8).reshape(-1, 32)
         self._starts = ragged.offsets([len(block.scale) for block in self.blocks])
+        self._scales = ragged.join([block.scale for block in self.blocks], float)
         self._names, inverse = np.unique(ragged.join(ids, np.int64), return_inverse=True)
         self._ids, self._needed = inverse.astype(np.int32), np.zeros(len(self._names), np.int32)
         self._needed[inverse] = ragged.join(counts, np.int32)
         self._work = np.zeros_like(self._needed)
+        self._members = {c: self._index[row(patches, c)] for c in centres.tolist()}
+        self._positions = {c: int(m.searchsorted(self._index[c])) for c, m in self._members.items()}
 
     def cells(self, centre: int) -> np.ndarray:
         """Return the coarse cells of a patch."""
@@ -111,7 +128,7 @@ class Halo:
 
     def members(self, centre: int) -> np.ndarray:
         """Return where the cells of a patch stand in `blocks`."""
-        return self._index[self.cells(centre)]
+        return self._members[centre]
 
     def block(self, cell: int) -> Block:
         """Return the block of a coarse cell."""
@@ -127,12 +144,8 @@ class Halo:
         Its first 16 bytes are equal for patches with one sparsity pattern, and its first 32 for
         those with one matrix.
         """
-        matrix, position = digest(self._keys[self.members(centre)]), self.position(centre)
+        matrix, position = digest(self._keys[self.members(centre)]), self._positions[centre]
         return digest(glue.unknowns, glue.offsets) + matrix + position.to_bytes(4)
-
-    def position(self, centre: int) -> int:
-        """Return the place of a cell among the cells of its own patch."""
-        return int(self.cells(centre).searchsorted(centre))
 
     def names(self, centre: int, glue: Glue) -> np.ndarray:
         """Return the global fine dof of each unknown, or -1 - vertex for a multiplier."""
@@ -141,15 +154,11 @@ class Halo:
         names[glue.unknowns] = self._names[np.concatenate(spans)]
         return names[:-1]
 
-    def right_hand_side(self, centre: int, glue: Glue, load: np.ndarray) -> np.ndarray:
-        """Place a load on the centre cell, by (side, row, column), at the patch's unknowns."""
-        position = self.position(centre)
-        result = np.zeros((len(load), glue.size + 1, load.shape[2]), load.dtype)
-        result[:, glue.unknowns[glue.offsets[position] : glue.offsets[position + 1]]] = load
-        return result[:, :-1]
+    def centre_unknowns(self, centre: int, glue: Glue) -> np.ndarray:
+        """Return the unknown of each row of the centre cell's block."""
+        position = self._positions[centre]
+        return glue.unknowns[glue.offsets[position] : glue.offsets[position + 1]]
 
     def scaling(self, centre: int, glue: Glue) -> np.ndarray:
         """Return the factors for rows and columns that bring a patch's entries to about 1."""
-        scales = np.concatenate([self.blocks[i].scale for i in self.members(centre).tolist()])
-        sums = np.bincount(glue.unknowns + 1, scales, glue.size + 1)[1:]
-        return np.where(sums > 0, sums, 1) ** -0.5
+        return _scaling(self.members(centre), self._starts, self._scales, glue.unknowns, glue.size)

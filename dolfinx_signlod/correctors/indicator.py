@@ -15,7 +15,9 @@ def error_indicator(halo: Halo, centre: int, glue: Glue, old: Corrector) -> floa
     if not all(map(np.array_equal, glue, old.glue)):
         return np.inf
     problem, blocks = halo.problem, [halo.blocks[i] for i in halo.members(centre).tolist()]
-    residual = halo.right_hand_side(centre, glue, halo.block(centre).load)
+    residual = np.zeros_like(old.values)
+    rows = halo.centre_unknowns(centre, glue)
+    residual[:, rows[rows >= 0]] = halo.block(centre).load[:, rows >= 0]
     live, bounds = glue.unknowns >= 0, glue.offsets.tolist()
     for side, values in enumerate(old.values):
         z = np.zeros((len(live), values.shape[1]), values.dtype)

@@ -23,6 +23,7 @@ _PATCH_OPTIONS = {
     "mat_mumps_icntl_8": 0,
     "mat_mumps_icntl_12": 1,
     **petsc.SKIP_NULL_PIVOTS,
+    "mat_mumps_cntl_3": -1e-13,  # absolute, which spares MUMPS the norm of the matrix
 }
 
 
@@ -46,34 +47,49 @@ type PatchSolver = Callable[[Halo, Iterable[Task], petsc.Options], list[Correcto
 
 
 @kernel
-def _relative_residual(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    values: np.ndarray,
+def _place_load(load: np.ndarray, rows: np.ndarray, scaling: np.ndarray, B: np.ndarray) -> bool:
+    """Write the scaled right-hand sides to `B`, by (column, unknown). Tells if any is not zero."""
+    B[:], nonzero = 0, False
+    for i in range(len(rows)):
+        for column in range(len(B) if rows[i] >= 0 else 0):
+            B[column, rows[i]] = load[i, column] * scaling[rows[i]]
+            nonzero |= load[i, column] != 0
+    return nonzero
+
+
+@kernel
+def _check_and_unscale(
+    csr: tuple[np.ndarray, ...],
     upper: bool,
     transpose: bool,
-    X: np.ndarray,
     B: np.ndarray,
+    X: np.ndarray,
+    scaling: np.ndarray,
+    out: np.ndarray,
 ) -> float:
-    """Test one combination of the columns."""
-    x, r = np.zeros(len(X), X.dtype), np.zeros(len(X), X.dtype)
-    size = 0.0
-    for column in range(X.shape[1]):
+    """Write the solutions to `out`, and return the relative residual of a combination of them."""
+    indptr, indices, values = csr
+    x, r = np.zeros(len(scaling), X.dtype), np.zeros(len(scaling), X.dtype)
+    size, error = 1e-300, 0.0
+    for column in range(len(X)):
         weight = np.sqrt(column + 1.5)
-        for i in range(len(X)):
-            x[i] += weight * X[i, column]
-            r[i] += weight * B[i, column]
-            size += abs(weight * B[i, column]) ** 2
-    for i in range(len(X)):
-        x_i, sum_i = x[i], r[i] * 0
+        for i in range(len(x)):
+            x[i] += weight * X[column, i]
+            r[i] += weight * B[column, i]
+            size += abs(weight * B[column, i]) ** 2
+            out[i, column] = X[column, i] * scaling[i]
+    for i in range(len(x)):
+        x_i, sum_i = x[i], x[i] * 0
         for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            j = np.uint32(indices[k])
-            sum_i += values[k] * x[j]
-            if transpose or (upper and j != i):
-                r[j] -= values[k] * x_i
+            sum_i += values[k] * x[np.uint32(indices[k])]
         if not transpose:
             r[i] -= sum_i
-    return np.sqrt((np.abs(r) ** 2).sum()) / (np.sqrt(size) + 1e-300)
+        if transpose or upper:  # in the upper half, a row starts with its diagonal entry
+            for k in range(np.uint64(indptr[i] + upper), np.uint64(indptr[i + 1])):
+                r[np.uint32(indices[k])] -= values[k] * x_i
+    for i in range(len(r)):
+        error += abs(r[i]) ** 2
+    return np.sqrt(error / size)
 
 
 class SaddleSolver:
@@ -83,13 +99,20 @@ class SaddleSolver:
     hence pivoting on the whole system, with null pivots passed over.
     """
 
-    def __init__(self, csr: tuple[np.ndarray, ...], upper: bool, options: petsc.Options) -> None:
+    def __init__(
+        self, csr: tuple[np.ndarray, ...], upper: bool, columns: int, options: petsc.Options
+    ) -> None:
         """Wrap CSR arrays without a copy. `upper`: they hold half of a symmetric matrix."""
         self._csr, self._upper, self._user_options = csr, upper, options
         size = len(csr[0]) - 1
         self._matrix = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=MPI.COMM_SELF)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, upper)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self._B, self._X = np.zeros((2, columns, size), petsc.SCALAR)
+        self._dense = [
+            PETSc.Mat().createDense((size, columns), array=array.T, comm=MPI.COMM_SELF)
+            for array in (self._B, self._X)
+        ]
         self._ksp: PETSc.KSP | None = None
 
     def values_changed(self) -> None:
@@ -98,31 +121,40 @@ class SaddleSolver:
 
     def solve(self, halo: Halo, task: Task, glue: Glue, scaling: np.ndarray) -> Corrector:
         """Solve a task, given that the arrays hold its matrix with `scaling` on both sides."""
-        loads = halo.right_hand_side(task.centre, glue, task.load) * scaling[:, None]
-        values = np.zeros_like(loads)
-        for side, B in enumerate(loads):
-            if B.any():
-                values[side] = self._solve_checked(B, side == 1, halo, task.centre)
-        values *= scaling[:, None]
+        rows = halo.centre_unknowns(task.centre, glue)
+        values = np.zeros((len(task.load), glue.size, len(self._B)), petsc.SCALAR)
+        for side in range(len(values)):
+            if not _place_load(task.load[side], rows, scaling, self._B):
+                continue
+            for extra in ({}, petsc.CAREFUL):
+                if (
+                    residual := self._attempt(extra, side == 1, scaling, values[side])
+                ) < _TOLERANCE:
+                    break
+                self._ksp = None
+            else:
+                raise _failure(halo, task.centre, residual)
         return Corrector(glue, values)
 
-    def _solve_checked(self, B: np.ndarray, transpose: bool, halo: Halo, centre: int) -> np.ndarray:
-        B = np.asfortranarray(B)
-        for extra in ({}, petsc.CAREFUL):
-            if self._ksp is None:
-                options = {**petsc.direct(self._upper), **_PATCH_OPTIONS, **extra}
-                self._ksp = petsc.create_solver(self._matrix, options | dict(self._user_options))
-            X = petsc.solve_columns(self._ksp, B, transpose)
-            residual = _relative_residual(*self._csr, self._upper, transpose, X, B)
-            if residual < _TOLERANCE:
-                return X
-            self._ksp.destroy()
-            self._ksp = None
-        coarse = halo.problem.coarse
-        raise FactorizationError(
-            "The factorization failed for the corrector of the coarse cell at "
-            f"{describe_point(coarse.midpoints[centre], coarse.dim)} (relative residual "
-            f"{residual:.2g}). Either the form is singular on that patch, as at a critical contrast "
-            "such as -1, or petsc_options name a solver without pivoting or too loose a tolerance. "
-            "Try another interpolation or number of layers, and the default petsc_options."
-        )
+    def _attempt(
+        self, extra: petsc.Options, transpose: bool, scaling: np.ndarray, out: np.ndarray
+    ) -> float:
+        if self._ksp is None:
+            options = {**petsc.direct(self._upper), **_PATCH_OPTIONS, **extra, **self._user_options}
+            self._ksp = petsc.create_solver(self._matrix, options)
+        try:
+            (self._ksp.matSolveTranspose if transpose else self._ksp.matSolve)(*self._dense)
+        except PETSc.Error:
+            return np.inf
+        return _check_and_unscale(self._csr, self._upper, transpose, self._B, self._X, scaling, out)
+
+
+def _failure(halo: Halo, centre: int, residual: float) -> FactorizationError:
+    coarse = halo.problem.coarse
+    return FactorizationError(
+        "The factorization failed for the corrector of the coarse cell at "
+        f"{describe_point(coarse.midpoints[centre], coarse.dim)} (relative residual "
+        f"{residual:.2g}). Either the form is singular on that patch, as at a critical contrast "
+        "such as -1, or petsc_options name a solver without pivoting or too loose a tolerance. "
+        "Try another interpolation or number of layers, and the default petsc_options."
+    )

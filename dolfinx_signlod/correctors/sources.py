@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_signlod.correctors.basis import Basis
-from dolfinx_signlod.correctors.blocks import interior_solver
+from dolfinx_signlod.correctors.interior import solve_interior
 from dolfinx_signlod.correctors.saddle import Task
 from dolfinx_signlod.correctors.summation import add_correctors, reaching
 from dolfinx_signlod.support import ragged
@@ -26,7 +26,8 @@ def correct_source(basis: Basis, f: np.ndarray) -> np.ndarray:
         centre, block, load = int(layout.cells[i]), basis.blocks[i], loads[i][:, None]
         key = halo.fingerprints(centre, halo.glue(centre))
         tasks.append(Task(centre, key, block.condense_load(load)[None]))
-        response = interior_solver(problem.cells[i], block.inner)(load[block.inner], False)
+        response = load[block.inner]
+        solve_interior(problem.cells[i], block.inner, response)
         inside[layout.offsets[i] + block.inner] = response[:, 0]
     solved = basis.plan.solve(halo, tasks)
 

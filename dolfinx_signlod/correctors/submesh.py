@@ -68,7 +68,7 @@ def _solve(halo: Halo, task: Task, parts: list[Triplets], options: Options) -> C
     scaled = (values * scaling[i] * scaling[j])[stored], (i[stored], j[stored])
     saddle = sp.csr_array(scaled, shape=(glue.size, glue.size), dtype=SCALAR)
     csr = saddle.indptr.astype(INDEX), saddle.indices.astype(INDEX), saddle.data
-    return SaddleSolver(csr, upper, options).solve(halo, task, glue, scaling)
+    return SaddleSolver(csr, upper, task.load.shape[2], options).solve(halo, task, glue, scaling)
 
 
 def solve_patches(halo: Halo, tasks: Iterable[Task], options: Options) -> list[Corrector]:

@@ -12,9 +12,9 @@ from dolfinx_signlod.support.ragged import kernel
 _CELL_TYPES = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 
 # Vertices are numbered in the order in which a plane with this normal meets them. That order does
-# not depend on the partition and is the same in a shifted copy of a cell. Any normal serves that
-# no mesh line is perpendicular to.
-SWEEP = np.array([1 / np.pi, np.euler_gamma, np.log(2.28)])
+# not depend on the partition and is the same in a shifted copy of a cell. It is nearly an axis,
+# which gives narrow bands, and irrational, so that no two vertices tie. Saved files rely on it.
+SWEEP = np.array([np.pi / 4000, np.euler_gamma / 20, 1.0])
 
 
 def check_mesh(mesh: Mesh, name: str) -> None:

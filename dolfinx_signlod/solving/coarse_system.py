@@ -32,7 +32,7 @@ def _add_block(
             k += np.uint64(1)
 
 
-def add_cell_matrices(
+def _add_cell_matrices(
     rows: sp.csr_array, columns: sp.csr_array, matrices: Iterable[np.ndarray]
 ) -> sp.csr_array:
     """Add up a matrix per cell, whose vertices are in that cell's row of `rows` and `columns`."""
@@ -47,7 +47,7 @@ def galerkin_matrix(basis: Basis) -> sp.csr_array:
     """Return this rank's part of a((1 - Q_m) φ_b, (1 - Q_m) φ_a)."""
     pairs = zip(basis.blocks, basis.values, strict=True)
     matrices = (block.product(values[TEST], values[TRIAL]) for block, values in pairs)
-    return add_cell_matrices(basis.vertices, basis.vertices, matrices)
+    return _add_cell_matrices(basis.vertices, basis.vertices, matrices)
 
 
 def petrov_galerkin_matrix(basis: Basis) -> sp.csr_array:
@@ -55,7 +55,7 @@ def petrov_galerkin_matrix(basis: Basis) -> sp.csr_array:
     problem = basis.problem
     tested = problem.per_cell(lambda cell: cell.matrix().T @ cell.hats)
     matrices = (t.T @ u for t, (_, u) in zip(tested, basis.fine_values(TRIAL), strict=True))
-    return add_cell_matrices(
+    return _add_cell_matrices(
         problem.coarse.incidence[problem.layout.cells], basis.vertices, matrices
     )
 

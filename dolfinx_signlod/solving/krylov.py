@@ -80,8 +80,8 @@ class _Preconditioner:
     def _add_stars(self, r: PETSc.Vec, y: PETSc.Vec) -> None:
         self._scatter.scatter(r, self._local)
         if self._ksp is not None:
-            solved = petsc.solve_columns(self._ksp, self._local.array_r[:, None])[:, 0]
-            self._local.array[:] = self._hats * solved
+            self._ksp.solve(self._local, self._local)
+            self._local.array[:] *= self._hats
         self._scatter.scatter(self._local, y, addv=True, mode=PETSc.ScatterMode.REVERSE)
 
     def _add_lod(self, r: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -66,24 +66,6 @@ def create_solver(A: PETSc.Mat, options: Options) -> PETSc.KSP:
     return ksp
 
 
-def solve_columns(ksp: PETSc.KSP, B: np.ndarray, transpose: bool = False) -> np.ndarray:
-    """Solve for each column of `B` with a serial solver. A failure gives NaN."""
-    columns = np.asfortranarray(B, dtype=SCALAR)
-    result = np.zeros_like(columns)
-    b, x = (
-        PETSc.Mat().createDense(B.shape, array=a, comm=MPI.COMM_SELF) for a in (columns, result)
-    )
-    try:
-        (ksp.matSolveTranspose if transpose else ksp.matSolve)(b, x)
-        if ksp.getConvergedReason() < 0:
-            result[:] = np.nan
-    except PETSc.Error:
-        result[:] = np.nan
-    b.destroy()
-    x.destroy()
-    return result
-
-
 def serial_matrix(A: sp.csr_array) -> PETSc.Mat:
     """Copy a SciPy matrix to PETSc, on this rank alone."""
     A.sort_indices()

@@ -26,13 +26,18 @@ def pointer(typing_context: Any, address: Any) -> Any:
     return numba.types.voidptr(address), generate
 
 
+@kernel
+def _address(array: np.ndarray) -> int:
+    if not array.flags.c_contiguous:
+        raise TypeError("Expected a contiguous array.")
+    return array.ctypes.data
+
+
 def addresses(arrays: Sequence[np.ndarray], dtype: Any) -> np.ndarray:
     """Return where each of some contiguous arrays of one type starts."""
-    distinct = {id(array): array for array in arrays}
-    if not all(a.dtype == dtype and a.flags.c_contiguous for a in distinct.values()):
-        raise TypeError(f"Expected contiguous arrays of {dtype}.")
-    starts = {key: array.ctypes.data for key, array in distinct.items()}
-    return np.array([starts[id(array)] for array in arrays], dtype=np.int64)
+    if {array.dtype for array in arrays} - {np.dtype(dtype)}:
+        raise TypeError(f"Expected arrays of {dtype}.")
+    return np.array([_address(array) for array in arrays], dtype=np.int64)
 
 
 def offsets(sizes: Any) -> np.ndarray:
@@ -109,21 +114,34 @@ class DenseBlocks:
 
 
 @kernel
+def _csr(starts: np.ndarray, k: int, size: int, like: np.ndarray) -> tuple[np.ndarray, ...]:
+    indptr = numba.carray(pointer(starts[0, k]), size + 1, np.uint32)
+    indices = numba.carray(pointer(starts[1, k]), np.int64(indptr[-1]), np.uint32)
+    return indptr, indices, numba.carray(pointer(starts[2, k]), len(indices), like.dtype)
+
+
+@numba.njit(cache=True)  # in rows this short, reordered sums would be slower
 def _sparse_product(
     starts: np.ndarray, like: np.ndarray, row_offsets: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> None:
     for k in range(starts.shape[1]):
         local_x, local_y = x[row_offsets[k] :], y[row_offsets[k] : row_offsets[k + 1]]
-        indptr = numba.carray(pointer(starts[0, k]), len(local_y) + 1, np.uint32)
-        indices = numba.carray(pointer(starts[1, k]), np.int64(indptr[-1]), np.uint32)
-        values = numba.carray(pointer(starts[2, k]), len(indices), like.dtype)
+        indptr, indices, values = _csr(starts, k, len(local_y), like)
         for i in range(len(local_y)):
             value = local_y[i]
-            entry, end = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
-            while entry < end:
+            for entry in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
                 value += values[entry] * local_x[indices[entry]]
-                entry += np.uint64(1)
             local_y[i] = value
+
+
+@kernel
+def _sparse_diagonal(starts: np.ndarray, row_offsets: np.ndarray, diagonal: np.ndarray) -> None:
+    for k in range(starts.shape[1]):
+        indptr, indices, values = _csr(starts, k, row_offsets[k + 1] - row_offsets[k], diagonal)
+        for i in range(len(indptr) - 1):
+            for entry in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                if indices[entry] == i:
+                    diagonal[row_offsets[k] + i] = values[entry]
 
 
 class SparseBlocks:
@@ -134,6 +152,12 @@ class SparseBlocks:
         types = enumerate((np.int32, np.int32, dtype))
         starts = np.array([addresses([block[i] for block in blocks], t) for i, t in types])
         self._arguments = starts, np.empty(0, dtype), offsets([len(b[0]) - 1 for b in blocks])
+
+    def diagonal(self) -> np.ndarray:
+        """Return the diagonal."""
+        diagonal = np.zeros(self._arguments[2][-1], self._arguments[1].dtype)
+        _sparse_diagonal(self._arguments[0], self._arguments[2], diagonal)
+        return diagonal
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """Multiply `x` by the matrix."""

@@ -1,0 +1,81 @@
+"""Solving with A_II, the matrix of a coarse cell's inner dofs, for many right-hand sides.
+
+In sweep order A_II is a band matrix. LAPACK's band solver takes the right-hand sides one by one,
+and its dense one ignores the band; for the usual small cells both take several times as long as
+eliminating on all right-hand sides at once.
+"""
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from dolfinx_signlod.cells.cell import Cell
+from dolfinx_signlod.support.ragged import kernel
+
+_WIDEST = 300  # a wider band goes to SuperLU
+
+
+@kernel
+def _solve_banded(
+    csr: tuple[np.ndarray, ...], inner: np.ndarray, transpose: bool, B: np.ndarray
+) -> bool:
+    """Gaussian elimination with row pivoting. Returns False, untouched, if the band is too wide."""
+    (indptr, indices, values), n = csr, len(inner)
+    place, width = np.full(len(indptr) - 1, -1, np.int64), 0
+    for i in range(n):
+        place[inner[i]] = i
+        for k in range(indptr[inner[i]], indptr[inner[i] + 1]):
+            if place[indices[k]] >= 0:
+                width = max(width, i - place[indices[k]])
+    if width > _WIDEST:
+        return False
+    band = np.zeros((n, 3 * width + 1), values.dtype)  # A[i, j] is band[i, width + j - i]
+    for dof in inner:
+        for k in range(indptr[dof], indptr[dof + 1]):
+            i, j = (place[indices[k]], place[dof]) if transpose else (place[dof], place[indices[k]])
+            if place[indices[k]] >= 0:
+                band[i, width + j - i] = values[k]
+    end = 0  # one past the last column that the pivot rows reach
+    for j in range(n):
+        best, last = j, min(n, j + width + 1)
+        for i in range(j + 1, last):
+            if abs(band[i, width + j - i]) > 2 * abs(band[best, width + j - best]):
+                best = i
+        end = min(n, max(end, best + width + 1))
+        if best != j:
+            for k in range(j, end):
+                here, there = width + k - j, width + k - best
+                band[j, here], band[best, there] = band[best, there], band[j, here]
+            for k in range(B.shape[1]):
+                B[j, k], B[best, k] = B[best, k], B[j, k]
+        if band[j, width] == 0:
+            B[:] = np.nan
+            return True
+        band[j, width] = 1 / band[j, width]
+        for i in range(j + 1, last):
+            factor = band[i, width + j - i] * band[j, width]
+            if factor == 0:
+                continue
+            to, start = np.uint64(width + j + 1 - i), np.uint64(width + 1)  # unsigned: vectorizes
+            for column in range(np.uint64(end - j - 1)):
+                band[i, to + column] -= factor * band[j, start + column]
+            for k in range(B.shape[1]):
+                B[i, k] -= factor * B[j, k]
+    for j in range(n - 1, -1, -1):
+        for i in range(j + 1, min(n, j + 2 * width + 1)):
+            factor = band[j, width + i - j]
+            for k in range(B.shape[1] if factor != 0 else 0):
+                B[j, k] -= factor * B[i, k]
+        for k in range(B.shape[1]):
+            B[j, k] *= band[j, width]
+    return True
+
+
+def solve_interior(cell: Cell, inner: np.ndarray, B: np.ndarray, transpose: bool = False) -> None:
+    """Overwrite `B` with A_II⁻¹ B or A_II⁻ᵀ B, or with NaN if A_II is singular."""
+    if _solve_banded((cell.indptr, cell.indices, cell.values), inner, transpose, B):
+        return
+    try:
+        factors = splu(cell.matrix()[inner][:, inner].tocsc(), permc_spec="MMD_AT_PLUS_A")
+        B[:] = factors.solve(B, "T" if transpose else "N")
+    except RuntimeError:
+        B[:] = np.nan
