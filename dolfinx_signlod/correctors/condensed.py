@@ -1,111 +1,53 @@
 """The condensed engine: a patch problem is the sum of its cells' Schur complements."""
 
-from collections.abc import Iterable
-from itertools import groupby
+from collections.abc import Iterable, Iterator
+from itertools import chain, groupby
 
-import numba
 import numpy as np
 
-from dolfinx_signlod.correctors.halo import Glue, Halo
-from dolfinx_signlod.correctors.saddle import Corrector, SaddleSolver, Task
+from dolfinx_signlod.correctors.halo import Halo
+from dolfinx_signlod.correctors.reduced import LARGEST, ReducedSolver
+from dolfinx_signlod.correctors.saddle import Corrector, Task
+from dolfinx_signlod.correctors.skeleton import SkeletonSolver
 from dolfinx_signlod.support import ragged
 from dolfinx_signlod.support.errors import on_all_ranks
-from dolfinx_signlod.support.petsc import INDEX, SCALAR, Options
-
-
-@ragged.kernel
-def _pattern(glue: Glue, upper: bool) -> tuple[np.ndarray, ...]:
-    """Return the CSR pattern of a patch, and where each entry of each block goes in it."""
-    unknowns, offsets, size = glue
-    blocks = len(offsets) - 1
-    # List the live rows of each block, and the places at which each unknown occurs.
-    live, live_offsets = np.empty(len(unknowns), np.int64), np.zeros(blocks + 1, np.int64)
-    block_of, next_place = np.empty(len(unknowns), np.int64), np.empty(len(unknowns), np.int64)
-    first_place, move_offsets = np.full(size, -1, np.int64), np.zeros(blocks + 1, np.int64)
-    for b in range(blocks):
-        end = live_offsets[b]
-        for k in range(offsets[b], offsets[b + 1]):
-            if unknowns[k] >= 0:
-                live[end], block_of[k], next_place[k] = k, b, first_place[unknowns[k]]
-                first_place[unknowns[k]] = k
-                end += 1
-        n, live_offsets[b + 1] = end - live_offsets[b], end
-        move_offsets[b + 1] = move_offsets[b] + (n * (n + 1) // 2 if upper else n * n)
-    # Walking through the columns in order leaves each row sorted. The first pass only counts.
-    indptr, indices = np.zeros(size + 1, np.int64), np.empty(0, np.int32)
-    moves, cursor = np.empty((move_offsets[-1], 2), np.uint32), move_offsets.copy()
-    for fill in (False, True):
-        ends, last = indptr[:-1].copy(), np.full(size, -1, np.int64)
-        for j in range(size):
-            place = first_place[j]
-            while place >= 0:
-                b = block_of[place]
-                width = offsets[b + 1] - offsets[b]
-                for entry in range(live_offsets[b], live_offsets[b + 1]):
-                    i = unknowns[live[entry]]
-                    if upper and i > j:
-                        continue
-                    if last[i] != j:
-                        last[i], ends[i] = j, ends[i] + 1
-                    if fill:
-                        indices[ends[i] - 1] = j
-                        moves[cursor[b], 0] = (
-                            (live[entry] - offsets[b]) * width + place - offsets[b]
-                        )
-                        moves[cursor[b], 1] = ends[i] - 1
-                        cursor[b] += 1
-                place = next_place[place]
-        if not fill:
-            for i in range(size):
-                indptr[i + 1] = indptr[i] + ends[i]
-            indices = np.empty(indptr[-1], np.int32)
-    return indptr, indices, move_offsets, moves
-
-
-@ragged.kernel
-def _add_blocks(
-    starts: np.ndarray,
-    offsets: np.ndarray,
-    move_offsets: np.ndarray,
-    moves: np.ndarray,
-    scaling: np.ndarray,
-    csr: tuple[np.ndarray, ...],
-) -> None:
-    indptr, indices, values = csr
-    values[:] = 0
-    for b in range(len(starts)):
-        entries = (offsets[b + 1] - offsets[b]) ** 2
-        block = numba.carray(ragged.pointer(starts[b]), entries, values.dtype)
-        for k in range(np.uint64(move_offsets[b]), np.uint64(move_offsets[b + 1])):
-            values[moves[k, 1]] += block[moves[k, 0]]
-    for i in range(len(scaling)):
-        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            values[k] *= scaling[i] * scaling[np.uint32(indices[k])]
+from dolfinx_signlod.support.petsc import SCALAR, Options
 
 
 def solve_patches(halo: Halo, tasks: Iterable[Task], options: Options) -> list[Corrector]:
     """Solve tasks that are sorted by key: one analysis a pattern, one factorization a matrix."""
-    upper = halo.problem.symmetric and not options  # a user's solver may need both triangles
-    starts = ragged.addresses([block.schur for block in halo.blocks], SCALAR)  # type: ignore[misc]
-    correctors = []
+    starts = ragged.addresses([block.schur for block in halo.blocks], SCALAR)
+    zeros = np.zeros(LARGEST**2, SCALAR)  # takes memory only where it is touched
+    correctors: list[Corrector] = []
     with on_all_ranks(halo.problem.comm):
         for _, same_pattern in groupby(tasks, key=lambda task: task.key[:16]):
-            solver = matrix = None
-            for task in same_pattern:
-                if solver is None:
-                    glue = halo.glue(task.centre)
-                    indptr, indices, *moves = _pattern(glue, upper)
-                    csr = (
-                        indptr.astype(INDEX),
-                        indices.astype(INDEX),
-                        np.zeros(len(indices), SCALAR),
-                    )
-                    solver = SaddleSolver(csr, upper, task.load.shape[2], options)
-                if matrix != task.key[:32]:
-                    matrix, scaling = task.key[:32], halo.scaling(task.centre, glue)
-                    _add_blocks(
-                        starts[halo.members(task.centre)], glue.offsets, *moves, scaling, csr
-                    )
-                    solver.values_changed()
-                correctors.append(solver.solve(halo, task, glue, scaling))
+            correctors += _solve_pattern(halo, same_pattern, starts, zeros, options)
     return correctors
+
+
+def _solve_pattern(
+    halo: Halo, tasks: Iterator[Task], starts: np.ndarray, zeros: np.ndarray, options: Options
+) -> Iterator[Corrector]:
+    """Try the reduced solver where it applies, and fall back on the pivoted one."""
+    first, problem = next(tasks), halo.problem
+    glue, columns = halo.glue(first.centre), first.load.shape[2]
+    reduced = pivoted = None
+    if problem.symmetric and not options and 0 < glue.size <= LARGEST:
+        reduced = ReducedSolver(glue, problem.coarse.cells.shape[1], columns, zeros)
+    for _, same_matrix in groupby(chain([first], tasks), key=lambda task: task.key[:32]):
+        scaling, assembled = None, False
+        for task in same_matrix:
+            if scaling is None:
+                blocks, scaling = starts[halo.members(task.centre)], halo.scaling(task.centre, glue)
+                if reduced:
+                    reduced.set_blocks(blocks, scaling)
+            if reduced:
+                values = reduced.solve(halo.centre_unknowns(task.centre, glue), task.load[0])
+                if values is not None:
+                    yield Corrector(glue, values[None])
+                    continue
+            if not assembled:
+                pivoted = pivoted or SkeletonSolver(glue, problem.symmetric, columns, options)
+                pivoted.set_blocks(blocks, scaling)
+                assembled = True
+            yield pivoted.solve(halo, task, glue, scaling)  # type: ignore[union-attr]

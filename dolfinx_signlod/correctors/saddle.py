@@ -115,10 +115,6 @@ class SaddleSolver:
         ]
         self._ksp: PETSc.KSP | None = None
 
-    def values_changed(self) -> None:
-        """Have the next solve factorize again."""
-        self._matrix.stateIncrease()
-
     def solve(self, halo: Halo, task: Task, glue: Glue, scaling: np.ndarray) -> Corrector:
         """Solve a task, given that the arrays hold its matrix with `scaling` on both sides."""
         rows = halo.centre_unknowns(task.centre, glue)
