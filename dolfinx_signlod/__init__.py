@@ -6,6 +6,7 @@ Replace `LinearProblem` with `LODSpace(a, coarse, bcs=[bc]).solve(L)`.
 from dolfinx_signlod import _requirements  # noqa: F401
 from dolfinx_signlod.cells.interpolation import CoarseCell
 from dolfinx_signlod.meshes.refinement import refine
+from dolfinx_signlod.meshes.tags import transfer_tags
 from dolfinx_signlod.patch import Patch
 from dolfinx_signlod.solution import Solution
 from dolfinx_signlod.space import LODSpace
@@ -25,4 +26,5 @@ __all__ = [
     "SignLODError",
     "SphericalInclusion",
     "refine",
+    "transfer_tags",
 ]

@@ -1,7 +1,5 @@
 """What `LODSpace.patch` returns."""
 
-from numbers import Integral
-
 import numpy as np
 import scipy.sparse as sp
 from dolfinx.mesh import Mesh
@@ -24,13 +22,8 @@ class Patch:
     def __init__(
         self, nesting: Nesting, cell: int, layers: int, mirror: sp.csr_array | None
     ) -> None:
-        index = nesting.coarse.cell_index
-        if isinstance(cell, bool) or not isinstance(cell, Integral) or not 0 <= cell < len(index):
-            raise SignLODError(
-                f"cell must be the global index of a coarse cell, from 0 to {len(index) - 1}, not "
-                f"{cell!r}."
-            )
-        standard = patches.standard_patches(nesting.coarse, np.flatnonzero(index == cell), layers)
+        index, centre = nesting.coarse.cell_index, nesting.coarse.find_cell(cell)
+        standard = patches.standard_patches(nesting.coarse, np.array([centre]), layers)
         whole = standard if mirror is None else patches.symmetric_patches(standard, mirror)
         self._nesting, self._cells, self.cell = nesting, whole.indices, int(cell)
         self.cells, self.standard_cells = (

@@ -54,8 +54,8 @@ class LODSpace:
         symmetrization: `None` for the patches N^m(K). For the symmetric patches P^m(K): a
             `Reflection`, `PolygonalInclusion` or `SphericalInclusion`, a function that maps points
             of shape (3, n) on the side with the larger |σ| to the other side, or `"auto"`.
-        interpolation: The operator I_H: `"oswald"`, `"one-sided"`, a function of a `CoarseCell`,
-            or `"auto"`, which tests operators until the space is sound.
+        interpolation: The operator I_H: `"oswald"`, `"one-sided"`, `"half-nodal"`, a function of a
+            `CoarseCell`, or `"auto"`, which tries the first three until the space is sound.
         engine: `"condensed"`, or `"submesh"`, the slow and literal one. Both give the same result.
         petsc_options: Options for the PETSc solves of the patches and the coarse system.
         progress: Whether rank 0 shows a progress bar. By default it does at a terminal.
@@ -127,7 +127,7 @@ class LODSpace:
         *,
         method: str = "galerkin",
         rtol: float | None = None,
-        source_correctors: bool = False,
+        source_correctors: bool | None = None,
     ) -> Solution:
         """Solve a(u, v) = L(v) in this space.
 
@@ -136,8 +136,9 @@ class LODSpace:
             method: `"galerkin"`, or `"petrov-galerkin"`, which tests with V_H.
             rtol: Go on with GMRES on the fine system until ‖b - A u‖₂ ≤ rtol ‖b‖₂. The result is
                 then the fine FEM solution, and `u_coarse` its interpolation.
-            source_correctors: Add the fine-scale response to the load, for a rough or concentrated
-                one. It costs a patch problem for each coarse cell on which the load is not zero.
+            source_correctors: Whether to add the fine-scale response to the load, which a rough or
+                concentrated one needs. It costs a patch problem for each coarse cell on which the
+                load is not zero. By default only its terms on facets, edges and points get it.
 
         Raises:
             SignLODError: For bad input, or if `rtol` is not reached.
@@ -158,9 +159,13 @@ class LODSpace:
                 "earlier problem. Call update(a) first."
             )
         V, basis = problem.sigma.nesting.V, space.system.basis
-        f = problem.layout.load_by_cell(forms.assemble_load(forms.compile_form(L, V, [1])))
+        load = forms.compile_form(L, V, [1])
+        f = problem.layout.load_by_cell(forms.assemble_load(load))
+        source = f if source_correctors else None
+        if source_correctors is None and (dofs := forms.surface_dofs(load, V)) is not None:
+            source = f * problem.layout.by_cell(dofs)
         g = dirichlet.boundary_values(self._bcs, V)
-        answer, steps = space.system.solve(f, g, method, source_correctors), 0
+        answer, steps = space.system.solve(f, g, method, source), 0
         if rtol is not None:
             self._fine_solver = self._fine_solver or FineSolver(space.system)
             u, steps = self._fine_solver.solve(f, answer.by_cell(basis), rtol)
@@ -305,7 +310,7 @@ class LODSpace:
         verdict.judge_space(space, chosen=self._interpolation == "auto")
         self._space, self._projection = space, Projection(space.system.basis)
         self._fine_solver: FineSolver | None = None
-        self._check_next_load = verdict.is_sound(space, space.residual)
+        self._check_next_load = space.trusts(space.residual)
 
     def _interpolate(self, u: np.ndarray) -> np.ndarray:
         weights = [block.weights for block in self._space.system.basis.blocks]

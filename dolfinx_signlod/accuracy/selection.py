@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_signlod.accuracy.residual import ResidualNorm
 from dolfinx_signlod.cells.cell import Cell
 from dolfinx_signlod.cells.discretization import Discretization
-from dolfinx_signlod.cells.interpolation import CoarseCell, find_operator
+from dolfinx_signlod.cells.interpolation import OPERATORS, CoarseCell, find_operator
 from dolfinx_signlod.correctors.basis import Basis
 from dolfinx_signlod.correctors.engines import Plan
 from dolfinx_signlod.correctors.offline import build_basis
@@ -18,7 +18,11 @@ from dolfinx_signlod.support.errors import FactorizationError
 
 type Interpolation = str | Callable[[CoarseCell], np.ndarray]
 
-TRUSTED = 0.15
+#: The relative residuals above which a result is not trusted. With one sign the residual is the
+#: error; with two, the error can be a few times as large.
+_LIMIT_ONE_SIGN, _LIMIT_TWO_SIGNS = 0.25, 0.12
+#: A space without resonance leaves a residual below this many coarse mesh sizes per domain size.
+_EXPECTED = 1.1
 
 
 class Candidate(NamedTuple):
@@ -28,6 +32,11 @@ class Candidate(NamedTuple):
     system: System
     norm: ResidualNorm
     residual: float  # for the trial load; 0 if σ has one sign, which needs no test
+
+    def trusts(self, residual: float) -> bool:
+        """Tell whether a relative residual in this space is small enough."""
+        changes_sign = self.system.problem.sigma.changes_sign
+        return residual < (_LIMIT_TWO_SIGNS if changes_sign else _LIMIT_ONE_SIGN)
 
 
 def assess(interpolation: str, basis: Basis, norm: ResidualNorm) -> Candidate:
@@ -49,9 +58,33 @@ def choose(
     previous: Basis | None = None,
     tolerance: float = 0.0,
 ) -> Candidate:
-    """Build the space."""
+    """Build and test the space. `previous` and `tolerance` are as for `build_basis`.
+
+    For "auto", Oswald's operator comes first, since it is the most accurate where it does not
+    resonate. The others follow only if needed, and reuse the patches on which they agree with it.
+    """
     norm = ResidualNorm(problem)
-    if interpolation == "auto":
-        interpolation = "oswald"
-    basis = build_basis(problem, find_operator(interpolation)(problem), plan, previous, tolerance)
-    return assess(interpolation if isinstance(interpolation, str) else "custom", basis, norm)
+
+    def attempt(operator: Interpolation, earlier: Basis | None) -> Candidate:
+        basis = build_basis(problem, find_operator(operator)(problem), plan, earlier, tolerance)
+        return assess(operator if isinstance(operator, str) else "custom", basis, norm)
+
+    if interpolation != "auto" or not problem.sigma.changes_sign:
+        return attempt("oswald" if interpolation == "auto" else interpolation, previous)
+    best, failure = None, ""
+    for name in OPERATORS:
+        if best and (
+            best.residual < _EXPECTED * problem.coarse.relative_mesh_size
+            or (name == "half-nodal" and best.trusts(best.residual))
+        ):
+            break
+        try:
+            candidate = attempt(name, previous or (best.system.basis if best else None))
+        except FactorizationError as error:
+            failure = str(error)
+            continue
+        if best is None or candidate.residual < 0.99 * best.residual:  # round-off decides no tie
+            best = candidate
+    if best is None:
+        raise FactorizationError(failure)
+    return best

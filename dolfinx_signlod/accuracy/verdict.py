@@ -1,22 +1,12 @@
-"""When a residual is too large, and what to tell the user."""
+"""What to tell the user about a large residual."""
 
 from dolfinx_signlod.accuracy.selection import Candidate
 from dolfinx_signlod.support.errors import warn
 
-#: The relative residuals above which a result is not trusted. With one sign the residual is the
-#: error; with two, the error can be larger.
-_LIMIT_ONE_SIGN, _LIMIT_TWO_SIGNS = 0.25, 0.15
-
-
-def is_sound(space: Candidate, residual: float) -> bool:
-    """Tell whether a residual is small enough."""
-    changes_sign = space.system.problem.sigma.changes_sign
-    return residual < (_LIMIT_TWO_SIGNS if changes_sign else _LIMIT_ONE_SIGN)
-
 
 def judge_space(space: Candidate, chosen: bool) -> None:
     """Warn if the space failed its test. `chosen`: all other operators did no better."""
-    if not is_sound(space, space.residual):
+    if not space.trusts(space.residual):
         warn(
             f"The LOD space should not be trusted: with interpolation={space.interpolation!r}, a "
             f"smooth test load leaves a relative residual of {space.residual:.2g}. The correctors "
@@ -28,7 +18,7 @@ def judge_space(space: Candidate, chosen: bool) -> None:
 
 def judge_solution(space: Candidate, residual: float) -> None:
     """Warn if a solution has a large residual."""
-    if not is_sound(space, residual):
+    if not space.trusts(residual):
         warn(
             f"The solution should not be trusted: its relative residual is {residual:.2g}. For a "
             "rough or concentrated load try solve(L, source_correctors=True); otherwise a finer "

@@ -54,10 +54,15 @@ class Coefficient:
         means = self.side_weights[at_interface].sum(0) / self.side_volumes[at_interface].sum(0)
         return float(means[1] / means[0])
 
+    @property
+    def dominant(self) -> int:
+        """The side with the larger |σ|: 0 for Ω₊, 1 for Ω₋."""
+        return int(self.contrast >= 1)
+
     def has_sides_of(self, other: "Coefficient") -> bool:
         """Tell whether the interface and the dominant side are those of `other`. Collective."""
         moved = self.nesting.comm.allreduce(int((self.negative != other.negative).any()))
-        return not moved and (self.contrast >= 1) == (other.contrast >= 1)
+        return not moved and self.dominant == other.dominant
 
     def _by_side(self, values: np.ndarray) -> np.ndarray:
         sides = ~self.negative, self.negative

@@ -80,6 +80,19 @@ def assemble_load(form: fem.Form) -> np.ndarray:
     return b.array[: b.index_map.size_local].copy()
 
 
+def surface_dofs(form: fem.Form, V: FunctionSpace) -> np.ndarray | None:
+    """Return the owned dofs next to a load's facet, edge and point terms; None if it has none."""
+    if not (kinds := form.integral_types - {IntegralType.cell}):
+        return None
+    marks = dolfinx.la.vector(V.dofmap.index_map)
+    for kind in kinds:
+        for i in range(form.num_integrals(kind, 0)):
+            cells = form._cpp_object.domains(kind, i).ravel()[::2]
+            marks.array[V.dofmap.list[cells]] = 1
+    marks.scatter_reverse(dolfinx.la.InsertMode.add)
+    return marks.array[: V.dofmap.index_map.size_local] > 0
+
+
 def _ids(integral: ufl.Integral) -> tuple[Any, ...]:
     ids = integral.subdomain_id()
     return ids if isinstance(ids, tuple) else (ids,)

@@ -12,12 +12,14 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from dolfinx_signlod.cells.cell import Cell
 from dolfinx_signlod.cells.discretization import Discretization
 from dolfinx_signlod.meshes.geometry import describe_point
 from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.support.parallel import total
+from dolfinx_signlod.support.ragged import kernel
 
 #: Gives the weights c, by (dof, corner), for each cell of this rank.
 type Operator = Callable[[Discretization], list[np.ndarray]]
@@ -47,13 +49,21 @@ class CoarseCell:
 
 def _projection(hats: np.ndarray, moments: np.ndarray) -> np.ndarray:
     """Return the vertex values of the projection that the moments define."""
-    return moments @ np.linalg.inv(hats.T @ moments)
+    return moments @ dgesv(hats.T @ moments, np.eye(hats.shape[1]))[2]
 
 
+@kernel
 def _without_noise(weights: np.ndarray) -> np.ndarray:
     """Zero what is round-off, which a patch would otherwise take for a constraint."""
-    size = np.abs(weights)
-    return np.ascontiguousarray(np.where(size > 1e-11 * size.max(axis=0), weights, 0.0))
+    result = np.zeros(weights.shape)
+    for a in range(weights.shape[1]):
+        largest = 0.0
+        for i in range(len(weights)):
+            largest = max(largest, abs(weights[i, a]))
+        for i in range(len(weights)):
+            if abs(weights[i, a]) > 1e-11 * largest:
+                result[i, a] = weights[i, a]
+    return result
 
 
 def _oswald_weights(cell: Cell) -> np.ndarray:
@@ -79,7 +89,7 @@ def vertex_sides(problem: Discretization) -> np.ndarray:
 def _one_sided_weights(cell: Cell, sides: tuple[bool, ...]) -> np.ndarray:
     volumes = cell.moments.sum(axis=(0, 2))
     if not volumes.all():
-        return _oswald_weights(cell) * np.equal(sides, volumes[1] > 0)
+        return np.where(np.equal(sides, volumes[1] > 0), _oswald_weights(cell), 0.0)
     plus, minus = (
         _projection(cell.hats, cell.moments[:, side]) * (volumes[side] / volumes.sum()) ** 3
         for side in (0, 1)
@@ -96,7 +106,20 @@ def one_sided(problem: Discretization) -> list[np.ndarray]:
     return [weights[key] for key in keys]
 
 
-OPERATORS: dict[str, Operator] = {"oswald": oswald, "one-sided": one_sided}
+def half_nodal(problem: Discretization) -> list[np.ndarray]:
+    """Take the mean of Oswald's operator and the value at the vertex.
+
+    A point value is far from most interfaces, so their modes cannot cancel its multiplier. The
+    price is slower decay; it pays for many small inclusions near a critical contrast.
+    """
+    return problem.per_cell(lambda cell: (_oswald_weights(cell) + (cell.hats == 1)) / 2)
+
+
+OPERATORS: dict[str, Operator] = {
+    "oswald": oswald,
+    "one-sided": one_sided,
+    "half-nodal": half_nodal,
+}
 
 
 def _user_weights(function: Callable[[CoarseCell], np.ndarray], cell: CoarseCell) -> np.ndarray:

@@ -19,7 +19,7 @@ from dolfinx_signlod.correctors.halo import Halo
 from dolfinx_signlod.correctors.saddle import Corrector, SaddleSolver, Task
 from dolfinx_signlod.meshes import geometry
 from dolfinx_signlod.meshes.nesting import Nesting
-from dolfinx_signlod.support.errors import on_all_ranks
+from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.support.parallel import exchange
 from dolfinx_signlod.support.petsc import INDEX, SCALAR, Options
 
@@ -74,6 +74,11 @@ def _solve(halo: Halo, task: Task, parts: list[Triplets], options: Options) -> C
 def solve_patches(halo: Halo, tasks: Iterable[Task], options: Options) -> list[Corrector]:
     """Solve each task from scratch."""
     comm: MPI.Intracomm = halo.problem.comm
+    if any(kind in ("vertex", "ridge") for kind, _ in halo.problem.form.domains):
+        raise SignLODError(
+            "DOLFINx cannot assemble vertex (dP) or ridge (dr) integrals for a submesh. Use "
+            "engine='condensed'."
+        )
     remaining, correctors = iter(tasks), []
     while True:
         task = next(remaining, None)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 
 from mpi4py import MPI
 
@@ -13,7 +14,7 @@ from dolfinx.fem import Function
 from dolfinx.mesh import Mesh
 
 from dolfinx_signlod.meshes import geometry
-from dolfinx_signlod.meshes.location import Locator, create_locator, hat_values
+from dolfinx_signlod.meshes.location import Locator, create_locator, hat_values, locate
 from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 
 
@@ -46,10 +47,10 @@ class CoarseMesh:
         return float(np.ptp(self.x, axis=0).max())
 
     @cached_property
-    def mesh_size(self) -> float:
-        """H: the side of the squares or cubes of a uniform mesh with as many cells."""
+    def relative_mesh_size(self) -> float:
+        """H for a uniform mesh of the unit square or cube with as many cells."""
         per_cube = math.factorial(self.dim) if self.cells.shape[1] == self.dim + 1 else 1
-        return float((per_cube * self.volumes.mean()) ** (1 / self.dim))
+        return float((per_cube / len(self.cells)) ** (1 / self.dim))
 
     @cached_property
     def incidence(self) -> sp.csr_array:
@@ -66,6 +67,26 @@ class CoarseMesh:
     def hats(self, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the hat functions of `cells[p]` at the point `x[p]`; NaN if it lies outside."""
         return hat_values(self.locator, self.corner_order, cells.astype(np.int32, copy=False), x)
+
+    def evaluation(self, x: np.ndarray) -> sp.csr_array:
+        """Return the matrix from values at the vertices to those at the points `x`; 0 outside."""
+        cells = locate(self.locator, x)
+        inside = np.flatnonzero(cells >= 0)
+        hats, vertices = self.hats(cells[inside], x[inside]), self.cells[cells[inside]]
+        entries = hats.ravel(), (np.repeat(inside, hats.shape[1]), vertices.ravel())
+        matrix = sp.csr_array(entries, shape=(len(x), len(self.x)))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def find_cell(self, cell: object) -> int:
+        """Return the number here of the cell with a global index in the user's mesh."""
+        found = np.flatnonzero(self.cell_index == cell) if isinstance(cell, Integral) else []
+        if len(found) == 0:
+            raise SignLODError(
+                f"cell must be the global index of a coarse cell, from 0 to {len(self.cells) - 1}, "
+                f"not {cell!r}."
+            )
+        return int(found[0])
 
     def sum_at_vertices(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Add up values that are given by (cell, corner, ...)."""

@@ -13,8 +13,7 @@ from dolfinx_signlod.support.errors import SignLODError
 def choose_layers(layers: object, coarse: CoarseMesh) -> int:
     """Return the user's m, or one that grows with log(1/H): 2 at H = 1/8, 3 from 1/16 to 1/64."""
     if layers is None:
-        levels = math.log2(coarse.volumes.sum() ** (1 / coarse.dim) / coarse.mesh_size)
-        return max(2, math.ceil(0.4 * levels + 0.55))
+        return max(2, math.ceil(0.55 - 0.4 * math.log2(coarse.relative_mesh_size)))
     if isinstance(layers, bool) or not isinstance(layers, Integral) or int(layers) < 1:
         raise SignLODError(
             f"layers must be a whole number of at least 1, not {layers!r}. Leave it out to have "

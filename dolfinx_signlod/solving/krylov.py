@@ -42,7 +42,7 @@ def _stars(problem: Discretization) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 class _Preconditioner:
-    """Dirichlet solves on the stars, weighted with the hat functions, and then the LOD solve."""
+    """Solves on the stars, weighted with the hat functions, before and after the LOD solve."""
 
     def __init__(self, system: System, A: PETSc.Mat) -> None:
         self._system, self._A, problem = system, A, system.problem
@@ -92,10 +92,11 @@ class _Preconditioner:
     def apply(self, pc: PETSc.PC, r: PETSc.Vec, y: PETSc.Vec) -> None:
         """Called by PETSc: set y to an approximation of A⁻¹ r."""
         y.zeroEntries()
-        self._add_lod(r, y)
-        self._A.mult(y, self._work)
-        self._work.aypx(-1, r)
-        self._add_stars(self._work, y)
+        self._add_stars(r, y)
+        for correct in (self._add_lod, self._add_stars):
+            self._A.mult(y, self._work)
+            self._work.aypx(-1, r)
+            correct(self._work, y)
 
 
 class FineSolver:

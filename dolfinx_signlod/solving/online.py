@@ -45,14 +45,17 @@ class System:
         f: np.ndarray,
         g: np.ndarray | None = None,
         method: str = "galerkin",
-        source_correctors: bool = False,
+        source: np.ndarray | None = None,
     ) -> Answer:
-        """Solve for a load `f` by cell and Dirichlet data `g` on the owned dofs."""
+        """Solve for a load `f` by cell and Dirichlet data `g` on the owned dofs.
+
+        `source` is the part of `f` that gets source correctors.
+        """
         known = Answer(np.zeros(len(self.problem.coarse.x)), None) if g is None else self._lift(g)
-        if source_correctors:
-            source = correct_source(self.basis, f)
-            known = Answer(known.u_H, source if known.rest is None else known.rest + source)
-        if g is not None or source_correctors:
+        if source is not None:
+            response = correct_source(self.basis, source)
+            known = Answer(known.u_H, response if known.rest is None else known.rest + response)
+        if known.rest is not None:
             f = f - self.problem.matrix.apply(known.by_cell(self.basis))
         if method == "galerkin":
             u_H = self._galerkin.solve(self.basis.restrict(f))

@@ -1,8 +1,10 @@
 """The package's exception and warning, and how they reach every rank."""
 
+import contextlib
+import functools
+import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
@@ -22,11 +24,12 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the user's line."""
-    package = str(Path(__file__).parents[1] / "_")[:-1]
-    warnings.warn(message, AccuracyWarning, stacklevel=2, skip_file_prefixes=(package,))
+    ours = f"{Path(__file__).parents[1]}{os.sep}"
+    wrappers = [str(module.__file__).removesuffix(".py") for module in (contextlib, functools)]
+    warnings.warn(message, AccuracyWarning, stacklevel=2, skip_file_prefixes=(ours, *wrappers))
 
 
-@contextmanager
+@contextlib.contextmanager
 def on_all_ranks(comm: MPI.Intracomm) -> Iterator[None]:
     """Run a block without communication, and raise on every rank if it fails on any."""
     error: Exception | None = None

@@ -4,10 +4,12 @@ As everywhere in DOLFINx, points come as an array of shape (3, n). A point witho
 sent to NaN.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, QhullError
 
 from dolfinx_signlod.support.errors import SignLODError
@@ -27,12 +29,6 @@ def _points(value: ArrayLike, name: str, ndim: int = 1) -> np.ndarray:
 
 def _in_space(point: np.ndarray) -> np.ndarray:
     return np.pad(point, (0, 3 - len(point)))[:, None]
-
-
-def _mirror_along_rays(x: np.ndarray, center: np.ndarray, gauge: np.ndarray) -> np.ndarray:
-    """Send the points at `gauge` times the way from the centre to the interface to 2 - gauge."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return center + (x - center) * np.where(gauge <= 2, (2 - gauge) / gauge, np.nan)
 
 
 class Reflection:
@@ -55,7 +51,29 @@ class Reflection:
         return x - 2 * self._normal * (self._normal.T @ (x - self._point))
 
 
-class SphericalInclusion:
+class _Inclusion(ABC):
+    """A mirror along the rays from a centre, on which the interface lies at the gauge 1."""
+
+    _center: np.ndarray
+
+    @abstractmethod
+    def _gauge(self, x: np.ndarray) -> np.ndarray: ...
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Return the images of the points `x`, of shape (3, n)."""
+        gauge = self._gauge(x)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._center + (x - self._center) * np.where(gauge <= 2, 2 / gauge - 1, np.nan)
+
+
+def cutoff(point_map: PointMap, x: np.ndarray) -> np.ndarray:
+    """Return a factor that is 1 on the interface, and 0 where the map is not continuous."""
+    if isinstance(point_map, _Inclusion):
+        return np.maximum(0, 1 - np.abs(1 - point_map._gauge(x)))
+    return np.ones(x.shape[1])
+
+
+class SphericalInclusion(_Inclusion):
     """The mirror r → 2R - r in a circle or a sphere.
 
     Args:
@@ -68,13 +86,11 @@ class SphericalInclusion:
             raise SignLODError(f"radius must be a positive number, not {radius!r}.")
         self._center, self._radius = _in_space(_points(center, "center")), radius
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Return the images of the points `x`, of shape (3, n)."""
-        gauge = np.linalg.norm(x - self._center, axis=0) / self._radius
-        return _mirror_along_rays(x, self._center, gauge)
+    def _gauge(self, x: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(x - self._center, axis=0) / self._radius
 
 
-class PolygonalInclusion:
+class PolygonalInclusion(_Inclusion):
     """The mirror in a polygon or polyhedron, along the rays from a point inside it.
 
     Args:
@@ -99,21 +115,16 @@ class PolygonalInclusion:
             center, normals, distances = _polyhedron_faces(corners)
         self._center, self._slopes = _in_space(center), normals / distances[:, None]
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Return the images of the points `x`, of shape (3, n)."""
+    def _gauge(self, x: np.ndarray) -> np.ndarray:
         y = (x - self._center)[: self._dim]
-        if self._dim == 2:
-            edges = np.searchsorted(self._sectors, np.arctan2(y[1], y[0])) - 1
-            gauge = np.einsum("ij,ji->i", self._slopes[edges], y)
-        else:
-            gauge = (self._slopes @ y).max(axis=0)
-        return _mirror_along_rays(x, self._center, gauge)
+        if self._dim == 3:
+            return (self._slopes @ y).max(axis=0)
+        edges = np.searchsorted(self._sectors, np.arctan2(y[1], y[0])) - 1
+        return np.einsum("ij,ji->i", self._slopes[edges], y)
 
 
 def _polygon_faces(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a point that sees all edges, their outward normals and their distances from it."""
-    from scipy.optimize import linprog
-
     if len(corners) >= 3:
         center, size = corners.mean(axis=0), np.ptp(corners)
         edges = np.roll(corners, -1, axis=0) - corners

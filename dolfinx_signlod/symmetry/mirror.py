@@ -22,6 +22,11 @@ def check_symmetrization(symmetrization: object) -> None:
         )
 
 
+def find_point_map(sigma: Coefficient, symmetrization: PointMap | str) -> PointMap:
+    """Return the user's map, or make one for "auto". Collective."""
+    return nearest_point_mirror(sigma) if isinstance(symmetrization, str) else symmetrization
+
+
 def images(point_map: PointMap, x: np.ndarray, dim: int) -> np.ndarray:
     """Apply a point map to points by (point, 3)."""
     mapped = np.asarray(point_map(x.T.copy()), dtype=float)
@@ -39,11 +44,11 @@ def mirror_matrix(sigma: Coefficient, symmetrization: PointMap | str) -> sp.csr_
     The side with the larger |σ| is dominant. Overlap of positive measure is found with a point
     near the middle and one near each corner of every fine cell.
     """
-    nesting, coarse, dominant = sigma.nesting, sigma.nesting.coarse, int(sigma.contrast >= 1)
+    nesting, coarse, dominant = sigma.nesting, sigma.nesting.coarse, sigma.dominant
     count, corners = coarse.cells.shape
     if not sigma.changes_sign:
         return sp.csr_array((count, count), dtype=bool)
-    point_map = nearest_point_mirror(sigma) if isinstance(symmetrization, str) else symmetrization
+    point_map = find_point_map(sigma, symmetrization)
     chosen = sigma.negative == dominant
     x, sources = nesting.x[geometry.cell_dofs(nesting.V)[chosen]], nesting.parent[chosen]
     middle = np.sqrt(np.arange(7, 7 + corners))  # uneven, to stay off all lines of symmetry

@@ -1,0 +1,79 @@
+"""What the benchmarks share: problems, the direct fine solve, errors and timing."""
+
+import gc
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+from scipy.spatial import Delaunay
+
+from dolfinx_signlod.problems import Problem
+
+COMM = MPI.COMM_WORLD
+
+
+class Forms(NamedTuple):
+    """-div(σ ∇u) = 1 with zero Dirichlet data."""
+
+    a: ufl.Form
+    L: ufl.Form
+    bcs: list[fem.DirichletBC]
+
+    def direct(self, factorization: str = "lu") -> LinearProblem:
+        """Return DOLFINx's solver with MUMPS."""
+        options = {"ksp_type": "preonly", "pc_type": factorization}
+        options |= {"pc_factor_mat_solver_type": "mumps", "ksp_error_if_not_converged": "true"}
+        return LinearProblem(
+            self.a, self.L, bcs=self.bcs, petsc_options_prefix="direct_", petsc_options=options
+        )
+
+
+def forms(fine: mesh.Mesh, sigma: Callable[[np.ndarray], np.ndarray]) -> Forms:
+    """Return the problem with σ sampled at the midpoints of the fine cells."""
+    return Forms(*Problem("", sigma, lambda x: np.ones(x.shape[1]), None, "auto").forms(fine))
+
+
+def create_mesh(kind: str, n: int) -> mesh.Mesh:
+    """Return a mesh of the unit square or cube: by cell type, by diagonal, or "unstructured"."""
+    if kind in ("hexahedron", "tetrahedron"):
+        return mesh.create_unit_cube(COMM, n, n, n, mesh.CellType[kind])
+    if kind == "quadrilateral":
+        return mesh.create_unit_square(COMM, n, n, mesh.CellType[kind])
+    if kind != "unstructured":
+        return mesh.create_unit_square(COMM, n, n, diagonal=mesh.DiagonalType[kind])
+    x = np.stack(np.meshgrid(*[np.linspace(0, 1, n + 1)] * 2), axis=-1).reshape(-1, 2)
+    x += np.random.default_rng(0).uniform(-0.3, 0.3, x.shape) / n * ((x > 0) & (x < 1))
+    given = slice(None if COMM.rank == 0 else 0)
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    return mesh.create_mesh(COMM, Delaunay(x).simplices[given], element, x[given])
+
+
+def l2_norm(u: ufl.core.expr.Expr) -> float:
+    """Return the L² norm."""
+    form = fem.form(ufl.inner(u, u) * ufl.dx)
+    return abs(form.mesh.comm.allreduce(fem.assemble_scalar(form))) ** 0.5
+
+
+def h1_error(u: fem.Function, reference: fem.Function) -> float:
+    """Return the relative error in the H¹ seminorm."""
+    return l2_norm(ufl.grad(u - reference)) / l2_norm(ufl.grad(reference))
+
+
+def timed[T](function: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
+    """Return the shortest time that a collective call takes, and its result."""
+    times = []
+    for _ in range(repeats):
+        result = None
+        gc.collect()
+        COMM.barrier()
+        start = time.perf_counter()
+        result = function()
+        times.append(COMM.allreduce(time.perf_counter() - start, op=MPI.MAX))
+    return min(times), result

@@ -1,0 +1,166 @@
+"""How often the defaults give a wrong answer, and whether they say so. Runs under mpirun too."""
+
+import argparse
+import csv
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from common import COMM, Forms, create_mesh, forms, h1_error
+
+import dolfinx_signlod as signlod
+from dolfinx_signlod import problems
+
+
+class Case(NamedTuple):
+    """σ is -contrast where `negative` holds, and 1 elsewhere."""
+
+    geometry: str
+    negative: Callable[[np.ndarray], np.ndarray]
+    mesh: str
+    contrast: float
+    coarse_n: int = 16
+    fine_n: int = 128
+    layers: int = 3
+
+
+class Result(NamedTuple):
+    """Relative H¹ errors against the fine solution, without and with rtol=1e-8."""
+
+    interpolation: str
+    error: float
+    warned: bool
+    iterated_error: float  # infinite if GMRES raised
+    steps: int
+
+
+def sweep() -> Iterator[Case]:
+    """Yield the 82 cases on which the defaults were chosen."""
+    with (Path(__file__).parents[1] / "tests" / "reference" / "sweep.csv").open() as file:
+        for row in csv.DictReader(file):
+            negative = eval(f"lambda x: {row['negative']}", {"hypot": np.hypot})
+            yield Case(row["geometry"], negative, row["diagonal"], float(row["contrast"]))
+
+
+def held_out() -> Iterator[Case]:
+    """Yield cases that played no part in that choice."""
+    centres = np.array([(0.22, 0.3), (0.7, 0.24), (0.48, 0.55), (0.2, 0.76), (0.79, 0.72)])
+    shapes = {
+        "slanted": lambda x: x[1] > 0.37 + 0.21 * x[0],
+        "ellipse": lambda x: np.hypot((x[0] - 0.47) / 0.31, (x[1] - 0.54) / 0.17) < 1,
+        "ring": lambda x: abs(np.hypot(x[0] - 0.5, x[1] - 0.5) - 0.28) < 0.07,
+        "stripes": lambda x: abs(4 * x[1] % 1 - 0.5) < 0.25,
+        "five-disks": lambda x: np.linalg.norm(x[:2].T - centres[:, None], axis=2).min(0) < 0.11,
+    }
+    meshes, contrasts = ("unstructured", "quadrilateral"), (0.07, 7, 14, 33)
+    for (name, shape), kind, contrast in itertools.product(shapes.items(), meshes, contrasts):
+        yield Case(name, shape, kind, contrast)
+    solids = {
+        "half-space": lambda x: x[2] > 0.5,
+        "ball": lambda x: np.linalg.norm(x - 0.5, axis=0) < 0.3,
+    }
+    for (name, shape), contrast in itertools.product(solids.items(), (9, 25)):
+        yield Case(name, shape, "hexahedron", contrast, coarse_n=10, fine_n=30, layers=2)
+
+
+def run(case: Case) -> Result:
+    """Solve a case with the default interpolation."""
+    coarse = create_mesh(case.mesh, case.coarse_n)
+    nested = case.mesh != "unstructured"
+    fine = create_mesh(case.mesh, case.fine_n) if nested else signlod.refine(coarse, 3)
+    problem = forms(fine, lambda x: np.where(case.negative(x), -case.contrast, 1.0))
+    u_h = problem.direct().solve()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", signlod.AccuracyWarning)
+        space = signlod.LODSpace(
+            problem.a, coarse, bcs=problem.bcs, layers=case.layers, progress=False
+        )
+        error = h1_error(space.solve(problem.L).u, u_h)
+    warned = any(w.category is signlod.AccuracyWarning for w in caught)
+    try:
+        solution = space.solve(problem.L, rtol=1e-8)
+    except signlod.SignLODError:
+        return Result(space.interpolation, error, warned, np.inf, 0)
+    return Result(
+        space.interpolation, error, warned, h1_error(solution.u, u_h), solution.iterations
+    )
+
+
+def say(text: str) -> None:
+    """Print on rank 0."""
+    if COMM.rank == 0:
+        print(text, flush=True)
+
+
+def report(cases: Iterator[Case]) -> None:
+    """Run cases, and count what went wrong."""
+    results = []
+    for case in cases:
+        results.append(r := run(case))
+        say(
+            f"{case.geometry:13}{case.mesh:14}{case.contrast:6g}  {r.interpolation:11}"
+            f"error {r.error:.3f}  with rtol {r.iterated_error:.0e} in {r.steps:3} steps"
+            + ("  warned" if r.warned else "")
+        )
+    say(
+        f"{len(results)} cases; largest error {max(r.error for r in results):.3f}\n"
+        f"errors above 0.15: {sum(r.error > 0.15 for r in results)}\n"
+        f"errors above 0.3 without a warning: {sum(r.error > 0.3 and not r.warned for r in results)}\n"
+        f"warnings with an error below 0.1: {sum(r.error < 0.1 and r.warned for r in results)}\n"
+        f"fine solution to 1e-6 with rtol=1e-8: {sum(r.iterated_error < 1e-6 for r in results)}\n"
+        f"most steps without a warning: {max(r.steps for r in results if not r.warned)}"
+    )
+
+
+def square() -> None:
+    """Show the convergence of the defaults for the paper's square on left_right meshes."""
+    problem = Forms(*problems.square_inclusion().forms(create_mesh("left_right", 256)))
+    u_h = problem.direct().solve()
+    for n in (4, 8, 16, 32, 64):
+        space = signlod.LODSpace(
+            problem.a, create_mesh("left_right", n), bcs=problem.bcs, progress=False
+        )
+        error = h1_error(space.solve(problem.L).u, u_h)
+        say(f"H = 1/{n}, m = {space.layers}, {space.interpolation}: error {error:.4f}")
+
+
+def contrast_plot(path: Path) -> None:
+    """Plot the error against the contrast, for a resolved flat interface."""
+    from matplotlib.figure import Figure
+
+    coarse, fine = create_mesh("left_right", 16), create_mesh("left_right", 128)
+    contrasts, errors = np.geomspace(1.2, 300, 41), {"oswald": [], "one-sided": [], "auto": []}
+    warnings.simplefilter("ignore", signlod.AccuracyWarning)
+    for contrast in contrasts:
+        problem = forms(fine, lambda x, c=contrast: np.where(x[1] > 0.5, -c, 1.0))
+        u_h, options = (
+            problem.direct().solve(),
+            {"bcs": problem.bcs, "layers": 3, "progress": False},
+        )
+        for name, values in errors.items():
+            space = signlod.LODSpace(problem.a, coarse, interpolation=name, **options)
+            values.append(h1_error(space.solve(problem.L).u, u_h))
+    figure = Figure((6.5, 4), layout="constrained")
+    axes = figure.subplots()
+    for (name, values), style in zip(errors.items(), ("C3.-", "C0.-", "ko"), strict=True):
+        axes.loglog(contrasts, values, style, label=name, fillstyle="none")
+    axes.set(xlabel="contrast |σ₋| / σ₊", ylabel="relative H¹ error")
+    axes.set_title("Flat interface, H = 1/16, h = 1/128, m = 3")
+    axes.legend(title="interpolation")
+    if COMM.rank == 0:
+        figure.savefig(path, dpi=110)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["sweep", "held-out", "square", "plot"])
+    part = parser.parse_args().part
+    if part == "plot":
+        contrast_plot(Path(__file__).parents[1] / "docs" / "images" / "contrast.png")
+    elif part == "square":
+        square()
+    else:
+        report(sweep() if part == "sweep" else held_out())

@@ -1,0 +1,31 @@
+"""The embedding of the coarse space in the fine one, to compare with plain finite elements."""
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+
+from dolfinx_signlod.meshes.coarse import gather_coarse_mesh
+from dolfinx_signlod.meshes.nesting import find_nesting
+from dolfinx_signlod.support.errors import SignLODError
+from dolfinx_signlod.support.petsc import sum_matrices
+
+
+def prolongation(V: fem.FunctionSpace, coarse_mesh: Mesh) -> PETSc.Mat:
+    """Return the matrix P that takes the dofs of a coarse function, such as `u_coarse`, to V.
+
+    PᵀAP is the matrix of the plain FEM on the coarse mesh, with σ integrated on the fine one.
+
+    Args:
+        V: The fine P1 or Q1 space.
+        coarse_mesh: The coarse mesh, on the same communicator.
+    """
+    coarse, dofs = gather_coarse_mesh(coarse_mesh, V.mesh), V.dofmap.index_map
+    if coarse_mesh.comm.size != V.mesh.comm.size:
+        raise SignLODError("prolongation needs both meshes on the same communicator.")
+    hats = coarse.evaluation(find_nesting(V, coarse).x[: dofs.size_local]).tocoo()
+    indices = hats.row + np.int64(dofs.local_range[0]), coarse.dof_index[hats.col]
+    part = sp.coo_array((hats.data, indices), shape=(dofs.size_global, len(coarse.x)))
+    columns = coarse.template.function_space.dofmap.index_map.size_local
+    return sum_matrices(V.mesh.comm, part, dofs.size_local, columns)

@@ -1,0 +1,63 @@
+"""Eigenvalues with SLEPc, and solves under constraints, on one rank."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+from scipy.sparse.linalg import splu
+from slepc4py import SLEPc
+
+from dolfinx_signlod.support.errors import SignLODError
+from dolfinx_signlod.support.petsc import SCALAR, serial_matrix
+
+type Operator = Callable[[np.ndarray], np.ndarray]
+
+
+def constrained_inverse(A: sp.csr_array, C: sp.csr_array) -> Callable[..., np.ndarray]:
+    """Return the solve with A, or with its adjoint for "H", on the kernel of C."""
+    C = C * abs(A).max()
+    factors = splu(sp.block_array([[A, C.T], [C, None]], format="csc", dtype=SCALAR))
+
+    def solve(b: np.ndarray, adjoint: str = "N") -> np.ndarray:
+        padded = np.concatenate([b, np.zeros((C.shape[0], *b.shape[1:]), SCALAR)])
+        return factors.solve(padded, adjoint)[: len(b)]
+
+    return solve
+
+
+@dataclass
+class _Shell:
+    operator: Operator
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.operator(x.array_r)
+
+
+def _eigenvalues(solver: SLEPc.EPS) -> np.ndarray:
+    solver.solve()
+    if solver.getConvergedReason() < 0:
+        raise SignLODError("SLEPc did not converge. Try a coarser fine mesh.")
+    return np.array([solver.getEigenvalue(i) for i in range(solver.getConverged())]).real
+
+
+def largest_eigenvalue(operator: Operator, size: int) -> float:
+    """Return the largest eigenvalue of an operator whose spectrum is real and not negative."""
+    solver = SLEPc.EPS().create(MPI.COMM_SELF)
+    solver.setOperators(PETSc.Mat().createPython((size, size), _Shell(operator), MPI.COMM_SELF))
+    solver.setDimensions(1, min(size, 60))
+    solver.setTolerances(1e-7, 2000)
+    return float(_eigenvalues(solver).max())
+
+
+def all_eigenvalues(A: np.ndarray) -> np.ndarray:
+    """Return the eigenvalues of a dense symmetric matrix, ascending."""
+    solver = SLEPc.EPS().create(MPI.COMM_SELF)
+    solver.setOperators(serial_matrix(sp.csr_array((A + A.T) / 2)))
+    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+    solver.setType(SLEPc.EPS.Type.LAPACK)
+    solver.setDimensions(len(A))
+    return np.sort(_eigenvalues(solver))

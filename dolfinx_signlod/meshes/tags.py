@@ -1,0 +1,58 @@
+"""Carrying mesh tags from the coarse mesh to a nested one."""
+
+import dolfinx
+import numpy as np
+import scipy.sparse as sp
+from dolfinx.mesh import Mesh, MeshTags
+
+from dolfinx_signlod.meshes import geometry
+from dolfinx_signlod.meshes.coarse import gather_coarse_mesh
+from dolfinx_signlod.meshes.nesting import find_nesting
+from dolfinx_signlod.support.errors import SignLODError
+
+
+def transfer_tags(tags: MeshTags, coarse: Mesh, fine: Mesh) -> MeshTags:
+    """Give each fine cell or facet the tag of the coarse one that it is a part of. Collective.
+
+    Args:
+        tags: Tags on `coarse`, such as the materials or boundary parts from a mesh file.
+        coarse: The coarse mesh.
+        fine: A mesh nested in it.
+
+    Returns:
+        Tags of the same dimension on `fine`.
+    """
+    if not isinstance(tags, MeshTags) or tags.topology is not coarse.topology._cpp_object:
+        raise SignLODError(
+            "tags must be MeshTags on the coarse mesh. Check the order of arguments."
+        )
+    whole, dim = gather_coarse_mesh(coarse, fine), tags.dim
+    find_nesting(dolfinx.fem.functionspace(fine, ("Lagrange", 1)), whole)  # for its checks
+
+    def carriers(points: np.ndarray) -> sp.csr_array:
+        """Return the vertices of the smallest coarse entity that holds each point."""
+        return (whole.evaluation(points) != 0).astype(np.int32)
+
+    own = _midpoints(coarse, dim, tags.indices), tags.values
+    middles, values = map(np.concatenate, zip(*coarse.comm.allgather(own), strict=True))
+    fine.topology.create_entities(dim)
+    entities = fine.topology.index_map(dim)
+    local = np.arange(entities.size_local + entities.num_ghosts, dtype=np.int32)
+    tagged, holding = carriers(middles), carriers(_midpoints(fine, dim, local))
+    common = (holding @ tagged.T).tocoo()
+    same = (common.data == holding.sum(axis=1)[common.row]) & (
+        common.data == tagged.sum(axis=1)[common.col]
+    )
+    found, first = np.unique(common.row[same], return_index=True)
+    result = dolfinx.mesh.meshtags(
+        fine, dim, found.astype(np.int32), values[common.col[same][first]]
+    )
+    result.name = tags.name
+    return result
+
+
+def _midpoints(mesh: Mesh, dim: int, entities: np.ndarray) -> np.ndarray:
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    return geometry.midpoints(
+        mesh.geometry.x, dolfinx.mesh.entities_to_geometry(mesh, dim, entities)
+    )
