@@ -38,15 +38,15 @@ class Result(NamedTuple):
 
 
 def sweep() -> Iterator[Case]:
-    """Yield the 82 cases on which the defaults were chosen."""
+    """Yield the 82 cases on which the operators and limits were chosen."""
     with (Path(__file__).parents[1] / "tests" / "reference" / "sweep.csv").open() as file:
         for row in csv.DictReader(file):
             negative = eval(f"lambda x: {row['negative']}", {"hypot": np.hypot})
             yield Case(row["geometry"], negative, row["diagonal"], float(row["contrast"]))
 
 
-def held_out() -> Iterator[Case]:
-    """Yield cases that played no part in that choice."""
+def irregular() -> Iterator[Case]:
+    """Yield the cases on which the choice by vertex was developed."""
     centres = np.array([(0.22, 0.3), (0.7, 0.24), (0.48, 0.55), (0.2, 0.76), (0.79, 0.72)])
     shapes = {
         "slanted": lambda x: x[1] > 0.37 + 0.21 * x[0],
@@ -63,6 +63,31 @@ def held_out() -> Iterator[Case]:
         "ball": lambda x: np.linalg.norm(x - 0.5, axis=0) < 0.3,
     }
     for (name, shape), contrast in itertools.product(solids.items(), (9, 25)):
+        yield Case(name, shape, "hexahedron", contrast, coarse_n=10, fine_n=30, layers=2)
+
+
+def held_out() -> Iterator[Case]:
+    """Yield cases that played no part in any tuning."""
+    shapes = {
+        "wave": lambda x: x[1] < 0.45 + 0.1 * np.sin(7 * x[0]),
+        "clover": lambda x: (
+            np.hypot(x[0] - 0.5, x[1] - 0.5)
+            < 0.27 + 0.06 * np.cos(3 * np.arctan2(x[1] - 0.5, x[0] - 0.5))
+        ),
+        "dimer": lambda x: np.hypot(abs(x[0] - 0.51) - 0.19, x[1] - 0.46) < 0.15,
+        "L-shape": lambda x: (
+            (abs(x[:2] - 0.5) < 0.3125).all(axis=0) & (x[:2] < 0.53125).any(axis=0)
+        ),
+        "quarter-disk": lambda x: np.hypot(x[0], x[1]) < 0.63,
+    }
+    meshes, contrasts = ("unstructured", "right", "quadrilateral"), (0.04, 8, 17, 120)
+    for (name, shape), kind, contrast in itertools.product(shapes.items(), meshes, contrasts):
+        yield Case(name, shape, kind, contrast)
+    solids = {
+        "cylinder": lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.29,
+        "slope": lambda x: x[2] > 0.4 + 0.15 * x[0],
+    }
+    for (name, shape), contrast in itertools.product(solids.items(), (12, 40)):
         yield Case(name, shape, "hexahedron", contrast, coarse_n=10, fine_n=30, layers=2)
 
 
@@ -156,11 +181,11 @@ def contrast_plot(path: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["sweep", "held-out", "square", "plot"])
+    parser.add_argument("part", choices=["sweep", "irregular", "held-out", "square", "plot"])
     part = parser.parse_args().part
     if part == "plot":
         contrast_plot(Path(__file__).parents[1] / "docs" / "images" / "contrast.png")
     elif part == "square":
         square()
     else:
-        report(sweep() if part == "sweep" else held_out())
+        report({"sweep": sweep, "irregular": irregular, "held-out": held_out}[part]())

@@ -108,7 +108,10 @@ class LODSpace:
 
     @property
     def interpolation(self) -> str:
-        """The name of the operator I_H in use, also after `"auto"`; `"custom"` for a function."""
+        """The name of the operator I_H in use, which `"auto"` may have chosen.
+
+        It is `"mixed"` if the choice differs from vertex to vertex, and `"custom"` for a function.
+        """
         return self._space.interpolation
 
     @property

@@ -1,10 +1,12 @@
 """Testing a space with a trial load, and choosing the interpolation operator by that test."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_signlod.accuracy.repair import repairs
 from dolfinx_signlod.accuracy.residual import ResidualNorm
 from dolfinx_signlod.cells.cell import Cell
 from dolfinx_signlod.cells.discretization import Discretization
@@ -23,6 +25,8 @@ type Interpolation = str | Callable[[CoarseCell], np.ndarray]
 _LIMIT_ONE_SIGN, _LIMIT_TWO_SIGNS = 0.25, 0.12
 #: A space without resonance leaves a residual below this many coarse mesh sizes per domain size.
 _EXPECTED = 1.1
+#: From this multiple of that on, the costlier cures are worth a try.
+_POOR = 1.5
 
 
 class Candidate(NamedTuple):
@@ -62,6 +66,7 @@ def choose(
 
     For "auto", Oswald's operator comes first, since it is the most accurate where it does not
     resonate. The others follow only if needed, and reuse the patches on which they agree with it.
+    If none is good, they are mixed vertex by vertex.
     """
     norm = ResidualNorm(problem)
 
@@ -71,20 +76,24 @@ def choose(
 
     if interpolation != "auto" or not problem.sigma.changes_sign:
         return attempt("oswald" if interpolation == "auto" else interpolation, previous)
+    expected = _EXPECTED * problem.coarse.relative_mesh_size
     best, failure = None, ""
     for name in OPERATORS:
-        if best and (
-            best.residual < _EXPECTED * problem.coarse.relative_mesh_size
-            or (name == "half-nodal" and best.trusts(best.residual))
-        ):
-            break
+        if best and best.residual < expected * (_POOR if name == "half-nodal" else 1):
+            return best
         try:
-            candidate = attempt(name, previous or (best.system.basis if best else None))
+            best = _better(best, attempt(name, previous or (best.system.basis if best else None)))
         except FactorizationError as error:
             failure = str(error)
-            continue
-        if best is None or candidate.residual < 0.99 * best.residual:  # round-off decides no tie
-            best = candidate
     if best is None:
         raise FactorizationError(failure)
+    with suppress(FactorizationError):
+        repaired = repairs(best.system.basis, best.interpolation)
+        while best.residual > expected * _POOR and (basis := next(repaired, None)):
+            best = _better(best, assess("mixed", basis, norm))
     return best
+
+
+def _better(best: Candidate | None, other: Candidate) -> Candidate:
+    """Return the candidate with the smaller residual. Round-off decides no tie."""
+    return other if best is None or other.residual < 0.99 * best.residual else best

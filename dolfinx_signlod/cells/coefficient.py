@@ -45,10 +45,14 @@ class Coefficient:
         return bool(self.side_volumes.any(axis=0).all())
 
     @cached_property
+    def interface_vertices(self) -> np.ndarray:
+        """Which coarse vertices have a hat function that reaches both sides."""
+        return (self.nesting.coarse.incidence.T @ self.side_volumes > 0).all(axis=1)
+
+    @cached_property
     def contrast(self) -> float:
         """The mean of |σ| over Ω₋ by that over Ω₊, in the coarse cells at the interface."""
-        coarse = self.nesting.coarse
-        at_interface = (coarse.neighbours @ self.side_volumes > 0).all(axis=1)
+        at_interface = self.nesting.coarse.incidence @ self.interface_vertices
         if not at_interface.any():
             return 1.0
         means = self.side_weights[at_interface].sum(0) / self.side_volumes[at_interface].sum(0)

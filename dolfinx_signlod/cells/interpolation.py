@@ -131,7 +131,7 @@ def _user_weights(function: Callable[[CoarseCell], np.ndarray], cell: CoarseCell
         )
     weights = weights.real.astype(np.float64)
     products = weights.T @ cell.hats
-    if (abs(products - np.diag(products.diagonal())).T > 1e-8 * abs(weights).sum(axis=0)).any():
+    if (1e-8 * abs(weights).sum(axis=0) < abs(products - np.diag(products.diagonal())).T).any():
         raise SignLODError(
             f"The interpolation operator is not a projection at {where}: weights.T @ cell.hats "
             "must be diagonal. Multiply the weights by inv(cell.hats.T @ weights)."

@@ -13,7 +13,7 @@ from dolfinx_signlod.meshes import geometry
 from dolfinx_signlod.meshes.nesting import Nesting
 from dolfinx_signlod.support import ragged
 from dolfinx_signlod.support.parallel import exchange
-from dolfinx_signlod.support.petsc import INDEX, SCALAR
+from dolfinx_signlod.support.petsc import INDEX
 
 #: A rank takes in about this many fine cells at a time, which bounds the memory of assembly.
 ROUND_SIZE = 200_000

@@ -1,88 +1,22 @@
 """GMRES on the fine system, preconditioned with the LOD space and solves on the vertex stars."""
 
 import numpy as np
-import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_signlod.cells.discretization import Discretization
 from dolfinx_signlod.solving.online import System
-from dolfinx_signlod.support import memory, petsc, ragged
-from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
-from dolfinx_signlod.support.parallel import exchange
-from dolfinx_signlod.support.petsc import INDEX, SCALAR
+from dolfinx_signlod.solving.stars import Stars
+from dolfinx_signlod.support import petsc
+from dolfinx_signlod.support.errors import SignLODError
 
 _RESTART, _MAX_STEPS = 300, 600
 
 
-def _stars(problem: Discretization) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return, for this rank's share of the coarse vertices, the dofs under the hat and its values."""
-    layout, coarse = problem.layout, problem.coarse
-    owner = np.zeros(len(coarse.x), dtype=np.int32)
-    np.maximum.at(owner, coarse.cells, layout.owner[:, None])
-    outbox = []
-    parts = (
-        coarse.cells[layout.cells].tolist(),
-        layout.split(layout.dofs),
-        layout.split(layout.fixed),
-    )
-    for cell, vertices, dofs, fixed in zip(problem.cells, *parts, strict=True):
-        for vertex, hat in zip(vertices, cell.hats.T, strict=True):
-            inside = (hat > 0) & ~fixed
-            outbox.append((owner[vertex], (vertex, dofs[inside], hat[inside])))
-    pieces: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
-    for vertex, dofs, hat in exchange(problem.comm, outbox):
-        pieces.setdefault(vertex, []).append((dofs, hat))
-    stars = []
-    for star in pieces.values():
-        dofs, hat = map(np.concatenate, zip(*star, strict=True))
-        dofs, first = np.unique(dofs, return_index=True)
-        if len(dofs):
-            stars.append((dofs, hat[first]))
-    return stars
-
-
 class _Preconditioner:
-    """Solves on the stars, weighted with the hat functions, before and after the LOD solve."""
+    """The solves on the stars, before and after the LOD solve."""
 
     def __init__(self, system: System, A: PETSc.Mat) -> None:
-        self._system, self._A, problem = system, A, system.problem
-        stars = _stars(problem)
-        dofs = ragged.join([star[0] for star in stars], INDEX)
-        self._hats = ragged.join([star[1] for star in stars], float)
-        largest = max((len(star[0]) for star in stars), default=1)
-        entries = len(dofs) * (40 + 4 * largest ** (1 - 1 / problem.coarse.dim - 1 / 6))
-        memory.require(problem.comm, entries * SCALAR.itemsize, "the preconditioner for rtol")
-        self._work, self._local = (
-            A.createVecLeft(),
-            PETSc.Vec().createSeq(len(dofs), comm=PETSc.COMM_SELF),
-        )
-        indices = PETSc.IS().createGeneral(dofs, comm=PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self._work, indices, self._local, None)
-        # All stars of a rank make one block diagonal matrix, which is factorized at once.
-        distinct, columns = np.unique(dofs, return_inverse=True)
-        own = A.createSubMatrices(PETSc.IS().createGeneral(distinct, comm=PETSc.COMM_SELF))[0]
-        near = sp.csr_array(own.getValuesCSR()[::-1], shape=own.getSize())[columns].tocoo()
-        star = np.repeat(np.arange(len(stars)), [len(star[0]) for star in stars])
-        names, wanted = star * len(distinct) + columns, star[near.row] * len(distinct) + near.col
-        found = np.minimum(np.searchsorted(names, wanted), len(names) - 1)
-        same = names[found] == wanted
-        blocks = sp.csr_array((near.data[same], (near.row[same], found[same])), (len(dofs),) * 2)
-        options = {
-            **petsc.direct(problem.symmetric),
-            **petsc.SKIP_NULL_PIVOTS,
-            "mat_mumps_icntl_7": 2,
-        }
-        with on_all_ranks(problem.comm):
-            matrix = petsc.serial_matrix(blocks)
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, problem.symmetric)
-            self._ksp = petsc.create_solver(matrix, options) if stars else None
-
-    def _add_stars(self, r: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._scatter.scatter(r, self._local)
-        if self._ksp is not None:
-            self._ksp.solve(self._local, self._local)
-            self._local.array[:] *= self._hats
-        self._scatter.scatter(self._local, y, addv=True, mode=PETSc.ScatterMode.REVERSE)
+        self._system, self._A, self._work = system, A, A.createVecLeft()
+        self._stars = Stars(system.problem, A)
 
     def _add_lod(self, r: PETSc.Vec, y: PETSc.Vec) -> None:
         layout = self._system.problem.layout
@@ -92,8 +26,8 @@ class _Preconditioner:
     def apply(self, pc: PETSc.PC, r: PETSc.Vec, y: PETSc.Vec) -> None:
         """Called by PETSc: set y to an approximation of A⁻¹ r."""
         y.zeroEntries()
-        self._add_stars(r, y)
-        for correct in (self._add_lod, self._add_stars):
+        self._stars.add(r, y)
+        for correct in (self._add_lod, self._stars.add):
             self._A.mult(y, self._work)
             self._work.aypx(-1, r)
             correct(self._work, y)

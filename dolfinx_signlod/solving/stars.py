@@ -1,0 +1,80 @@
+"""Dirichlet solves on the stars of the coarse vertices, weighted with the hat functions."""
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfinx_signlod.cells.discretization import Discretization
+from dolfinx_signlod.support import memory, petsc
+from dolfinx_signlod.support.errors import on_all_ranks
+from dolfinx_signlod.support.parallel import exchange
+from dolfinx_signlod.support.petsc import INDEX, SCALAR
+
+# A star on the interface can be nearly singular. There A⁻¹ gives way to the mean of (A ± iδE)⁻¹,
+# with the |σ|-energy matrix E and this δ, which takes a system of twice the size.
+_DAMPING = 0.05
+
+
+def _gather_stars(problem: Discretization) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the (vertex, fine dof, hat value) of this rank's share of the stars, sorted."""
+    layout, coarse = problem.layout, problem.coarse
+    owner = np.zeros(len(coarse.x), dtype=np.int32)
+    np.maximum.at(owner, coarse.cells, layout.owner[:, None])
+    hats = np.concatenate([np.empty((0, coarse.cells.shape[1])), *(c.hats for c in problem.cells)])
+    entry, corner = np.nonzero((hats > 0) & ~layout.fixed[:, None])
+    vertices = coarse.cells[np.repeat(layout.cells, np.diff(layout.offsets))[entry], corner]
+    columns, ranks = (vertices, layout.dofs[entry], hats[entry, corner]), owner[vertices]
+    receivers = np.union1d(ranks, [problem.comm.rank])
+    received = exchange(problem.comm, ((r, [c[ranks == r] for c in columns]) for r in receivers))
+    vertices, dofs, values = map(np.concatenate, zip(*received, strict=True))
+    first = np.unique(vertices * (1 + np.int64(dofs.max(initial=0))) + dofs, return_index=True)[1]
+    return vertices[first], dofs[first].astype(INDEX), values[first]
+
+
+def _block_diagonal(A: PETSc.Mat, vertices: np.ndarray, dofs: np.ndarray) -> sp.csr_array:
+    """Return the matrix that has the restriction of A to each star as a block. Collective."""
+    distinct, columns = np.unique(dofs, return_inverse=True)
+    own = A.createSubMatrices(PETSc.IS().createGeneral(distinct, comm=PETSc.COMM_SELF))[0]
+    near = sp.csr_array(own.getValuesCSR()[::-1], shape=own.getSize())[columns].tocoo()
+    starts = vertices * np.int64(len(distinct))
+    names, wanted = starts + columns, starts[near.row] + near.col
+    found = np.minimum(np.searchsorted(names, wanted), len(names) - 1)
+    same = names[found] == wanted
+    return sp.csr_array((near.data[same], (near.row[same], found[same])), (len(dofs),) * 2)
+
+
+class Stars:
+    """All stars of a rank, as one block diagonal matrix that is factorized at once."""
+
+    def __init__(self, problem: Discretization, A: PETSc.Mat) -> None:
+        vertices, dofs, self._hats = _gather_stars(problem)
+        largest, dim = np.bincount(vertices).max(initial=1), problem.coarse.dim
+        entries = len(dofs) * (60 if dim < 3 else 150 + 4 * largest**0.5)
+        memory.require(problem.comm, entries * SCALAR.itemsize, "the preconditioner for rtol")
+        blocks = _block_diagonal(A, vertices, dofs)
+        if problem.sigma.changes_sign:
+            damped = problem.sigma.interface_vertices[vertices]
+            energy = problem.assemble(lambda cell: cell.energy)
+            E = _DAMPING * _block_diagonal(energy, vertices[damped], dofs[damped])
+            energy.destroy()
+            chosen = sp.eye_array(len(dofs), format="csr")[damped]
+            parts = [[blocks, chosen.T @ E], [E @ chosen, -blocks[damped][:, damped]]]
+            blocks = sp.block_array(parts, format="csr")
+        options = {**petsc.direct(problem.symmetric), **petsc.SKIP_NULL_PIVOTS}
+        with on_all_ranks(problem.comm):
+            matrix = petsc.serial_matrix(blocks)
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, problem.symmetric)
+            self._ksp = petsc.create_solver(matrix, options) if len(dofs) else None
+        self._local = matrix.createVecLeft()
+        source = PETSc.IS().createGeneral(dofs, comm=PETSc.COMM_SELF)
+        target = PETSc.IS().createStride(len(dofs), 0, 1, comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(A.createVecLeft(), source, self._local, target)
+
+    def add(self, r: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Add Σ_a φ_a A_a⁻¹ r to y."""
+        self._local.zeroEntries()
+        self._scatter.scatter(r, self._local)
+        if self._ksp is not None:
+            self._ksp.solve(self._local, self._local)
+            self._local.array[: len(self._hats)] *= self._hats
+        self._scatter.scatter(self._local, y, addv=True, mode=PETSc.ScatterMode.REVERSE)
