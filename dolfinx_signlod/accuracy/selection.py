@@ -43,16 +43,20 @@ class Candidate(NamedTuple):
         return residual < (_LIMIT_TWO_SIGNS if changes_sign else _LIMIT_ONE_SIGN)
 
 
-def assess(interpolation: str, basis: Basis, norm: ResidualNorm) -> Candidate:
-    """Solve for a smooth load without symmetries, and estimate the residual."""
-    problem, system = basis.problem, System(basis)
-    if not problem.sigma.changes_sign:
-        return Candidate(interpolation, system, norm, 0.0)
-    coarse = problem.coarse
+def trial_residual(system: System, norm: ResidualNorm) -> float:
+    """Solve for a smooth load without symmetries, and estimate the relative residual."""
+    problem, coarse = system.problem, system.problem.coarse
     x = (coarse.x - coarse.x.min(axis=0)) / coarse.diameter
     density = problem.hats.apply(1 + 0.7 * np.sin(x @ [2.3, 1.7, 1.3] - 1.6))
     f = density * ragged.join(problem.per_cell(Cell.masses), float)
-    return Candidate(interpolation, system, norm, norm.estimate(f, system.solve(f).by_cell(basis)))
+    return norm.estimate(f, system.solve(f).by_cell(system.basis))
+
+
+def assess(interpolation: str, basis: Basis, norm: ResidualNorm) -> Candidate:
+    """Factorize the coarse matrix, and test the space if σ changes sign."""
+    system = System(basis)
+    residual = trial_residual(system, norm) if basis.problem.sigma.changes_sign else 0.0
+    return Candidate(interpolation, system, norm, residual)
 
 
 def choose(

@@ -1,0 +1,35 @@
+"""Times gridlod's correctors on run.py's random problem. Runs in gridlod's own interpreter."""
+
+import json
+import resource
+import sys
+import time
+
+import numpy as np
+from gridlod import coef, fem, interp, lod, pglod, util
+from gridlod.world import Patch, World
+
+job = json.loads(sys.argv[1])
+imported = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+dim = 3 if job["kind"] == "hexahedron" else 2
+world = World(np.full(dim, job["N"]), np.full(dim, job["n"] // job["N"]))
+sigma = 10 ** np.random.default_rng(0).uniform(-1, 1, job["n"] ** dim)
+
+start = time.perf_counter()
+patches, correctors = [Patch(world, job["m"], cell) for cell in range(world.NtCoarse)], []
+for patch in patches:
+    oswald = interp.L2ProjectionPatchMatrix(patch, world.boundaryConditions)
+    correctors.append(
+        lod.computeBasisCorrectors(patch, oswald, coef.localizeCoefficient(patch, sigma))
+    )
+seconds = time.perf_counter() - start
+memory = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - imported) / 1024
+
+# Not timed: the Galerkin solution with these correctors, to compare the answers.
+hats = fem.assembleProlongationMatrix(world.NWorldCoarse, world.NCoarseElement)
+basis = (hats - pglod.assembleBasisCorrectors(world, patches, correctors)).tocsc()
+basis = basis[:, util.interiorpIndexMap(world.NWorldCoarse)].toarray()
+A = fem.assemblePatchMatrix(world.NWorldFine, world.ALocFine, sigma)
+b = fem.assemblePatchMatrix(world.NWorldFine, world.MLocFine) @ np.ones(len(basis))
+np.save(job["answer"], basis @ np.linalg.solve(basis.T @ (A @ basis), basis.T @ b))
+print(json.dumps({"seconds": seconds, "memory": memory}))

@@ -1,0 +1,177 @@
+"""Speed and memory, as ratios measured in one run. Start it without mpirun, on a quiet machine.
+
+Time runs from the form and the meshes to the fine field, with warm caches, on one core unless said.
+Memory is the peak of a rank, meshes included, less that of the imports.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+HERE = Path(__file__).parent
+Q1 = {"kind": "quadrilateral", "sigma": "random"}
+type Report = dict[str, Any]
+
+
+def run(job: Report, ranks: int = 1, python: str | None = None) -> Report:
+    """Run contestant.py, or peer.py with gridlod's interpreter, and return its report."""
+    command = [python, HERE / "peer.py"] if python else [sys.executable, HERE / "contestant.py"]
+    if ranks > 1:
+        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        command = [shutil.which("mpirun", path=path), "-n", str(ranks), *command]
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as folder:
+        answer = f"{folder}/u.npy"
+        command.append(json.dumps({**job, "answer": answer}))
+        done = subprocess.run(
+            command, env=environment, stdout=subprocess.PIPE, text=True, check=True
+        )
+        return {**json.loads(done.stdout.splitlines()[-1]), "u": np.load(answer)}
+
+
+def show(name: str, report: Report) -> Report:
+    """Print a report."""
+    phases = [f"{k} {v:.2f}" for k, v in report.get("phases", {}).items() if "offline" not in k]
+    print(f"  {name:24}{report['seconds']:7.2f} s {report['memory']:6.0f} MB  {', '.join(phases)}")
+    return report
+
+
+def agree(first: Report, second: Report, tolerance: float) -> str:
+    """Stop unless two answers agree in the relative Euclidean norm."""
+    gap = np.linalg.norm(first["u"] - second["u"]) / np.linalg.norm(second["u"])
+    if not gap < tolerance:
+        sys.exit(f"The answers differ by {gap:.1e}, more than {tolerance:g}.")
+    return f"answers differ by {gap:.0e}"
+
+
+def ratio(first: Report, second: Report, key: str = "seconds") -> str:
+    """Return a ratio as text."""
+    return f"{first[key] / second[key]:.2f}"
+
+
+def engines(options: argparse.Namespace) -> None:
+    """The two engines."""
+    job = {"kind": "left_right", "sigma": "random", "N": 16, "n": 256, "m": 2}
+    fast = show("condensed", run({**job, "repeats": 3}))
+    slow = show("submesh", run({**job, "engine": "submesh"}))
+    print(f"  submesh / condensed: {ratio(slow, fast)}; {agree(fast, slow, 1e-9)}")
+
+
+def peers(options: argparse.Namespace) -> None:
+    """Beside gridlod's correctors and the direct fine solve."""
+    for dim, N, m in [(2, 16, 2), (2, 32, 2), (2, 32, 3), (3, 8, 1), (3, 8, 2)]:
+        job = {**Q1, "N": N, "n": 256, "m": m, "repeats": 3}
+        if dim == 3:
+            job |= {"kind": "hexahedron", "n": 32, "repeats": 3 if m == 1 else 1}
+        print(f" {dim}D, h = 1/{job['n']}, H = 1/{N}, m = {m}")
+        ours, direct = show("LOD", run(job)), show("fine MUMPS", run({**job, "direct": "cholesky"}))
+        print(f"  LOD / fine MUMPS: {ratio(ours, direct)}; {agree(ours, direct, 0.1)}")
+        if options.gridlod:
+            peer = show("gridlod", run(job, python=options.gridlod))
+            print(f"  gridlod / LOD: {ratio(peer, ours)}; {agree(ours, peer, 1e-9)}")
+
+
+def ranks(options: argparse.Namespace) -> None:
+    """More ranks, for a million dofs."""
+    job = {**Q1, "N": 64, "n": 1024, "m": 3}
+    one, two = (show(f"on {n}", run({**job, "repeats": 2}, n)) for n in (1, 2))
+    print(f"  speed-up on 2 ranks: {ratio(one, two)}; {agree(one, two, 1e-9)}")
+    job["refine"] = True  # create_unit_square would build the whole fine mesh on rank 0
+    one, four = (show(f"on {n}, from refine", run(job, n)) for n in (1, 4))
+    print(f"  memory a rank, 4 ranks / 1: {ratio(four, one, 'memory')}; {agree(one, four, 1e-9)}")
+    sent = run({**job, "messages": True}, 4)["sent"]
+    print("  MB sent by a rank of 4: " + ", ".join(f"{k} {v:.1f}" for k, v in sent.items()))
+
+
+def growth(options: argparse.Namespace) -> None:
+    """16 times the dofs, with H/h = 16 and m = 2."""
+    jobs = [{**Q1, "N": n // 16, "n": n, "m": 2} for n in (256, 1024)]
+    small, large = (show(f"h = 1/{job['n']}", run({**job, "repeats": 2})) for job in jobs)
+    print(f"  time: {ratio(large, small)}; memory: {ratio(large, small, 'memory')}")
+
+
+def reuse(options: argparse.Namespace) -> None:
+    """The paper's multiscale coefficient, against itself with noise of 1e-7, which stops reuse."""
+    for name, N, n, sigma in [
+        ("the paper's", 16, 256, "multiscale"),
+        ("twice as wide", 32, 512, "wide"),
+    ]:
+        job = {"kind": "crossed", "N": N, "n": n, "m": 3, "sigma": sigma, "repeats": 2}
+        print(f" {name}: {4 * N * N} coarse cells")
+        same, noisy = show("periodic", run(job)), show("with noise", run({**job, "noise": 1e-7}))
+        print(f"  gain: {ratio(noisy, same)}; {agree(same, noisy, 1e-5)}")
+
+
+def large(options: argparse.Namespace) -> None:
+    """A periodic sign-changing problem with 4.2 million dofs."""
+    job = {"kind": "left_right", "sigma": "wide", "N": 64, "n": 2048, "m": 3}
+    ours = show("LOD", run(job))
+    for name in ("lu", "cholesky"):
+        direct = show(f"fine MUMPS, {name}", run({**job, "direct": name}))
+        memory = ratio(ours, direct, "memory")
+        print(
+            f"  LOD / direct: time {ratio(ours, direct)}, memory {memory}; {agree(ours, direct, 0.01)}"
+        )
+
+
+def loads(options: argparse.Namespace) -> None:
+    """A further load, against assembling it and a back-substitution with the fine factors."""
+    for kind, N, n, m in [
+        ("quadrilateral", 16, 256, 2),
+        ("quadrilateral", 64, 1024, 2),
+        ("hexahedron", 8, 32, 1),
+    ]:
+        times = run({**Q1, "kind": kind, "N": N, "n": n, "m": m, "loads": True})["loads"]
+        direct = times["assembly"] + times["substitution"]
+        print(
+            f"  {kind}, h = 1/{n}, H = 1/{N}: "
+            + ", ".join(f"{k} {1e3 * v:.1f} ms" for k, v in times.items())
+        )
+        print(
+            f"  LOD / direct: u_coarse {times['u_coarse'] / direct:.2f}, u {times['u'] / direct:.2f}"
+        )
+
+
+def update(options: argparse.Namespace) -> None:
+    """An update after a change in one of 1,024 coarse cells, at h = 1/256."""
+    for m in (2, 3):
+        report = run({**Q1, "N": 32, "n": 256, "m": m, "update": True, "repeats": 3})
+        fresh = report["phases"]["offline"]
+        print(
+            f"  m = {m}: fresh {fresh:.2f} s, update {report['update']:.3f} s, gain {fresh / report['update']:.2f}"
+        )
+
+
+def check(options: argparse.Namespace) -> None:
+    """What the test of the space adds to the offline time, where the first choice is sound."""
+    for sigma, n in [("random-signs", 256), ("flat", 128), ("multiscale", 256)]:
+        job = {"kind": "left_right", "sigma": sigma, "N": 16, "n": n, "m": 3, "repeats": 3}
+        phases = run(job)["phases"]
+        added = phases["offline check"] / (phases["offline"] - phases["offline check"])
+        print(
+            f"  {sigma}, h = 1/{n}: offline {phases['offline']:.2f} s, the check adds {added:.0%}"
+        )
+
+
+if __name__ == "__main__":
+    parts = {
+        f.__name__: f for f in (engines, peers, ranks, growth, reuse, large, loads, update, check)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="parts to run")
+    parser.add_argument(
+        "--gridlod", metavar="PYTHON", help="an interpreter that can import gridlod"
+    )
+    arguments = parser.parse_args()
+    sys.stdout.reconfigure(line_buffering=True)
+    for part in map(parts.get, arguments.only):
+        print(part.__doc__)
+        part(arguments)
