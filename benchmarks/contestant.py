@@ -23,8 +23,8 @@ from dolfinx_signlod.solving import online
 from dolfinx_signlod.support import parallel, petsc
 
 PHASES = {
-    "nesting": [(space.LODSpace, "_connect"), (space.LODSpace, "_lay_out")],
-    "assembly": [(space, "_read_form"), (space, "discretize")],
+    "nesting": [(space.LODSpace, "_connect")],
+    "assembly": [(space, "_read_form"), (space.LODSpace, "_discretize")],
     "condensation": [(offline, "make_blocks")],
     "patches": [(engines.Plan, "solve")],
     "coarse": [(offline, "sum_correctors"), (online.System, "__init__")],

@@ -17,13 +17,11 @@ from dolfinx_signlod import storage
 from dolfinx_signlod.accuracy import selection, verdict
 from dolfinx_signlod.accuracy.residual import ResidualNorm
 from dolfinx_signlod.accuracy.wellposedness import diagnose
-from dolfinx_signlod.cells import dirichlet, forms
+from dolfinx_signlod.cells import changes, dirichlet, forms
 from dolfinx_signlod.cells.coefficient import Coefficient, read_coefficient
-from dolfinx_signlod.cells.discretization import Discretization, discretize
+from dolfinx_signlod.cells.discretization import Discretization, discretize, rediscretize
 from dolfinx_signlod.cells.interpolation import find_operator, interpolate
-from dolfinx_signlod.cells.layout import Layout
 from dolfinx_signlod.correctors import cost
-from dolfinx_signlod.correctors.basis import Basis
 from dolfinx_signlod.correctors.engines import Plan, check_engine
 from dolfinx_signlod.meshes.coarse import gather_coarse_mesh
 from dolfinx_signlod.meshes.nesting import Nesting, find_nesting
@@ -31,7 +29,7 @@ from dolfinx_signlod.meshes.patches import choose_layers, corrector_patches
 from dolfinx_signlod.patch import Patch
 from dolfinx_signlod.solution import Solution
 from dolfinx_signlod.solving.krylov import FineSolver
-from dolfinx_signlod.solving.online import METHODS, Answer
+from dolfinx_signlod.solving.online import METHODS, Answer, System
 from dolfinx_signlod.solving.projection import Projection
 from dolfinx_signlod.support.errors import FactorizationError, SignLODError, on_all_ranks, warn
 from dolfinx_signlod.support.parallel import one_thread
@@ -98,7 +96,7 @@ class LODSpace:
         form, sigma, trouble = _read_form(a, nesting)
         self._mirror = None if symmetrization is None else mirror_matrix(sigma, symmetrization)
         plan = Plan(self._patches(nesting, self._mirror), engine, options, progress)
-        problem = discretize(form, sigma, self._lay_out(nesting, plan))
+        problem = self._discretize(form, sigma, plan)
         self._build(problem, plan, trouble)
 
     @property
@@ -156,7 +154,7 @@ class LODSpace:
                 raise SignLODError(f"method must be one of {METHODS}, not {method!r}.")
             if rtol is not None and not (isinstance(rtol, Real) and 0 < rtol < 1):
                 raise SignLODError(f"rtol must be a number between 0 and 1, not {rtol!r}.")
-        if problem.comm.allreduce(int(problem.form.checksum() != problem.checksum)):
+        if problem.comm.allreduce(int(changes.checksum(problem.form) != problem.checksum)):
             warn(
                 "A coefficient of a has changed since the space was built, and this solves the "
                 "earlier problem. Call update(a) first."
@@ -229,8 +227,8 @@ class LODSpace:
         if self._symmetrization is not None and not sigma.has_sides_of(before.problem.sigma):
             mirror = mirror_matrix(sigma, self._symmetrization)
             plan = replace(plan, patches=self._patches(nesting, mirror))
-        problem = discretize(form, sigma, before.problem.layout, before.problem)
-        self._build(problem, plan, trouble, before, tolerance)
+        problem = rediscretize(form, sigma, before.problem)
+        self._build(problem, plan, trouble, self._space.system, tolerance)
         self._mirror = mirror
         keys = self._space.system.basis.correctors.keys
         return sum(new != old for new, old in zip(keys, before.correctors.keys, strict=True))
@@ -269,8 +267,8 @@ class LODSpace:
             patches = self._patches(nesting, self._mirror)
             plan = Plan(patches, saved.engine, checked_options(petsc_options), progress)
             form, sigma, _ = _read_form(a, nesting)
-            basis = saved.read_basis(discretize(form, sigma, self._lay_out(nesting, plan)), plan)
-        self._adopt(selection.assess(name, basis, ResidualNorm(basis.problem)))
+            basis = saved.read_basis(self._discretize(form, sigma, plan), plan)
+        self._adopt(selection.assess(name, System(basis), ResidualNorm(basis.problem)))
         return self
 
     @property
@@ -287,16 +285,18 @@ class LODSpace:
     def _patches(self, nesting: Nesting, mirror: sp.csr_array | None) -> sp.csr_array:
         return corrector_patches(nesting.coarse, self._layers, mirror)
 
-    def _lay_out(self, nesting: Nesting, plan: Plan) -> Layout:
-        fixed = dirichlet.fixed_dofs(self._bcs, nesting.V)
-        return Layout(nesting, cost.choose_owners(nesting, plan.patches), fixed)
+    def _discretize(
+        self, form: forms.PiecewiseForm, sigma: Coefficient, plan: Plan
+    ) -> Discretization:
+        owner = cost.choose_owners(sigma.nesting, plan.patches)
+        return discretize(form, sigma, owner, dirichlet.fixed_dofs(self._bcs, sigma.nesting.V))
 
     def _build(
         self,
         problem: Discretization,
         plan: Plan,
         trouble: str | None,
-        previous: Basis | None = None,
+        previous: System | None = None,
         tolerance: float = 0.0,
     ) -> None:
         if self._interpolation is None:

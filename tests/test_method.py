@@ -23,7 +23,7 @@ from helpers import (
 )
 
 import dolfinx_signlod as signlod
-from dolfinx_signlod.cells import layout
+from dolfinx_signlod.cells import rounds
 from dolfinx_signlod.correctors import interior
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning")
@@ -107,7 +107,7 @@ def test_ideal_method_finds_the_interpolated_fine_solution(problem):
 
 def test_every_solver_path_gives_the_same(problem, monkeypatch):
     expected = problem.space(layers=2, interpolation="oswald").solve(problem.L).u
-    monkeypatch.setattr(layout, "ROUND_SIZE", 100)
+    monkeypatch.setattr(rounds, "ROUND_SIZE", 100)
     monkeypatch.setattr(interior, "_solve_banded", lambda csr, inner, *rest: len(inner) == 0)
     for options in ({"pc_type": "lu"}, {"mat_mumps_icntl_7": 0}):
         space = problem.space(layers=2, interpolation="oswald", petsc_options=options)

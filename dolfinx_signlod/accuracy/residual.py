@@ -71,42 +71,52 @@ class ResidualNorm:
         self._multigrid.solve(b, x)
         return abs(b.dot(x)) ** 0.5
 
+    def _coarse_part(self, f: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the representer of a load in V_H, and its squared norm."""
+        load = total(self._problem.comm, self._problem.hats.apply(f, transpose=True))
+        v_H = self._coarse_solver.solve(load)
+        return v_H, abs(np.vdot(v_H, load))
+
     def _dual_norm_from_below(self, f: np.ndarray) -> float:
         """Add the coarse part of the norm and what a few Jacobi-CG steps find in the rest."""
         problem, layout = self._problem, self._problem.layout
-        load = total(problem.comm, problem.hats.apply(f, transpose=True))
-        v_H = self._coarse_solver.solve(load)
-        found = np.vdot(v_H, load).real
+        v_H, found = self._coarse_part(f)
         r = f - self._energy.apply(problem.hats.apply(v_H))
         jacobi, p, rho = ~layout.fixed / self._diagonal, np.zeros_like(r), 1.0
         gains: list[float] = []
         while len(gains) < 3 or sum(gains[len(gains) * 2 // 3 :]) > 0.1 * found:
-            z = jacobi * layout.sum(r)
+            z = layout.sum(r)
+            z *= jacobi
             rho, last = self._dot(z, r), rho
             if not rho > 1e-20 * found:
                 break
-            p = z + rho / last * p
+            p *= rho / last
+            p += z
             q = self._energy.apply(p)
             alpha = rho / self._dot(p, q)
-            r -= alpha * q
+            r -= np.multiply(q, alpha, out=q)
             gains.append(alpha * rho)
             found += gains[-1]
         return found**0.5
 
-    def _relative(self, f: np.ndarray, u: np.ndarray, norm: Callable[[np.ndarray], float]) -> float:
+    def _relative(
+        self, f: np.ndarray, u: np.ndarray, size: float, norm: Callable[[np.ndarray], float]
+    ) -> float:
+        """Return the norm of the residual over `size`, a lower bound of that of the load."""
         problem = self._problem
-        size, energy = norm(f), abs(self._dot(u, self._energy.apply(u))) ** 0.5
+        energy = abs(self._dot(u, self._energy.apply(u))) ** 0.5
         if self._dot(u, u * problem.layout.fixed):
             # Dirichlet data is a load too, of about the solution's energy. A constant has none.
             size += energy + 1e-7 * self._dot(u, self._diagonal * u) ** 0.5
         elif energy:
             size = max(size, abs(problem.comm.allreduce(np.vdot(u, f))) / energy)
-        return norm(f - problem.matrix.apply(u)) / size if size else 0.0
+        residual = norm(f - problem.matrix.apply(u))
+        return residual / size if size else float(residual > 0)
 
     def estimate(self, f: np.ndarray, u: np.ndarray) -> float:
         """Estimate the relative residual, with a few products with the fine matrix."""
-        return self._relative(f, u, self._dual_norm_from_below)
+        return self._relative(f, u, self._coarse_part(f)[1] ** 0.5, self._dual_norm_from_below)
 
     def measure(self, f: np.ndarray, u: np.ndarray) -> float:
         """Return the relative residual, with algebraic multigrid."""
-        return self._relative(f, u, self._dual_norm)
+        return self._relative(f, u, self._dual_norm(f), self._dual_norm)

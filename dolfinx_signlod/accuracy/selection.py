@@ -11,7 +11,6 @@ from dolfinx_signlod.accuracy.residual import ResidualNorm
 from dolfinx_signlod.cells.cell import Cell
 from dolfinx_signlod.cells.discretization import Discretization
 from dolfinx_signlod.cells.interpolation import OPERATORS, CoarseCell, find_operator
-from dolfinx_signlod.correctors.basis import Basis
 from dolfinx_signlod.correctors.engines import Plan
 from dolfinx_signlod.correctors.offline import build_basis
 from dolfinx_signlod.solving.online import System
@@ -52,10 +51,9 @@ def trial_residual(system: System, norm: ResidualNorm) -> float:
     return norm.estimate(f, system.solve(f).by_cell(system.basis))
 
 
-def assess(interpolation: str, basis: Basis, norm: ResidualNorm) -> Candidate:
-    """Factorize the coarse matrix, and test the space if σ changes sign."""
-    system = System(basis)
-    residual = trial_residual(system, norm) if basis.problem.sigma.changes_sign else 0.0
+def assess(interpolation: str, system: System, norm: ResidualNorm) -> Candidate:
+    """Test a space, if σ changes sign."""
+    residual = trial_residual(system, norm) if system.problem.sigma.changes_sign else 0.0
     return Candidate(interpolation, system, norm, residual)
 
 
@@ -63,7 +61,7 @@ def choose(
     problem: Discretization,
     plan: Plan,
     interpolation: Interpolation,
-    previous: Basis | None = None,
+    previous: System | None = None,
     tolerance: float = 0.0,
 ) -> Candidate:
     """Build and test the space. `previous` and `tolerance` are as for `build_basis`.
@@ -74,9 +72,13 @@ def choose(
     """
     norm = ResidualNorm(problem)
 
-    def attempt(operator: Interpolation, earlier: Basis | None) -> Candidate:
-        basis = build_basis(problem, find_operator(operator)(problem), plan, earlier, tolerance)
-        return assess(operator if isinstance(operator, str) else "custom", basis, norm)
+    def attempt(operator: Interpolation, earlier: System | None) -> Candidate:
+        weights, name = (
+            find_operator(operator)(problem),
+            operator if isinstance(operator, str) else "custom",
+        )
+        basis = build_basis(problem, weights, plan, earlier and earlier.basis, tolerance)
+        return assess(name, System(basis, earlier), norm)
 
     if interpolation != "auto" or not problem.sigma.changes_sign:
         return attempt("oswald" if interpolation == "auto" else interpolation, previous)
@@ -86,7 +88,7 @@ def choose(
         if best and best.residual < expected * (_POOR if name == "half-nodal" else 1):
             return best
         try:
-            best = _better(best, attempt(name, previous or (best.system.basis if best else None)))
+            best = _better(best, attempt(name, previous or (best.system if best else None)))
         except FactorizationError as error:
             failure = str(error)
     if best is None:
@@ -94,7 +96,7 @@ def choose(
     with suppress(FactorizationError):
         repaired = repairs(best.system.basis, best.interpolation)
         while best.residual > expected * _POOR and (basis := next(repaired, None)):
-            best = _better(best, assess("mixed", basis, norm))
+            best = _better(best, assess("mixed", System(basis, best.system), norm))
     return best
 
 

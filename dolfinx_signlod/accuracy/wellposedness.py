@@ -11,7 +11,8 @@ from dolfinx_signlod.cells.coefficient import Coefficient, diagonal_terms
 from dolfinx_signlod.cells.forms import PiecewiseForm
 from dolfinx_signlod.meshes import geometry
 from dolfinx_signlod.support.parallel import first_found
-from dolfinx_signlod.symmetry.interface import interface_dofs, sum_at_dofs
+from dolfinx_signlod.support.ragged import kernel
+from dolfinx_signlod.symmetry.interface import interface_dofs, sum_over_ranks
 
 _NEAR_ONE = 1.002  # a contrast below this counts as -1
 _LOSSY = 1e-3  # |Im σ| / |σ| above this makes the problem well-posed
@@ -54,30 +55,62 @@ def _passes_through_zero(a: PiecewiseForm, sigma: Coefficient) -> str | None:
     )
 
 
-def _corner_angles(sigma: Coefficient, cells: np.ndarray) -> np.ndarray:
-    """Return the plane or solid angle at each corner of the given fine cells."""
-    nesting, dim = sigma.nesting, sigma.nesting.coarse.dim
-    x = nesting.x[geometry.cell_dofs(nesting.V)[cells]]
-    edges = basix.topology(nesting.V.mesh.basix_cell())[1]
-    ends = [[sum(edge) - j for edge in edges if j in edge] for j in range(x.shape[1])]
-    rays = x[:, ends] - x[:, :, None]
-    rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
-    cosines = np.einsum("cjkx,cjkx->cj", rays, np.roll(rays, 1, axis=2))
-    if dim == 3:  # the formula of Van Oosterom and Strackee
-        return 2 * np.arctan2(np.abs(np.linalg.det(rays)), 1 + cosines)
-    return np.arccos(np.clip(cosines / 2, -1, 1))
+@kernel
+def _sum_by_angle(
+    x: np.ndarray, cells: np.ndarray, ends: np.ndarray, wanted: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """Add up values by (cell, column) at the wanted dofs, times the plane or solid angle there."""
+    sums, dim, rays = np.zeros((values.shape[1], len(x))), ends.shape[1], np.zeros((3, 3))
+    for cell in range(len(cells)):
+        for corner in range(cells.shape[1]):
+            dof = cells[cell, corner]
+            if not wanted[dof]:
+                continue
+            for k in range(dim):
+                end, length = cells[cell, ends[corner, k]], 0.0
+                for axis in range(3):
+                    length += (x[end, axis] - x[dof, axis]) ** 2
+                for axis in range(3):
+                    rays[k, axis] = (x[end, axis] - x[dof, axis]) / np.sqrt(length)
+            # The formula of Van Oosterom and Strackee. In 2D the third ray is the normal.
+            if dim == 2:
+                rays[2, 2] = 1
+            volume, cosines = 0.0, 1.0
+            for i in range(3):
+                j, k = (i + 1) % 3, (i + 2) % 3
+                volume += rays[0, i] * (rays[1, j] * rays[2, k] - rays[1, k] * rays[2, j])
+                cosines += rays[0, i] * rays[1, i] + (rays[0, i] + rays[1, i]) * rays[2, i]
+            angle = np.arctan2(abs(volume), cosines)
+            for column in range(len(sums)):
+                sums[column, dof] += angle * values[cell, column]
+    return sums
+
+
+def _around_interface(sigma: Coefficient) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the owned interface dofs, and sums by angle over Ω₊ and Ω₋: of 1, |σ| and |Im σ|."""
+    V, on_interface = sigma.nesting.V, interface_dofs(sigma)
+    cells, edges = geometry.cell_dofs(V), basix.topology(V.mesh.basix_cell())[1]
+    ends = np.array([[sum(e) - j for e in edges if j in e] for j in range(cells.shape[1])])
+    near = np.flatnonzero(on_interface[cells] @ np.ones(cells.shape[1], dtype=bool))
+    minus, moduli = sigma.negative[near], sigma.moduli[near]
+    values = np.column_stack(
+        [~minus, minus, moduli * ~minus, moduli * minus, abs(sigma.values[near].imag)]
+    )
+    sums = _sum_by_angle(sigma.nesting.x, cells[near], ends, on_interface, values)
+    vertices = np.flatnonzero(on_interface[: V.dofmap.index_map.size_local])
+    return vertices, [sum_over_ranks(V, column)[vertices] for column in sums]
 
 
 def _blurred(sigma: Coefficient) -> list[np.ndarray]:
     """Return the indicator of Ω₋ at the dofs after a little and after more diffusion."""
     V, cells = sigma.nesting.V, geometry.cell_dofs(sigma.nesting.V)
-    dofs, starts = np.arange(len(sigma.nesting.x)), np.arange(len(cells) + 1) * cells.shape[1]
+    starts = np.arange(len(cells) + 1) * cells.shape[1]
     entries = np.full(cells.size, 1 / cells.shape[1]), cells.ravel(), starts
-    mean = sp.csr_array(entries, shape=(len(cells), len(dofs)))
-    masses, by_cell = sum_at_dofs(V, dofs, mean.T @ sigma.nesting.volumes), sigma.negative * 1.0
+    mean = sp.csr_array(entries, shape=(len(cells), len(sigma.nesting.x)))
+    masses, by_cell = sum_over_ranks(V, mean.T @ sigma.nesting.volumes), sigma.negative * 1.0
     results = []
     for step in range(1, _BLUR_STEPS + 1):
-        at_dofs = sum_at_dofs(V, dofs, mean.T @ (by_cell * sigma.nesting.volumes)) / masses
+        at_dofs = sum_over_ranks(V, mean.T @ (by_cell * sigma.nesting.volumes)) / masses
         by_cell = mean @ at_dofs
         if step in (_BLUR_STEPS // 8, _BLUR_STEPS):
             results.append(at_dofs)
@@ -87,22 +120,13 @@ def _blurred(sigma: Coefficient) -> list[np.ndarray]:
 def _critical_contrast(sigma: Coefficient) -> str | None:
     """Compare the contrast at each interface vertex with the critical interval of its angle."""
     nesting, comm, dim = sigma.nesting, sigma.nesting.comm, sigma.nesting.coarse.dim
-    on_interface, dofs = interface_dofs(sigma), geometry.cell_dofs(nesting.V)
-    cells = np.flatnonzero(on_interface[dofs] @ np.ones(dofs.shape[1], dtype=bool))
-    vertices = np.flatnonzero(on_interface[: nesting.V.dofmap.index_map.size_local])
-    angles = _corner_angles(sigma, cells)
-
-    def around(values: np.ndarray) -> np.ndarray:
-        return sum_at_dofs(nesting.V, dofs[cells], angles * values[cells, None])[vertices]
-
-    plus, minus = around(~sigma.negative), around(sigma.negative)
-    ratios = around(sigma.moduli * sigma.negative) / around(sigma.moduli * ~sigma.negative)
-    ratios *= plus / minus
-    lossless = around(np.abs(sigma.values.imag)) < _LOSSY * around(sigma.moduli)
+    if dim == 1:  # the interface is a set of points, which has no critical contrast of its own
+        return None
+    vertices, (plus, minus, plus_moduli, minus_moduli, losses) = _around_interface(sigma)
+    ratios = (minus_moduli / minus) / (plus_moduli / plus)
+    lossless = losses < _LOSSY * (plus_moduli + minus_moduli)
     contrasts = np.where(lossless, np.maximum(ratios, 1 / ratios), np.inf)
-    if dim > 1 and 4 * comm.allreduce((contrasts < _NEAR_ONE).sum()) > comm.allreduce(
-        len(vertices)
-    ):
+    if 4 * comm.allreduce((contrasts < _NEAR_ONE).sum()) > comm.allreduce(len(vertices)):
         return (
             "The contrast at the interface is -1, which is critical: the problem is ill-posed, and "
             "singular on a symmetric mesh. Change the contrast, or add a loss (Im sigma > 0)."

@@ -13,7 +13,6 @@ from dolfinx_signlod.cells import dirichlet, forms
 from dolfinx_signlod.cells.coefficient import read_coefficient
 from dolfinx_signlod.cells.discretization import discretize
 from dolfinx_signlod.cells.interpolation import find_operator, normalization
-from dolfinx_signlod.cells.layout import Layout
 from dolfinx_signlod.meshes import geometry
 from dolfinx_signlod.meshes.coarse import gather_coarse_mesh
 from dolfinx_signlod.meshes.nesting import find_nesting
@@ -57,9 +56,8 @@ class Gathered:
             raise SignLODError("The analysis uses the H1 seminorm, so it needs Dirichlet bcs.")
         if coarse_mesh is None:
             return
-        layout = Layout(nesting, np.zeros(len(self.coarse.cells), dtype=np.int32), fixed)
-        problem = discretize(form, self.sigma, layout)
-        weights = find_operator(interpolation)(problem)
+        problem = discretize(form, self.sigma, np.zeros(len(self.coarse.cells), np.int32), fixed)
+        layout, weights = problem.layout, find_operator(interpolation)(problem)
         self.free_vertices, divisors = problem.free, normalization(problem, weights)
         factors = np.divide(1, divisors, out=np.zeros_like(divisors), where=problem.free)
         parts = zip(

@@ -17,7 +17,8 @@ from dolfinx import cpp, fem
 from dolfinx_signlod.cells.cell import Cell, join_pieces
 from dolfinx_signlod.cells.coefficient import Coefficient, not_finite
 from dolfinx_signlod.cells.forms import PiecewiseForm
-from dolfinx_signlod.cells.layout import Layout, Round
+from dolfinx_signlod.cells.layout import Layout
+from dolfinx_signlod.cells.rounds import Round, Schedule
 from dolfinx_signlod.meshes import geometry
 from dolfinx_signlod.meshes.nesting import not_nested
 from dolfinx_signlod.support.errors import on_all_ranks
@@ -54,11 +55,14 @@ class CellAssembler:
         symmetric: Whether the pieces assembled here so far equal their transposes.
     """
 
-    def __init__(self, a: PiecewiseForm, sigma: Coefficient, layout: Layout) -> None:
+    def __init__(
+        self, a: PiecewiseForm, sigma: Coefficient, layout: Layout, schedule: Schedule
+    ) -> None:
         self._a, self._sigma, self._layout, self.symmetric = a, sigma, layout, True
         V, mesh = sigma.nesting.V, sigma.nesting.V.mesh
-        size = max(len(pieces.dofs) for pieces in layout.rounds)
-        self._space = local_space(V, mesh, layout.piece_dofmap, size)
+        self._rounds = schedule.rounds
+        size = max((len(pieces.dofs) for pieces in schedule.rounds), default=0)
+        self._space = local_space(V, mesh, schedule.dofmap, size)
         self._weight = fem.Function(fem.functionspace(mesh, ("DG", 0)), dtype=_REAL)
         self._weight.x.array[geometry.cell_dofs(self._weight.function_space)[:, 0]] = sigma.moduli
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -71,11 +75,11 @@ class CellAssembler:
         self._fixed = fixed.array > 0
 
     def cells(self, first_label: int) -> Iterator[Cell]:
-        """Yield this rank's coarse cells, in order. Their arrays may be views of larger ones."""
+        """Yield this rank's scheduled cells, in order. Their arrays may be views of larger ones."""
         layout = self._layout
-        for index, pieces in enumerate(layout.rounds):
+        for pieces in self._rounds:
             with on_all_ranks(layout.comm):
-                whole = self._assemble(index, pieces)
+                whole = self._assemble(pieces)
             outbox = ((layout.owner[cell], (cell, piece)) for cell, piece in _cut(whole, pieces))
             received: dict[int, list[Cell]] = {}
             for cell, piece in exchange(layout.comm, outbox):
@@ -84,7 +88,7 @@ class CellAssembler:
                 joined = parts[0] if len(parts) == 1 else join_pieces(parts, layout.positions[cell])
                 yield joined._replace(label=first_label + cell)
 
-    def _assemble(self, index: int, pieces: Round) -> Cell:
+    def _assemble(self, pieces: Round) -> Cell:
         """Return all pieces of a round as one block diagonal cell."""
         nesting, size = self._sigma.nesting, len(pieces.dofs)
         x = nesting.x.take(pieces.dofs, axis=0)
@@ -92,7 +96,7 @@ class CellAssembler:
         if (outside := np.isnan(hats[:, 0])).any():
             what = "a fine cell reaches across the boundary of a coarse cell"
             raise not_nested(what, x[outside.argmax()], nesting.coarse.dim)
-        chosen = self._layout.round_of[nesting.parent] == index
+        chosen = pieces.fine_cells
         energy_form = self._energy.on(chosen, self._space)
         work = local_matrix(energy_form)
         indptr, indices = work.indptr[: size + 1].astype(np.int32), work.indices.copy()
@@ -111,9 +115,9 @@ class CellAssembler:
         probe = np.random.default_rng(0).uniform(1, 2, size)
         self.symmetric &= bool((abs(A @ probe - A.T @ probe) <= 1e-13 * (abs(A) @ probe)).all())
         moments = np.zeros((size, 2, hats.shape[1]))
-        for side, mask in enumerate((~self._sigma.negative, self._sigma.negative)):
-            if (mask := mask & chosen).any():
-                moments[:, side] = assemble(self._mass.on(mask, self._space)) @ hats
+        for side in (0, 1):
+            if len(part := chosen[self._sigma.negative[chosen] == side]):
+                moments[:, side] = assemble(self._mass.on(part, self._space)) @ hats
         skeleton = self._fixed[pieces.dofs] | ((hats == 0) @ np.ones(hats.shape[1], dtype=bool))
         return Cell(indptr, indices, A.data, assemble(energy_form).data, hats, moments, skeleton, 0)
 

@@ -1,8 +1,9 @@
 """The fine problem, dealt out to the ranks by coarse cell."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,12 +15,14 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_signlod.cells.assembly import CellAssembler
 from dolfinx_signlod.cells.cell import Cell
+from dolfinx_signlod.cells.changes import cell_hashes, checksum
 from dolfinx_signlod.cells.coefficient import Coefficient
 from dolfinx_signlod.cells.forms import PiecewiseForm
 from dolfinx_signlod.cells.layout import Layout
 from dolfinx_signlod.cells.reuse import round_off, share_identical
+from dolfinx_signlod.cells.rounds import plan_rounds
 from dolfinx_signlod.meshes.coarse import CoarseMesh
-from dolfinx_signlod.meshes.nesting import not_nested
+from dolfinx_signlod.meshes.nesting import Nesting, not_nested
 from dolfinx_signlod.support import ragged
 from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.support.parallel import total
@@ -35,8 +38,10 @@ class Discretization:
     layout: Layout
     cells: list[Cell]  # in the order of layout.cells
     symmetric: bool  # A equals its transpose, without conjugation
-    checksum: int  # of the form's data, when it was assembled
+    checksum: list[int]  # of the form's data, when it was assembled
+    hashes: np.ndarray  # likewise, by coarse cell
     generation: int  # how many updates led here
+    remembered: dict[Hashable, dict[int, Any]]  # by function and label, see `per_cell`
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -87,10 +92,15 @@ class Discretization:
         rows = np.arange(size, dtype=np.int32)
         return ragged.DenseBlocks(blocks, rows, vertices, (size, len(self.coarse.x)))
 
-    def per_cell[T](self, function: Callable[[Cell], T]) -> list[T]:
-        """Evaluate a function on each own cell, once for identical ones."""
-        distinct = {cell.label: cell for cell in self.cells}
-        values = {label: function(cell) for label, cell in distinct.items()}
+    def per_cell[T](self, function: Callable[[Cell], T], remember: bool = False) -> list[T]:
+        """Evaluate a function on each own cell, once for identical ones.
+
+        With `remember`, the values also serve later calls and updates.
+        """
+        values = self.remembered.setdefault(function, {}) if remember else {}
+        for cell in self.cells:
+            if cell.label not in values:
+                values[cell.label] = function(cell)
         return [values[cell.label] for cell in self.cells]
 
     def assemble(self, values: Callable[[Cell], np.ndarray]) -> PETSc.Mat:
@@ -107,20 +117,47 @@ class Discretization:
 
 
 def discretize(
-    form: PiecewiseForm, sigma: Coefficient, layout: Layout, previous: Discretization | None = None
+    form: PiecewiseForm, sigma: Coefficient, owner: np.ndarray, fixed: np.ndarray
 ) -> Discretization:
-    """Assemble the cells. Those that are as in `previous` stay the same objects."""
-    comm, generation = layout.comm, 0 if previous is None else previous.generation + 1
-    assembler = CellAssembler(form, sigma, layout)
-    assembled = assembler.cells(first_label=generation * len(layout.owner))
-    before = [] if previous is None else previous.cells
-    cells = share_identical(comm, assembled, round_off(sigma.nesting), before)
-    symmetric = comm.allreduce(assembler.symmetric, op=MPI.LAND)
-    result = Discretization(form, sigma, layout, cells, symmetric, form.checksum(), generation)
-    if previous is None:
-        _check_continuity(result)
+    """Assemble all cells, given their owners and the owned Dirichlet dofs."""
+    nesting = sigma.nesting
+    schedule = plan_rounds(nesting, owner, np.ones(len(owner), dtype=bool))
+    layout = Layout(nesting, owner, fixed, schedule)
+    cells, symmetric = _assemble(CellAssembler(form, sigma, layout, schedule), nesting, 0)
+    hashes = cell_hashes(form, nesting)
+    result = Discretization(form, sigma, layout, cells, symmetric, checksum(form), hashes, 0, {})
+    _check_continuity(result)
     _check_constants(result)
     return result
+
+
+def rediscretize(form: PiecewiseForm, sigma: Coefficient, old: Discretization) -> Discretization:
+    """Assemble the cells in which the form has changed. The others stay the same objects."""
+    nesting, layout, generation = sigma.nesting, old.layout, old.generation + 1
+    hashes = cell_hashes(form, nesting)
+    changed = hashes != old.hashes
+    assembler = CellAssembler(form, sigma, layout, plan_rounds(nesting, layout.owner, changed))
+    own, cells = np.flatnonzero(changed[layout.cells]).tolist(), list(old.cells)
+    new, symmetric = _assemble(assembler, nesting, generation, [cells[i] for i in own])
+    for i, cell in zip(own, new, strict=True):
+        cells[i] = cell
+    labels = {cell.label for cell in cells}
+    remembered = {f: {k: v[k] for k in labels & v.keys()} for f, v in old.remembered.items()}
+    symmetric = symmetric and (old.symmetric or bool(changed.all()))
+    result = Discretization(
+        form, sigma, layout, cells, symmetric, checksum(form), hashes, generation, remembered
+    )
+    _check_constants(result)
+    return result
+
+
+def _assemble(
+    assembler: CellAssembler, nesting: Nesting, generation: int, before: Sequence[Cell] = ()
+) -> tuple[list[Cell], bool]:
+    """Return the cells, and whether they are symmetric."""
+    assembled = assembler.cells(first_label=generation * len(nesting.coarse.cells))
+    cells = share_identical(nesting.comm, assembled, round_off(nesting), before)
+    return cells, nesting.comm.allreduce(assembler.symmetric, op=MPI.LAND)
 
 
 def _check_continuity(problem: Discretization) -> None:

@@ -1,6 +1,5 @@
 """The user's forms: checked, and assembled over any set of fine cells."""
 
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -129,7 +128,15 @@ def _entities(mesh: dolfinx.mesh.Mesh, kind: str, tags: Any, tag: int | None) ->
         if kind == "exterior_facet":
             whole = dolfinx.mesh.exterior_facet_indices(topology)
         entities = fem.compute_integration_domains(IntegralType[kind], topology, whole)
-    return np.array(entities, dtype=np.int32).reshape(-1, 1 if kind == "cell" else 2)
+    rows = np.array(entities, dtype=np.int32).reshape(-1, 1 if kind == "cell" else 2)
+    return rows[np.argsort(rows[:, 0], kind="stable")]
+
+
+def _within(entities: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return the entities that belong to some cells, flattened."""
+    first, end = (np.searchsorted(entities[:, 0], cells, side) for side in ("left", "right"))
+    counts = end - first
+    return entities[np.repeat(end - np.cumsum(counts), counts) + np.arange(counts.sum())].ravel()
 
 
 class PiecewiseForm:
@@ -137,7 +144,7 @@ class PiecewiseForm:
 
     Attributes:
         form: The form with a number for every integration domain.
-        domains: The entities of each (integral type, number).
+        domains: The entities of each (integral type, number), ascending in their cell.
     """
 
     def __init__(self, form: ufl.Form, mesh: dolfinx.mesh.Mesh, dtype: np.dtype = SCALAR) -> None:
@@ -163,22 +170,14 @@ class PiecewiseForm:
         self._compiled = fem.compile_form(mesh.comm, self.form, {"scalar_type": dtype.type})
 
     def on(self, cells: np.ndarray, V: FunctionSpace, entity_maps: Sequence[Any] = ()) -> fem.Form:
-        """Return the part of the form on the owned cells that a mask selects, with arguments in V."""
+        """Return the part of the form on some owned cells, ascending, with arguments in V."""
         subdomains: dict[IntegralType, list[tuple[int, np.ndarray]]] = {}
         for (kind, number), entities in self.domains.items():
-            chosen = entities[cells[entities[:, 0]]].ravel()
+            whole = kind == "cell" and len(entities) == geometry.num_cells(self._mesh)
+            chosen = cells if whole else _within(entities, cells)
             subdomains.setdefault(IntegralType[kind], []).append((number, chosen))
         coefficients = {c: c for c in self.form.coefficients()}
         constants = {c: c for c in self.form.constants()}
         return fem.create_form(
             self._compiled, [V, V], self._mesh, subdomains, coefficients, constants, entity_maps
         )
-
-    def checksum(self) -> int:
-        """Return a number that changes with the values of the coefficients and constants."""
-        result = 0
-        for array in [c.x.array for c in self.form.coefficients()]:
-            result = zlib.crc32(array, result)
-        for array in [np.ascontiguousarray(c.value) for c in self.form.constants()]:
-            result = zlib.crc32(array, result)
-        return result

@@ -72,7 +72,7 @@ def _oswald_weights(cell: Cell) -> np.ndarray:
 
 def oswald(problem: Discretization) -> list[np.ndarray]:
     """Average the L² projections onto P1 over the cells around each vertex."""
-    return problem.per_cell(_oswald_weights)
+    return problem.per_cell(_oswald_weights, remember=True)
 
 
 def vertex_sides(problem: Discretization) -> np.ndarray:

@@ -55,13 +55,14 @@ def make_blocks(
 ) -> tuple[list[Block], list[bytes]]:
     """Return the block of each own cell, and a key that identical blocks share on all ranks."""
     known: dict[tuple[int, bytes], tuple[Block, bytes]] = {}
+    digests = {}  # of the weights, by object; a block's key ends with it
     if previous is not None:
-        for cell, *entry in zip(
-            previous.problem.cells, previous.blocks, previous.block_keys, strict=True
-        ):
-            known[cell.label, entry[1][16:]] = entry[0], entry[1]
-    fingerprints = {id(w): w for w in weights}
-    digests = {key: digest(w) for key, w in fingerprints.items()}
+        old = previous.problem.cells, previous.blocks, previous.block_keys
+        for cell, block, key in zip(*old, strict=True):
+            known[cell.label, key[16:]], digests[id(block.weights)] = (block, key), key[16:]
+    for array in weights:
+        if id(array) not in digests:
+            digests[id(array)] = digest(array)
     names = [(cell.label, digests[id(w)]) for cell, w in zip(problem.cells, weights, strict=True)]
     missing = {name: i for i, name in enumerate(names) if name not in known}
     cost.require_blocks(problem, [problem.cells[i] for i in missing.values()], plan)
@@ -136,7 +137,10 @@ def sum_correctors(
     """Form φ - Σ_K Q_K φ on each own cell; with `previous`, only where `touched` patches reach."""
     layout, coarse = problem.layout, problem.coarse
     reach = reaching(plan.patches, layout.cells)
-    vertices = sp.csr_array(reach.astype(bool) @ coarse.incidence).sorted_indices()
+    if previous is not None and previous.plan.patches is plan.patches:
+        vertices = previous.vertices
+    else:
+        vertices = sp.csr_array(reach.astype(bool) @ coarse.incidence).sorted_indices()
     redo, values = np.arange(len(layout.cells)), [np.empty(0)] * len(layout.cells)
     if previous is not None:
         reached = (plan.patches + previous.plan.patches).T @ touched

@@ -26,11 +26,14 @@ from dolfinx_signlod.support.petsc import INDEX, SCALAR, Options
 type Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # values, rows, columns
 
 
+def _fine_cells(nesting: Nesting, cells: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.isin(nesting.parent, cells)).astype(np.int32)
+
+
 def patch_submesh(nesting: Nesting, cells: np.ndarray) -> tuple[Mesh, EntityMap]:
     """Return the fine cells in some coarse cells as a submesh, with its cell map. Collective."""
-    fine_cells = np.flatnonzero(np.isin(nesting.parent, cells)).astype(np.int32)
     mesh = nesting.V.mesh
-    return create_submesh(mesh, mesh.topology.dim, fine_cells)[:2]
+    return create_submesh(mesh, mesh.topology.dim, _fine_cells(nesting, cells))[:2]
 
 
 def _assemble(problem: Discretization, cells: np.ndarray) -> Triplets:
@@ -41,7 +44,7 @@ def _assemble(problem: Discretization, cells: np.ndarray) -> Triplets:
     parent_dofs = nesting.V.dofmap.list[cell_map.sub_topology_to_topology(own, inverse=False)]
     dofs, dofmap = np.unique(parent_dofs, return_inverse=True)
     space = local_space(nesting.V, submesh, dofmap.astype(np.int32), len(dofs))
-    form = problem.form.on(np.isin(nesting.parent, cells), space, [cell_map])
+    form = problem.form.on(_fine_cells(nesting, cells), space, [cell_map])
     matrix = local_matrix(form)
     fem.assemble_matrix(matrix, form)
     A, names = matrix.to_scipy().tocoo(), nesting.V.dofmap.index_map.local_to_global(dofs)

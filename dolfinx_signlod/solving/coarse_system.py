@@ -43,11 +43,27 @@ def _add_cell_matrices(
     return sp.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 
-def galerkin_matrix(basis: Basis) -> sp.csr_array:
-    """Return this rank's part of a((1 - Q_m) φ_b, (1 - Q_m) φ_a)."""
-    pairs = zip(basis.blocks, basis.values, strict=True)
+def _galerkin_part(basis: Basis, cells: np.ndarray) -> sp.csr_array:
+    pairs = ((basis.blocks[i], basis.values[i]) for i in cells.tolist())
     matrices = (block.product(values[TEST], values[TRIAL]) for block, values in pairs)
-    return _add_cell_matrices(basis.vertices, basis.vertices, matrices)
+    return _add_cell_matrices(basis.vertices[cells], basis.vertices[cells], matrices)
+
+
+def galerkin_matrix(basis: Basis, earlier: tuple[Basis, sp.csr_array] | None) -> sp.csr_array:
+    """Return this rank's part of a((1 - Q_m) φ_b, (1 - Q_m) φ_a).
+
+    Given an earlier basis and its part, only the cells that differ are exchanged, unless that
+    would cancel digits.
+    """
+    if earlier is not None:
+        old, part = earlier
+        cells = np.flatnonzero([a is not b for a, b in zip(basis.values, old.values, strict=True)])
+        if 3 * len(cells) < len(basis.values):
+            removed = _galerkin_part(old, cells)
+            part = part + (_galerkin_part(basis, cells) - removed)
+            if (abs(removed).sum(axis=1) <= 10 * abs(part).sum(axis=1)).all():
+                return part
+    return _galerkin_part(basis, np.arange(len(basis.values)))
 
 
 def petrov_galerkin_matrix(basis: Basis) -> sp.csr_array:
@@ -76,8 +92,11 @@ class CoarseSolver:
         A = petsc.sum_matrices(comm, part[self._free][:, self._free].tocoo(), len(self._own))
         A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self._x, self._b = A.createVecs()
+        defaults = petsc.direct(symmetric)
+        if len(self._free) < 50_000:  # AMD: a better ordering would cost more than it saves
+            defaults["mat_mumps_icntl_7"] = 0
         for extra in ({}, petsc.CAREFUL):
-            self._ksp = petsc.create_solver(A, {**petsc.direct(symmetric), **extra, **options})
+            self._ksp = petsc.create_solver(A, {**defaults, **extra, **options})
             if (residual := self._test(A)) < 1e-6:
                 return
         raise FactorizationError(
@@ -89,7 +108,8 @@ class CoarseSolver:
     def _test(self, A: PETSc.Mat) -> float:
         """Return the relative residual for a random load, with rows scaled to one size."""
         sizes, residual = A.createVecs()
-        sizes.array[:] = np.sqrt(np.maximum.reduceat(*_magnitudes(A)))
+        indptr, _, values = A.getValuesCSR()
+        sizes.array[:] = np.sqrt(np.maximum.reduceat(np.abs(values), indptr[:-1]))
         self._b.array[:] = sizes.array * np.random.default_rng(0).uniform(0.5, 1.5, len(self._own))
         self._ksp.solve(self._b, self._x)
         if self._ksp.getConvergedReason() < 0:
@@ -112,8 +132,3 @@ class CoarseSolver:
             self._comm.Allgatherv(self._x.array_r, (gathered, self._counts))
             result[self._free] = gathered
         return result
-
-
-def _magnitudes(A: PETSc.Mat) -> tuple[np.ndarray, np.ndarray]:
-    indptr, _, values = A.getValuesCSR()
-    return np.abs(values), indptr[:-1]

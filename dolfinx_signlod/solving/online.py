@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from dolfinx_signlod.correctors.basis import Basis
 from dolfinx_signlod.correctors.sources import correct_source
@@ -29,10 +30,12 @@ class Answer(NamedTuple):
 class System:
     """A basis with its factorized coarse matrices."""
 
-    def __init__(self, basis: Basis) -> None:
-        self.basis, self.problem = basis, basis.problem
-        matrix, options = coarse_system.galerkin_matrix(basis), basis.plan.petsc_options
-        self._galerkin = CoarseSolver(self.problem, matrix, self.problem.symmetric, options)
+    def __init__(self, basis: Basis, earlier: "System | None" = None) -> None:
+        """Factorize the Galerkin matrix. What still holds of an `earlier` one is taken over."""
+        self.basis, self.problem, options = basis, basis.problem, basis.plan.petsc_options
+        known = earlier and (earlier.basis, earlier._part)
+        self._part: sp.csr_array = coarse_system.galerkin_matrix(basis, known)
+        self._galerkin = CoarseSolver(self.problem, self._part, self.problem.symmetric, options)
         self._lifted: tuple[np.ndarray, Answer] | None = None
 
     @cached_property

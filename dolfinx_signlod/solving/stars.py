@@ -66,15 +66,12 @@ class Stars:
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, problem.symmetric)
             self._ksp = petsc.create_solver(matrix, options) if len(dofs) else None
         self._local = matrix.createVecLeft()
-        source = PETSc.IS().createGeneral(dofs, comm=PETSc.COMM_SELF)
-        target = PETSc.IS().createStride(len(dofs), 0, 1, comm=PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(A.createVecLeft(), source, self._local, target)
+        self._gather = petsc.Gather(problem.comm, A.getLocalSize()[0], dofs)
 
     def add(self, r: PETSc.Vec, y: PETSc.Vec) -> None:
         """Add Σ_a φ_a A_a⁻¹ r to y."""
         self._local.zeroEntries()
-        self._scatter.scatter(r, self._local)
+        self._local.array[: len(self._hats)] = self._gather.take(r.array_r)
         if self._ksp is not None:
             self._ksp.solve(self._local, self._local)
-            self._local.array[: len(self._hats)] *= self._hats
-        self._scatter.scatter(self._local, y, addv=True, mode=PETSc.ScatterMode.REVERSE)
+        y.array[:] += self._gather.add_back(self._hats * self._local.array_r[: len(self._hats)])

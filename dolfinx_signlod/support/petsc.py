@@ -100,6 +100,35 @@ def sum_matrices(
     return PETSc.Mat().createAIJ(sizes, csr=_csr(own), comm=comm)
 
 
+class Gather:
+    """Picks any entries of a distributed array, by their global indices. Collective."""
+
+    def __init__(self, comm: MPI.Intracomm, owned: int, indices: np.ndarray) -> None:
+        self._whole = PETSc.Vec().createMPI((owned, None), comm=comm)
+        self._picked = PETSc.Vec().createSeq(len(indices), comm=MPI.COMM_SELF)
+        chosen = PETSc.IS().createGeneral(indices, comm=MPI.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self._whole, chosen, self._picked, None)
+
+    def _run(
+        self, values: np.ndarray, source: PETSc.Vec, target: PETSc.Vec, back: bool
+    ) -> np.ndarray:
+        values, result = np.require(values, SCALAR, "CW"), np.zeros(target.local_size, SCALAR)
+        source.placeArray(values)
+        target.placeArray(result)
+        self._scatter.scatter(source, target, addv=back, mode="reverse" if back else "forward")
+        source.resetArray()
+        target.resetArray()
+        return result
+
+    def take(self, owned: np.ndarray) -> np.ndarray:
+        """Return the picked entries, given this rank's part of the array."""
+        return self._run(owned, self._whole, self._picked, back=False)
+
+    def add_back(self, picked: np.ndarray) -> np.ndarray:
+        """Add up values for the picked entries, and return this rank's part of the array."""
+        return self._run(picked, self._picked, self._whole, back=True)
+
+
 def checked_options(options: object) -> dict[str, Any]:
     """Return the user's `petsc_options` as a dictionary."""
     if options is None:

@@ -10,10 +10,10 @@ from dolfinx_signlod.meshes import geometry
 from dolfinx_signlod.symmetry.maps import PointMap
 
 
-def sum_at_dofs(V: dolfinx.fem.FunctionSpace, dofs: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Add up real values at local dofs, over all ranks. Ghosts get the sum too."""
+def sum_over_ranks(V: dolfinx.fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
+    """Add up each rank's real values at its local dofs. Ghosts get the sum too."""
     sums = dolfinx.la.vector(V.dofmap.index_map)
-    sums.array[:] = np.bincount(dofs.ravel(), values.ravel(), len(sums.array))
+    sums.array[:] = values
     sums.scatter_reverse(dolfinx.la.InsertMode.add)
     sums.scatter_forward()
     return sums.array.copy()
@@ -21,10 +21,9 @@ def sum_at_dofs(V: dolfinx.fem.FunctionSpace, dofs: np.ndarray, values: np.ndarr
 
 def interface_dofs(sigma: Coefficient) -> np.ndarray:
     """Return which local dofs touch both Ω₊ and Ω₋."""
-    V = sigma.nesting.V
-    sides = (geometry.cell_dofs(V)[side] for side in (~sigma.negative, sigma.negative))
-    plus, minus = (sum_at_dofs(V, dofs, np.ones(dofs.size)) > 0 for dofs in sides)
-    return plus & minus
+    V, touched = sigma.nesting.V, np.zeros((2, len(sigma.nesting.x)), dtype=bool)
+    touched[sigma.negative.view(np.uint8)[:, None], geometry.cell_dofs(V)] = True
+    return (sum_over_ranks(V, touched[0]) > 0) & (sum_over_ranks(V, touched[1]) > 0)
 
 
 def interface_simplices(sigma: Coefficient) -> np.ndarray:

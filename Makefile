@@ -1,0 +1,24 @@
+# Each target first finds or creates an environment; see scripts/with-environment.
+RUN = bash scripts/with-environment
+
+.PHONY: demo test test-complex test-install lint benchmark
+
+demo:
+	$(RUN) mpirun -n 2 python demos/demo_flat_interface.py
+
+test:
+	$(RUN) python -m pytest
+
+# On a complex PETSc build, which needs an environment of its own.
+test-complex:
+	SCALAR=complex $(RUN) python -m pytest
+
+# Installs a wheel and a git URL of the last commit into new environments.
+test-install:
+	$(RUN) bash scripts/test-install
+
+lint:
+	EXTRAS=lint $(RUN) sh -c 'python -m ruff check . && python -m ruff format --check . && python -m mypy'
+
+benchmark:
+	$(RUN) python benchmarks/run.py $(if $(GRIDLOD),--gridlod "$(GRIDLOD)")
