@@ -1,4 +1,4 @@
-"""One measurement in a process of its own, so that its peak memory is its own. Started by run.py."""
+"""One measurement, in a process of its own for the sake of its peak memory. run.py starts it."""
 
 import json
 import pickle

@@ -5,6 +5,7 @@ import csv
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -66,8 +67,8 @@ def irregular() -> Iterator[Case]:
         yield Case(name, shape, "hexahedron", contrast, coarse_n=10, fine_n=30, layers=2)
 
 
-def held_out() -> Iterator[Case]:
-    """Yield cases that played no part in any tuning."""
+def curved() -> Iterator[Case]:
+    """Yield the cases on which the number of its rounds was chosen."""
     shapes = {
         "wave": lambda x: x[1] < 0.45 + 0.1 * np.sin(7 * x[0]),
         "clover": lambda x: (
@@ -89,6 +90,24 @@ def held_out() -> Iterator[Case]:
     }
     for (name, shape), contrast in itertools.product(solids.items(), (12, 40)):
         yield Case(name, shape, "hexahedron", contrast, coarse_n=10, fine_n=30, layers=2)
+
+
+def held_out() -> Iterator[Case]:
+    """Yield random smooth inclusions and contrasts, which played no part in any tuning."""
+    rng = np.random.default_rng(2026)
+    kinds = ["unstructured", "left", "crossed", "quadrilateral"] * 15 + ["hexahedron"] * 4
+    for i, kind in enumerate(kinds):
+        dim = 3 if kind == "hexahedron" else 2
+        shape = partial(
+            _blob, rng.uniform(0.4, 0.6, dim), rng.uniform(0.18, 0.3), rng.normal(size=(3, dim))
+        )
+        contrast = round((4 * 25 ** rng.random()) ** (-1 if i % 5 == 0 else 1), 3)
+        yield Case(f"blob-{i}", shape, kind, contrast, *((12, 36, 2) if dim == 3 else ()))
+
+
+def _blob(centre: np.ndarray, radius: float, waves: np.ndarray, x: np.ndarray) -> np.ndarray:
+    y = x[: len(centre)] - centre[:, None]
+    return np.linalg.norm(y, axis=0) < radius * (1 + 0.12 * np.sin(6 * waves @ y + 1).sum(axis=0))
 
 
 def run(case: Case) -> Result:
@@ -130,13 +149,14 @@ def report(cases: Iterator[Case]) -> None:
             f"error {r.error:.3f}  with rtol {r.iterated_error:.0e} in {r.steps:3} steps"
             + ("  warned" if r.warned else "")
         )
+    unwarned = [r for r in results if not r.warned]
     say(
         f"{len(results)} cases; largest error {max(r.error for r in results):.3f}\n"
         f"errors above 0.15: {sum(r.error > 0.15 for r in results)}\n"
-        f"errors above 0.3 without a warning: {sum(r.error > 0.3 and not r.warned for r in results)}\n"
+        f"errors above 0.3 with no warning: {sum(r.error > 0.3 for r in unwarned)}\n"
         f"warnings with an error below 0.1: {sum(r.error < 0.1 and r.warned for r in results)}\n"
         f"fine solution to 1e-6 with rtol=1e-8: {sum(r.iterated_error < 1e-6 for r in results)}\n"
-        f"most steps without a warning: {max(r.steps for r in results if not r.warned)}"
+        f"most steps without a warning: {max(r.steps for r in unwarned)}"
     )
 
 
@@ -181,11 +201,14 @@ def contrast_plot(path: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["sweep", "irregular", "held-out", "square", "plot"])
+    parser.add_argument(
+        "part", choices=["sweep", "irregular", "curved", "held-out", "square", "plot"]
+    )
     part = parser.parse_args().part
     if part == "plot":
         contrast_plot(Path(__file__).parents[1] / "docs" / "images" / "contrast.png")
     elif part == "square":
         square()
     else:
-        report({"sweep": sweep, "irregular": irregular, "held-out": held_out}[part]())
+        sets = {"sweep": sweep, "irregular": irregular, "curved": curved, "held-out": held_out}
+        report(sets[part]())

@@ -100,14 +100,11 @@ def growth(options: argparse.Namespace) -> None:
 
 def reuse(options: argparse.Namespace) -> None:
     """The paper's multiscale coefficient, against itself with noise of 1e-7, which stops reuse."""
-    for name, N, n, sigma in [
-        ("the paper's", 16, 256, "multiscale"),
-        ("twice as wide", 32, 512, "wide"),
-    ]:
-        job = {"kind": "crossed", "N": N, "n": n, "m": 3, "sigma": sigma, "repeats": 2}
-        print(f" {name}: {4 * N * N} coarse cells")
+    for N, n in [(16, 256), (64, 256), (64, 512), (64, 1024)]:
+        job = {"kind": "crossed", "N": N, "n": n, "m": 3, "sigma": "multiscale"}
+        print(f" H = 1/{N} ({4 * N * N} coarse cells), h = 1/{n}, m = 3")
         same, noisy = show("periodic", run(job)), show("with noise", run({**job, "noise": 1e-7}))
-        print(f"  gain: {ratio(noisy, same)}; {agree(same, noisy, 1e-5)}")
+        print(f"  gain: {ratio(noisy, same)}; {agree(same, noisy, 1e-4)}")
 
 
 def large(options: argparse.Namespace) -> None:
@@ -116,37 +113,35 @@ def large(options: argparse.Namespace) -> None:
     ours = show("LOD", run(job))
     for name in ("lu", "cholesky"):
         direct = show(f"fine MUMPS, {name}", run({**job, "direct": name}))
-        memory = ratio(ours, direct, "memory")
-        print(
-            f"  LOD / direct: time {ratio(ours, direct)}, memory {memory}; {agree(ours, direct, 0.01)}"
-        )
+        ratios = f"time {ratio(ours, direct)}, memory {ratio(ours, direct, 'memory')}"
+        print(f"  LOD / direct: {ratios}; {agree(ours, direct, 0.01)}")
 
 
 def loads(options: argparse.Namespace) -> None:
     """A further load, against assembling it and a back-substitution with the fine factors."""
-    for kind, N, n, m in [
+    sizes = [
         ("quadrilateral", 16, 256, 2),
         ("quadrilateral", 64, 1024, 2),
         ("hexahedron", 8, 32, 1),
-    ]:
+    ]
+    for kind, N, n, m in sizes:
         times = run({**Q1, "kind": kind, "N": N, "n": n, "m": m, "loads": True})["loads"]
-        direct = times["assembly"] + times["substitution"]
-        print(
-            f"  {kind}, h = 1/{n}, H = 1/{N}: "
-            + ", ".join(f"{k} {1e3 * v:.1f} ms" for k, v in times.items())
-        )
-        print(
-            f"  LOD / direct: u_coarse {times['u_coarse'] / direct:.2f}, u {times['u'] / direct:.2f}"
-        )
+        listed = ", ".join(f"{name} {1e3 * seconds:.1f} ms" for name, seconds in times.items())
+        print(f" {kind}, h = 1/{n}, H = 1/{N}: {listed}")
+        for name in ("u_coarse", "u"):
+            both = times[name] / (times["assembly"] + times["substitution"])
+            alone = times[name] / times["substitution"]
+            print(f"  {name} / direct: {both:.2f}; over the substitution alone: {alone:.2f}")
 
 
 def update(options: argparse.Namespace) -> None:
     """An update after a change in one of 1,024 coarse cells, at h = 1/256."""
-    for m in (2, 3):
-        report = run({**Q1, "N": 32, "n": 256, "m": m, "update": True, "repeats": 3})
-        fresh = report["phases"]["offline"]
+    for sigma, m in [("random", 2), ("random", 3), ("random-signs", 3)]:
+        job = {**Q1, "sigma": sigma, "N": 32, "n": 256, "m": m, "update": True, "repeats": 3}
+        report = run(job)
+        fresh, updated = report["phases"]["offline"], report["update"]
         print(
-            f"  m = {m}: fresh {fresh:.2f} s, update {report['update']:.3f} s, gain {fresh / report['update']:.2f}"
+            f"  {sigma}, m = {m}: {fresh:.2f} s, then {updated:.3f} s; gain {fresh / updated:.1f}"
         )
 
 

@@ -39,9 +39,8 @@ def main(options: argparse.Namespace) -> None:
             u_h, fields[f"source at {angle:.0f} degrees"] = direct.solve(), solution.u
             rows[-1]["error"] = error = h1_norm(solution.u - u_h) / h1_norm(u_h)
             say(f"source at {angle:3.0f} degrees: relative H1 error {error:.3f}")
-    say(
-        f"online: {1e3 * np.median([row['seconds'] for row in rows]):.1f} ms for each of {len(rows)} loads"
-    )
+    seconds = np.median([row["seconds"] for row in rows])
+    say(f"online: {1e3 * seconds:.1f} ms for each of {len(rows)} loads")
     common.write_table(options.output / "many_loads.csv", rows)
     pictures.draw(options.output / "many_loads.png", fields)
 

@@ -78,7 +78,7 @@ class CoarseMethods:
 
 
 def study(problem: Problem, options: argparse.Namespace) -> None:
-    """Print and write the table, the plot and the pictures. Errors are against the fine solution."""
+    """Make the table, the plot and the pictures. Errors are against the fine FEM solution."""
     if options.diagonal:
         problem = dataclasses.replace(problem, diagonal=options.diagonal)
     sizes = [2**k for k in range(1, 7)] if options.full else sorted(set(options.coarse_n))
@@ -90,7 +90,6 @@ def study(problem: Problem, options: argparse.Namespace) -> None:
         exact = u_h.copy()
         exact.interpolate(problem.exact)
         say(f"L2 distance of u_h from the exact solution's interpolant: {l2_norm(u_h - exact):.3e}")
-    say("\n   H  m" + "".join(f"{title:>16} rate" for title in COLUMNS.values()))
     rows: list[dict[str, Any]] = []
     pictured = min(sizes, key=lambda n: abs(n - options.pictured_n))
     for n in sizes:
@@ -107,6 +106,7 @@ def study(problem: Problem, options: argparse.Namespace) -> None:
                     layers=layers,
                     interpolation=options.interpolation,
                     symmetrization=problem.symmetrization if options.symmetric else None,
+                    progress=True,  # under mpirun no rank can tell that it is at a terminal
                 )
                 solution = space.solve(L)
             macro = plain.on_fine(solution.u_coarse.x.petsc_vec)
@@ -121,9 +121,11 @@ def study(problem: Problem, options: argparse.Namespace) -> None:
             row |= _rates(row, rows) | {"interpolation": space.interpolation}
             row["warned"] = any(w.category is signlod.AccuracyWarning for w in caught)
             rows.append(row)
-            _show(row)
         if n == pictured:
             fields = {"LOD": solution.u, "macroscopic part": macro, "coarse FEM": u_fem}
+    say("\nH     m" + "".join(f"{title:>15}  rate" for title in COLUMNS.values()))
+    for row in rows:
+        _show(row)
     if any(row["warned"] for row in rows):
         say("! The space or solution gave an AccuracyWarning: it is resonant or too coarse.")
     stem = options.output / problem.name

@@ -13,7 +13,7 @@ pyvista.vtk_verbosity("error")  # without a display VTK warns before it turns to
 
 
 def gather(field: fem.Function) -> pyvista.UnstructuredGrid | None:
-    """Return a P1 or DG0 function as a grid with the array "values" on rank 0, and None elsewhere."""
+    """Return a P1 or DG0 function as a grid with "values" on rank 0, and None elsewhere."""
     V, mesh = field.function_space, field.function_space.mesh
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
     if V.element.basix_element.degree == 0:
@@ -49,7 +49,7 @@ def window(panels: int, columns: int) -> pyvista.Plotter:
 
 
 def draw(path: Path, fields: dict[str, fem.Function], columns: int = 4) -> None:
-    """Draw fields side by side, each with its own colour scale. In 3D, on a cut through the middle."""
+    """Draw fields side by side, each with its own colour scale; in 3D, on the middle plane."""
     grids = {title: gather(field) for title, field in fields.items()}
     if COMM.rank > 0:
         return

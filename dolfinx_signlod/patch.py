@@ -32,7 +32,7 @@ class Patch:
         )
 
     def submesh(self) -> Mesh:
-        """Return the patch's fine cells as a submesh. Collective, for the same patch on all ranks."""
+        """Return the patch's fine cells as a submesh. All ranks must ask for the same patch."""
         if len(set(self._nesting.comm.allgather(self.cell))) > 1:
             raise SignLODError(
                 "The ranks ask for the submeshes of different patches. Use one cell."

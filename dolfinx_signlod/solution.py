@@ -33,8 +33,9 @@ class Solution:
     def residual(self) -> float:
         """‖b - A u‖ / ‖b‖ in the dual of the |σ|-energy norm. First use is collective.
 
-        It is about the relative error in that norm, unless the contrast is nearly critical. A large
-        one gives an `AccuracyWarning`.
+        It is about the relative error in that norm, unless the problem is nearly singular. If a
+        reaction term makes u smaller than b, it is relative to u. A large one gives an
+        `AccuracyWarning`.
         """
         system = self._space.system
         residual = self._space.norm.measure(self._load, self._answer.by_cell(system.basis))

@@ -65,6 +65,9 @@ class LODSpace:
         AccuracyWarning: If the problem looks ill-posed or the space fails its test.
     """
 
+    _fine_solver: FineSolver | None
+    _check_next_load: bool
+
     @one_thread()
     def __init__(
         self,
@@ -312,8 +315,8 @@ class LODSpace:
     def _adopt(self, space: selection.Candidate) -> None:
         verdict.judge_space(space, chosen=self._interpolation == "auto")
         self._space, self._projection = space, Projection(space.system.basis)
-        self._fine_solver: FineSolver | None = None
-        self._check_next_load = space.trusts(space.residual)
+        self._fine_solver = None
+        self._check_next_load = verdict.is_small(space, space.residual)
 
     def _interpolate(self, u: np.ndarray) -> np.ndarray:
         weights = [block.weights for block in self._space.system.basis.blocks]

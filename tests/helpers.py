@@ -9,7 +9,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import default_scalar_type, fem, mesh
+from dolfinx import default_scalar_type, fem, geometry, mesh
 from dolfinx.fem.petsc import LinearProblem
 from scipy.spatial import Delaunay
 
@@ -150,7 +150,15 @@ def distance(u, v):
 
 def on_fine(u_coarse, V):
     """A coarse function in the fine space."""
-    result = fem.Function(V)
+    coarse, result = u_coarse.function_space.mesh, fem.Function(V)
+    if coarse.comm.size < V.mesh.comm.size:
+        x = V.tabulate_dof_coordinates()
+        candidates = geometry.compute_collisions_points(
+            geometry.bb_tree(coarse, coarse.topology.dim, padding=1e-8), x
+        )
+        hits = geometry.compute_colliding_cells(coarse, candidates, x)
+        result.x.array[:] = u_coarse.eval(x, hits.array[hits.offsets[:-1]]).ravel()
+        return result
     cells = np.arange(V.mesh.topology.index_map(V.mesh.topology.dim).size_local, dtype=np.int32)
     data = fem.create_interpolation_data(V, u_coarse.function_space, cells, padding=1e-8)
     result.interpolate_nonmatching(u_coarse, cells, data)

@@ -151,6 +151,28 @@ def test_sigma_through_zero_is_named():
         assert h1_error(problem.space().solve(problem.L).u, problem.fine_solution()) < 0.1
 
 
+def test_helmholtz_on_too_coarse_a_mesh_warns():
+    problem = diffusion(box(12), 2, rough)
+    problem.a -= 30**2 * ufl.inner(*problem.arguments) * ufl.dx
+    with pytest.warns(signlod.AccuracyWarning, match="solution should not be trusted"):
+        assert h1_error(problem.space().solve(problem.L).u, problem.fine_solution()) > 0.3
+
+
+def test_penalty_is_no_reason_to_warn():
+    problem = diffusion(box(12), 2, rough)
+    problem.a, problem.bcs = problem.a + 1e10 * ufl.inner(*problem.arguments) * ufl.ds, []
+    solution = problem.space().solve(problem.L)
+    assert max(solution.residual, h1_error(solution.u, problem.fine_solution())) < 0.05
+
+
+def test_choice_by_vertex_cures_an_unstructured_mesh():
+    wanted = "five-disks", "unstructured", 7
+    (case,) = (c for c in robustness.irregular() if (c.geometry, c.mesh, c.contrast) == wanted)
+    result = robustness.run(case)
+    assert (result.interpolation, result.warned) == ("mixed", False)
+    assert result.error < 0.1
+
+
 def test_changed_coefficient_without_update():
     problem = diffusion(box(8), 2, rough)
     space = problem.space()

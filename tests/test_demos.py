@@ -89,7 +89,8 @@ from helpers import *
 import dolfinx.io, dolfinx.io.gmsh, gmsh
 gmsh.initialize()
 shapes = gmsh.model.occ
-shapes.fragment([(2, shapes.addRectangle(0, 0, 0, 2, 1))], [(2, shapes.addDisk(1, 0.5, 0, 0.3, 0.3))])
+outer, inner = shapes.addRectangle(0, 0, 0, 2, 1), shapes.addDisk(1, 0.5, 0, 0.3, 0.3)
+shapes.fragment([(2, outer)], [(2, inner)])
 shapes.synchronize()
 for tag, (_, surface) in zip((7, 8), gmsh.model.getEntities(2)):
     gmsh.model.addPhysicalGroup(2, [surface], tag)

@@ -1,4 +1,4 @@
-"""Bad input gives a SignLODError that names the cause. Under MPI, a rank that missed it would hang."""
+"""Bad input gives a SignLODError that names the cause. A rank that missed it would hang."""
 
 from mpi4py import MPI
 

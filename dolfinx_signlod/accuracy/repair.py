@@ -13,7 +13,7 @@ from dolfinx_signlod.correctors.basis import TRIAL, Basis
 from dolfinx_signlod.correctors.offline import build_basis
 from dolfinx_signlod.support.parallel import total
 
-_ROUNDS = 3
+_ROUNDS = 6
 
 
 def _amplification(basis: Basis) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The residual ‖b - A u‖ / ‖b‖ in the dual of the |σ|-energy norm: estimated, or to three digits."""
+"""The residual ‖b - A u‖ / ‖b‖ in the dual of the |σ|-energy norm, estimated or measured."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -14,11 +14,26 @@ from dolfinx_signlod.support import petsc, ragged
 from dolfinx_signlod.support.parallel import total
 
 
+@ragged.kernel
+def _with_penalties(
+    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, energy: np.ndarray
+) -> np.ndarray | None:
+    """Return the energy with the form's diagonal where that is far larger; None if it never is."""
+    result = None
+    for i in range(len(indptr) - 1):
+        for k in range(indptr[i], indptr[i + 1]):
+            if indices[k] == i and abs(values[k]) > 4 * energy[k]:
+                result = energy.copy() if result is None else result
+                result[k] = abs(values[k])
+    return result
+
+
 class ResidualNorm:
     """Measures residuals of one problem. Functions and loads are by cell.
 
-    Without Dirichlet dofs the energy is only a seminorm, so there the mean of |σ| times the squared
-    L² norm over the squared diameter is added.
+    The energy gains two terms where diffusion alone would misjudge. Without Dirichlet dofs: the
+    squared L² norm, times the mean of |σ| over the squared diameter. And the diagonal of a Robin
+    or reaction term that dwarfs the diffusion, as a penalty does.
     """
 
     def __init__(self, problem: Discretization) -> None:
@@ -29,10 +44,12 @@ class ResidualNorm:
             self._shift = mean / problem.coarse.diameter**2
 
     def _cell_energy(self, cell: Cell) -> np.ndarray:
+        energy = _with_penalties(cell.indptr, cell.indices, cell.values, cell.energy)
         if not self._shift:
-            return cell.energy
+            return cell.energy if energy is None else energy
         rows = cell.rows()
-        return cell.energy + self._shift * (rows == cell.indices) * cell.masses()[rows]
+        masses = (rows == cell.indices) * cell.masses()[rows]
+        return (cell.energy if energy is None else energy) + self._shift * masses
 
     @cached_property
     def _diagonal(self) -> np.ndarray:
@@ -104,13 +121,16 @@ class ResidualNorm:
     ) -> float:
         """Return the norm of the residual over `size`, a lower bound of that of the load."""
         problem = self._problem
+        residual = norm(f - problem.matrix.apply(u))
         energy = abs(self._dot(u, self._energy.apply(u))) ** 0.5
         if self._dot(u, u * problem.layout.fixed):
             # Dirichlet data is a load too, of about the solution's energy. A constant has none.
-            size += energy + 1e-7 * self._dot(u, self._diagonal * u) ** 0.5
+            energy += 1e-7 * self._dot(u, self._diagonal * u) ** 0.5
+            size += energy
         elif energy:
             size = max(size, abs(problem.comm.allreduce(np.vdot(u, f))) / energy)
-        residual = norm(f - problem.matrix.apply(u))
+        # For diffusion alone the load is the smaller one. A reaction term can take up most of it.
+        size = min(size, energy + residual)
         return residual / size if size else float(residual > 0)
 
     def estimate(self, f: np.ndarray, u: np.ndarray) -> float:

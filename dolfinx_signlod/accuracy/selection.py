@@ -19,9 +19,6 @@ from dolfinx_signlod.support.errors import FactorizationError
 
 type Interpolation = str | Callable[[CoarseCell], np.ndarray]
 
-#: The relative residuals above which a result is not trusted. With one sign the residual is the
-#: error; with two, the error can be a few times as large.
-_LIMIT_ONE_SIGN, _LIMIT_TWO_SIGNS = 0.25, 0.12
 #: A space without resonance leaves a residual below this many coarse mesh sizes per domain size.
 _EXPECTED = 1.1
 #: From this multiple of that on, the costlier cures are worth a try.
@@ -35,11 +32,6 @@ class Candidate(NamedTuple):
     system: System
     norm: ResidualNorm
     residual: float  # for the trial load; 0 if σ has one sign, which needs no test
-
-    def trusts(self, residual: float) -> bool:
-        """Tell whether a relative residual in this space is small enough."""
-        changes_sign = self.system.problem.sigma.changes_sign
-        return residual < (_LIMIT_TWO_SIGNS if changes_sign else _LIMIT_ONE_SIGN)
 
 
 def trial_residual(system: System, norm: ResidualNorm) -> float:
@@ -77,7 +69,7 @@ def choose(
             find_operator(operator)(problem),
             operator if isinstance(operator, str) else "custom",
         )
-        basis = build_basis(problem, weights, plan, earlier and earlier.basis, tolerance)
+        basis = build_basis(problem, weights, plan, earlier.basis if earlier else None, tolerance)
         return assess(name, System(basis, earlier), norm)
 
     if interpolation != "auto" or not problem.sigma.changes_sign:

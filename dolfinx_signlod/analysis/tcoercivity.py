@@ -97,7 +97,7 @@ class TCoercivity:
 
     @property
     def is_conforming(self) -> bool:
-        """Whether the fine mesh is T-conforming for this symmetrization: S v needs no interpolation."""
+        """Whether the fine mesh is T-conforming for this map: S v lies in V_h as it is."""
         problem, fine, rng = self._problem, self._fine, np.random.default_rng(0)
         v = rng.uniform(1, 2, len(problem.free)) * problem.free
         interpolant = (v - self._T @ v) / 2

@@ -81,7 +81,7 @@ def diagonal_terms(a: PiecewiseForm, dim: int) -> Iterator[tuple[ufl.Integral, u
         integrand, entries = expand_derivatives(integral.integrand()), []
         for k in range(dim):
             # Insert a function that is 0 at the point at hand and has the gradient e_k.
-            values = {}
+            values: dict[ufl.core.expr.Expr, ufl.core.expr.Expr] = {}
             for w in arguments:
                 values |= {w: ufl.zero(), ufl.grad(w): ufl.as_vector(np.eye(gdim)[k].tolist())}
                 values |= {ufl.grad(ufl.grad(w)): ufl.zero(gdim, gdim)}
@@ -118,8 +118,8 @@ def read_coefficient(a: PiecewiseForm, nesting: Nesting) -> Coefficient:
         if len(zeros):
             raise SignLODError(
                 f"sigma is 0 on {count} fine cells, one of them at "
-                f"{nesting.describe_cell(zeros[0])}. Unmarked cells are the usual cause: give every "
-                "cell a tag that the form covers, or a value. A continuous sigma that passes "
+                f"{nesting.describe_cell(zeros[0])}. Unmarked cells are the usual cause: give "
+                "every cell a tag that the form covers, or a value. A continuous sigma that passes "
                 "through zero is another: use a DG0 function."
             )
     return Coefficient(nesting, values, moduli)

@@ -70,7 +70,7 @@ class Discretization:
 
     @cached_property
     def floating(self) -> np.ndarray:
-        """For each coarse cell, its connected part of the domain, or -1 if that has Dirichlet dofs."""
+        """Each coarse cell's connected part of the domain, or -1 if that has Dirichlet dofs."""
         parts = connected_components(self.coarse.neighbours, directed=False)[1]
         held = parts[~self.free[self.coarse.cells].all(axis=1)]
         return np.where(np.isin(parts, held), -1, parts)

@@ -71,6 +71,6 @@ def plan_rounds(nesting: Nesting, owner: np.ndarray, wanted: np.ndarray) -> Sche
     dofmap, key = np.array(nesting.V.dofmap.list), nesting.x @ geometry.SWEEP
     schedule = Schedule([], np.zeros_like(dofmap))
     for part in np.split(fine, bounds)[: len(numbers)]:
-        numbering = _number_pieces(part, nesting.parent, dofmap, key, schedule.dofmap)
-        schedule.rounds.append(Round(np.unique(nesting.parent[part]), *numbering, np.sort(part)))
+        offsets, dofs = _number_pieces(part, nesting.parent, dofmap, key, schedule.dofmap)
+        schedule.rounds.append(Round(np.unique(nesting.parent[part]), offsets, dofs, np.sort(part)))
     return schedule

@@ -41,18 +41,24 @@ def _factor_entries(unknowns: float, dim: int) -> float:
     )
 
 
+def _sample(nesting: Nesting) -> np.ndarray:
+    return np.random.default_rng(0).integers(len(nesting.coarse.cells), size=16)
+
+
+def _basis_entries(nesting: Nesting, patches: sp.csr_array) -> float:
+    """Estimate a rank's share of the basis and the coarse factors, from a few patches."""
+    coarse = nesting.coarse
+    reach = (patches @ coarse.neighbours @ coarse.incidence).nnz / patches.shape[0]
+    coupled = min(2**coarse.dim * reach, len(coarse.x))
+    return (_rows(nesting).sum() * reach + 6 * len(coarse.x) * coupled) / nesting.comm.size
+
+
 def require_basis(nesting: Nesting, layers: int) -> None:
-    """Refuse a basis that would not fit even if all cells were identical. Looks at a few patches."""
-    coarse, rows, ranks = nesting.coarse, _rows(nesting), nesting.comm.size
-    sample = np.random.default_rng(0).integers(len(coarse.cells), size=16)
-    patches = standard_patches(coarse, sample, layers)
-    reach = (patches @ coarse.neighbours @ coarse.incidence).nnz / len(sample)
-    coupled = (standard_patches(coarse, sample, 2 * layers + 1) @ coarse.incidence).nnz / len(
-        sample
-    )
-    entries = (rows.sum() * reach + 6 * len(coarse.x) * coupled) / ranks
-    entries += _factor_entries((patches @ rows).max() / 2, coarse.dim)
-    replicated = 20 * len(coarse.cells) * patches.nnz / len(sample)
+    """Refuse, before any work, a basis that would not fit even if all cells were identical."""
+    patches = standard_patches(nesting.coarse, _sample(nesting), layers)
+    entries = _basis_entries(nesting, patches)
+    entries += _factor_entries((patches @ _rows(nesting)).max() / 2, nesting.coarse.dim)
+    replicated = 20 * len(nesting.coarse.cells) * patches.nnz / patches.shape[0]
     size = entries * SCALAR.itemsize + replicated
     memory.require(nesting.comm, size, f"a basis with {layers} layers")
 
@@ -60,15 +66,15 @@ def require_basis(nesting: Nesting, layers: int) -> None:
 def require_blocks(problem: Discretization, cells: list[Cell], plan: Plan) -> None:
     """Refuse to condense cells whose blocks would not fit."""
     sizes = [len(cell.hats) * np.count_nonzero(cell.skeleton) for cell in cells]
-    entries = sum(sizes) * (1 if problem.symmetric else 2) + 3 * max(sizes, default=0)
+    entries = sum(sizes) * (1 if problem.symmetric else 2) + 5 * max(sizes, default=0)
     size = entries * SCALAR.itemsize if plan.engine_name == "condensed" else 0
     memory.require(problem.comm, size, "the condensed cells")
 
 
-def require_correctors(problem: Discretization, unknowns: list[int]) -> None:
-    """Refuse to solve patch problems whose solutions would not fit."""
-    columns = problem.coarse.cells.shape[1] * (1 if problem.symmetric else 2)
-    entries = sum(unknowns) * columns + _factor_entries(
-        max(unknowns, default=0), problem.coarse.dim
-    )
-    memory.require(problem.comm, entries * SCALAR.itemsize, "the correctors")
+def require_correctors(problem: Discretization, plan: Plan, unknowns: list[int], new: bool) -> None:
+    """Refuse to solve patches whose solutions would not fit; if `new`, with the basis to come."""
+    nesting, sides = problem.sigma.nesting, 1 if problem.symmetric else 2
+    entries = sum(unknowns) * problem.coarse.cells.shape[1] * sides
+    entries += _factor_entries(max(unknowns, default=0), problem.coarse.dim)
+    entries += new * sides * _basis_entries(nesting, plan.patches[_sample(nesting)])
+    memory.require(problem.comm, entries * SCALAR.itemsize, "the correctors and the basis")

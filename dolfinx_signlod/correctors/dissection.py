@@ -1,4 +1,4 @@
-"""The order in which a patch's skeleton is condensed: neighbouring cells are merged, two at a time."""
+"""The order in which a patch's skeleton is condensed: neighbouring cells merge in pairs."""
 
 from typing import NamedTuple
 
@@ -40,7 +40,7 @@ def _merges(glue: Glue, corners: int) -> np.ndarray:
                     border[a], border[b] = border[a] + 1, border[b] + 1
     group, merges = np.arange(count), np.empty((count - 1, 2), np.int64)
     for step in range(count - 1):
-        a, b, best = group.min(), group.max(), np.inf
+        a, b, best = int(group.min()), int(group.max()), np.inf
         for edge in range(used):
             i, j = group[edges[edge, 0]], group[edges[edge, 1]]
             if i != j and border[i] + border[j] - 2 * shared[i, j] < best:

@@ -12,7 +12,7 @@ def error_indicator(halo: Halo, centre: int, glue: Glue, old: Corrector) -> floa
     The residual is measured with the diagonal of the energy product. It is infinite if the patch
     has other unknowns than before.
     """
-    if not all(map(np.array_equal, glue, old.glue)):
+    if not all(map(np.array_equal, glue[:2], old.glue[:2])):
         return np.inf
     problem, blocks = halo.problem, [halo.blocks[i] for i in halo.members(centre).tolist()]
     residual = np.zeros_like(old.values)

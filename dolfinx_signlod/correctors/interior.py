@@ -31,8 +31,9 @@ def _solve_banded(
     band = np.zeros((n, 3 * width + 1), values.dtype)  # A[i, j] is band[i, width + j - i]
     for dof in inner:
         for k in range(indptr[dof], indptr[dof + 1]):
-            i, j = (place[indices[k]], place[dof]) if transpose else (place[dof], place[indices[k]])
-            if place[indices[k]] >= 0:
+            i, j = int(place[dof]), int(place[indices[k]])
+            if j >= 0:
+                i, j = (j, i) if transpose else (i, j)
                 band[i, width + j - i] = values[k]
     end = 0  # one past the last column that the pivot rows reach
     for j in range(n):

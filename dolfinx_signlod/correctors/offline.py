@@ -113,7 +113,7 @@ def _solve_correctors(
             tasks[key], sizes[key] = Task(centre, key, halo.block(centre).load), glue.size
     homes = assign(comm.allgather({key: cost.patch_work(size) for key, size in sizes.items()}))
     mine = [task for key, task in tasks.items() if homes[key] == comm.rank]
-    cost.require_correctors(problem, [sizes[task.key] for task in mine])
+    cost.require_correctors(problem, plan, [sizes[task.key] for task in mine], not before.homes)
     solved = plan.solve(halo, mine)
 
     keys, stale = list(before.keys), before.stale.copy()

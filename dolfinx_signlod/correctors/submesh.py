@@ -82,7 +82,8 @@ def solve_patches(halo: Halo, tasks: Iterable[Task], options: Options) -> list[C
             "DOLFINx cannot assemble vertex (dP) or ridge (dr) integrals for a submesh. Use "
             "engine='condensed'."
         )
-    remaining, correctors = iter(tasks), []
+    remaining = iter(tasks)
+    correctors: list[Corrector] = []
     while True:
         task = next(remaining, None)
         patches = comm.allgather(None if task is None else halo.cells(task.centre))

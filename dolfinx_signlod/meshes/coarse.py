@@ -80,13 +80,12 @@ class CoarseMesh:
 
     def find_cell(self, cell: object) -> int:
         """Return the number here of the cell with a global index in the user's mesh."""
-        found = np.flatnonzero(self.cell_index == cell) if isinstance(cell, Integral) else []
-        if len(found) == 0:
+        if not isinstance(cell, Integral) or not 0 <= int(cell) < len(self.cells):
             raise SignLODError(
                 f"cell must be the global index of a coarse cell, from 0 to {len(self.cells) - 1}, "
                 f"not {cell!r}."
             )
-        return int(found[0])
+        return int(np.argmax(self.cell_index == int(cell)))
 
     def sum_at_vertices(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Add up values that are given by (cell, corner, ...)."""

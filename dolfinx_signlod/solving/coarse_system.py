@@ -129,6 +129,6 @@ class CoarseSolver:
                 raise FactorizationError(
                     f"The coarse solve failed with PETSc's reason {reason}. Check petsc_options."
                 )
-            self._comm.Allgatherv(self._x.array_r, (gathered, self._counts))
+            self._comm.Allgatherv(self._x.array_r, [gathered, self._counts])
             result[self._free] = gathered
         return result

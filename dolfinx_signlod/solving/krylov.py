@@ -1,5 +1,9 @@
 """GMRES on the fine system, preconditioned with the LOD space and solves on the vertex stars."""
 
+import weakref
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -47,7 +51,11 @@ class FineSolver:
         }
         self._ksp = petsc.create_solver(self._A, options)
         self._ksp.getPC().setType("python")
-        self._ksp.getPC().setPythonContext(_Preconditioner(system, self._A))
+        # PETSc frees parallel objects late, and loses those that are dropped while it does so.
+        # Hence it gets only a weak hold on the preconditioner.
+        self._preconditioner = _Preconditioner(system, self._A)
+        apply = partial(_Preconditioner.apply, weakref.proxy(self._preconditioner))
+        self._ksp.getPC().setPythonContext(SimpleNamespace(apply=apply))
 
     def solve(self, f: np.ndarray, u: np.ndarray, rtol: float) -> tuple[np.ndarray, int]:
         """Improve `u`, which has the Dirichlet data, until ‖b - A u‖₂ ≤ rtol ‖b‖₂.

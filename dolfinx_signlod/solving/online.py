@@ -33,7 +33,7 @@ class System:
     def __init__(self, basis: Basis, earlier: "System | None" = None) -> None:
         """Factorize the Galerkin matrix. What still holds of an `earlier` one is taken over."""
         self.basis, self.problem, options = basis, basis.problem, basis.plan.petsc_options
-        known = earlier and (earlier.basis, earlier._part)
+        known = (earlier.basis, earlier._part) if earlier else None
         self._part: sp.csr_array = coarse_system.galerkin_matrix(basis, known)
         self._galerkin = CoarseSolver(self.problem, self._part, self.problem.symmetric, options)
         self._lifted: tuple[np.ndarray, Answer] | None = None

@@ -18,17 +18,17 @@ def _weights(i: np.ndarray, j: np.ndarray | int) -> np.ndarray:
 
 
 def _of_cell(cell: Cell) -> list[float]:
-    rows, (dofs, corners) = cell.rows(), np.indices(cell.hats.shape)
+    rows, dofs, corners = cell.rows(), np.arange(len(cell.hats)), np.arange(cell.hats.shape[1])
     sizes = np.add.reduceat(np.abs(cell.values), cell.indptr[:-1])
     entries = _weights(rows, cell.indices) @ (cell.values / sizes[rows])
     masses = cell.masses()
-    shape = np.vdot(_weights(dofs, corners), cell.hats + (masses / masses.max())[:, None])
+    shape = np.sum(_weights(dofs[:, None], corners) * (cell.hats + masses[:, None] / masses.max()))
     return [
         len(sizes),
         shape,
         entries.real,
         entries.imag,
-        (2 + _weights(dofs[:, 0], 0)) @ np.log(sizes),
+        (2 + _weights(dofs, 0)) @ np.log(sizes),
     ]
 
 

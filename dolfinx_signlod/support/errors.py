@@ -19,7 +19,7 @@ class FactorizationError(SignLODError):
 
 
 class AccuracyWarning(UserWarning):
-    """A problem, a space or a solution should not be trusted. Says what was seen and what to try."""
+    """A problem, space or solution should not be trusted. Says what was seen and what to try."""
 
 
 def warn(message: str) -> None:

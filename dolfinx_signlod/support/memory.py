@@ -25,7 +25,8 @@ def available(ranks_on_node: int) -> float:
 
 
 def require(comm: MPI.Intracomm, size: float, purpose: str) -> None:
-    """Raise on all ranks unless each has room for `size` more bytes."""
+    """Raise on all ranks unless each has room for `size` more bytes, and work arrays on top."""
+    size *= 1.3
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     ranks_on_node = node.Get_size()
     node.Free()
