@@ -23,6 +23,7 @@ from helpers import (
 )
 
 import dolfinx_signlod as signlod
+from dolfinx_signlod import analysis
 from dolfinx_signlod.cells import rounds
 from dolfinx_signlod.correctors import interior
 
@@ -140,15 +141,19 @@ def test_fewer_coarse_cells_than_ranks(cell, engine):
 
 @pytest.mark.parametrize("offset", [0, 1e-13, 1e-9, 1e-6])
 def test_singular_cell_interior(offset):
-    # The middle row of cells is cut in half at contrast -1, which makes their interiors singular.
-    def sigma(x):
-        return np.where(x[1] > 0.5, np.where(x[1] > 0.6, -5.0, -1.0 - offset), 1.0)
+    # One cell holds an inclusion whose contrast is critical for that cell alone, not for a patch.
+    def inclusion(contrast, width):
+        def sigma(x):
+            return np.where((abs(x[:2] - 0.5) < width / 4).all(axis=0), -contrast, 1.0)
 
-    problem = diffusion(box(5, "quadrilateral"), 2, sigma)
-    spaces = [
-        problem.space(layers=1, interpolation="oswald", engine=e) for e in ("condensed", "submesh")
-    ]
-    assert COMM.allreduce(sum(len(b.kept) > 16 for b in spaces[0]._space.system.basis.blocks)) == 5
+        return sigma
+
+    cell = diffusion(None, box(4, "quadrilateral"), inclusion(1, width=1))
+    critical = analysis.critical_contrasts(cell.a, cell.bcs)[-1]
+    problem = diffusion(box(5, "quadrilateral"), 2, inclusion(critical + offset, width=1 / 5))
+    options = {"layers": 1, "interpolation": "oswald"}
+    spaces = [problem.space(engine=engine, **options) for engine in ("condensed", "submesh")]
+    assert COMM.allreduce(sum(len(b.kept) > 16 for b in spaces[0]._space.system.basis.blocks)) == 1
     assert distance(*(space.solve(problem.L).u for space in spaces)) < 1e-9
 
 
