@@ -99,10 +99,11 @@ def growth(options: argparse.Namespace) -> None:
 
 
 def reuse(options: argparse.Namespace) -> None:
-    """The paper's multiscale coefficient, against itself with noise of 1e-7, which stops reuse."""
-    for N, n in [(16, 256), (64, 256), (64, 512), (64, 1024)]:
-        job = {"kind": "crossed", "N": N, "n": n, "m": 3, "sigma": "multiscale"}
-        print(f" H = 1/{N} ({4 * N * N} coarse cells), h = 1/{n}, m = 3")
+    """The paper's multiscale medium at m = 3, against itself with noise that stops reuse."""
+    for width, N, n in [(1, 16, 256), (2, 32, 512), (4, 64, 1024), (1, 64, 256), (1, 64, 1024)]:
+        sigma = "multiscale" if width == 1 else "wide"
+        job = {"kind": "crossed", "N": N, "n": n, "m": 3, "sigma": sigma}
+        print(f" side {width}, H = 1/{N // width}, h = 1/{n // width}: {4 * N * N} coarse cells")
         same, noisy = show("periodic", run(job)), show("with noise", run({**job, "noise": 1e-7}))
         print(f"  gain: {ratio(noisy, same)}; {agree(same, noisy, 1e-4)}")
 

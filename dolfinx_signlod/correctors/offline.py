@@ -1,21 +1,18 @@
 """The offline phase: from the cells and I_H to the basis, doing no work twice."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from dolfinx_signlod.cells.discretization import Discretization
 from dolfinx_signlod.correctors import cost
 from dolfinx_signlod.correctors.basis import Basis, Correctors
 from dolfinx_signlod.correctors.blocks import Block
+from dolfinx_signlod.correctors.corrected import sum_correctors
 from dolfinx_signlod.correctors.engines import Plan
 from dolfinx_signlod.correctors.halo import Halo, digest
 from dolfinx_signlod.correctors.indicator import error_indicator
 from dolfinx_signlod.correctors.saddle import Task
-from dolfinx_signlod.correctors.summation import add_correctors, reaching
-from dolfinx_signlod.meshes.patches import row
 from dolfinx_signlod.support.errors import on_all_ranks
 from dolfinx_signlod.support.parallel import assign, total
-from dolfinx_signlod.support.petsc import SCALAR
 
 
 def build_basis(
@@ -123,36 +120,3 @@ def _solve_correctors(
     homes, kept = before.homes | homes, before.kept | {t.key: solved[t.centre] for t in mine}
     homes = {key: homes[key] for key in keys}
     return Correctors(keys, homes, {key: c for key, c in kept.items() if key in homes}, stale)
-
-
-def sum_correctors(
-    problem: Discretization,
-    plan: Plan,
-    blocks: list[Block],
-    block_keys: list[bytes],
-    correctors: Correctors,
-    previous: Basis | None = None,
-    touched: np.ndarray | None = None,
-) -> Basis:
-    """Form φ - Σ_K Q_K φ on each own cell; with `previous`, only where `touched` patches reach."""
-    layout, coarse = problem.layout, problem.coarse
-    reach = reaching(plan.patches, layout.cells)
-    if previous is not None and previous.plan.patches is plan.patches:
-        vertices = previous.vertices
-    else:
-        vertices = sp.csr_array(reach.astype(bool) @ coarse.incidence).sorted_indices()
-    redo, values = np.arange(len(layout.cells)), [np.empty(0)] * len(layout.cells)
-    if previous is not None:
-        reached = (plan.patches + previous.plan.patches).T @ touched
-        redo, values = np.flatnonzero(reached[layout.cells]), list(previous.values)
-    for i in redo.tolist():
-        block, columns = blocks[i], row(vertices, i)
-        values[i] = np.zeros((*block.load.shape[:2], len(columns)), SCALAR)
-        corners = columns.searchsorted(coarse.cells[layout.cells[i]])
-        values[i][:, : len(block.kept), corners] = -problem.cells[i].hats[block.kept]
-    sums, reach = [values[i] for i in redo], reach[redo]
-    needed = correctors.fetch(problem, np.flatnonzero(np.bincount(reach.indices)).tolist())
-    add_correctors(sums, reach, vertices[redo], coarse.cells, needed)
-    for array in sums:
-        np.negative(array, out=array)
-    return Basis(problem, plan, blocks, block_keys, correctors, vertices, values)

@@ -1,6 +1,6 @@
 """The coarse matrix, from the condensed blocks, and its parallel solve."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -44,9 +44,17 @@ def _add_cell_matrices(
 
 
 def _galerkin_part(basis: Basis, cells: np.ndarray) -> sp.csr_array:
-    pairs = ((basis.blocks[i], basis.values[i]) for i in cells.tolist())
-    matrices = (block.product(values[TEST], values[TRIAL]) for block, values in pairs)
-    return _add_cell_matrices(basis.vertices[cells], basis.vertices[cells], matrices)
+    twins: dict[int, list[int]] = {}  # cells that share their values share their matrix
+    for i in cells.tolist():
+        twins.setdefault(id(basis.values[i]), []).append(i)
+
+    def matrices() -> Iterator[np.ndarray]:
+        for group in twins.values():
+            values = basis.values[group[0]]
+            yield from [basis.blocks[group[0]].product(values[TEST], values[TRIAL])] * len(group)
+
+    vertices = basis.vertices[np.array([i for group in twins.values() for i in group], dtype=int)]
+    return _add_cell_matrices(vertices, vertices, matrices())
 
 
 def galerkin_matrix(basis: Basis, earlier: tuple[Basis, sp.csr_array] | None) -> sp.csr_array:

@@ -11,9 +11,10 @@ import scipy.sparse as sp
 
 from dolfinx_signlod.cells.discretization import Discretization
 from dolfinx_signlod.correctors.basis import Basis, Correctors
+from dolfinx_signlod.correctors.corrected import sum_correctors
 from dolfinx_signlod.correctors.engines import Plan
 from dolfinx_signlod.correctors.halo import Halo
-from dolfinx_signlod.correctors.offline import make_blocks, sum_correctors
+from dolfinx_signlod.correctors.offline import make_blocks
 from dolfinx_signlod.correctors.saddle import Corrector
 from dolfinx_signlod.meshes.coarse import CoarseMesh
 from dolfinx_signlod.meshes.geometry import describe_point
