@@ -316,6 +316,7 @@ class LODSpace:
         verdict.judge_space(space, chosen=self._interpolation == "auto")
         self._space, self._projection = space, Projection(space.system.basis)
         self._fine_solver = None
+        PETSc.garbage_cleanup(self._problem.comm)  # free the solvers from before an update
         self._check_next_load = verdict.is_small(space, space.residual)
 
     def _interpolate(self, u: np.ndarray) -> np.ndarray:

@@ -33,9 +33,9 @@ def test_help(path):
     ("name", "stem", "arguments"),
     [
         ("flat_interface", "flat-2", ["--coarse-n", 8, 16]),
-        ("square_inclusion", "square", ["--coarse-n", 16, "--layers", 2]),
-        ("circular_inclusion", "circle", ["--coarse-n", 32, "--layers", 2]),
-        ("multiscale", "multiscale", ["--coarse-n", 16, "--layers", 3]),
+        ("square_inclusion", "square", ["--coarse-n", 8, 16, "--layers", 2]),
+        ("circular_inclusion", "circle", ["--coarse-n", 16, 32, "--layers", 2]),
+        ("multiscale", "multiscale", ["--coarse-n", 8, 16, "--layers", 3]),
     ],
 )
 def test_experiments_of_the_paper(tmp_path, name, stem, arguments):
@@ -61,7 +61,7 @@ def test_patches(tmp_path):
 
 
 def test_inclusion_3d(tmp_path):
-    demo("inclusion_3d", tmp_path, "--coarse-n", 8, "--fine-n", 16, "--layers", 1)
+    demo("inclusion_3d", tmp_path)
     assert float(table(tmp_path / "ball.csv")[0]["error"]) < 0.15
     assert_pictures(tmp_path, 1)
 
@@ -79,7 +79,7 @@ def test_many_loads(tmp_path):
 
 
 def test_gmsh(tmp_path):
-    demo("gmsh", tmp_path, "--levels", 2)
+    demo("gmsh", tmp_path)
     assert float(table(tmp_path / "gmsh.csv")[0]["error"]) < 0.02
     assert_pictures(tmp_path, 1)
 
@@ -108,7 +108,7 @@ def test_own_meshes(tmp_path):
     launch(0, "-c", WRITE_MESHES, cwd=tmp_path)
     errors = []
     for name in ("own.msh", "own.xdmf"):
-        demo("gmsh", tmp_path, "--mesh", tmp_path / name, "--sigma", "7=-3", "8=1", "--levels", 1)
+        demo("gmsh", tmp_path, "--mesh", tmp_path / name, "--sigma", "7=-3", "8=1", "--layers", 5)
         errors.append(float(table(tmp_path / "gmsh.csv")[0]["error"]))
     assert errors[0] == pytest.approx(errors[1], rel=1e-6)
     assert errors[0] < 0.02

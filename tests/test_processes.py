@@ -94,10 +94,12 @@ for count in (20, 200):
     for i in range(count):
         space = problem.space(layers=1, interpolation="one-sided")
         solution = space.solve(problem.L, rtol=None if i % 10 else 1e-6)
+        i % 10 or space.update(problem.a)
         solution.u, i % 10 or (solution.residual, space.basis)
     gc.collect()
-    states.append(np.array([psutil.Process().memory_info().rss / 2**20, free_communicators()]))
-megabytes, communicators = states[1] - states[0]
+    # In this order, since the first count of communicators takes memory itself.
+    states.append(np.array([free_communicators(), psutil.Process().memory_info().rss / 2**20]))
+communicators, megabytes = states[1] - states[0]
 assert megabytes < 5 and communicators >= 0, states
 assert PETSc.Options().getAll() == options
 """

@@ -141,7 +141,9 @@ def test_bad_files(path, damage, cause):
 
 def test_failed_save_leaves_nothing(path):
     space = diffusion(box(2), 1).space()
-    for target in (path / "missing" / "space.npz", path.parent):
+    if COMM.rank == 0:
+        path.mkdir()
+    for target in (path / "missing" / "space.npz", path):
         with pytest.raises(signlod.SignLODError, match="Could not save"):
             space.save(target)
-    assert not list(path.parent.parent.glob("**/*.tmp"))
+    assert list(path.parent.rglob("*")) == [path]

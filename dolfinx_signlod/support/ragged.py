@@ -4,16 +4,26 @@ Identical cells share their arrays, so the kernels take addresses instead of one
 Whoever holds the addresses must also hold the arrays.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
+
+from mpi4py import MPI
 
 import numba
 import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-#: Compiles a loop on first use, and caches it on disk. Sums may be reordered; NaN is respected.
-kernel = numba.njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+
+def kernel(function: Callable[..., Any], reorder: bool = True) -> Any:
+    """Compile a loop on first use, and cache it on disk. It may reorder sums, but keeps NaN."""
+    fastmath = {"reassoc", "contract"} if reorder else False
+    compiled = numba.njit(function, cache=True, fastmath=fastmath, error_model="numpy")
+    if MPI.COMM_WORLD.rank > 0 and hasattr(compiled, "_cache"):
+        # Two ranks that cached different signatures at the same moment could mix up their files.
+        compiled._cache.save_overload = lambda *arguments: None
+    return compiled
 
 
 @intrinsic
@@ -120,7 +130,7 @@ def _csr(starts: np.ndarray, k: int, size: int, like: np.ndarray) -> tuple[np.nd
     return indptr, indices, numba.carray(pointer(starts[2, k]), len(indices), like.dtype)
 
 
-@numba.njit(cache=True)  # in rows this short, reordered sums would be slower
+@partial(kernel, reorder=False)  # in rows this short, reordered sums would be slower
 def _sparse_product(
     starts: np.ndarray, like: np.ndarray, row_offsets: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> None:
