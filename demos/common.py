@@ -106,3 +106,13 @@ def difference(u: fem.Function, v: fem.Function) -> fem.Function:
     result = u.copy()
     result.x.array[:] -= v.x.array
     return result
+
+
+def compare(
+    path: Path, space: signlod.LODSpace, solution: signlod.Solution, u_h: fem.Function
+) -> None:
+    """Print and write the residual, and the relative H¹ error against the fine solution."""
+    error = h1_norm(solution.u - u_h) / h1_norm(u_h)
+    say(f"interpolation {space.interpolation}, m = {space.layers}")
+    say(f"relative H1 error {error:.2e}, residual {solution.residual:.2e}")
+    write_table(path, [{"error": error, "residual": solution.residual}])

@@ -13,7 +13,7 @@ import common
 import numpy as np
 import pictures
 import ufl
-from common import COMM, h1_norm, say
+from common import COMM
 from dolfinx import default_scalar_type, fem, io, mesh
 from dolfinx.io.gmsh import model_to_mesh
 
@@ -99,11 +99,7 @@ def main(options: argparse.Namespace) -> None:
     space = signlod.LODSpace(a, coarse, bcs=bcs, layers=options.layers)
     solution, u_h = space.solve(L), common.fine_problem(a, L, bcs).solve()
 
-    error = h1_norm(solution.u - u_h) / h1_norm(u_h)
-    say(f"{space.interpolation}, m = {space.layers}: relative H1 error {error:.2e}")
-    common.write_table(
-        options.output / "gmsh.csv", [{"error": error, "residual": solution.residual}]
-    )
+    common.compare(options.output / "gmsh.csv", space, solution, u_h)
     sigma = fem.Function(fem.functionspace(fine, ("DG", 0)))
     for tag, value in materials.items():
         sigma.x.array[tags.find(tag)] = value

@@ -5,7 +5,7 @@ import argparse
 import common
 import numpy as np
 import pictures
-from common import COMM, h1_norm, say
+from common import COMM
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod.problems import Problem
@@ -25,11 +25,7 @@ def main(options: argparse.Namespace) -> None:
     coarse = problem.create_mesh(COMM, options.coarse_n)
     space = signlod.LODSpace(a, coarse, bcs=bcs, layers=options.layers)
     solution, u_h = space.solve(L), common.fine_problem(a, L, bcs).solve()
-    error = h1_norm(solution.u - u_h) / h1_norm(u_h)
-    say(f"{space.interpolation}: relative H1 error {error:.3f}, residual {solution.residual:.3f}")
-    common.write_table(
-        options.output / "ball.csv", [{"error": error, "residual": solution.residual}]
-    )
+    common.compare(options.output / "ball.csv", space, solution, u_h)
     sigma = a.coefficients()[0]
     common.write_fields(options.output / "ball.xdmf", {"u": solution.u, "sigma": sigma})
 

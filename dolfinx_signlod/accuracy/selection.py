@@ -65,10 +65,8 @@ def choose(
     norm = ResidualNorm(problem)
 
     def attempt(operator: Interpolation, earlier: System | None) -> Candidate:
-        weights, name = (
-            find_operator(operator)(problem),
-            operator if isinstance(operator, str) else "custom",
-        )
+        name = operator if isinstance(operator, str) else "custom"
+        weights = find_operator(operator)(problem)
         basis = build_basis(problem, weights, plan, earlier.basis if earlier else None, tolerance)
         return assess(name, System(basis, earlier), norm)
 

@@ -53,6 +53,11 @@ class Discretization:
         """The coarse mesh."""
         return self.sigma.nesting.coarse
 
+    @property
+    def sides(self) -> int:
+        """The number of bases: a non-symmetric form has a second one, to test with."""
+        return 1 if self.symmetric else 2
+
     @cached_property
     def matrix(self) -> ragged.SparseBlocks:
         """The form, from a function by cell to a load by cell."""

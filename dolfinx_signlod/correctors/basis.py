@@ -71,7 +71,7 @@ class Basis:
         layout, rows = self.problem.layout, np.arange(self._row_offsets[-1], dtype=np.int32)
         inner = np.delete(np.arange(len(layout.dofs), dtype=np.int32), self._kept[0])
         operators = []
-        for side in range(1 if self.problem.symmetric else 2):
+        for side in range(self.problem.sides):
             Z, X = (
                 [values[side] for values in self.values],
                 [b.extension[side] for b in self.blocks],

@@ -66,14 +66,14 @@ def require_basis(nesting: Nesting, layers: int) -> None:
 def require_blocks(problem: Discretization, cells: list[Cell], plan: Plan) -> None:
     """Refuse to condense cells whose blocks would not fit."""
     sizes = [len(cell.hats) * np.count_nonzero(cell.skeleton) for cell in cells]
-    entries = sum(sizes) * (1 if problem.symmetric else 2) + 5 * max(sizes, default=0)
+    entries = sum(sizes) * problem.sides + 5 * max(sizes, default=0)
     size = entries * SCALAR.itemsize if plan.engine_name == "condensed" else 0
     memory.require(problem.comm, size, "the condensed cells")
 
 
 def require_correctors(problem: Discretization, plan: Plan, unknowns: list[int], new: bool) -> None:
     """Refuse to solve patches whose solutions would not fit; if `new`, with the basis to come."""
-    nesting, sides = problem.sigma.nesting, 1 if problem.symmetric else 2
+    nesting, sides = problem.sigma.nesting, problem.sides
     entries = sum(unknowns) * problem.coarse.cells.shape[1] * sides
     entries += _factor_entries(max(unknowns, default=0), problem.coarse.dim)
     entries += new * sides * _basis_entries(nesting, plan.patches[_sample(nesting)])

@@ -63,12 +63,11 @@ def make_blocks(
     names = [(cell.label, digests[id(w)]) for cell, w in zip(problem.cells, weights, strict=True)]
     missing = {name: i for i, name in enumerate(names) if name not in known}
     cost.require_blocks(problem, [problem.cells[i] for i in missing.values()], plan)
-    sides = 1 if problem.symmetric else 2
     with on_all_ranks(problem.comm):
         for name, i in missing.items():
             cell = problem.cells[i]
             mask = cell.skeleton if keep is None else keep[i]
-            block = plan.engine.make_block(cell, weights[i], sides, mask)
+            block = plan.engine.make_block(cell, weights[i], problem.sides, mask)
             known[name] = block, digest(cell.label.to_bytes(8), block.kept) + name[1]
     return [known[name][0] for name in names], [known[name][1] for name in names]
 

@@ -156,7 +156,7 @@ class SavedSpace:
         own_weights = [weights[index].reshape(-1, corners) for index, _ in own]
         blocks, block_keys = make_blocks(problem, own_weights, plan, keep=keep)
         halo = Halo(problem, plan.patches, blocks, block_keys, np.array(list(values), dtype=int))
-        keys, sides, solved = [b"saved %d" % cell for cell in source], 2 - problem.symmetric, {}
+        keys, sides, solved = [b"saved %d" % cell for cell in source], problem.sides, {}
         with self._file.reporting_damage():
             for cell, record in values.items():
                 glue = halo.glue(cell)
