@@ -40,11 +40,14 @@ def build_space(
     "auto" takes the paper's method on a nested pair, unless that fails its test and moments do
     clearly better.
     """
+    is_periodic = problem.fine.lattice is not None
+    if is_periodic:
+        request.check_periodic()
     if trouble := diagnose(problem.form, problem.sigma):
         warn(trouble)
     builder = _Builder(problem, request, previous, tolerance)
     try:
-        if problem.coarse is None or request.interpolation == MOMENTS:
+        if problem.coarse is None or is_periodic or request.interpolation == MOMENTS:
             return builder.with_moments()
         if request.interpolation != "auto":
             return builder.with_vertices(problem.coarse)

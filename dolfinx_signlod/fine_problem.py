@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx.fem import DirichletBC
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from dolfinx_signlod.cells import dirichlet, forms
@@ -15,7 +16,7 @@ from dolfinx_signlod.cells.coefficient import Coefficient, read_coefficient, wav
 from dolfinx_signlod.cells.piecewise import PiecewiseForm
 from dolfinx_signlod.meshes.boxes import Boxes, cut_boxes
 from dolfinx_signlod.meshes.coarse import CoarseMesh, gather_coarse_mesh
-from dolfinx_signlod.meshes.fine import FineSpace
+from dolfinx_signlod.meshes.fine import FineSpace, fine_space
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +41,11 @@ class FineProblem:
 
         If a mesh has moved, the result has a new `fine`.
         """
-        forms.check_spaces([forms.function_space(a)], self.fine.V, "The form for update")
+        forms.check_spaces([forms.function_space(a)], self.fine.user_space, "The form for update")
         if self.has_moved():
-            return read_problem(a, self.bcs, self.coarse.mesh if self.coarse else None)
+            coarse_mesh = self.coarse.mesh if self.coarse else None
+            periodic = self.fine.lattice.vectors if self.fine.lattice else None
+            return read_problem(a, self.bcs, coarse_mesh, periodic)
         form = PiecewiseForm(a, self.fine.V.mesh)
         return replace(self, form=form, sigma=read_coefficient(form, self.fine))
 
@@ -54,17 +57,20 @@ class FineProblem:
 
 
 def read_problem(
-    a: ufl.Form, bcs: Iterable[DirichletBC] | None, coarse_mesh: Mesh | None
+    a: ufl.Form,
+    bcs: Iterable[DirichletBC] | None,
+    coarse_mesh: Mesh | None,
+    periodic: ArrayLike | None = None,
 ) -> FineProblem:
     """Check the arguments, compile the form and read σ. Collective."""
     V = forms.function_space(a)
     conditions = dirichlet.checked_conditions(bcs, V)
     coarse = None if coarse_mesh is None else gather_coarse_mesh(coarse_mesh, V.mesh)
-    fine = FineSpace(V)
+    fine = fine_space(V, periodic)
     PETSc.garbage_cleanup(fine.comm)  # free the parallel objects of spaces that were dropped
     form = PiecewiseForm(a, V.mesh)
     sigma = read_coefficient(form, fine)
-    fixed = dirichlet.fixed_dofs(conditions, V)
+    fixed = dirichlet.fixed_dofs(conditions, fine)
     return FineProblem(fine, form, sigma, conditions, fixed, coarse, _node_checksums(fine, coarse))
 
 

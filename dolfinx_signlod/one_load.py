@@ -2,17 +2,16 @@
 
 from collections.abc import Iterable
 
-import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from dolfinx_signlod.accuracy.wellposedness import diagnose
 from dolfinx_signlod.cells import dirichlet, forms
 from dolfinx_signlod.fine_problem import read_problem
 from dolfinx_signlod.request import check_rtol
-from dolfinx_signlod.solving.assembled import assemble_problem
-from dolfinx_signlod.solving.fine_solver import FineSolver
+from dolfinx_signlod.solving.assembled import assemble_matrices, solve_once
 from dolfinx_signlod.support.errors import FactorizationError, warn
 from dolfinx_signlod.support.parallel import one_thread
 
@@ -23,6 +22,7 @@ def solve(
     L: ufl.Form | fem.Form,
     *,
     bcs: Iterable[fem.DirichletBC] | None = None,
+    periodic: ArrayLike | None = None,
     rtol: float = 1e-8,
 ) -> fem.Function:
     """Return the fine FEM solution of a(u, v) = L(v), as `LinearProblem` would. Collective.
@@ -30,33 +30,37 @@ def solve(
     It takes MUMPS or a Krylov solver with multigrid on the |σ|-energy, whichever should be faster,
     and the other if that fails. For many loads, build an `LODSpace`.
 
+    A pure Neumann or fully periodic problem gets the solution of mean zero.
+
     Args:
         a: The bilinear UFL form, on a scalar Lagrange space V.
         L: The load: a linear form on V, compiled or not.
         bcs: Dirichlet conditions on V.
+        periodic: Lattice vectors, such as `[(1, 0), (0, 1)]`, if the mesh is one cell of a
+            periodic medium. Its opposite faces must match.
         rtol: The result has ‖b - A u‖₂ ≤ rtol ‖b‖₂, where u and b are without the solution's
             constant. If round-off at a high contrast forbids that, its relative error is below
             rtol instead.
 
     Raises:
-        SignLODError: For bad input, a singular problem, or if `rtol` is not reached.
+        SignLODError: For bad input, a singular problem, an incompatible load, or if `rtol` is not
+            reached.
 
     Warns:
         AccuracyWarning: If the problem looks ill-posed.
     """
     V = forms.function_space(a)
     check_rtol(V.mesh.comm, rtol)
-    problem = read_problem(a, bcs, None)
-    f = forms.assemble_load(forms.compile_form(L, V, [1]))
-    g = dirichlet.boundary_values(problem.bcs, V)
+    problem = read_problem(a, bcs, None, periodic)
+    fine = problem.fine
+    f = forms.assemble_load(forms.compile_form(L, V, [1]), fine)
+    g = dirichlet.boundary_values(problem.bcs, fine)
     if trouble := diagnose(problem.form, problem.sigma):
         warn(trouble)
 
-    system, b, known = assemble_problem(problem.form, problem.sigma, problem.fixed, f, g)
     try:
-        x, _ = FineSolver(system).solve(b, np.zeros_like(b), rtol)
+        u = solve_once(assemble_matrices(problem.form, problem.sigma), problem.fixed, f, g, rtol)
     except FactorizationError as error:
         raise FactorizationError(f"{error} {trouble or ''}".strip()) from None
-    del system
-    PETSc.garbage_cleanup(problem.fine.comm)  # free the matrices and their factors now
-    return problem.fine.function(known + x)
+    PETSc.garbage_cleanup(fine.comm)  # free the matrices and their factors now
+    return fine.function(u)

@@ -17,10 +17,10 @@ from dolfinx_signlod.accuracy.roughness import Indicators, Roughness, largest_ce
 from dolfinx_signlod.accuracy.trial import CheckedSpace, trial_error
 from dolfinx_signlod.cells import forms
 from dolfinx_signlod.solution import Solution
+from dolfinx_signlod.solving.data import Data, Offsets
 from dolfinx_signlod.solving.field import Field
 from dolfinx_signlod.solving.fine_solver import FineSolver
 from dolfinx_signlod.solving.iteration import fine_solver, iterate
-from dolfinx_signlod.solving.offset import Data, Offsets
 from dolfinx_signlod.solving.surface import surface_part
 
 #: From this error on a rough load gets source correctors, if the space itself does much better.
@@ -60,7 +60,7 @@ class OnlineSolver:
         source_correctors: bool | None,
     ) -> Solution:
         """Solve for a compiled load and Dirichlet data on the owned dofs, as `LODSpace.solve`."""
-        f = self._matrices.layout.load_by_cell(forms.assemble_load(load))
+        f = self._matrices.layout.load_by_cell(forms.assemble_load(load, self._matrices.fine))
         data = self._offsets.take_out(f, g)
         source = data.f if source_correctors else None
         if source_correctors is None:
@@ -69,7 +69,7 @@ class OnlineSolver:
         corrected = bool(source_correctors)
         if rtol is not None:
             field, steps = iterate(self._fine_solver, data.f, field, rtol)
-            return Solution(self._space, data, field, corrected, steps)
+            return self._solution(data, field, corrected, steps)
 
         indicators = self._roughness.indicators(_without(data.f, source), field.y)
         error = None if corrected else self._predict(data, method, indicators)
@@ -84,7 +84,13 @@ class OnlineSolver:
             finding = f"its relative error is about {error:.2g}"
             verdict.warn_of_solution(self._space, finding, corrected, iterated=False)
         self._just_warned = False
-        return Solution(self._space, data, field, corrected)
+        return self._solution(data, field, corrected)
+
+    def _solution(
+        self, data: Data, field: Field, corrected: bool, steps: int | None = None
+    ) -> Solution:
+        data = self._offsets.with_mean_zero(data, field)
+        return Solution(self._space, data, field, corrected, steps)
 
     @cached_property
     def _acceptable(self) -> float:

@@ -48,6 +48,16 @@ class Request:
                 "same values."
             )
 
+    def check_periodic(self) -> None:
+        """Refuse what needs the vertices of a coarse mesh, which do not wrap around."""
+        if not self.allows_moments:
+            raise SignLODError(
+                f"interpolation={self.interpolation!r} does not go with periodic. A periodic space "
+                "has moments: leave interpolation out."
+            )
+        if self.symmetrization is not None:
+            raise SignLODError("symmetrization does not go with periodic. Leave it out.")
+
     def _check_values(self) -> None:
         check_interpolation(self.interpolation)
         check_engine(self.engine)

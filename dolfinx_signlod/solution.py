@@ -7,8 +7,8 @@ from dolfinx.fem import Function
 from dolfinx_signlod.accuracy import verdict
 from dolfinx_signlod.accuracy.error import estimate_error
 from dolfinx_signlod.accuracy.trial import CheckedSpace
+from dolfinx_signlod.solving.data import Data
 from dolfinx_signlod.solving.field import Field
-from dolfinx_signlod.solving.offset import Data
 
 
 class Solution:

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from dolfinx_signlod import storage
@@ -42,6 +43,8 @@ class LODSpace:
         coarse_mesh: A coarse mesh of the same domain, on the same communicator or on
             `MPI.COMM_SELF`. Without one, the fine cells are grouped into aggregates.
         bcs: Dirichlet conditions on V. Their values are read at each solve.
+        periodic: Lattice vectors, such as `[(1, 0), (0, 1)]`, if the mesh is one cell of a
+            periodic medium. Its opposite faces must match. The space then has moments.
         H: The largest width of an aggregate, up to one fine cell. By default it follows the local
             mesh size, and the wavelength if there is one.
         degree: The polynomial degree of the moments: 0, 1 or 2. By default it is 0 in 3D and for
@@ -74,6 +77,7 @@ class LODSpace:
         coarse_mesh: Mesh | None = None,
         *,
         bcs: Iterable[fem.DirichletBC] | None = None,
+        periodic: ArrayLike | None = None,
         H: float | None = None,
         degree: int | None = None,
         layers: int | None = None,
@@ -91,7 +95,7 @@ class LODSpace:
         )
         request.check(comm, has_coarse_mesh=coarse_mesh is not None)
         self._request = request
-        problem = read_problem(a, bcs, coarse_mesh)
+        problem = read_problem(a, bcs, coarse_mesh, periodic)
         self._adopt(problem, build_space(problem, request))
 
     @property
@@ -133,6 +137,8 @@ class LODSpace:
     ) -> Solution:
         """Solve a(u, v) = L(v) in this space.
 
+        A pure Neumann or fully periodic problem gets the solution of mean zero.
+
         Args:
             L: The load: a linear form on V, compiled or not.
             method: `"galerkin"`, or `"petrov-galerkin"`, which tests with V_H. If `"auto"` has
@@ -146,20 +152,21 @@ class LODSpace:
                 unless one of the paper's operators was named, those where the load is rough.
 
         Raises:
-            SignLODError: For bad input, a mesh that has moved, or if `rtol` is not reached.
+            SignLODError: For bad input, an incompatible load, a mesh that has moved, or if `rtol`
+                is not reached.
 
         Warns:
             AccuracyWarning: If the error may exceed 10 % in the H¹ seminorm, or if the data in `a`
                 has changed without an `update`.
         """
-        V = self._problem.fine.V
+        V = self._problem.fine.user_space
         with on_all_ranks(self._problem.fine.comm):
             method = self._checked_method(method)
         if V.mesh.comm.allreduce(int(rtol is not None)):
             check_rtol(V.mesh.comm, rtol)
         self._check_up_to_date()
         load = forms.compile_form(L, V, [1])
-        g = dirichlet.boundary_values(self._problem.bcs, V)
+        g = dirichlet.boundary_values(self._problem.bcs, self._problem.fine)
         return self._solver.solve(load, g, method, rtol, source_correctors)
 
     def project(self, form: ufl.Form | fem.Form) -> PETSc.Vec | PETSc.Mat:
@@ -169,7 +176,7 @@ class LODSpace:
         functions are those of the adjoint problem, as in `solve`.
         """
         self._check_not_moved()
-        V = self._matrices.fine.V
+        V = self._matrices.fine.user_space
         return self._projection.project(forms.compile_form(form, V, [1, 2]))
 
     def reconstruct(self, vec: PETSc.Vec) -> fem.Function:
@@ -186,7 +193,7 @@ class LODSpace:
             raise SignLODError(
                 "interpolate needs a coarse mesh to interpolate on. Give the space a coarse_mesh."
             )
-        owned = forms.owned_values(u, self._problem.fine.V)
+        owned = forms.owned_values(u, self._problem.fine)
         return self._space.coarse_problem.interpolate(self._matrices.layout.by_cell(owned))
 
     def patch(self, cell: int) -> Patch:
@@ -241,19 +248,23 @@ class LODSpace:
         coarse_mesh: Mesh | None = None,
         bcs: Iterable[fem.DirichletBC] | None = None,
         *,
+        periodic: ArrayLike | None = None,
         petsc_options: Options | None = None,
         progress: bool | None = None,
     ) -> Self:
         """Open a saved space, on any number of ranks.
 
         The meshes, the form and the Dirichlet dofs must be those it was saved with, in any
-        numbering. The Dirichlet values may differ. The arguments are those of `LODSpace`.
+        numbering. The Dirichlet values may differ. The arguments are those of `LODSpace`, but
+        `periodic` is in the file and may be left out.
 
         Raises:
             SignLODError: If they are not, or if the file is damaged or of a newer format.
         """
         self = cls.__new__(cls)
-        problem = read_problem(a, bcs, coarse_mesh)
+        if periodic is None:
+            periodic = storage.saved_lattice(forms.function_space(a).mesh, path)
+        problem = read_problem(a, bcs, coarse_mesh, periodic)
         with on_all_ranks(problem.fine.comm):
             options = checked_options(petsc_options)
         self._request, basis = storage.load(path, problem, options, progress)

@@ -116,9 +116,11 @@ def test_bad_option_on_one_rank(problem):
 
 def test_bad_boundary_conditions(problem):
     other = dirichlet(fem.functionspace(problem.coarse, ("Lagrange", 1)))
-    for bcs, cause in [([other], "another space"), (problem.bcs[0], "list"), ([], "pure Neumann")]:
+    for bcs, cause in [([other], "another space"), (problem.bcs[0], "list")]:
         with refused(cause):
             signlod.LODSpace(problem.a, problem.coarse, bcs=bcs)
+    with refused("load is incompatible"):
+        signlod.LODSpace(problem.a, problem.coarse, bcs=[]).solve(problem.L)
     with refused("Dirichlet data is NaN"):
         signlod.LODSpace(problem.a, problem.coarse, bcs=[dirichlet(problem.V, np.nan)]).solve(
             problem.L

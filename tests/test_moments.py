@@ -445,7 +445,7 @@ def test_bad_combinations_and_calls(tmp_path):
         (lambda: signlod.LODSpace.load(path, a, box(4), bcs), "without a coarse mesh"),
         (lambda: signlod.LODSpace.load(path, 2 * a, bcs=bcs), "another form"),
         (lambda: signlod.LODSpace.load(path, finer.a, bcs=finer.bcs), "another fine mesh"),
-        (lambda: signlod.LODSpace(a), "pure Neumann"),
+        (lambda: signlod.LODSpace(a).solve(problem.L), "load is incompatible"),
     ]:
         with pytest.raises(signlod.SignLODError, match=cause):
             call()

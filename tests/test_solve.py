@@ -107,7 +107,7 @@ def test_offsets_and_units_change_nothing(walls, seed, route):
 def test_each_part_has_its_own_constant_or_is_refused(route):
     problem = diffusion(None, without_cells(16, lambda x: abs(x[0] - 0.5) < 0.1), flat(5.0))
     problem.bcs = [dirichlet(problem.V, 1e7, lambda x: np.isclose(x[0], 0))]
-    with pytest.raises(signlod.SignLODError, match="up to a constant"):
+    with pytest.raises(signlod.SignLODError, match="load is incompatible"):
         solve(problem)
     right = dirichlet(problem.V, -3e7, lambda x: np.isclose(x[0], 1))
     problem.bcs.append(right)
@@ -176,7 +176,7 @@ def test_bad_input():
         ((a, a), {}, "linear form"),
         ((a, other.L), {}, "another space"),
         ((a, L), {"bcs": other.bcs}, "another space"),
-        ((a, L), {"bcs": []}, "up to a constant"),
+        ((a, L), {"bcs": []}, "load is incompatible"),
         ((a, not_a_number * L), {}, "load is NaN"),
         ((a + not_a_number * inner(u, v) * ufl.ds, L), {}, "NaN or infinite near"),
         ((a, L), {"rtol": 0}, "between 0 and 1"),

@@ -135,7 +135,7 @@ def flip_a_bit(path):
 def raise_version(path):
     with np.load(path, allow_pickle=False) as file:
         arrays = dict(file)
-    header = json.dumps({**json.loads(str(arrays["header"])), "version": 3})
+    header = json.dumps({**json.loads(str(arrays["header"])), "version": 4})
     np.savez(path, **{**arrays, "header": header})
 
 
@@ -144,7 +144,7 @@ def raise_version(path):
     [
         (truncate, "truncated"),
         (flip_a_bit, "damaged"),
-        (raise_version, "newer format version 3"),
+        (raise_version, "newer format version 4"),
         (lambda path: np.savez(path, x=[1]), "not a saved LODSpace"),
         (Path.unlink, "no file"),
     ],

@@ -32,7 +32,7 @@ class ResidualNorm:
         self._lift = lift
         self._matrices = matrices = lift.matrices
         self._shift = 0.0
-        if matrices.floating.max() >= 0:
+        if matrices.floating.any():
             mean = matrices.sigma.side_weights.sum() / matrices.sigma.side_volumes.sum()
             self._shift = mean / matrices.fine.diameter**2
 

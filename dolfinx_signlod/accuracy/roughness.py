@@ -19,7 +19,6 @@ from dolfinx_signlod.accuracy.trial import CheckedSpace
 from dolfinx_signlod.constraints.lift import place_blocks
 from dolfinx_signlod.kernels.entries import weighted_squares
 from dolfinx_signlod.kernels.products import DenseBlocks
-from dolfinx_signlod.support import ragged
 from dolfinx_signlod.support.parallel import total
 
 #: The constant c for smooth loads. For the roughest ones it is up to twice as large.
@@ -54,7 +53,7 @@ class Roughness:
         else:
             hats = self._constraints.lift
             smooth = hats.extend(hats.restrict(f) / self._hat_masses)
-            smooth *= self._masses
+            smooth *= self._matrices.unit_load
             missed = self._by_coarse_cell(f)
             rough = self._by_coarse_cell(np.subtract(f, smooth, out=smooth))
         size = max(np.linalg.norm(self._gradient @ y), 1e-6 * np.linalg.norm(missed)) or 1
@@ -70,15 +69,8 @@ class Roughness:
         return np.sqrt(total(partition.comm, squares))
 
     @cached_property
-    def _masses(self) -> np.ndarray:
-        """The load f = 1, by cell."""
-        layout = self._matrices.layout
-        masses = ragged.join([cell.masses for cell in self._matrices.cells], float)
-        return layout.sum(masses).real / layout.multiplicity
-
-    @cached_property
     def _hat_masses(self) -> np.ndarray:
-        return self._constraints.lift.restrict(self._masses)
+        return self._constraints.lift.restrict(self._matrices.unit_load)
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -130,7 +122,10 @@ class Roughness:
         shares = partition.sum_by_parent(partition.fine.volumes) / np.diff(
             partition.neighbours.indptr
         )
-        distances = np.linalg.norm(partition.midpoints[i] - partition.midpoints[j], axis=1)
+        rays = partition.midpoints[i] - partition.midpoints[j]
+        if (lattice := partition.fine.lattice) is not None:
+            rays = lattice.shortest(rays)
+        distances = np.linalg.norm(rays, axis=1)
         distances = np.maximum(distances, np.minimum(partition.sizes[i], partition.sizes[j]) / 4)
         weights = np.sqrt(partition.fine.dim * (shares[i] + shares[j])) / distances
         return sp.csr_array(sp.diags_array(weights) @ (means[i] - means[j]))

@@ -1,5 +1,6 @@
 """Testing a space with a trial load."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from dolfinx_signlod.constraints.lift import Lift
 from dolfinx_signlod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.meshes.fine import FineSpace
 from dolfinx_signlod.solving.coarse_problem import CoarseProblem
+from dolfinx_signlod.solving.mean_zero import MeanZero
 from dolfinx_signlod.support import ragged
 
 
@@ -55,10 +57,20 @@ def trial_residual(coarse_problem: CoarseProblem, norm: ResidualNorm) -> float:
 
 
 def _trial_load(constraints: Constraints) -> np.ndarray:
-    """Return a smooth load without symmetries."""
+    """Return a smooth load without symmetries, which is compatible if it has to be."""
+    matrices = constraints.matrices
+    partition = matrices.partition
     if constraints.are_moments:
-        return _load_of_means(constraints.matrices)
-    return _load_of_hats(constraints.lift)
+        points = partition.midpoints
+        load_of = partial(_load_of_means, matrices)
+    else:
+        points = partition.coarse_mesh.x
+        load_of = partial(_load_of_hats, constraints.lift)
+    f = load_of(_density(matrices.fine, points))
+    if not matrices.undetermined.any():
+        return f
+    uniform = load_of(np.ones(len(points)))
+    return MeanZero(matrices.fine, matrices.parts, matrices.undetermined, uniform).balanced(f)
 
 
 def _density(fine: FineSpace, x: np.ndarray) -> np.ndarray:
@@ -66,20 +78,20 @@ def _density(fine: FineSpace, x: np.ndarray) -> np.ndarray:
     return 1 + 0.7 * np.sin(scaled @ [2.3, 1.7, 1.3] - 1.6)
 
 
-def _load_of_hats(hats: Lift) -> np.ndarray:
-    matrices = hats.matrices
-    density = hats.extend(_density(matrices.fine, matrices.partition.coarse_mesh.x))
-    return density * ragged.join([cell.masses for cell in matrices.cells], float)
+def _load_of_hats(hats: Lift, density: np.ndarray) -> np.ndarray:
+    """Return the load for a density at the coarse vertices."""
+    masses = ragged.join([cell.masses for cell in hats.matrices.cells], float)
+    return hats.extend(density) * masses
 
 
-def _load_of_means(matrices: CellMatrices) -> np.ndarray:
-    """Return the load, spread over each side of each aggregate in proportion to |σ|.
+def _load_of_means(matrices: CellMatrices, density: np.ndarray) -> np.ndarray:
+    """Return the load for a density on the aggregates, spread over each side in proportion to |σ|.
 
     The ideal method is exact for it, so what it leaves is the error of localization alone.
     """
     partition = matrices.partition
     sides = matrices.sides
-    amounts = _density(matrices.fine, partition.midpoints)[:, None] * sides.volumes
+    amounts = density[:, None] * sides.volumes
     factors = np.divide(amounts, sides.weights, out=amounts, where=sides.weights > 0)
     cells = zip(matrices.cells, factors[partition.own_cells], strict=True)
     return ragged.join([cell.moments[:, :, 0] @ factor for cell, factor in cells], float)

@@ -105,7 +105,7 @@ class Gathered:
 
     def values(self, v: fem.Function) -> np.ndarray:
         """Return all dofs of a function in V."""
-        return self.whole(forms.owned_values(v, self.V))
+        return self.whole(forms.owned_values(v, self.sigma.fine))
 
     def function(self, values: np.ndarray) -> fem.Function:
         """Return the function in V with the given dofs."""

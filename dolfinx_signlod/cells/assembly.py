@@ -83,20 +83,22 @@ class CellAssembler:
     def _assemble(self, pieces: Round) -> Cell:
         """Return all pieces of a round as one block diagonal cell."""
         nested = self._partition.nested
-        x = self._partition.fine.x.take(pieces.dofs, axis=0)
-        polynomials = self._polynomials(np.repeat(pieces.cells, np.diff(pieces.offsets)), x)
+        fine = self._partition.fine
+        size = len(pieces.dofs)
+        cell_of_dofs = np.repeat(pieces.cells, np.diff(pieces.offsets))
+        polynomials = self._polynomials(cell_of_dofs, pieces.dofs)
 
         chosen = pieces.fine_cells
         energy = self._energy.on(chosen, self._space)
-        pattern = _Pattern(energy, len(x))
+        pattern = _Pattern(energy, size)
         A = pattern.assemble(self._a.on(chosen, self._space))
         if not (finite := np.isfinite(A.data)).all():
-            where = x[A.indices[finite.argmin()]]
-            raise not_finite(geometry.describe_point(where, self._partition.fine.dim))
+            where = fine.x[pieces.dofs[A.indices[finite.argmin()]]]
+            raise not_finite(geometry.describe_point(where, fine.dim))
         self.symmetric &= _is_symmetric(A)
 
-        moments = np.zeros((len(x), 2, polynomials.shape[1]))
-        diagonals = np.zeros((len(x), 0 if nested else 2))
+        moments = np.zeros((size, 2, polynomials.shape[1]))
+        diagonals = np.zeros((size, 0 if nested else 2))
         for side in (0, 1):
             if len(part := chosen[self._sigma.negative[chosen] == side]):
                 M = pattern.assemble(self._mass.on(part, self._space))
@@ -109,7 +111,7 @@ class CellAssembler:
             masses = np.einsum("ijk->i", moments)
             skeleton |= (polynomials == 0) @ np.ones(polynomials.shape[1], dtype=bool)
         else:
-            masses = fem.assemble_vector(self._integral.on(chosen, self._space)).array[: len(x)]
+            masses = fem.assemble_vector(self._integral.on(chosen, self._space)).array[:size]
         return Cell(
             indptr=pattern.indptr,
             indices=pattern.indices,
@@ -123,13 +125,14 @@ class CellAssembler:
             label=0,
         )
 
-    def _polynomials(self, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return the polynomials of the coarse cell `cells[p]` at the point `x[p]`."""
+    def _polynomials(self, cells: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+        """Return the polynomials of the coarse cell `cells[p]` at the local dof `dofs[p]`."""
         partition = self._partition
         dim = partition.fine.dim
         if not partition.nested:
-            scaled = (x - partition.midpoints[cells]) / partition.sizes[cells, None]
-            return monomials(scaled[:, :dim], HIGHEST_DEGREE)
+            rays = partition.fine.rays(partition.midpoints[cells], dofs)
+            return monomials(rays[:, :dim] / partition.sizes[cells, None], HIGHEST_DEGREE)
+        x = partition.fine.x.take(dofs, axis=0)
         hats = partition.coarse_mesh.hats(cells, x)
         if (outside := np.isnan(hats[:, 0])).any():
             what = "a fine cell reaches across the boundary of a coarse cell"

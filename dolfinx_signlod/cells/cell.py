@@ -43,6 +43,10 @@ class Cell(NamedTuple):
         """Return the row of each stored entry."""
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.indptr))
 
+    def row_sizes(self) -> np.ndarray:
+        """Return Σ_j |a_ij| for each row i of a_K."""
+        return np.add.reduceat(np.abs(self.values), self.indptr[:-1])
+
     def copy(self) -> "Cell":
         """Return a cell that does not keep larger arrays alive."""
         return Cell._make([*(array.copy() for array in self[:-1]), self.label])

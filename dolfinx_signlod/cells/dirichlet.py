@@ -6,6 +6,8 @@ import numpy as np
 from dolfinx.fem import DirichletBC, FunctionSpace
 
 from dolfinx_signlod.cells.forms import check_scalar_type, check_spaces
+from dolfinx_signlod.meshes.fine import FineSpace
+from dolfinx_signlod.meshes.geometry import describe_point
 from dolfinx_signlod.support import internals
 from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.support.petsc import SCALAR
@@ -29,16 +31,22 @@ def checked_conditions(bcs: Iterable[DirichletBC] | None, V: FunctionSpace) -> l
     return given
 
 
-def fixed_dofs(bcs: list[DirichletBC], V: FunctionSpace) -> np.ndarray:
-    """Return which owned dofs have a Dirichlet condition. They may be listed in any order."""
-    fixed = np.zeros(_num_local(V), dtype=bool)
+def fixed_dofs(bcs: list[DirichletBC], fine: FineSpace) -> np.ndarray:
+    """Return which owned dofs have a Dirichlet condition, or an image with one. Collective."""
+    return fine.fold(_listed_dofs(bcs, fine.user_space)) != 0
+
+
+def _listed_dofs(bcs: list[DirichletBC], V: FunctionSpace) -> np.ndarray:
+    """Mark the owned dofs of the user's space that the conditions list, in any order."""
+    listed = np.zeros(_num_local(V), dtype=bool)
     for bc in bcs:
-        fixed[bc.dof_indices()[0]] = True
-    return fixed[: V.dofmap.index_map.size_local]
+        listed[bc.dof_indices()[0]] = True
+    return listed[: V.dofmap.index_map.size_local]
 
 
-def boundary_values(bcs: list[DirichletBC], V: FunctionSpace) -> np.ndarray | None:
-    """Return the present Dirichlet data on the owned dofs, or None if all of it is zero."""
+def boundary_values(bcs: list[DirichletBC], fine: FineSpace) -> np.ndarray | None:
+    """Return the present Dirichlet data on the owned dofs, or None if it is zero. Collective."""
+    V = fine.user_space
     values = np.zeros(_num_local(V), dtype=SCALAR)
     for bc in bcs:
         if (dtype := internals.scalar_type(bc)) == SCALAR:
@@ -53,7 +61,24 @@ def boundary_values(bcs: list[DirichletBC], V: FunctionSpace) -> np.ndarray | No
     with on_all_ranks(V.mesh.comm):
         if not np.isfinite(values).all():
             raise SignLODError("The Dirichlet data is NaN or infinite somewhere. Check bcs.")
-    return values
+    if fine.periodicity is None:
+        return values
+    return _periodic_values(fine, values, _listed_dofs(bcs, V))
+
+
+def _periodic_values(fine: FineSpace, values: np.ndarray, listed: np.ndarray) -> np.ndarray:
+    """Return data of the user's space in the periodic one. Refuses images with other values."""
+    means = fine.fold(values) / np.maximum(fine.fold(listed), 1)
+    deviations = fine.fold(np.abs(values - fine.unfold(means)) * listed)
+    largest = max(fine.comm.allgather(np.abs(values).max(initial=0)))
+    with on_all_ranks(fine.comm):
+        if (differs := deviations > 1e-6 * largest).any():
+            raise SignLODError(
+                f"The Dirichlet data at {describe_point(fine.x[differs.argmax()], fine.dim)} "
+                "differs from that at its periodic image. Give periodic data, and put an applied "
+                "field or a Bloch phase into the forms."
+            )
+    return means
 
 
 def _num_local(V: FunctionSpace) -> int:

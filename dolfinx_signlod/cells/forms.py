@@ -15,8 +15,10 @@ from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.comparison_checker import ComplexComparisonError
 
 from dolfinx_signlod.meshes import geometry
+from dolfinx_signlod.meshes.fine import FineSpace
 from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.support.internals import is_same_space, unwrap
+from dolfinx_signlod.support.parallel import total
 from dolfinx_signlod.support.petsc import SCALAR
 
 EVERYWHERE = ("everywhere", "otherwise")
@@ -128,14 +130,25 @@ def compile_form(form: ufl.Form | fem.Form, V: FunctionSpace, ranks: Sequence[in
         return form
     if isinstance(form, ufl.Form):
         _check_data(form, V.mesh, "The form")
-        integrals = form.integrals()
-        form = ufl.Form([i.reconstruct(subdomain_data=subdomain_data(form, i)) for i in integrals])
+        form = with_shared_tags(form)
     with compiling("the form"):
         return fem.form(form)
 
 
-def assemble_load(form: fem.Form) -> np.ndarray:
-    """Return the owned entries of a linear form."""
+def assemble_load(form: fem.Form, fine: FineSpace) -> np.ndarray:
+    """Return a linear form on the user's space as a load on the owned dofs. Collective."""
+    b = assemble_vector(form)
+    f = fine.fold(b)
+    if fine.periodicity is not None:
+        # In the cell problem of a uniform medium, the faces cancel and only round-off is left.
+        before, after = total(fine.comm, np.array([np.abs(b).sum(), np.abs(f).sum()]))
+        if after < 1e-11 * before:
+            f[:] = 0
+    return f
+
+
+def assemble_vector(form: fem.Form) -> np.ndarray:
+    """Return the owned entries of a linear form, and refuse any that is NaN. Collective."""
     with on_all_ranks(form.mesh.comm):
         b = fem.assemble_vector(form)
     b.scatter_reverse(dolfinx.la.InsertMode.add)
@@ -166,10 +179,18 @@ def subdomain_data(form: ufl.Form, integral: ufl.Integral) -> Any:
     return given[0] if given else None
 
 
-def owned_values(u: fem.Function, V: FunctionSpace) -> np.ndarray:
-    """Return the values at the owned dofs of a function that must be in V."""
+def with_shared_tags(form: ufl.Form) -> ufl.Form:
+    """Return a form in which every integral has the subdomain data of its type."""
+    integrals = form.integrals()
+    return ufl.Form([i.reconstruct(subdomain_data=subdomain_data(form, i)) for i in integrals])
+
+
+def owned_values(u: fem.Function, fine: FineSpace) -> np.ndarray:
+    """Return a function of the user's space at the owned dofs, with periodic images averaged."""
     if not isinstance(u, fem.Function):
         raise SignLODError(f"Expected a Function in the fine space, not {type(u).__name__}.")
+    V = fine.user_space
     check_spaces([u.function_space], V, "The function")
     check_scalar_type(u.dtype, "The function")
-    return u.x.array[: V.dofmap.index_map.size_local]
+    values = u.x.array[: V.dofmap.index_map.size_local]
+    return fine.fold(values) / fine.fold(np.ones(len(values)))

@@ -5,7 +5,7 @@ vectors "by cell", which `cells.layout` describes. Identical cells share one set
 """
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,13 +15,13 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx.fem import Function
 from petsc4py import PETSc
-from scipy.sparse.csgraph import connected_components
 
 from dolfinx_signlod.cells import changes
 from dolfinx_signlod.cells.assembly import CellAssembler
 from dolfinx_signlod.cells.cell import Cell
 from dolfinx_signlod.cells.coefficient import Coefficient
 from dolfinx_signlod.cells.layout import Layout
+from dolfinx_signlod.cells.parts import Parts, significant
 from dolfinx_signlod.cells.piecewise import PiecewiseForm
 from dolfinx_signlod.cells.reuse import round_off, share_identical
 from dolfinx_signlod.cells.rounds import schedule_rounds
@@ -30,8 +30,6 @@ from dolfinx_signlod.kernels.products import SparseBlocks
 from dolfinx_signlod.meshes.fine import FineSpace
 from dolfinx_signlod.meshes.partition import Partition
 from dolfinx_signlod.support import ragged
-from dolfinx_signlod.support.errors import SignLODError
-from dolfinx_signlod.support.parallel import total
 from dolfinx_signlod.support.petsc import SCALAR, sum_matrices
 
 
@@ -76,19 +74,38 @@ class CellMatrices:
         return SparseBlocks([cell.csr for cell in self.cells], SCALAR)
 
     @cached_property
-    def parts(self) -> np.ndarray:
-        """The number of the connected part of the domain in which each coarse cell lies."""
-        return connected_components(self.partition.neighbours, directed=False)[1]
+    def parts(self) -> Parts:
+        """The connected part of the domain of each entry by cell."""
+        of_cells = self._parts_of_cells
+        return replace(of_cells, of_entries=self.layout.repeat(of_cells.of_entries))
 
     @cached_property
     def floating(self) -> np.ndarray:
-        """Each coarse cell's connected part of the domain, or -1 if that has Dirichlet dofs."""
-        partition = self.partition
-        parts = self.parts
-        fixed_dofs = np.zeros(partition.num_cells)
-        fixed_dofs[partition.own_cells] = self.layout.sum_per_cell(self.layout.fixed * 1.0)
-        held = parts[total(self.comm, fixed_dofs) > 0]
-        return np.where(np.isin(parts, held), -1, parts)
+        """Which connected parts have no Dirichlet dofs. First use is collective."""
+        return self._parts_of_cells.sums(self._has_dirichlet_dofs) == 0
+
+    @cached_property
+    def undetermined(self) -> np.ndarray:
+        """On which connected parts a constant can be added to a solution. Collective."""
+        if not self.floating.any():
+            return self.floating
+        felt = np.reshape(self.per_cell(_feels_constants), (-1, 2))
+        return self._parts_of_cells.undetermined(self._has_dirichlet_dofs, *felt.T)
+
+    @cached_property
+    def unit_load(self) -> np.ndarray:
+        """The load f = 1 by cell, shared out evenly. First use is collective."""
+        masses = ragged.join([cell.masses for cell in self.cells], float)
+        return self.layout.sum(masses).real / self.layout.multiplicity
+
+    @property
+    def _parts_of_cells(self) -> Parts:
+        of_cells = self.partition.parts
+        return Parts(self.comm, of_cells[self.partition.own_cells], int(of_cells.max()) + 1)
+
+    @property
+    def _has_dirichlet_dofs(self) -> np.ndarray:
+        return self.layout.sum_per_cell(self.layout.fixed * 1.0) > 0
 
     def function(self, u: np.ndarray) -> Function:
         """Return a function by cell as a function in the fine space. Collective."""
@@ -127,7 +144,7 @@ def assemble_cells(
     layout = Layout(partition, fixed, schedule)
     assembler = CellAssembler(form, sigma, partition, layout, schedule)
     cells = share_identical(partition.comm, assembler.cells(0), round_off(partition.fine))
-    matrices = CellMatrices(
+    return CellMatrices(
         form=form,
         sigma=sigma,
         partition=partition,
@@ -139,8 +156,6 @@ def assemble_cells(
         generation=0,
         remembered={},
     )
-    _check_constants(matrices)
-    return matrices
 
 
 def reassemble_cells(form: PiecewiseForm, sigma: Coefficient, old: CellMatrices) -> CellMatrices:
@@ -166,7 +181,7 @@ def reassemble_cells(form: PiecewiseForm, sigma: Coefficient, old: CellMatrices)
         for function, values in old.remembered.items()
     }
     new_are_symmetric = old.comm.allreduce(assembler.symmetric, op=MPI.LAND)
-    matrices = CellMatrices(
+    return CellMatrices(
         form=form,
         sigma=sigma,
         partition=partition,
@@ -178,32 +193,9 @@ def reassemble_cells(form: PiecewiseForm, sigma: Coefficient, old: CellMatrices)
         generation=generation,
         remembered=remembered,
     )
-    _check_constants(matrices)
-    return matrices
 
 
 def _feels_constants(cell: Cell) -> list[bool]:
-    """Tell whether a_K(·, 1) and a_K(1, ·) differ from zero by more than round-off."""
+    """Tell whether a_K(1, ·) and a_K(·, 1) differ from zero by more than round-off."""
     A = cell.matrix()
-    return [(abs(A.sum(axis)) > 1e-13 * abs(A).sum(axis)).any() for axis in (0, 1)]
-
-
-def _check_constants(matrices: CellMatrices) -> None:
-    """Refuse a problem that leaves a constant undetermined on some part of the domain."""
-    parts = matrices.floating
-    if parts.max() < 0:
-        return
-    felt = np.zeros((parts.max() + 2, 2))
-    own = np.reshape(matrices.per_cell(_feels_constants), (-1, 2))
-    np.add.at(felt, parts[matrices.partition.own_cells], own)
-    if not total(matrices.comm, felt)[parts[parts >= 0]].all():
-        raise undetermined_constant()
-
-
-def undetermined_constant() -> SignLODError:
-    """Return the error for a problem that fixes its solution up to a constant only."""
-    return SignLODError(
-        "The problem is singular: with pure Neumann conditions on the domain, or on a separate "
-        "part of it, the solution is known up to a constant only. Add a Dirichlet condition (one "
-        "dof is enough), a Robin term or a reaction term."
-    )
+    return [bool(significant(A.sum(axis), abs(A).sum(axis)).any()) for axis in (1, 0)]

@@ -67,6 +67,10 @@ class PiecewiseForm:
             self._compiled, spaces, self.mesh, subdomains, coefficients, constants, entity_maps
         )
 
+    def everywhere(self, V: FunctionSpace) -> fem.Form:
+        """Return the whole form, with arguments in V."""
+        return self.on(np.arange(geometry.num_cells(self.mesh), dtype=np.int32), V)
+
 
 def _entities(mesh: dolfinx.mesh.Mesh, kind: str, tags: Any, tag: int | None) -> np.ndarray:
     """Return the owned cells, or (cell, local entity) pairs, of a tag or of the whole mesh."""

@@ -11,6 +11,9 @@ from petsc4py import PETSc
 from dolfinx_signlod.cells.forms import assemble_load
 from dolfinx_signlod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.correctors.blocks import TEST, TRIAL
+from dolfinx_signlod.meshes import geometry
+from dolfinx_signlod.meshes.fine import FineSpace
+from dolfinx_signlod.meshes.periodic import Periodicity
 from dolfinx_signlod.support import memory, ragged
 from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.support.petsc import INDEX, SCALAR, sum_matrices
@@ -32,7 +35,8 @@ class Projection:
     def project(self, form: fem.Form) -> PETSc.Vec | PETSc.Mat:
         """Return the vector or matrix of a compiled form in the basis."""
         if form.rank == 1:
-            f = self._basis.matrices.layout.load_by_cell(assemble_load(form))
+            matrices = self._basis.matrices
+            f = matrices.layout.load_by_cell(assemble_load(form, matrices.fine))
             vector = PETSc.Vec().createMPI((len(self._own), None), comm=self._comm)
             vector.array[:] = self._basis.restrict(f)[self._own]
             return vector
@@ -89,4 +93,17 @@ class Projection:
         shape = fine.V.dofmap.index_map.size_global, len(self._coarse_dofs)
         indices = ragged.join(rows, INDEX), ragged.join(columns, INDEX)
         part = sp.coo_array((ragged.join(values, SCALAR), indices), shape=shape)
-        return sum_matrices(self._comm, part, fine.num_owned, len(self._own))
+        matrix = sum_matrices(self._comm, part, fine.num_owned, len(self._own))
+        if fine.periodicity is None:
+            return matrix
+        return _unfolding(fine, fine.periodicity).matMult(matrix)
+
+
+def _unfolding(fine: FineSpace, periodicity: Periodicity) -> PETSc.Mat:
+    """Return the matrix that takes a periodic function to the user's space. Collective."""
+    user_dofs = periodicity.user_space.dofmap.index_map
+    rows = np.arange(*user_dofs.local_range)
+    columns = geometry.global_dofs(fine.V)[periodicity.glued_dofs[: len(rows)]]
+    shape = user_dofs.size_global, fine.V.dofmap.index_map.size_global
+    part = sp.coo_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+    return sum_matrices(fine.comm, part, len(rows), fine.num_owned)

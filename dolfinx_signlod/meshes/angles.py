@@ -16,11 +16,12 @@ def half_angles(fine: FineSpace, cells: np.ndarray, corner: int) -> np.ndarray:
     In 2D, c is the normal of the plane.
     """
     edges = basix.topology(fine.V.mesh.basix_cell())[1]
-    vertices = fine.cell_corners.take(cells, axis=0)
-    start = fine.x.take(vertices[:, corner], axis=0)
+    nodes = fine.V.mesh.geometry.x
+    vertices = fine.V.mesh.geometry.dofmaps[0].take(cells, axis=0)
+    start = nodes.take(vertices[:, corner], axis=0)
     rays = []
     for end in (sum(edge) - corner for edge in edges if corner in edge):
-        ray = fine.x.take(vertices[:, end], axis=0) - start
+        ray = nodes.take(vertices[:, end], axis=0) - start
         rays.append(ray / np.sqrt(_dot(ray, ray))[:, None])
     if fine.dim == 2:
         a, b = rays

@@ -10,17 +10,35 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx.fem import Function, FunctionSpace
+from numpy.typing import ArrayLike
 
 from dolfinx_signlod.kernels.location import bounding_boxes, midpoints
 from dolfinx_signlod.meshes import geometry
+from dolfinx_signlod.meshes.lattice import Lattice, read_lattice
+from dolfinx_signlod.meshes.periodic import Periodicity, glue
 from dolfinx_signlod.support.parallel import lasting_comm
 
 
 @dataclass(frozen=True, eq=False)
 class FineSpace:
-    """V with the geometry of its dofs and cells. "Local" dofs are the owned ones and the ghosts."""
+    """V with the geometry of its dofs and cells. "Local" dofs are the owned ones and the ghosts.
+
+    V is the space that the package computes in. For a periodic problem that is not the user's
+    space: loads come in through `fold`, and results go out through `function`.
+    """
 
     V: FunctionSpace
+    periodicity: Periodicity | None = None
+
+    @property
+    def user_space(self) -> FunctionSpace:
+        """The space of the user's forms, conditions and results."""
+        return self.V if self.periodicity is None else self.periodicity.user_space
+
+    @property
+    def lattice(self) -> Lattice | None:
+        """The lattice of a periodic problem."""
+        return None if self.periodicity is None else self.periodicity.lattice
 
     @cached_property
     def comm(self) -> MPI.Intracomm:
@@ -60,8 +78,23 @@ class FineSpace:
 
     @cached_property
     def x(self) -> np.ndarray:
-        """The point of each local dof, by (dof, 3)."""
-        return geometry.dof_coordinates(self.V)
+        """The point of each local dof, by (dof, 3). On a periodic seam it is one of several."""
+        return geometry.dof_coordinates(self.V) if self.periodicity is None else self.periodicity.x
+
+    def rays(self, origins: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+        """Return the vector from a point to each of some local dofs, or to its nearest image."""
+        rays = self.x.take(dofs, axis=0) - origins
+        if self.periodicity is not None:
+            on_seam = self.periodicity.on_seam[dofs]
+            rays[on_seam] = self.periodicity.lattice.shortest(rays[on_seam])
+        return rays
+
+    @property
+    def cell_nodes(self) -> np.ndarray:
+        """The nodes of the mesh's geometry at the vertices of each owned cell."""
+        mesh = self.V.mesh
+        nodes = mesh.geometry.dofmaps[0][: geometry.num_cells(mesh), : geometry.num_corners(mesh)]
+        return np.array(nodes)
 
     @cached_property
     def volumes(self) -> np.ndarray:
@@ -103,21 +136,17 @@ class FineSpace:
 
     def h1_seminorm(self, owned: np.ndarray) -> float:
         """Return ‖∇v‖ for the function with the given values at the owned dofs. Collective."""
-        v = self._template
-        v.x.array[: self.num_owned] = owned
-        v.x.scatter_forward()
+        self._fill(self._template, owned)
         return abs(self.comm.allreduce(dolfinx.fem.assemble_scalar(self._squared_seminorm))) ** 0.5
 
     def midpoints(self) -> np.ndarray:
         """Return the midpoint of each owned cell."""
-        return midpoints(self.x, self.cell_corners)
+        return midpoints(self.V.mesh.geometry.x, self.cell_nodes)
 
     @cached_property
     def cell_boxes(self) -> np.ndarray:
         """The bounding box of the vertices of each owned cell, by (cell, lower or upper, 3)."""
-        mesh = self.V.mesh
-        nodes = mesh.geometry.dofmaps[0][: len(self.volumes), : geometry.num_corners(mesh)]
-        return bounding_boxes(mesh.geometry.x, np.array(nodes))
+        return bounding_boxes(self.V.mesh.geometry.x, self.cell_nodes)
 
     def sweep_keys(self, tell_twins_apart: bool) -> np.ndarray:
         """Return a number for each local dof whose order depends on the geometry alone. Collective.
@@ -133,33 +162,62 @@ class FineSpace:
 
     def describe_cell(self, cell: int) -> str:
         """Say where an owned cell is."""
-        return geometry.describe_point(self.x[self.cell_dofs[cell]].mean(axis=0), self.dim)
+        vertices = self.V.mesh.geometry.x[self.cell_nodes[cell]]
+        return geometry.describe_point(vertices.mean(axis=0), self.dim)
 
     def sum_over_ranks(self, values: np.ndarray) -> np.ndarray:
-        """Add up each rank's real values at its local dofs. Ghosts get the sum too. Collective."""
-        sums = dolfinx.la.vector(self.V.dofmap.index_map)
+        """Add up each rank's values at its local dofs. Ghosts get the sum too. Collective."""
+        sums = dolfinx.la.vector(self.V.dofmap.index_map, dtype=np.result_type(values, float))
         sums.array[:] = values
         sums.scatter_reverse(dolfinx.la.InsertMode.add)
         sums.scatter_forward()
         return sums.array.copy()
 
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
-        """Extend real values at the owned dofs to all local ones. Collective."""
+        """Extend values at the owned dofs to all local ones. Collective."""
         return self.sum_over_ranks(np.pad(owned, (0, len(self.x) - len(owned))))
 
+    def fold(self, owned: np.ndarray) -> np.ndarray:
+        """Add up values at the owned dofs of the user's space at those of V. Collective."""
+        if self.periodicity is None:
+            return owned
+        sums = np.zeros(len(self.x), np.result_type(owned, float))
+        np.add.at(sums, self.periodicity.glued_dofs[: len(owned)], owned)
+        return self.sum_over_ranks(sums)[: self.num_owned]
+
+    def unfold(self, owned: np.ndarray) -> np.ndarray:
+        """Copy values at the owned dofs of V to those of the user's space. Collective."""
+        if self.periodicity is None:
+            return owned
+        glued_dofs = self.periodicity.glued_dofs[: self.user_space.dofmap.index_map.size_local]
+        return self.with_ghosts(owned)[glued_dofs]
+
     def function(self, owned: np.ndarray) -> Function:
-        """Return the function in V with the given values at the owned dofs. Collective."""
+        """Return values at the owned dofs as a function in the user's space. Collective."""
         result = self._template.copy()
-        result.x.array[: self.num_owned] = owned
-        result.x.scatter_forward()
+        self._fill(result, owned)
         return result
+
+    def _fill(self, function: Function, owned: np.ndarray) -> None:
+        values = self.unfold(owned)
+        function.x.array[: len(values)] = values
+        function.x.scatter_forward()
 
     @cached_property
     def _template(self) -> Function:
         """A function whose copies share its communicators, of which MPI has few."""
-        return Function(self.V, name="u")
+        return Function(self.user_space, name="u")
 
     @cached_property
     def _squared_seminorm(self) -> dolfinx.fem.Form:
         gradient = ufl.grad(self._template)
         return dolfinx.fem.form(ufl.inner(gradient, gradient) * ufl.dx(degree=2 * self.degree - 1))
+
+
+def fine_space(V: FunctionSpace, periodic: ArrayLike | None) -> FineSpace:
+    """Return the fine space for the user's V and lattice vectors. Collective."""
+    lattice = read_lattice(V.mesh.comm, periodic, V.mesh.topology.dim)
+    if lattice is None:
+        return FineSpace(V)
+    periodicity = glue(V, lattice)
+    return FineSpace(periodicity.space, periodicity)

@@ -84,7 +84,7 @@ class CoarseProblem:
 
     def _factorize(self, part: sp.csr_array, symmetric: bool) -> CoarseSolver:
         basis = self.basis
-        free = basis.constraints.free
+        free = basis.constraints.free & ~_pinned(basis)
         return CoarseSolver(basis.matrices.comm, part, free, symmetric, basis.plan.petsc_options)
 
     def _extended(self, g: np.ndarray) -> Field:
@@ -94,6 +94,23 @@ class CoarseProblem:
         if last is None or comm.allreduce(int(not np.array_equal(last[0], g))):
             last = self._last_boundary_data = g, extend_boundary_data(self.basis, g)
         return last[1]
+
+
+def _pinned(basis: CorrectedBasis) -> np.ndarray:
+    """Mark a coarse dof on each part whose constant is undetermined. It is set to zero.
+
+    The basis holds the function 1 exactly, so the coarse matrix has that one null vector there.
+    """
+    constraints = basis.constraints
+    matrices = basis.matrices
+    pinned = np.zeros(constraints.size, dtype=bool)
+    if matrices.undetermined.any():
+        cells, dofs = constraints.rows.nonzero()
+        parts = matrices.partition.parts[cells]
+        suitable = matrices.undetermined[parts] & (constraints.values_of_one()[dofs].real > 0.5)
+        first = np.unique(parts[suitable], return_index=True)[1]
+        pinned[dofs[suitable][first]] = True
+    return pinned
 
 
 def _same_numbering(first: CorrectedBasis, second: CorrectedBasis) -> bool:

@@ -25,19 +25,27 @@ _MOST_ROUNDS = 6
 class FineSolver:
     """Solves one system for any number of loads. All methods are collective."""
 
-    def __init__(self, system: FineSystem, lod: Solve | None = None) -> None:
-        """Choose the order of the routes. `lod` is as for `MultigridSolver`."""
+    def __init__(self, system: FineSystem, lod: Solve | None = None, many_loads: bool = False) -> None:
+        """Choose the order of the routes.
+
+        `lod` is as for `MultigridSolver`. For `many_loads`, factors come first if they fit.
+        """
         self.system = system
         self._lod = lod
         self._most_steps = _MOST_STEPS
         self._routes = ["multigrid", "direct"]
         if factorization.fits(system):
             steps_in_its_time = system.A.size[0] // _DOFS_PER_STEP if system.fine.dim == 3 else 0
-            if steps_in_its_time < _FEWEST_STEPS:
+            if many_loads or steps_in_its_time < _FEWEST_STEPS:
                 self._routes.reverse()
             else:
                 self._most_steps = min(steps_in_its_time, _MOST_STEPS)
         self._solvers: dict[str, DirectSolver | MultigridSolver] = {}
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether a further load costs a back-substitution only."""
+        return self._routes[0] == "direct"
 
     def solve(self, b: np.ndarray, x: np.ndarray, rtol: float) -> tuple[np.ndarray, int]:
         """Improve x until ‖S (b - A x)‖₂ ≤ rtol ‖S b‖₂. Returns it and the number of steps.

@@ -42,10 +42,8 @@ class FineSystem:
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether A equals its transpose, without conjugation. First use is collective."""
-        probe, transposed = self.A.createVecs()
-        probe.array[:] = np.random.default_rng(0).uniform(-1, 1, probe.local_size)
-        self.A.multTranspose(probe, transposed)
-        differences = np.abs(self.apply(probe.array_r) - transposed.array_r)
+        probe = np.random.default_rng(0).uniform(-1, 1, self.fine.num_owned)
+        differences = np.abs(self.apply(probe) - multiply(self.A, probe, transpose=True))
         return self._holds_everywhere(differences <= 1e-12 * self._row_sizes)
 
     @cached_property
@@ -70,7 +68,11 @@ class FineSystem:
 
 
 def fine_system(
-    fine: FineSpace, A: PETSc.Mat, diffusion: PETSc.Mat, constant_load: np.ndarray
+    fine: FineSpace,
+    A: PETSc.Mat,
+    diffusion: PETSc.Mat,
+    constant_load: np.ndarray,
+    anchors: np.ndarray | None,
 ) -> FineSystem:
     """Return the system. Collective.
 
@@ -79,7 +81,10 @@ def fine_system(
         A: The matrix, with the identity for the Dirichlet dofs.
         diffusion: That of ∫ |σ| ∇u·∇v, likewise. It becomes E.
         constant_load: A 1 at the owned dofs, from before the Dirichlet dofs were taken out.
+        anchors: Owned dofs, one on each part whose constant is undetermined, if there are such.
     """
+    if anchors is not None:
+        _add_springs(A, diffusion, anchors)
     diagonal = diffusion.getDiagonal()
     of_diffusion = diagonal.array_r.real.copy()
     of_form = np.abs(A.getDiagonal().array_r)
@@ -90,11 +95,23 @@ def fine_system(
     return FineSystem(fine, A, diffusion, 1 / excess)
 
 
-def multiply(matrix: PETSc.Mat, x: np.ndarray) -> np.ndarray:
-    """Return the product of a square matrix with values at the owned dofs. Collective."""
+def _add_springs(A: PETSc.Mat, diffusion: PETSc.Mat, anchors: np.ndarray) -> None:
+    """Add the diffusion's diagonal entry d at each anchor p to both matrices.
+
+    That makes A regular and keeps its solution for a compatible load b: the sum of the rows is
+    d x_p = Σ b = 0.
+    """
+    springs = diffusion.getDiagonal()
+    springs.array[:] *= np.isin(np.arange(springs.local_size), anchors)
+    for matrix in (A, diffusion):
+        matrix.setDiagonal(springs, PETSc.InsertMode.ADD)
+
+
+def multiply(matrix: PETSc.Mat, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """Multiply values at the owned dofs by a square matrix, or by its transpose. Collective."""
     given, product = matrix.createVecs()
     given.array[:] = x
-    matrix.mult(given, product)
+    (matrix.multTranspose if transpose else matrix.mult)(given, product)
     result = product.array_r.copy()
     given.destroy()
     product.destroy()

@@ -20,7 +20,12 @@ def fine_solver(coarse_problem: CoarseProblem) -> FineSolver:
     A = matrices.assemble(lambda cell: cell.values)
     diffusion = matrices.assemble(lambda cell: cell.energy)
     constant_load = layout.on_fine(matrices.A.apply(np.ones(layout.size)))
-    system = fine_system(matrices.fine, A, diffusion, constant_load)
+    anchors = None
+    if matrices.undetermined.any():
+        marks = np.zeros(layout.size)
+        marks[matrices.parts.first_entries(matrices.undetermined)] = 1
+        anchors = np.flatnonzero(layout.on_fine(marks))
+    system = fine_system(matrices.fine, A, diffusion, constant_load, anchors)
 
     def solve_lod(r: np.ndarray) -> np.ndarray:
         field = coarse_problem.solve(layout.load_by_cell(r))

@@ -51,10 +51,24 @@ class Macroscopic:
         values = np.zeros(len(self._partition.coarse_mesh.x), u.dtype)
         fit = partial(self._fits.apply, transpose=True)
         for apply, v in [(fit, u), (self._fixed_entries.dot, data)]:
-            sums = total(self._matrices.comm, apply(v))
-            weights = total(self._matrices.comm, apply(ones))
+            sums = self._sum_at_vertices(apply(v))
+            weights = self._sum_at_vertices(apply(ones))
             np.divide(sums, weights, out=values, where=weights > 0)
         return values
+
+    def _sum_at_vertices(self, values: np.ndarray) -> np.ndarray:
+        """Add up values at the coarse vertices over the ranks, and over periodic images."""
+        sums = np.zeros_like(values)
+        np.add.at(sums, self._vertex_classes, total(self._matrices.comm, values))
+        return sums[self._vertex_classes]
+
+    @cached_property
+    def _vertex_classes(self) -> np.ndarray:
+        coarse = self._partition.coarse_mesh
+        lattice = self._matrices.fine.lattice
+        if lattice is None:
+            return np.arange(len(coarse.x))
+        return lattice.classes(coarse.x, 1e-6 * coarse.diameter)
 
     @cached_property
     def _masses(self) -> np.ndarray:

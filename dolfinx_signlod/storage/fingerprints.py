@@ -21,7 +21,7 @@ def _of_cell(cell: Cell) -> list[float]:
     rows = cell.rows()
     dofs = np.arange(cell.size)
     corners = np.arange(cell.polynomials.shape[1])
-    sizes = np.add.reduceat(np.abs(cell.values), cell.indptr[:-1])
+    sizes = cell.row_sizes()
     entries = _weights(rows, cell.indices) @ (cell.values / sizes[rows])
     masses = cell.masses
     shape = np.sum(

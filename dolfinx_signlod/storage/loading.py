@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from dolfinx.mesh import Mesh
 
 from dolfinx_signlod.cells.matrices import CellMatrices
 from dolfinx_signlod.constraints.constraints import MOMENTS, Constraints
@@ -23,6 +24,8 @@ from dolfinx_signlod.fine_problem import FineProblem
 from dolfinx_signlod.meshes.aggregates import aggregate
 from dolfinx_signlod.meshes.boxes import Boxes
 from dolfinx_signlod.meshes.coarse import CoarseMesh
+from dolfinx_signlod.meshes.fine import FineSpace
+from dolfinx_signlod.meshes.lattice import Lattice
 from dolfinx_signlod.meshes.nesting import nested_partition
 from dolfinx_signlod.meshes.partition import Partition
 from dolfinx_signlod.request import Request
@@ -53,6 +56,7 @@ def load(
                 layers=header["requested_layers"],
                 progress=progress,
             )
+        _check_lattice(file, header["periodic"], problem.fine)
         partition = _read_partition(file, header, problem)
         mirror = _read_mirror(file, partition) if header["symmetric_patches"] else None
         plan = make_plan(partition, request, header["layers"], mirror)
@@ -63,6 +67,20 @@ def load(
                 what += ", which dolfinx.mesh.refine gives if signlod.refine made it"
             raise _mismatch(file, f"{what} (it differs near {partition.describe_cell(cell)})")
         return request, _read_basis(file, header, _read_constraints(file, header, matrices), plan)
+
+
+def saved_lattice(mesh: Mesh, path: str | os.PathLike[str]) -> list[list[float]] | None:
+    """Return the lattice vectors of a saved space, or None if it is not periodic. Collective."""
+    with closing(archive.Reader(mesh.comm, path)) as file:
+        return _read_header(file)["periodic"]
+
+
+def _check_lattice(file: archive.Reader, saved: list[list[float]] | None, fine: FineSpace) -> None:
+    if saved is None:
+        if fine.lattice is not None:
+            raise _mismatch(file, "a space that is not periodic")
+    elif fine.lattice is None or not fine.lattice.equals(Lattice(np.array(saved))):
+        raise _mismatch(file, f"the lattice periodic={[t[: fine.dim] for t in saved]}")
 
 
 def _mismatch(file: archive.Reader, what: str) -> SignLODError:
@@ -83,6 +101,8 @@ def _read_header(file: archive.Reader) -> dict[str, Any]:
         if version == 1:
             header |= {"coarse_mesh": True, "degree": None, "requested_layers": header["layers"]}
             header |= {"requested_H": None, "requested_degree": None}
+        if version < 3:
+            header["periodic"] = None
     if version > VERSION:
         raise SignLODError(
             f"{file.path} has the newer format version {version}; this dolfinx_signlod reads "

@@ -14,7 +14,7 @@ from dolfinx_signlod.support import ragged
 from dolfinx_signlod.support.petsc import SCALAR
 
 FORMAT = "dolfinx_signlod"
-VERSION = 2
+VERSION = 3
 
 
 def save(path: str | os.PathLike[str], basis: CorrectedBasis, request: Request) -> None:
@@ -38,6 +38,7 @@ def save(path: str | os.PathLike[str], basis: CorrectedBasis, request: Request) 
 
 def _header(basis: CorrectedBasis, request: Request) -> dict[str, object]:
     interpolation = request.interpolation
+    lattice = basis.matrices.fine.lattice
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -45,6 +46,7 @@ def _header(basis: CorrectedBasis, request: Request) -> dict[str, object]:
         "interpolation": basis.constraints.name,
         "degree": None if basis.constraints.degree is None else int(basis.constraints.degree),
         "coarse_mesh": basis.matrices.partition.coarse is not None,
+        "periodic": None if lattice is None else lattice.vectors.tolist(),
         "requested_interpolation": interpolation if isinstance(interpolation, str) else None,
         "requested_layers": None if request.layers is None else int(request.layers),
         "requested_degree": None if request.degree is None else int(request.degree),

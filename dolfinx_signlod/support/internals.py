@@ -33,9 +33,31 @@ def local_space(
     V: fem.FunctionSpace, mesh: dolfinx.mesh.Mesh, dofmap: np.ndarray, size: int
 ) -> fem.FunctionSpace:
     """Return a space on `mesh` with the element of V and the given dofs, on this rank alone."""
-    dofs = cpp.common.IndexMap(MPI.COMM_SELF, size)
+    return _renumbered_space(V, mesh, dofmap, cpp.common.IndexMap(MPI.COMM_SELF, size))
+
+
+def distributed_space(
+    V: fem.FunctionSpace, dofmap: np.ndarray, owned: int, ghosts: np.ndarray, owners: np.ndarray
+) -> fem.FunctionSpace:
+    """Return a space with the mesh and the element of V, and other dofs. Collective.
+
+    Args:
+        V: The space to copy.
+        dofmap: The local dofs of each cell. The owned ones have the lowest numbers.
+        owned: How many dofs this rank owns.
+        ghosts: The global number of each further local dof.
+        owners: The rank that owns it.
+    """
+    tag = 1  # of the messages by which the ranks find their neighbours
+    dofs = cpp.common.IndexMap(V.mesh.comm, owned, ghosts, owners.astype(np.int32), tag)
+    return _renumbered_space(V, V.mesh, dofmap.astype(np.int32), dofs)
+
+
+def _renumbered_space(
+    V: fem.FunctionSpace, mesh: dolfinx.mesh.Mesh, dofmap: np.ndarray, index_map: Any
+) -> fem.FunctionSpace:
     layout = unwrap(V.dofmap.dof_layout)
-    numbering = cpp.fem.DofMap(layout, dofs, 1, cpp.graph.AdjacencyList_int32(dofmap), 1)
+    numbering = cpp.fem.DofMap(layout, index_map, 1, cpp.graph.AdjacencyList_int32(dofmap), 1)
     space = cpp.fem.FunctionSpace_float64(unwrap(mesh), unwrap(V.element), numbering)
     return fem.FunctionSpace(mesh, V.ufl_element(), space)
 

@@ -1,0 +1,65 @@
+"""The connected parts of the domain, and whether the form settles the constant on each.
+
+A part is "floating" if it has no Dirichlet dofs. If it has no Robin or reaction term either, then
+A 1 = 0 on it, and its constant is "undetermined". That is the case of a pure Neumann problem and of
+a fully periodic one.
+"""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_signlod.support.errors import SignLODError
+from dolfinx_signlod.support.parallel import total
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """The part of each entry of a distributed vector, such as one by cell."""
+
+    comm: MPI.Intracomm
+    of_entries: np.ndarray
+    count: int
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Add up a vector over each part. Collective."""
+        sums = np.zeros(self.count, np.result_type(values, float))
+        np.add.at(sums, self.of_entries, values.astype(sums.dtype, copy=False))
+        return total(self.comm, sums)
+
+    def undetermined(self, fixed: np.ndarray, A1: np.ndarray, AT1: np.ndarray) -> np.ndarray:
+        """Mark the parts whose constant is undetermined. Collective.
+
+        Args:
+            fixed: Which entries are Dirichlet dofs.
+            A1: A vector that is zero where A 1 is.
+            AT1: The same for Aᵀ 1.
+
+        Raises:
+            SignLODError: If only one of the two is zero on a floating part.
+        """
+        is_floating = self.sums(fixed) == 0
+        has_right_kernel = is_floating & (self.sums(A1 != 0) == 0)
+        has_left_kernel = is_floating & (self.sums(AT1 != 0) == 0)
+        if (has_right_kernel != has_left_kernel).any():
+            raise SignLODError(
+                "The problem is singular: the domain, or a separate part of it, has pure Neumann "
+                "or periodic conditions and a convection term. Add a Dirichlet condition (one dof "
+                "is enough), a Robin term or a reaction term."
+            )
+        return has_right_kernel
+
+    def first_entries(self, chosen: np.ndarray) -> np.ndarray:
+        """Return one entry of each part that a mask selects, on one rank only. Collective."""
+        present, first = np.unique(self.of_entries, return_index=True)
+        holder = np.full(self.count, self.comm.size)
+        holder[present] = self.comm.rank
+        self.comm.Allreduce(MPI.IN_PLACE, holder, MPI.MIN)
+        return first[chosen[present] & (holder[present] == self.comm.rank)]
+
+
+def significant(row_sums: np.ndarray, row_sizes: np.ndarray) -> np.ndarray:
+    """Zero the row sums of a matrix that are round-off, as those of pure diffusion are."""
+    return np.where(np.abs(row_sums) < 1e-13 * row_sizes, 0, row_sums)
