@@ -216,7 +216,7 @@ def test_shifting_the_medium_by_an_aggregate_shifts_the_space():
     fields = []
     for shift in (0, 0.25):
         problem = cell_problem(
-            box(32, "quadrilateral"), lambda x, s=shift: rough((x + [[s], [s], [0]]) % 1)
+            box(32, "quadrilateral"), lambda x, s=shift: rough((x + np.array([[s], [s], [0]])) % 1)
         )
         space = signlod.LODSpace(problem.a, periodic=SQUARE, H=1 / 8, layers=2, degree=1)
         fields.append(gathered(space.solve(problem.L).u)[1].reshape(33, 33)[:-1, :-1])

@@ -61,7 +61,8 @@ def _passes_through_zero(a: PiecewiseForm, sigma: Coefficient) -> str | None:
     values = np.zeros((len(sigma.values), len(corners)), sigma.values.dtype)
     for number, term in terms:
         cells = a.domains["cell", number].ravel()
-        values[cells] += fem.Expression(term, corners, comm=mesh.comm).eval(mesh, cells)
+        on_mesh = ufl.as_vector([term, ufl.SpatialCoordinate(mesh)[0]])  # a number has no mesh
+        values[cells] += fem.Expression(on_mesh, corners).eval(mesh, cells)[..., 0]
     noise = 1e-10 * sigma.moduli[:, None]
     lossless = np.abs(values.imag).max(axis=1) < LOSSY * sigma.moduli
     zero = (values.real < -noise).any(axis=1) & (values.real > noise).any(axis=1)

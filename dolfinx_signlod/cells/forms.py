@@ -50,7 +50,7 @@ def function_space(a: ufl.Form) -> FunctionSpace:
         raise SignLODError("The form a is on a subspace. Define it on V.sub(i).collapse()[0].")
     geometry.check_mesh(V.mesh, "fine")
     check_spaces([test], V, "The test function")
-    _check_data(a, V.mesh, "The form a")
+    check_data(a, V.mesh, "The form a")
     return V
 
 
@@ -77,7 +77,7 @@ def check_scalar_type(dtype: np.dtype, what: str) -> None:
         )
 
 
-def _check_data(form: ufl.Form, mesh: dolfinx.mesh.Mesh, what: str) -> None:
+def check_data(form: ufl.Form, mesh: dolfinx.mesh.Mesh, what: str) -> None:
     """Refuse coefficients that DOLFINx would not compile for this mesh and this build."""
     if extract_type(form, ufl.classes.ComplexValue):
         check_scalar_type(np.dtype(complex), what)
@@ -129,7 +129,7 @@ def compile_form(form: ufl.Form | fem.Form, V: FunctionSpace, ranks: Sequence[in
         check_scalar_type(form.dtype, "The form")
         return form
     if isinstance(form, ufl.Form):
-        _check_data(form, V.mesh, "The form")
+        check_data(form, V.mesh, "The form")
         form = with_shared_tags(form)
     with compiling("the form"):
         return fem.form(form)

@@ -136,7 +136,7 @@ class FineSpace:
 
     def h1_seminorm(self, owned: np.ndarray) -> float:
         """Return ‖∇v‖ for the function with the given values at the owned dofs. Collective."""
-        self._fill(self._template, owned)
+        self.fill(self._template, owned)
         return abs(self.comm.allreduce(dolfinx.fem.assemble_scalar(self._squared_seminorm))) ** 0.5
 
     def midpoints(self) -> np.ndarray:
@@ -195,10 +195,11 @@ class FineSpace:
     def function(self, owned: np.ndarray) -> Function:
         """Return values at the owned dofs as a function in the user's space. Collective."""
         result = self._template.copy()
-        self._fill(result, owned)
+        self.fill(result, owned)
         return result
 
-    def _fill(self, function: Function, owned: np.ndarray) -> None:
+    def fill(self, function: Function, owned: np.ndarray) -> None:
+        """Write values at the owned dofs into a function of the user's space. Collective."""
         values = self.unfold(owned)
         function.x.array[: len(values)] = values
         function.x.scatter_forward()

@@ -25,7 +25,9 @@ _MOST_ROUNDS = 6
 class FineSolver:
     """Solves one system for any number of loads. All methods are collective."""
 
-    def __init__(self, system: FineSystem, lod: Solve | None = None, many_loads: bool = False) -> None:
+    def __init__(
+        self, system: FineSystem, lod: Solve | None = None, many_loads: bool = False
+    ) -> None:
         """Choose the order of the routes.
 
         `lod` is as for `MultigridSolver`. For `many_loads`, factors come first if they fit.

@@ -1,0 +1,1 @@
+"""The reduced basis method behind `Sweep`: one problem for many values μ of its Constants."""
