@@ -92,7 +92,7 @@ def quasistatic(tagged: Tagged) -> Spectrum:
 
 
 def scattering(tagged: Tagged, side: float, frame: float, metal: str) -> Spectrum:
-    """Return the problem for the magnetic field that a metal scatters, with a PML that follows k."""
+    """Return the problem for the scattered magnetic field, with a PML that follows k."""
     domain, tags = tagged
     dx = ufl.Measure("dx", domain, subdomain_data=tags)
     V = fem.functionspace(domain, ("Lagrange", 1))

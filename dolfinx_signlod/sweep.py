@@ -19,6 +19,7 @@ from dolfinx_signlod.reduction.solving import solve_all
 from dolfinx_signlod.request import check_rtol
 from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.support.parallel import one_thread
+from dolfinx_signlod.support.petsc import SCALAR
 from dolfinx_signlod.support.terminal import is_watched
 
 
@@ -73,8 +74,10 @@ class Sweep:
                 "Do not compile it with fem.form first."
             )
         forms.compile_form(L, V, [1])
+        if isinstance(L, ufl.ZeroBaseForm):
+            L = ufl.inner(fem.Constant(V.mesh, SCALAR.type(0)), *L.arguments()) * ufl.dx
         conditions = dirichlet.checked_conditions(bcs, V)
-        self._parameters = read_parameters(comm, values, [a, L] if isinstance(L, ufl.Form) else [a])
+        self._parameters = read_parameters(comm, values, [a, L])
         self._fine = fine_space(V, periodic)
 
         problem = SweptProblem(self._fine, a, L, conditions, self._parameters)

@@ -51,6 +51,9 @@ def _passes_through_zero(a: PiecewiseForm, sigma: Coefficient) -> str | None:
     fine = sigma.fine
     mesh = sigma.fine.V.mesh
     terms = [(i.subdomain_id(), diagonal[0]) for i, diagonal in diagonal_terms(a, fine.dim)]
+    is_lossless = np.abs(sigma.values.imag) < LOSSY * sigma.moduli
+    if not fine.comm.allreduce(np.count_nonzero(is_lossless & sigma.negative)):
+        return None
     if all(ufl.checks.is_cellwise_constant(term) for _, term in terms) or any(
         extract_type(term, ufl.classes.Conditional)  # a jump, and not a zero
         or any(c.ufl_element().is_quadrature for c in extract_coefficients(term))

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
 from ufl.constantvalue import Zero
 from ufl.core.expr import Expr
 
@@ -70,17 +69,20 @@ def _inserted(integrand: Expr, a: PiecewiseForm, value: float, gradient: np.ndar
         replacements[w] = ufl.as_ufl(value)
         replacements[ufl.grad(w)] = ufl.as_vector(gradient.tolist())
         replacements[ufl.grad(ufl.grad(w))] = ufl.zero(len(gradient), len(gradient))
-    return ufl.replace(expand_derivatives(integrand), replacements)
+    return ufl.replace(integrand, replacements)
 
 
 def _terms_along(a: PiecewiseForm, directions: np.ndarray) -> list[tuple[ufl.Integral, Expr]]:
     """Return each cell integral that holds σ ∇u·∇v, with the vector of d·σd for each direction."""
+    if (key := directions.tobytes()) in a.derived_terms:
+        return a.derived_terms[key]
     padded = np.pad(directions, [(0, 0), (0, a.mesh.geometry.dim - directions.shape[1])])
     terms = []
-    for integral in a.form.integrals_by_type("cell"):
+    for integral in a.cell_integrals:
         entries = [_inserted(integral.integrand(), a, 0, direction) for direction in padded]
         if not all(isinstance(entry, Zero) for entry in entries):
             terms.append((integral, ufl.as_vector(entries)))
+    a.derived_terms[key] = terms
     return terms
 
 
@@ -120,7 +122,7 @@ def wave_numbers(a: PiecewiseForm, sigma: Coefficient) -> np.ndarray:
     """Return k on each owned cell for a term -k² σ u v, and 0 where the sign gives no wave."""
     no_gradient = np.zeros(a.mesh.geometry.dim)
     terms = []
-    for integral in a.form.integrals_by_type("cell"):
+    for integral in a.cell_integrals:
         reaction = _inserted(integral.integrand(), a, 1, no_gradient)
         if not isinstance(reaction, Zero):
             terms.append((integral, ufl.as_vector([reaction])))

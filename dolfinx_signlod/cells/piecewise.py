@@ -1,6 +1,7 @@
 """A form that is assembled over any set of fine cells."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import dolfinx
@@ -8,6 +9,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import FunctionSpace, IntegralType
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
 from dolfinx_signlod.cells.forms import EVERYWHERE, compiling, subdomain_data, subdomain_ids
 from dolfinx_signlod.meshes import geometry
@@ -25,6 +28,7 @@ class PiecewiseForm:
         form: The form with a number for every integration domain.
         mesh: The fine mesh.
         domains: The entities of each (integral type, number), ascending in their cell.
+        derived_terms: What `cells.coefficient` has read off the form, which takes UFL a while.
     """
 
     def __init__(self, form: ufl.Form, mesh: dolfinx.mesh.Mesh, dtype: np.dtype = SCALAR) -> None:
@@ -33,6 +37,7 @@ class PiecewiseForm:
         ]
         whole = 1 + max(tagged, default=0)
         self.domains: dict[tuple[str, int], np.ndarray] = {}
+        self.derived_terms: dict[bytes, list[tuple[ufl.Integral, Expr]]] = {}
         integrals = []
         for integral in form.integrals():
             if (kind := integral.integral_type()) not in _SUPPORTED:
@@ -52,6 +57,12 @@ class PiecewiseForm:
         self.mesh = mesh
         with compiling("a"):
             self._compiled = fem.compile_form(mesh.comm, self.form, {"scalar_type": dtype.type})
+
+    @cached_property
+    def cell_integrals(self) -> list[ufl.Integral]:
+        """The integrals over cells, with each derivative moved to the function that it is of."""
+        integrals = self.form.integrals_by_type("cell")
+        return [i.reconstruct(integrand=expand_derivatives(i.integrand())) for i in integrals]
 
     def on(self, cells: np.ndarray, V: FunctionSpace, entity_maps: Sequence[Any] = ()) -> fem.Form:
         """Return the part of the form on some owned cells, ascending, with arguments in V."""

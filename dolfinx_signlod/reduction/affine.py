@@ -1,34 +1,40 @@
 """Writing what a form assembles to, for all values μ_i, as a short sum F(μ_i) = Σ_q c_iq F_q.
 
-The sum is exact up to round-off, so a residual that is formed with it is the true one. There are
-two ways to it, and both assemble the user's own form, with its own quadrature:
+The terms come from assembling the user's own form, with its own quadrature, and the sum is exact
+far beyond the tolerance of the sweep. So a residual that is formed with it is the true one. The
+first of these ways that applies is taken:
 
-- If the form is affine, a few values μ_j have factors θ(μ_j) that span those of all others. The
-  terms are then the F(μ_j) themselves.
-- Otherwise F is assembled for every value, and the terms are an orthonormal basis of the results.
-  A PML or an incident wave needs one or two dozen.
+1. The form is affine. The terms are the F(μ_j) for values whose factors span those of all others.
+2. The form is smooth in μ, as a PML or an incident wave is. A probe suggests the μ_j, and
+   assembling F for further values confirms them.
+3. F is assembled for every value, and the terms are an orthonormal basis of the results.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 import ufl
-from dolfinx.mesh import Mesh
 
-from dolfinx_signlod.cells.forms import EVERYWHERE, subdomain_ids, with_shared_tags
-from dolfinx_signlod.reduction.factors import NotAffine, read_factors, tabulate
+from dolfinx_signlod.cells.piecewise import PiecewiseForm
+from dolfinx_signlod.meshes.fine import FineSpace
+from dolfinx_signlod.reduction.factors import is_smooth
 from dolfinx_signlod.reduction.parameters import Parameters
+from dolfinx_signlod.reduction.samples import ROUND_OFF, Samples, affine_samples, probed_samples
 from dolfinx_signlod.reduction.vectors import inner_products, norms
 from dolfinx_signlod.support.petsc import SCALAR
 
-#: What is left of a vector counts as round-off below this share of its norm.
-_ROUND_OFF = 1e-13
 #: So many assembled results are projected together, which BLAS does faster than one by one.
 _BLOCK = 8
+#: A probe pays from this many values on.
+_FEWEST_TO_PROBE = 24
+#: A probe is spanned this much more closely than the whole form has to be.
+_PROBE_MARGIN = 30
+#: A probe is confirmed at so many evenly spread values, and at the extremes of each Constant.
+_CONFIRMATIONS = 3
 
 
 class Affine(NamedTuple):
@@ -37,133 +43,90 @@ class Affine(NamedTuple):
     coefficients: np.ndarray  # (value, term)
     terms: np.ndarray  # (term, entry)
 
-
-class Samples(NamedTuple):
-    """Values μ_j that span an affine form: F(μ_i) = Σ_j `coefficients[i, j]` F(μ_j)."""
-
-    indices: np.ndarray
-    coefficients: np.ndarray
+    def norms(self, comm: MPI.Intracomm) -> np.ndarray:
+        """Return ‖F(μ_i)‖₂ for each value, from a QR factorization of the terms. Collective."""
+        triangle = np.linalg.qr(self.terms.T, mode="r")
+        return norms(comm, self.coefficients @ triangle.T)
 
 
 class TooManyTerms(Exception):
     """The assembled results have too little in common, as for an inclusion that moves."""
 
 
-def affine_samples(
-    integrals: Iterable[ufl.Integral], parameters: Parameters, mesh: Mesh
-) -> Samples | None:
-    """Return the values that span some integrals, or None if those are not affine. Collective."""
-    try:
-        table = tabulate(read_factors(integrals, parameters.values), parameters, mesh)
-    except NotAffine:
-        return None
-    if not np.isfinite(table).all():
-        return None
+@dataclass(frozen=True)
+class Decomposer:
+    """Finds the sum for one form. All methods are collective.
 
-    # With each factor at its typical size and each row of length 1, the pivots are the extremes.
-    # The other values then lie between them, and no digits cancel.
-    table = table / _typical_sizes(table)
-    lengths = np.linalg.norm(table, axis=1)
-    lengths[lengths == 0] = 1
-    R, order = scipy.linalg.qr((table / lengths[:, None]).T, mode="r", pivoting=True)
-    rank = np.count_nonzero(np.abs(R.diagonal()) > _ROUND_OFF)
-    coefficients = np.empty((parameters.count, rank), SCALAR)
-    coefficients[order] = scipy.linalg.solve_triangular(R[:rank, :rank], R[:rank]).T
-    indices = order[:rank]
-    return mesh.comm.bcast(Samples(indices, coefficients * lengths[:, None] / lengths[indices]))
-
-
-def _typical_sizes(table: np.ndarray) -> np.ndarray:
-    """Return the geometric mean of the moduli in each column, without the zeros."""
-    moduli = np.ma.masked_equal(np.abs(table), 0)
-    return np.exp(np.ma.log(moduli).mean(axis=0)).filled(1)
-
-
-def split_affine(form: ufl.Form, parameters: Parameters) -> list[ufl.Form]:
-    """Split a form into its affine integrals and the others, so that only those cost much.
-
-    UFL merges the integrals over one domain, and chooses one quadrature for them. They stay
-    together here, so the split does not change what is assembled.
-    """
-    affine = []
-    others = []
-    for integrals in _by_domain(with_shared_tags(form)):
-        try:
-            read_factors(integrals, parameters.values)
-            affine += integrals
-        except NotAffine:
-            others += integrals
-    return [ufl.Form(affine), ufl.Form(others)] if affine and others else [form]
-
-
-def _by_domain(form: ufl.Form) -> list[list[ufl.Integral]]:
-    """Group the integrals, so that two of one type which may overlap are in one group."""
-    groups: list[list[ufl.Integral]] = []
-    for integral in form.integrals():
-        joined = [integral]
-        apart = []
-        for group in groups:
-            if any(_may_overlap(integral, other) for other in group):
-                joined = group + joined
-            else:
-                apart.append(group)
-        groups = [*apart, joined]
-    return groups
-
-
-def _may_overlap(first: ufl.Integral, second: ufl.Integral) -> bool:
-    if first.integral_type() != second.integral_type():
-        return False
-    tags = subdomain_ids(first)
-    other_tags = subdomain_ids(second)
-    return any(tag in EVERYWHERE for tag in tags + other_tags) or bool(set(tags) & set(other_tags))
-
-
-def decompose(
-    comm: MPI.Intracomm,
-    parameters: Parameters,
-    samples: Samples | None,
-    assemble: Callable[[], np.ndarray],
-    most_terms: int,
-    on_assembly: Callable[[], object] = lambda: None,
-) -> Affine:
-    """Return what a function gives for each value, as a short sum. Collective.
-
-    Args:
-        comm: The ranks.
+    Attributes:
+        fine: The fine space.
         parameters: The values.
-        samples: Those that span the others, if they are known.
-        assemble: Returns this rank's entries for the present values of the Constants.
-        most_terms: The limit for an orthonormal basis.
-        on_assembly: Is called after each assembly.
-
-    Raises:
-        TooManyTerms: If the limit is passed.
+        assemble: Returns this rank's entries of F, for the present values of the Constants.
+        most_terms: With more terms than this, `TooManyTerms` is raised.
     """
 
-    def assemble_at(indices: np.ndarray) -> np.ndarray:
+    fine: FineSpace
+    parameters: Parameters
+    assemble: Callable[[], np.ndarray]
+    most_terms: int
+
+    def of_form(self, form: ufl.Form, tolerance: float) -> Affine:
+        """Return the sum for the form that is assembled, with at most this relative error."""
+        parameters = self.parameters
+        mesh = self.fine.V.mesh
+        samples = affine_samples(form.integrals(), parameters, mesh)
+        if samples is not None and len(samples.indices) <= self.most_terms:
+            return self.from_samples(samples)
+        if self._can_probe(form) and tolerance > _PROBE_MARGIN * ROUND_OFF:
+            piecewise = PiecewiseForm(form, mesh)
+            samples = probed_samples(piecewise, parameters, self.fine, tolerance / _PROBE_MARGIN)
+            if samples is not None and len(samples.indices) <= self.most_terms:
+                affine = self.from_samples(samples)
+                if self._is_confirmed(affine, samples, tolerance):
+                    return affine
+        return self.from_all_values()
+
+    def from_samples(self, samples: Samples) -> Affine:
+        """Return the sum whose terms are F at some values that span the others."""
+        return Affine(samples.coefficients, self._assemble_at(samples.indices))
+
+    def from_all_values(self) -> Affine:
+        """Return the sum whose terms are an orthonormal basis of F at all values."""
+        order = self._spread_order()
+        coefficients = np.zeros((len(order), self.most_terms), SCALAR)
+        terms = self._assemble_at(order[:1])[:0]
+        for indices in np.split(order, range(_BLOCK, len(order), _BLOCK)):
+            terms, own_coefficients = _span(self.fine.comm, terms, self._assemble_at(indices))
+            if len(terms) > self.most_terms:
+                raise TooManyTerms
+            coefficients[indices, : len(terms)] = own_coefficients
+        return Affine(coefficients[:, : len(terms)], terms)
+
+    def _can_probe(self, form: ufl.Form) -> bool:
+        return (
+            self.parameters.count >= _FEWEST_TO_PROBE
+            and not form.integrals_by_type("interior_facet")
+            and is_smooth(form, self.parameters.values)
+        )
+
+    def _is_confirmed(self, affine: Affine, samples: Samples, tolerance: float) -> bool:
+        """Compare a sum with F on the whole mesh, at values that are not among its terms."""
+        order = self._spread_order()
+        spread = order[~np.isin(order, samples.indices)][:_CONFIRMATIONS]
+        indices = np.setdiff1d(np.union1d(spread, self.parameters.extremes()), samples.indices)
+        assembled = self._assemble_at(indices).reshape(len(indices), affine.terms.shape[1])
+        errors = norms(self.fine.comm, assembled - affine.coefficients[indices] @ affine.terms)
+        return bool((errors <= tolerance * norms(self.fine.comm, assembled)).all())
+
+    def _spread_order(self) -> np.ndarray:
+        """Order the values by the golden ratio, so that any first few cover the whole range."""
+        return np.argsort(np.arange(self.parameters.count) * (5**0.5 - 1) / 2 % 1)
+
+    def _assemble_at(self, indices: np.ndarray) -> np.ndarray:
         results = []
         for i in indices.tolist():
-            with parameters.naming(i):
-                results.append(assemble())
-            on_assembly()
+            with self.parameters.naming(i):
+                results.append(self.assemble())
         return np.array(results, SCALAR)
-
-    if samples is not None:
-        return Affine(samples.coefficients, assemble_at(samples.indices))
-
-    # Neighbouring values would give nearly dependent terms. The golden ratio spreads them out.
-    order = np.argsort(np.arange(parameters.count) * (5**0.5 - 1) / 2 % 1)
-    coefficients = np.zeros((parameters.count, most_terms), SCALAR)
-    terms = None
-    for indices in np.array_split(order, -(-len(order) // _BLOCK)):
-        block = assemble_at(indices)
-        terms, own_coefficients = _span(comm, block[:0] if terms is None else terms, block)
-        if len(terms) > most_terms:
-            raise TooManyTerms
-        coefficients[indices, : len(terms)] = own_coefficients
-    assert terms is not None
-    return Affine(coefficients[:, : len(terms)], terms)
 
 
 def _span(
@@ -173,7 +136,7 @@ def _span(
 
     Returns the terms, and the coefficients of each row.
     """
-    negligible = _ROUND_OFF * norms(comm, block)
+    negligible = ROUND_OFF * norms(comm, block)
     coefficients = np.zeros((len(block), len(terms)), SCALAR)
     while True:
         own = inner_products(comm, terms, block).T

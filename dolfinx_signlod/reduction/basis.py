@@ -57,31 +57,29 @@ class ReducedBasis:
         self._energies = np.empty((0, 0), SCALAR)
         self._sketched_images = np.empty((terms, 0, 2 * _SKETCH_ROWS), SCALAR)  # S A_q v_j
         self._sketched_loads = self._sketched(system.loads.terms)
-        self._append(system.boundary_values.terms)
+        for term in system.boundary_values.terms:
+            self._append(term[None])
 
     @property
     def vectors(self) -> np.ndarray:
         """The g_p and then the v_j."""
         return self._storage[: self.size]
 
-    def extend(self, candidates: np.ndarray) -> int:
-        """Add what is new in some vectors that are zero at the Dirichlet dofs. Returns how many."""
+    def extend(self, vector: np.ndarray) -> bool:
+        """Add what is new in a vector that is zero at the Dirichlet dofs. Tells if there is any."""
         comm = self._comm
-        old = self.vectors[len(self._system.boundary_values.terms) :]
-        least = _DEPENDENT * norms(comm, candidates)
-        candidates = candidates - inner_products(comm, old, candidates).T @ old
-        new = candidates[:0]
-        for vector, least_norm in zip(candidates[:, None], least, strict=True):
-            for _ in range(2):  # once is not enough where most of the vector cancels
-                vector = vector - inner_products(comm, new, vector).T @ new
-            if (norm := norms(comm, vector)[0]) > least_norm:
-                new = np.concatenate([new, vector / norm])
-        self._append(new - inner_products(comm, old, new).T @ old)
-        return len(new)
+        orthonormal = self.vectors[len(self._system.boundary_values.terms) :]
+        given = vector[None]
+        new = given
+        for _ in range(2):  # once is not enough where most of the vector cancels
+            new = new - inner_products(comm, orthonormal, new).T @ orthonormal
+        if not norms(comm, new) > _DEPENDENT * norms(comm, given):
+            return False
+        self._append(new / norms(comm, new))
+        return True
 
     def solve(self, indices: np.ndarray) -> ReducedSolutions:
         """Solve the Galerkin problems of some values. The ranks share them out."""
-        system = self._system
         comm = self._comm
         coefficients = np.zeros((len(indices), self.size), SCALAR)
         own = np.arange(comm.rank, len(indices), comm.size)
@@ -89,15 +87,21 @@ class ReducedBasis:
             coefficients[batch] = self._galerkin(indices[batch])
         coefficients = total(comm, coefficients)
 
-        sketches = system.loads.coefficients[indices] @ self._sketched_loads
-        for factors, images in zip(
-            system.coefficients[indices].T, self._sketched_images, strict=True
-        ):
-            sketches -= (factors[:, None] * coefficients) @ images
+        plain, scaled = self.sketched_residuals(indices, coefficients)
         squares = np.einsum("ij,ij->i", coefficients.conj() @ self._energies, coefficients)
-        plain, scaled = np.hsplit(sketches, 2)
-        solutions = ReducedSolutions(coefficients, plain, scaled, np.abs(squares) ** 0.5)
-        return comm.bcast(solutions)  # the ranks must agree to the last bit on what to do next
+        return comm.bcast(ReducedSolutions(coefficients, plain, scaled, np.abs(squares) ** 0.5))
+
+    def sketched_residuals(self, indices: np.ndarray, coefficients: np.ndarray) -> list[np.ndarray]:
+        """Return S r and S D^(-1/2) r for some values, given the coefficients of a field for each.
+
+        All ranks get the same bits, since they must agree on what to do next.
+        """
+        system = self._system
+        sketches = system.loads.coefficients[indices] @ self._sketched_loads
+        terms = zip(system.coefficients[indices].T, self._sketched_images, strict=True)
+        for factors, images in terms:
+            sketches -= (factors[:, None] * coefficients) @ images
+        return np.hsplit(self._comm.bcast(sketches), 2)
 
     def _galerkin(self, indices: np.ndarray) -> np.ndarray:
         system = self._system
@@ -113,29 +117,30 @@ class ReducedBasis:
         return np.hstack([known, y[..., 0]])
 
     def _append(self, new: np.ndarray) -> None:
-        """Add vectors, and the rows and columns that they add to the projected terms."""
+        """Add a block of one vector, and the row and the column that it adds to each term."""
         comm = self._comm
-        old_size = self.size
+        matrices = self._system.matrices
         self._store(new)
-        added = slice(old_size, self.size)
-        growth = (0, len(new))
+        images = np.vstack(
+            [
+                *(products(A, new) for A in matrices),
+                *(products(A, new, adjoint=True) for A in matrices),
+                products(self._energy, new),
+            ]
+        )
+        projected = inner_products(comm, self.vectors, images).T  # in one pass over the basis
+        columns, adjoint_columns, (energies,) = np.split(projected, [len(matrices), -1])
 
-        self._matrices = np.pad(self._matrices, [(0, 0), growth, growth])
-        self._sketched_images = np.pad(self._sketched_images, [(0, 0), growth, (0, 0)])
-        terms = self._system.matrices, self._matrices, self._sketched_images
-        for A, projected, sketched in zip(*terms, strict=True):
-            images = products(A, new)
-            adjoint_images = products(A, new, adjoint=True)
-            both = inner_products(comm, self.vectors, np.concatenate([images, adjoint_images]))
-            projected[:, added] = both[:, : len(new)]
-            projected[added] = both[:, len(new) :].conj().T
-            sketched[added] = self._sketched(images)
-
-        self._energies = np.pad(self._energies, growth)
-        self._energies[:, added] = inner_products(comm, self.vectors, products(self._energy, new))
-        self._energies[added] = self._energies[:, added].conj().T
-        new_loads = inner_products(comm, self._system.loads.terms, new).conj().T
-        self._loads = np.concatenate([self._loads, new_loads])
+        self._matrices = np.pad(self._matrices, [(0, 0), (0, 1), (0, 1)])
+        self._matrices[:, :, -1] = columns
+        self._matrices[:, -1, :] = adjoint_columns.conj()
+        self._energies = np.pad(self._energies, (0, 1))
+        self._energies[:, -1] = energies
+        self._energies[-1, :] = energies.conj()
+        loads = inner_products(comm, self._system.loads.terms, new).conj().T
+        self._loads = np.concatenate([self._loads, loads])
+        sketches = self._sketched(images[: len(matrices)])
+        self._sketched_images = np.concatenate([self._sketched_images, sketches[:, None]], axis=1)
 
     def _store(self, new: np.ndarray) -> None:
         size = self.size + len(new)

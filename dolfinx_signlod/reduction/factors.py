@@ -19,7 +19,7 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from dolfinx_signlod.meshes import geometry
 from dolfinx_signlod.reduction.parameters import Parameters
@@ -54,10 +54,9 @@ def read_factors(integrals: Iterable[ufl.Integral], swept: Collection[fem.Consta
 
     @cache
     def factors(expr: Expr) -> list[Expr]:
-        terminals = list(traverse_unique_terminals(expr))
-        if not any(isinstance(t, fem.Constant) and t in swept for t in terminals):
+        if not _mentions(expr, swept):
             return [_ONE]
-        if not expr.ufl_free_indices and all(map(_is_uniform, terminals)):
+        if not expr.ufl_free_indices and all(map(_is_uniform, traverse_unique_terminals(expr))):
             return _distinct(_entries(expr))
         operands = expr.ufl_operands
         match expr:
@@ -138,3 +137,17 @@ def tabulate(factors: list[Expr], parameters: Parameters, mesh: Mesh) -> np.ndar
             with parameters.at(i):
                 table[i] = expression.eval(mesh, np.zeros(1, np.int32)).ravel()
     return np.asarray(first_found(mesh.comm, table))
+
+
+def is_smooth(form: ufl.Form, swept: Collection[fem.Constant]) -> bool:
+    """Tell whether a form has no jump or kink whose place moves with the swept Constants."""
+    kinds = classes.Condition, classes.MinValue, classes.MaxValue, classes.Abs
+    return not any(
+        isinstance(expr, kinds) and _mentions(expr, swept)
+        for integral in form.integrals()
+        for expr in unique_pre_traversal(integral.integrand())
+    )
+
+
+def _mentions(expr: Expr, swept: Collection[fem.Constant]) -> bool:
+    return any(isinstance(t, fem.Constant) and t in swept for t in traverse_unique_terminals(expr))

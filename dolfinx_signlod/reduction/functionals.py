@@ -11,10 +11,11 @@ from dolfinx.fem.petsc import assemble_matrix
 
 from dolfinx_signlod.cells import forms
 from dolfinx_signlod.meshes.fine import FineSpace
-from dolfinx_signlod.reduction.affine import Samples, affine_samples, split_affine
 from dolfinx_signlod.reduction.fields import Fields
 from dolfinx_signlod.reduction.parameters import Parameters
+from dolfinx_signlod.reduction.pieces import split_affine
 from dolfinx_signlod.reduction.polynomial import Part, polynomial_parts
+from dolfinx_signlod.reduction.samples import Samples, affine_samples
 from dolfinx_signlod.reduction.vectors import products
 from dolfinx_signlod.support.errors import SignLODError
 from dolfinx_signlod.support.parallel import total

@@ -1,20 +1,19 @@
 """Enriching a reduced basis until the Galerkin solution of every value is good enough.
 
-A factorization costs as much as dozens of solves with it, so each one is put to much use. With
-the factors of A(μ*) for the worst value μ*, a round adds the vectors
+A factorization costs as much as many solves with it, so each gives several vectors. The factors of
+A(μ*) for the worst value μ* first give the solution for μ* itself. Each further vector is
 
     A(μ*)⁻¹ r(μ)
 
-for the residuals r of the worst values μ. The first makes the solution for μ* exact. If A has two
-terms, as in quasistatics, the rounds build the Krylov space that serves all values at once.
+for the residual r of the nearest value μ that is not good yet, and stands for a further derivative
+of the solution at μ*. If A has two terms, as in quasistatics, all residuals are parallel. The
+vectors then span a Krylov space that serves every value, and the factors are kept for longer.
 """
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from dolfinx_signlod.reduction.basis import ReducedBasis, ReducedSolutions
 from dolfinx_signlod.reduction.fields import Fields
@@ -26,118 +25,135 @@ from dolfinx_signlod.support import memory
 from dolfinx_signlod.support.errors import SignLODError
 from dolfinx_signlod.support.petsc import SCALAR
 
-#: By dimension, how many vectors a factorization gives before the next one is made.
-_VECTORS_PER_FACTORIZATION = {1: 8, 2: int(os.environ.get("VPF", 32)), 3: 96}
-#: The most vectors in one round.
-_BLOCK = int(os.environ.get("BLK", 8))
-#: A residual is passed over if the others of its round leave less than this share of the largest.
-_INDEPENDENT = float(os.environ.get("IND", 0.03))
-#: Beyond this size, the small systems of a round take longer than fine solves would.
-_MOST_VECTORS = 400
-#: The sketched residual must be this far below rtol, so that the true one is below it too.
-_MARGIN = 0.6
-_SCALED = float(os.environ.get("SC", 0.3))
+#: By dimension, how many vectors a factorization gives: about as many as take its time.
+_VECTORS_PER_FACTORIZATION = {1: 1, 2: 4, 3: 24}
+#: It gives up to this many times more while each vector serves the worst value too.
+_LONGER_IF_PARALLEL = 8
+#: Two residuals are parallel if the cosine of their angle is above this.
+_PARALLEL = 0.9
+#: Beyond this size, the small systems of all values take longer than a fine solve.
+_MOST_VECTORS = 300
+#: The sketched residual must be below this share of rtol, so that the true one is below rtol.
+_MARGIN = 0.7
+#: The scaled residual must be below this times rtol times the energy norm of the field. That keeps
+#: the error near rtol where ‖b‖ is large for the field, as with Dirichlet data or a penalty.
+_SHARE_OF_FIELD = 0.05
 #: The relative residual of each solve with A(μ*).
 _INNER_RTOL = 1e-6
 
 
 class Enriched(NamedTuple):
-    """The best Galerkin solutions, and how hard each was to get."""
+    """The Galerkin solutions, and how hard each was to get."""
 
     fields: Fields
-    is_good: np.ndarray
-    sizes: np.ndarray  # of the basis when the value became good
+    efforts: np.ndarray  # the size of the basis that made a value good; infinite if none did
 
 
 class Greedy:
-    """The state of the enrichment. All methods are collective."""
+    """The state of the enrichment. All methods are collective.
+
+    A value is "pending" until it is good or given up. Its "excess" is the factor by which its
+    residual has still to fall.
+    """
 
     def __init__(
         self, problem: SweptProblem, system: AffineSystem, basis: ReducedBasis, rtol: float
     ) -> None:
+        """Start from a basis that holds the Dirichlet data alone."""
         count = problem.parameters.count
+        comm = problem.fine.comm
         self._problem = problem
         self._system = system
         self._basis = basis
         self._rtol = rtol
+        vector_size = SCALAR.itemsize * problem.fine.V.dofmap.index_map.size_global / comm.size
+        self._most_vectors = min(_MOST_VECTORS, memory.room(comm) / 4 / vector_size)
         self._coefficients = np.zeros((count, 0), SCALAR)
-        self._sizes = np.zeros(count, dtype=int)
-        self._is_good = np.zeros(count, dtype=bool)
+        self._efforts = np.full(count, np.inf)
         self._pending = np.arange(count)
         self._load_norms = np.linalg.norm(basis.solve(self._pending).residuals, axis=1)
         self._update()
 
-    def run(self, mean_zero: MeanZero | None, on_round: Callable[[int], object]) -> Enriched:
-        """Enrich until all values are good or given up. `on_round` is told how many are good."""
+    def run(self, mean_zero: MeanZero | None, on_vector: Callable[[int], object]) -> Enriched:
+        """Enrich until no value is pending. `on_vector` is told how many values are good."""
         problem = self._problem
-        memory_for = memory.room(problem.fine.comm) / 4 / SCALAR.itemsize
-        dofs_a_rank = problem.fine.V.dofmap.index_map.size_global / problem.fine.comm.size
-        most_vectors = min(_MOST_VECTORS, memory_for / dofs_a_rank)
-        tried: set[int] = set()
-        while len(self._pending) and self._basis.size < most_vectors:
-            worst = self._pending[self._worst(is_first=not tried)]
-            if worst not in tried:
-                tried.add(worst)
-                try:
-                    system = problem.matrices(worst).into_system(problem.fixed, mean_zero)
-                    self._enrich_with(FineSolver(system, many_loads=True), worst, on_round)
-                    continue
-                except SignLODError:
-                    pass
-            self._keep(self._pending != worst)
-        fields = Fields(self._basis.vectors, self._coefficients)
-        return Enriched(fields, self._is_good, self._sizes)
+        factorized: set[int] = set()
+        while self._can_go_on:
+            # At first all values are about equally bad, and the middle one serves the others best.
+            position = self._excess.argmax() if factorized else len(self._pending) // 2
+            worst = int(self._pending[position])
+            if worst in factorized:
+                self._give_up(worst)
+                continue
+            factorized.add(worst)
+            try:
+                system = problem.matrices(worst).into_system(problem.fixed, mean_zero)
+                self._enrich_around(worst, FineSolver(system, many_loads=True), on_vector)
+            except SignLODError:  # it is solved for alone later, which names the cause
+                self._give_up(worst)
+        return Enriched(Fields(self._basis.vectors, self._coefficients), self._efforts)
 
-    def _worst(self, is_first: bool) -> int:
-        return len(self._pending) // 2 if is_first else int(self._excess.argmax())
+    @property
+    def _can_go_on(self) -> bool:
+        return len(self._pending) > 0 and self._basis.size < self._most_vectors
 
-    def _enrich_with(self, solver: FineSolver, own: int, on_round: Callable[[int], object]) -> None:
-        """Go through the rounds of the solver for the value `own`."""
-        chosen = np.flatnonzero(self._pending == own)
-        last_size = self._basis.size + _VECTORS_PER_FACTORIZATION[self._problem.fine.dim]
-        while True:
-            fields = self._solutions.coefficients[chosen] @ self._basis.vectors
-            residuals = self._system.residuals(self._pending[chosen], fields)
-            corrections = [solver.solve(r, np.zeros_like(r), _INNER_RTOL)[0] for r in residuals]
-            added = self._basis.extend(np.array(corrections))
-            self._update()
-            if os.environ.get("V"):
-                print(own, self._basis.size, len(self._pending), self._excess.max(initial=0))
-            on_round(int(self._is_good.sum()))
-            if not (added and len(self._pending) and solver.has_factors):
+    def _enrich_around(
+        self, centre: int, solver: FineSolver, on_vector: Callable[[int], object]
+    ) -> None:
+        """Add the vectors that the solver for the value `centre` gives."""
+        usual_count = _VECTORS_PER_FACTORIZATION[self._problem.fine.dim]
+        position = int(self._pending.searchsorted(centre))
+        for count in range(1, _LONGER_IF_PARALLEL * usual_count + 1):
+            has_grown = self._add_correction(solver, position)
+            on_vector(np.count_nonzero(np.isfinite(self._efforts)))
+            if not (has_grown and self._can_go_on and solver.has_factors):
                 return
-            if self._basis.size >= last_size:
+            position = self._nearest_to(centre)
+            if count >= usual_count and not self._is_parallel_to_worst(position):
                 return
-            chosen = self._most_independent()
 
-    def _most_independent(self) -> np.ndarray:
-        """Choose pending values whose residuals are large, and unlike each other."""
-        residuals = self._solutions.residuals
-        lengths = np.linalg.norm(residuals, axis=1)
-        weighted = residuals * (self._excess / np.where(lengths > 0, lengths, 1))[:, None]
-        R, order = scipy.linalg.qr(weighted.T, mode="r", pivoting=True)
-        sizes = np.abs(R.diagonal()[:_BLOCK])
-        chosen = order[: np.count_nonzero(sizes >= _INDEPENDENT * sizes[0])]
-        return self._problem.fine.comm.bcast(chosen)
+    def _add_correction(self, solver: FineSolver, position: int) -> bool:
+        """Add A(μ*)⁻¹ r for one of the pending values. Tells whether the basis has grown."""
+        field = Fields(self._basis.vectors, self._solutions.coefficients[[position]])
+        (r,) = self._system.residuals(self._pending[[position]], field)
+        correction, _ = solver.solve(r, np.zeros_like(r), _INNER_RTOL)
+        has_grown = self._basis.extend(correction)
+        self._update()
+        return has_grown
+
+    def _nearest_to(self, centre: int) -> int:
+        """Return the position of the pending value whose problem the centre's field solves best."""
+        coefficients = np.tile(self._coefficients[centre], (len(self._pending), 1))
+        residuals, _ = self._basis.sketched_residuals(self._pending, coefficients)
+        return int(self._over_loads(residuals).argmin())
+
+    def _is_parallel_to_worst(self, position: int) -> bool:
+        own, worst = self._solutions.residuals[[position, self._excess.argmax()]]
+        return abs(np.vdot(own, worst)) > _PARALLEL * np.linalg.norm(own) * np.linalg.norm(worst)
+
+    def _over_loads(self, residuals: np.ndarray) -> np.ndarray:
+        """Return ‖r‖ / ‖b‖, given a sketched residual for each pending value."""
+        load_norms = self._load_norms[self._pending]
+        return relative_residuals(np.linalg.norm(residuals, axis=1), load_norms)
 
     def _update(self) -> None:
         """Solve for the pending values in the present basis, and retire those that are good."""
-        pending = self._pending
-        self._solutions = solutions = self._basis.solve(pending)
+        solutions = self._basis.solve(self._pending)
         growth = self._basis.size - self._coefficients.shape[1]
         self._coefficients = np.pad(self._coefficients, [(0, 0), (0, growth)])
-        self._coefficients[pending] = solutions.coefficients
-        self._sizes[pending] = self._basis.size
+        self._coefficients[self._pending] = solutions.coefficients
 
-        of_load = relative_residuals(
-            np.linalg.norm(solutions.residuals, axis=1), self._load_norms[pending]
-        )
-        of_field = relative_residuals(
-            np.linalg.norm(solutions.scaled_residuals, axis=1), solutions.energies
-        )
-        self._excess = np.maximum(of_load / _MARGIN, of_field / _SCALED) / self._rtol
-        self._is_good[pending] = self._excess <= 1
-        self._keep(self._excess > 1)
+        scaled_norms = np.linalg.norm(solutions.scaled_residuals, axis=1)
+        over_fields = relative_residuals(scaled_norms, solutions.energies) / _SHARE_OF_FIELD
+        over_loads = self._over_loads(solutions.residuals) / _MARGIN
+        self._solutions = solutions
+        self._excess = np.maximum(over_loads, over_fields) / self._rtol
+        is_good = self._excess <= 1
+        self._efforts[self._pending[is_good]] = self._basis.size
+        self._keep(~is_good)
+
+    def _give_up(self, value: int) -> None:
+        self._keep(self._pending != value)
 
     def _keep(self, mask: np.ndarray) -> None:
         self._pending = self._pending[mask]

@@ -30,6 +30,12 @@ class Parameters:
         """The number of the μ_i."""
         return len(next(iter(self.values.values())))
 
+    def extremes(self) -> np.ndarray:
+        """Return the i for which the real or imaginary part of a Constant is least or largest."""
+        table = np.hstack([values.reshape(self.count, -1) for values in self.values.values()])
+        table = table.view(np.float64)
+        return np.union1d(table.argmin(axis=0), table.argmax(axis=0))
+
     @contextmanager
     def at(self, i: int) -> Iterator[None]:
         """Give the Constants their i-th values within a block, and their old ones after it."""
@@ -119,4 +125,4 @@ def _checked_values(constant: fem.Constant, given: ArrayLike, name: str) -> np.n
         )
     if array.imag.any():
         check_scalar_type(array.dtype, f"The {name}")
-    return array if SCALAR.kind == "c" else array.real.copy()
+    return np.ascontiguousarray(array if SCALAR.kind == "c" else array.real)

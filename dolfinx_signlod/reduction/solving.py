@@ -22,10 +22,10 @@ from dolfinx_signlod.solving.mean_zero import MeanZero
 from dolfinx_signlod.support.errors import SignLODError, warn
 from dolfinx_signlod.support.petsc import SCALAR
 
-#: The fine residuals of so many values are formed together.
-_BATCH = 16
+#: The fine residuals that are formed together have about this many entries on a rank.
+_BATCH_ENTRIES = 25_000_000
 #: The search for ill-posed values ends after this many in a row that are not.
-_CLEAN_IN_A_ROW = 3
+_CLEAN_IN_A_ROW = 2
 
 
 class Swept(NamedTuple):
@@ -72,7 +72,7 @@ def _solve_reduced(
     The effort is the size of the basis that the value needed, or infinite if none was enough.
     """
     bar.set_postfix_str("assembling")
-    system = affine_system(problem, on_assembly=lambda: bar.update(0))
+    system = affine_system(problem, rtol)
     typical = _typical_matrices(problem)
     mean_zero = typical.mean_zero(problem.parts, problem.fixed)
     differs = _has_other_constants(problem, system, typical, mean_zero)
@@ -85,13 +85,13 @@ def _solve_reduced(
         bar.set_postfix_str(f"{basis.size} vectors", refresh=False)
         bar.update(good - bar.n)
 
-    fields, is_good, sizes = Greedy(problem, system, basis, rtol).run(mean_zero, show)
+    fields, efforts = Greedy(problem, system, basis, rtol).run(mean_zero, show)
     if mean_zero is not None:
         for vector in fields.vectors:
             vector -= mean_zero.means(vector)[problem.parts.of_entries]
     residuals = _true_residuals(problem, system, fields)
     residuals[differs] = np.inf
-    return fields, residuals, np.where(is_good, sizes, np.inf)
+    return fields, residuals, efforts
 
 
 def _typical_matrices(problem: SweptProblem) -> WholeMatrices:
@@ -141,13 +141,12 @@ def _true_residuals(problem: SweptProblem, system: AffineSystem, fields: Fields)
     """Return ‖f - A u‖ / ‖f - A g‖ on the free dofs of the fine mesh, for every value."""
     comm = problem.fine.comm
     count = problem.parameters.count
-    right_hand_sides = system.right_hand_sides()
+    entries = count * problem.fine.V.dofmap.index_map.size_global // comm.size
     results = []
-    for batch in np.split(np.arange(count), range(_BATCH, count, _BATCH)):
-        r = system.residuals(batch, fields.of(batch))
-        b = right_hand_sides.coefficients[batch] @ right_hand_sides.terms
-        results.append(relative_residuals(norms(comm, r), norms(comm, b)))
-    return np.concatenate(results)
+    for batch in np.array_split(np.arange(count), min(count, 1 + entries // _BATCH_ENTRIES)):
+        own_fields = Fields(fields.vectors, fields.coefficients[batch])
+        results.append(norms(comm, system.residuals(batch, own_fields)))
+    return relative_residuals(np.concatenate(results), system.right_hand_sides().norms(comm))
 
 
 def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[np.ndarray, float]:
@@ -176,7 +175,7 @@ def _warn_of_misses(
     )
     warn(
         f"The sweep did not reach rtol={rtol:g} for {problem.parameters.describe(missed)}, so do "
-        f"not trust the results there. The relative residual is up to {residuals.max():.2g}. {cause}"
+        f"not trust those results. The relative residual is up to {residuals.max():.2g}. {cause}"
     )
 
 

@@ -1,29 +1,27 @@
 """The fine systems A(μ_i) u = f(μ_i) of all values at once, as short sums of fixed terms."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import ufl
 from petsc4py import PETSc
 
 from dolfinx_signlod.cells.piecewise import PiecewiseForm
-from dolfinx_signlod.reduction.affine import (
-    Affine,
-    Samples,
-    affine_samples,
-    decompose,
-    split_affine,
-)
+from dolfinx_signlod.reduction.affine import Affine, Decomposer
+from dolfinx_signlod.reduction.fields import Fields
+from dolfinx_signlod.reduction.pieces import split_affine
 from dolfinx_signlod.reduction.problem import SweptProblem
-from dolfinx_signlod.reduction.vectors import products
+from dolfinx_signlod.reduction.samples import Samples
+from dolfinx_signlod.reduction.vectors import products, subtract_product
 from dolfinx_signlod.solving.whole_matrix import MatrixAssembler
 from dolfinx_signlod.support.internals import unwrap
 from dolfinx_signlod.support.petsc import SCALAR
 
 #: With more terms than this in A, a reduced basis costs as much as solving for each value.
 _MOST_MATRIX_TERMS = 40
+#: The relative error of a sum of terms is at most this times rtol. A residual feels it up to
+#: ‖A‖ ‖u‖ / ‖b‖ times as much.
+_ACCURACY_OF_TERMS = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,17 +37,17 @@ class AffineSystem:
     boundary_values: Affine
     fixed: np.ndarray
 
-    def apply(self, indices: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        """Return A(μ_i) u for some values i, with a field u for each. Collective."""
-        result = np.zeros_like(fields)
-        for A, coefficients in zip(self.matrices, self.coefficients[indices].T, strict=True):
-            result += coefficients[:, None] * products(A, fields)
-        return result
+    def residuals(self, indices: np.ndarray, fields: Fields) -> np.ndarray:
+        """Return f - A u in the rows of the free dofs, for some values and a field for each.
 
-    def residuals(self, indices: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        """Return f(μ_i) - A(μ_i) u in the rows of the free dofs, likewise. Collective."""
+        Each A_q is applied to the fields or to their vectors, whichever are fewer. Collective.
+        """
+        if len(indices) < len(fields.vectors):
+            fields = Fields(fields.coefficients @ fields.vectors, np.eye(len(indices)))
         residuals = self.loads.coefficients[indices] @ self.loads.terms
-        residuals -= self.apply(indices, fields)
+        for A, factors in zip(self.matrices, self.coefficients[indices].T, strict=True):
+            images = products(A, fields.vectors)
+            subtract_product(residuals, factors[:, None] * fields.coefficients, images)
         residuals[:, self.fixed] = 0
         return residuals
 
@@ -62,40 +60,39 @@ class AffineSystem:
         return Affine(np.hstack([self.loads.coefficients, *coefficients]), terms)
 
 
-def affine_system(problem: SweptProblem, on_assembly: Callable[[], object]) -> AffineSystem:
-    """Assemble the terms. `on_assembly` is called after each assembly. Collective.
+def affine_system(problem: SweptProblem, rtol: float) -> AffineSystem:
+    """Assemble the terms. Collective.
 
     Raises:
         TooManyTerms: If the matrices have too little in common.
     """
     fine = problem.fine
     parameters = problem.parameters
-    mesh = fine.V.mesh
-    into_terms = partial(decompose, fine.comm, parameters, on_assembly=on_assembly)
-
+    tolerance = _ACCURACY_OF_TERMS * min(rtol, 1e-4)
     coefficients = []
     matrices: list[PETSc.Mat] = []
-    pieces = split_affine(problem.a, parameters)
-    for piece in pieces:
-        compiled = problem.form if len(pieces) == 1 else PiecewiseForm(piece, mesh)
-        form = compiled.everywhere(fine.V)
+    for piece in split_affine(problem.a, parameters):
+        piecewise = problem.form if piece is problem.a else PiecewiseForm(piece, fine.V.mesh)
+        form = piecewise.everywhere(fine.V)
         assembler = MatrixAssembler(fine, form)
-        samples = affine_samples(piece.integrals(), parameters, mesh)
-        affine = into_terms(samples, partial(assembler.entries, form), _MOST_MATRIX_TERMS)
+        entries = partial(assembler.entries, form)
+        of_matrices = Decomposer(fine, parameters, entries, _MOST_MATRIX_TERMS)
+        affine = of_matrices.of_form(piece, tolerance)
         coefficients.append(affine.coefficients)
         matrices += map(assembler.matrix, affine.terms)
 
-    integrals = problem.L.integrals() if isinstance(problem.L, ufl.Form) else []
-    samples = affine_samples(integrals, parameters, mesh)
-    loads = into_terms(samples, problem.present_load, parameters.count)
-    samples = _boundary_samples(problem)
-    boundary_values = into_terms(samples, problem.present_boundary_values, parameters.count)
-    return AffineSystem(np.hstack(coefficients), matrices, loads, boundary_values, problem.fixed)
+    of_loads = Decomposer(fine, parameters, problem.present_load, parameters.count)
+    loads = of_loads.of_form(problem.L, tolerance)
+    data = _boundary_values(problem)
+    return AffineSystem(np.hstack(coefficients), matrices, loads, data, problem.fixed)
 
 
-def _boundary_samples(problem: SweptProblem) -> Samples | None:
-    """Return the first value as the only sample, unless a Dirichlet condition is swept."""
-    swept = [unwrap(constant) for constant in problem.parameters.values]
-    if any(unwrap(bc.g) is constant for bc in problem.bcs for constant in swept):
-        return None
-    return Samples(np.zeros(1, dtype=int), np.ones((problem.parameters.count, 1), SCALAR))
+def _boundary_values(problem: SweptProblem) -> Affine:
+    """Return the Dirichlet data. It has one term, unless a condition holds a swept Constant."""
+    parameters = problem.parameters
+    count = parameters.count
+    of_data = Decomposer(problem.fine, parameters, problem.present_boundary_values, count)
+    swept = {id(unwrap(constant)) for constant in parameters.values}
+    if any(id(unwrap(bc.g)) in swept for bc in problem.bcs):
+        return of_data.from_all_values()
+    return of_data.from_samples(Samples(np.zeros(1, int), np.ones((count, 1), SCALAR)))

@@ -4,9 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.linalg import get_blas_funcs
 
-from dolfinx_signlod.solving.fine_system import multiply
 from dolfinx_signlod.support.parallel import total
+from dolfinx_signlod.support.petsc import SCALAR
 
 
 def inner_products(comm: MPI.Intracomm, many: np.ndarray, few: np.ndarray) -> np.ndarray:
@@ -21,7 +22,19 @@ def norms(comm: MPI.Intracomm, block: np.ndarray) -> np.ndarray:
 
 def products(A: PETSc.Mat, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
     """Return A v, or Aᴴ v, for each vector. Collective."""
-    result = np.empty_like(block)
+    result = np.empty(block.shape, SCALAR)
+    given, product = A.createVecs()
     for row, v in zip(result, block, strict=True):
-        row[:] = multiply(A, v.conj(), transpose=True).conj() if adjoint else multiply(A, v)
+        given.array[:] = v
+        (A.multHermitian if adjoint else A.mult)(given, product)
+        row[:] = product.array_r
+    given.destroy()
+    product.destroy()
     return result
+
+
+def subtract_product(block: np.ndarray, coefficients: np.ndarray, vectors: np.ndarray) -> None:
+    """Subtract `coefficients @ vectors` from a block in place, without a copy of its size."""
+    if block.size and len(vectors):
+        gemm = get_blas_funcs("gemm", [block])
+        gemm(-1, vectors.T, coefficients.T, beta=1, c=block.T, overwrite_c=True)
