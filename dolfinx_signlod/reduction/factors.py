@@ -70,8 +70,8 @@ def read_factors(integrals: Iterable[ufl.Integral], swept: Collection[fem.Consta
                 return _products(*map(factors, operands))
             case classes.Division():
                 return _products(factors(operands[0]), reciprocals(operands[1]))
-            case classes.Power() if _is_small_whole_number(operands[1]):
-                return _products(*[factors(operands[0])] * int(float(operands[1])))
+            case classes.Power() if is_square(expr):
+                return _products(*map(factors, square_as_product(expr)))
             case classes.Conj():
                 return list(map(ufl.conj, factors(operands[0])))
             case classes.Real() | classes.Imag():
@@ -95,8 +95,20 @@ def _is_uniform(terminal: Expr) -> bool:
     return isinstance(terminal, fem.Constant | classes.ConstantValue | classes.MultiIndex)
 
 
-def _is_small_whole_number(expr: Expr) -> bool:
-    return isinstance(expr, classes.RealValue) and float(expr) in (2, 3, 4)
+def is_square(expr: Expr) -> bool:
+    """Tell whether an expression is another one to the power 2."""
+    if not isinstance(expr, classes.Power):
+        return False
+    exponent = expr.ufl_operands[1]
+    return isinstance(exponent, classes.RealValue) and float(exponent) == 2
+
+
+def square_as_product(square: Expr) -> tuple[Expr, Expr]:
+    """Return w and w for w², or w and its conjugate for |w|²."""
+    base = square.ufl_operands[0]
+    if isinstance(base, classes.Abs):
+        return base.ufl_operands[0], ufl.conj(base.ufl_operands[0])
+    return base, base
 
 
 def _entries(expr: Expr) -> list[Expr]:

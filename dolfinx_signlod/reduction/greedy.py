@@ -105,7 +105,7 @@ class Greedy:
         position = int(self._pending.searchsorted(centre))
         for count in range(1, _LONGER_IF_PARALLEL * usual_count + 1):
             has_grown = self._add_correction(solver, position)
-            on_vector(np.count_nonzero(np.isfinite(self._efforts)))
+            on_vector(int(np.isfinite(self._efforts).sum()))
             if not (has_grown and self._can_go_on and solver.has_factors):
                 return
             position = self._nearest_to(centre)
@@ -129,7 +129,8 @@ class Greedy:
 
     def _is_parallel_to_worst(self, position: int) -> bool:
         own, worst = self._solutions.residuals[[position, self._excess.argmax()]]
-        return abs(np.vdot(own, worst)) > _PARALLEL * np.linalg.norm(own) * np.linalg.norm(worst)
+        lengths = np.linalg.norm(own) * np.linalg.norm(worst)
+        return bool(abs(np.vdot(own, worst)) > _PARALLEL * lengths)
 
     def _over_loads(self, residuals: np.ndarray) -> np.ndarray:
         """Return ‖r‖ / ‖b‖, given a sketched residual for each pending value."""

@@ -17,6 +17,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.core.expr import Expr
 
+from dolfinx_signlod.reduction.factors import is_square, square_as_product
 from dolfinx_signlod.support.petsc import SCALAR
 
 #: These are linear in their operands. A conditional is so in its branches.
@@ -74,13 +75,6 @@ def polynomial_parts(functional: ufl.Form, u: fem.Function) -> list[Part] | None
     return parts
 
 
-def _is_square(expr: Expr) -> bool:
-    if not isinstance(expr, classes.Power):
-        return False
-    exponent = expr.ufl_operands[1]
-    return isinstance(exponent, classes.RealValue) and float(exponent) == 2
-
-
 def _degree(integrand: Expr, u: fem.Function) -> int:
     """Return the degree of an expression in u and ū together, or at least `_HIGHER`."""
 
@@ -88,9 +82,8 @@ def _degree(integrand: Expr, u: fem.Function) -> int:
     def degree(expr: Expr) -> int:
         if not expr.ufl_operands:
             return int(expr is u)
-        if _is_square(expr):
-            base = expr.ufl_operands[0]
-            return 2 * degree(base.ufl_operands[0] if isinstance(base, classes.Abs) else base)
+        if is_square(expr):
+            return sum(map(degree, square_as_product(expr)))
         first, *others = degrees = list(map(degree, expr.ufl_operands))
         if isinstance(expr, classes.Product):
             return sum(degrees)
@@ -120,11 +113,9 @@ def _in_unknowns(integrand: Expr, u: fem.Function, unknowns: dict[bool, fem.Func
             return rewrite((operand + ufl.conj(operand)) / 2, under_conj)
         if isinstance(expr, classes.Imag):
             return rewrite((operand - ufl.conj(operand)) / 2j, under_conj)
-        if _is_square(expr):
-            if isinstance(operand, classes.Abs):
-                operand = operand.ufl_operands[0]
-                return rewrite(operand * ufl.conj(operand), under_conj)
-            return rewrite(operand * operand, under_conj)
+        if is_square(expr):
+            first, second = square_as_product(expr)
+            return rewrite(first * second, under_conj)
         return expr._ufl_expr_reconstruct_(*(rewrite(o, under_conj) for o in expr.ufl_operands))
 
     return expand_derivatives(rewrite(integrand, False))

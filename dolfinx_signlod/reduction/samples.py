@@ -93,7 +93,9 @@ def _spanning_rows(comm: MPI.Intracomm, table: np.ndarray, tolerance: float) -> 
     lengths[lengths == 0] = 1
     R, order = scipy.linalg.qr((table / lengths[:, None]).T, mode="r", pivoting=True)
     rank = np.count_nonzero(np.abs(R.diagonal()) > tolerance)
-    coefficients = np.ones((len(table), max(rank, 1)), SCALAR)  # a table of zeros keeps one row
+    coefficients = np.ones(
+        (len(table), max(int(rank), 1)), SCALAR
+    )  # a table of zeros keeps one row
     if rank:
         coefficients[order] = scipy.linalg.solve_triangular(R[:rank, :rank], R[:rank]).T
     indices = order[: coefficients.shape[1]]
