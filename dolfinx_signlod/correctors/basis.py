@@ -1,4 +1,13 @@
-"""The corrected basis (1 - Q_m) P, held cell by cell in condensed form."""
+"""The corrected basis (1 - Q_m) P, in which the LOD problem (5.3) is posed.
+
+Stored on the fine mesh, the basis would take the memory of dozens of fine vectors. So each coarse
+cell holds only the values in the rows of its block, and the extension X of `correctors.blocks`
+gives the interior:
+
+    coarse values y  →  values z in the rows of the blocks  →  a fine function, with X z inside.
+
+A fine vector "by cell" lists the dofs of each own coarse cell in turn; see `cells.layout`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -22,7 +31,7 @@ from dolfinx_signlod.support.parallel import fetch, total
 
 @dataclass(frozen=True, eq=False)
 class Correctors:
-    """The element correctors Q_K P. Each distinct one is kept by one rank."""
+    """The element correctors Q_{K,m} P of all coarse cells. One rank keeps each distinct one."""
 
     keys: list[bytes]  # which corrector each coarse cell uses
     homes: dict[bytes, int]  # the rank that keeps it
@@ -38,7 +47,7 @@ class Correctors:
 
 @dataclass(frozen=True, eq=False)
 class CorrectedBasis:
-    """A basis function for every coarse dof, free or not. Lists follow `partition.own_cells`."""
+    """A basis function for each coarse dof, free or not. Lists follow `partition.own_cells`."""
 
     constraints: Constraints
     plan: Plan
@@ -49,7 +58,7 @@ class CorrectedBasis:
 
     @property
     def matrices(self) -> CellMatrices:
-        """The fine problem."""
+        """The cell matrices of the fine problem."""
         return self.constraints.matrices
 
     def extend(self, y: np.ndarray) -> np.ndarray:
@@ -63,7 +72,10 @@ class CorrectedBasis:
         return u
 
     def restrict(self, f: np.ndarray) -> np.ndarray:
-        """Apply a load by cell to the test function of each coarse dof. Collective."""
+        """Return f((1 - Q_m) P e_i) for each coarse dof i, for a load f by cell. Collective.
+
+        This is the right-hand side of (5.3). It uses the test basis.
+        """
         z = self._to_inner_dofs[TEST].apply(f, transpose=True)
         z[self._kept_rows] += f[self._kept_dofs]
         return total(self.matrices.comm, self._to_rows[TEST].apply(z, transpose=True))
@@ -79,6 +91,7 @@ class CorrectedBasis:
 
     @cached_property
     def _row_offsets(self) -> np.ndarray:
+        """Where the block of each own cell starts among the rows of all."""
         return ragged.offsets([block.num_rows for block in self.blocks.of_cells])
 
     @cached_property
@@ -93,7 +106,7 @@ class CorrectedBasis:
 
     @cached_property
     def _kept_rows(self) -> np.ndarray:
-        """Where they stand among the rows of all blocks."""
+        """Where the kept dofs stand among the rows of all blocks."""
         return ragged.runs(self._row_offsets[:-1], self._kept_counts)
 
     @cached_property

@@ -15,20 +15,28 @@ import numpy as np
 from dolfinx_signlod.cells.matrices import CellMatrices
 from dolfinx_signlod.correctors.blocks import TRIAL
 from dolfinx_signlod.correctors.problem import Corrector, CorrectorProblem, Key
+from dolfinx_signlod.correctors.residual import is_at_round_off
 from dolfinx_signlod.correctors.saddle import SaddleSolver, stores_upper_half
 from dolfinx_signlod.kernels.elimination import Elimination, Workspace
 from dolfinx_signlod.kernels.skeleton import SkeletonMatrix
 from dolfinx_signlod.support import petsc
 from dolfinx_signlod.support.errors import on_all_ranks
 
-_LARGEST = 8000  # unknowns; beyond this MUMPS is as fast
+#: For a patch with more unknowns, MUMPS is as fast as the dense elimination.
+_MOST_DENSE_UNKNOWNS = 8000
+#: For how many different numbers of multipliers PETSc's dense solvers are kept.
+_KEPT_REMAINDERS = 64
 _DENSE_LU = {"ksp_type": "preonly", "pc_type": "lu"}
 
 
 def solve_patches(
     matrices: CellMatrices, problems: Iterable[CorrectorProblem], options: petsc.Options
 ) -> list[Corrector]:
-    """Solve problems that are sorted by key: one analysis a pattern, one factorization a matrix."""
+    """Solve corrector problems, and return their correctors in the same order. Collective.
+
+    The problems come sorted by key, so each pattern is analysed once and each matrix factorized
+    once.
+    """
     dense = _DenseSolver()
     correctors: list[Corrector] = []
     with on_all_ranks(matrices.comm):
@@ -47,7 +55,7 @@ def _solve_pattern(
     pivoted = None
     for problem in problems:
         corrector = None
-        if symmetric and not options and 0 < problem.unknowns.size <= _LARGEST:
+        if symmetric and not options and 0 < problem.unknowns.size <= _MOST_DENSE_UNKNOWNS:
             corrector = dense.solve(problem)
         if corrector is None:
             pivoted = pivoted or _PivotedSolver(problem, symmetric, options)
@@ -80,23 +88,43 @@ class _DenseSolver:
 
     def __init__(self) -> None:
         self._workspace = Workspace(petsc.SCALAR)
-        self._remainder_of_size = lru_cache(64)(_Remainder)
+        self._remainder_of_size = lru_cache(_KEPT_REMAINDERS)(_Remainder)
         self._key = Key(b"", b"", 0, b"")
 
     def solve(self, problem: CorrectorProblem) -> Corrector | None:
         """Return the corrector, or None if it is not accurate."""
+        self._factorize(problem)
+        B = problem.right_hand_sides()[TRIAL]
+        with np.errstate(all="ignore"):  # a zero pivot leaves NaN, which fails the check
+            X = self._solve_checked(B) if B.size else B.copy()
+        return None if X is None else Corrector(problem.unknowns, X[None])
+
+    def _factorize(self, problem: CorrectorProblem) -> None:
+        """Analyse and factorize the matrix of a problem, as far as it differs from the last."""
         is_new_pattern = problem.key.pattern != self._key.pattern
         if is_new_pattern:
             multipliers = problem.halo.multiplier_counts[problem.members]
             self._elimination = Elimination(problem.unknowns, multipliers, self._workspace)
-        remainder = self._remainder_of_size(self._elimination.num_multipliers)
+            self._remainder = self._remainder_of_size(self._elimination.num_multipliers)
         if is_new_pattern or problem.key.matrix != self._key.matrix:
             blocks = problem.halo.schur_complements
-            values = self._elimination.factorize(blocks, problem.members, problem.scaling())
-            remainder.set_matrix(values)
+            self._scaling = problem.scaling()
+            values = self._elimination.factorize(blocks, problem.members, self._scaling)
+            self._remainder.set_matrix(values)
         self._key = problem.key
-        X = self._elimination.solve(problem.right_hand_sides()[TRIAL], remainder.solve)
-        return None if X is None else Corrector(problem.unknowns, X[None])
+
+    def _solve_checked(self, B: np.ndarray) -> np.ndarray | None:
+        """Solve for loads by (unknown, column). Return None if the result is not at round-off.
+
+        A small pivot costs a few digits, which one step of iterative refinement wins back.
+        """
+        product = self._elimination.product
+        X = self._elimination.solve(B, self._remainder.solve)
+        if is_at_round_off(product, B, X, self._scaling):
+            return X
+        residuals = B - np.column_stack([product(x) for x in X.T])
+        X += self._elimination.solve(residuals, self._remainder.solve)
+        return X if is_at_round_off(product, B, X, self._scaling) else None
 
 
 class _PivotedSolver:
@@ -109,7 +137,7 @@ class _PivotedSolver:
         self._assembled: bytes | None = None
 
     def solve(self, problem: CorrectorProblem) -> Corrector:
-        """Return the corrector."""
+        """Return the corrector. The matrix is assembled only if it differs from the last."""
         scaling = problem.scaling()
         if self._assembled != problem.key.matrix:
             self._matrix.assemble(problem.halo.schur_complements, problem.members, scaling)

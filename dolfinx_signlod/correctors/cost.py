@@ -1,4 +1,8 @@
-"""Estimates of work and memory: to share out the cells, and to refuse what cannot fit."""
+"""Estimates of work and memory: to share out the cells, and to refuse what cannot fit.
+
+They are rules of thumb, for use before the sizes are known. Memory is checked three times, each
+with more knowledge: before the assembly, before the condensation and before the patch solves.
+"""
 
 import math
 
@@ -17,30 +21,48 @@ from dolfinx_signlod.support import memory
 from dolfinx_signlod.support.parallel import bisect
 from dolfinx_signlod.support.petsc import SCALAR
 
+#: The fixed cost of a patch problem, as a number of unknowns.
+_OVERHEAD_UNKNOWNS = 50.0
+#: The time to assemble and condense one fine cell, in the units of `patch_work`.
+_WORK_PER_FINE_CELL = 10
+#: What every rank holds for each cell of each patch.
+_BYTES_PER_PATCH_CELL = 20
+#: The work arrays of one condensation, in multiples of the extension that it leaves.
+_CONDENSATION_COPIES = 5
+#: The coarse matrix with its factors, in multiples of the matrix.
+_COARSE_FILL = 6
+#: The factors of a patch with fewer unknowns are taken to be dense.
+_DENSE_UNKNOWNS = 500
+#: How many patches stand for all in an estimate.
+_SAMPLE_SIZE = 16
+
 
 def patch_work[T: (float, np.ndarray)](unknowns: T) -> T:
-    """Return the time for a patch problem, up to a constant."""
-    return (unknowns + 50.0) ** 1.5
+    """Return the time for a patch problem, up to a constant: n^1.5, as for a nested dissection."""
+    return (unknowns + _OVERHEAD_UNKNOWNS) ** 1.5
 
 
 def choose_owners(partition: Partition, patches: sp.csr_array) -> np.ndarray:
     """Give each rank a compact set of coarse cells, with an equal share of the work."""
-    costs = patch_work(patches @ _block_rows(partition) / 2) + 10 * partition.children
+    costs = patch_work(_unknowns(partition, patches)) + _WORK_PER_FINE_CELL * partition.children
     return bisect(partition.midpoints, costs, partition.comm.size)
 
 
 def require_basis(partition: Partition, layers: int, degree: int = 0) -> None:
-    """Refuse, before any work, a basis that would not fit even if all cells were identical."""
+    """Refuse, before any work, a basis that would not fit even if all cells were identical.
+
+    `degree` is that of the moments, and counts only on aggregates. Collective.
+    """
     patches = standard_patches(partition, _sample(partition), layers)
-    largest_patch = (patches @ _block_rows(partition)).max() / 2
     if partition.nested:
-        entries = _basis_entries(partition, patches, partition.coarse_mesh.incidence)
+        columns = partition.coarse_mesh.incidence
     else:
         moments = np.ones((1, len(factors(partition.fine.dim, degree))), dtype=bool)
         columns = sp.kron(sp.eye_array(partition.num_cells, dtype=bool), moments, format="csr")
-        entries = _basis_entries(partition, patches, columns)
-    entries += _factor_entries(largest_patch, partition.fine.dim)
-    on_every_rank = 20 * partition.num_cells * patches.nnz / patches.shape[0]
+    entries = _basis_entries(partition, patches, columns)
+    entries += _factor_entries(_unknowns(partition, patches).max(), partition.fine.dim)
+    cells_per_patch = patches.nnz / patches.shape[0]
+    on_every_rank = _BYTES_PER_PATCH_CELL * partition.num_cells * cells_per_patch
     size = entries * SCALAR.itemsize + on_every_rank
     memory.require(partition.comm, size, f"a basis with {layers} layers")
 
@@ -48,7 +70,7 @@ def require_basis(partition: Partition, layers: int, degree: int = 0) -> None:
 def require_blocks(matrices: CellMatrices, cells: list[Cell], plan: Plan) -> None:
     """Refuse to condense cells whose blocks would not fit."""
     sizes = [cell.size * np.count_nonzero(cell.skeleton) for cell in cells]
-    entries = sum(sizes) * matrices.roles + 5 * max(sizes, default=0)
+    entries = sum(sizes) * matrices.roles + _CONDENSATION_COPIES * max(sizes, default=0)
     size = entries * SCALAR.itemsize if plan.engine_name == "condensed" else 0
     memory.require(matrices.comm, size, "the condensed cells")
 
@@ -68,26 +90,33 @@ def require_correctors(
     memory.require(partition.comm, entries * SCALAR.itemsize, "the correctors and the basis")
 
 
+def _unknowns(partition: Partition, patches: sp.csr_array) -> np.ndarray:
+    """Estimate the unknowns of each patch. Most rows are shared by two blocks."""
+    return patches @ _block_rows(partition) / 2
+
+
 def _block_rows(partition: Partition) -> np.ndarray:
-    """Estimate the rows of each cell's block, as if it were refined uniformly."""
+    """Estimate the rows of each cell's block: the dofs on its facets, and one for each corner."""
     dim = partition.fine.dim
     if not partition.nested:
         return 2 * dim * partition.dofs_a_side ** (dim - 1) + 2**dim
     corners = partition.coarse_mesh.cells.shape[1]
-    ratio = partition.children ** (1 / dim)
+    ratio = partition.children ** (1 / dim)  # H/h
+    # A facet of a simplex has 1/(dim - 1)! of the dofs of one of a cube.
     facets = (dim + 1) / math.factorial(dim - 1) if corners == dim + 1 else 2 * dim
     return facets * ratio ** (dim - 1) + corners
 
 
 def _factor_entries(unknowns: float, dim: int) -> float:
     """Estimate the entries that the matrix and the factors of a patch take together."""
-    if unknowns < 500:
+    if unknowns < _DENSE_UNKNOWNS:
         return 2 * unknowns**2
     return 250 * unknowns if dim < 3 else 25 * unknowns**1.4
 
 
 def _sample(partition: Partition) -> np.ndarray:
-    return np.random.default_rng(0).integers(partition.num_cells, size=16)
+    """Return a few coarse cells, the same on all ranks."""
+    return np.random.default_rng(0).integers(partition.num_cells, size=_SAMPLE_SIZE)
 
 
 def _basis_entries(partition: Partition, patches: sp.csr_array, columns: sp.csr_array) -> float:
@@ -97,6 +126,9 @@ def _basis_entries(partition: Partition, patches: sp.csr_array, columns: sp.csr_
     """
     coarse_dofs = columns.shape[1]
     reaching = patches @ partition.neighbours if partition.nested else patches
-    reach = (reaching @ columns).nnz / patches.shape[0]
-    coupled = min(2**partition.fine.dim * reach, coarse_dofs)
-    return (_block_rows(partition).sum() * reach + 6 * coarse_dofs * coupled) / partition.comm.size
+    functions_per_cell = (reaching @ columns).nnz / patches.shape[0]
+    basis = _block_rows(partition).sum() * functions_per_cell
+    # Two functions couple if their supports meet, which doubles the distance along each axis.
+    entries_per_row = min(2**partition.fine.dim * functions_per_cell, coarse_dofs)
+    coarse_factors = _COARSE_FILL * coarse_dofs * entries_per_row
+    return (basis + coarse_factors) / partition.comm.size

@@ -1,4 +1,8 @@
-"""The engines, and the settings with which patch problems are solved."""
+"""The two engines that solve the corrector problems, and the plan that says how a space uses one.
+
+Both give the same correctors. "submesh" follows the paper and serves as a check; "condensed" is
+the fast one.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -18,11 +22,17 @@ from dolfinx_signlod.support.terminal import is_watched
 
 
 class Engine(NamedTuple):
-    """A way to solve the corrector problems."""
+    """A way to solve the corrector problems.
+
+    Attributes:
+        make_block: Prepares a coarse cell, with the arguments of `blocks.condense`.
+        solve_patches: Solves this rank's problems, which come sorted by key. Collective.
+        reuses: Whether identical patches are solved only once.
+    """
 
     make_block: Callable[[Cell, np.ndarray, int, np.ndarray, np.ndarray], blocks.Block]
     solve_patches: Callable[[CellMatrices, Iterable[CorrectorProblem], Options], list[Corrector]]
-    reuses: bool  # whether identical patches are solved once
+    reuses: bool
 
 
 ENGINES = {
@@ -41,16 +51,16 @@ def check_engine(name: object) -> None:
 class Plan:
     """On which patches the correctors are solved, and how."""
 
-    layers: int
+    layers: int  # m
     mirror: sp.csr_array | None  # for symmetric patches, from `mirror_matrix`
-    patches: sp.csr_array
+    patches: sp.csr_array  # row K lists the coarse cells of the patch of K
     engine_name: str
     petsc_options: Options
-    progress: bool | None  # None: if at a terminal
+    progress: bool | None  # whether to show a progress bar; None shows it at a terminal
 
     @property
     def engine(self) -> Engine:
-        """The engine."""
+        """The engine that `engine_name` names."""
         return ENGINES[self.engine_name]
 
     def solve(

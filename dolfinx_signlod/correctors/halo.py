@@ -1,6 +1,12 @@
-"""The blocks that a rank's patches need, and how their rows join to the unknowns of a patch."""
+"""The blocks that a rank's patches need, and how their rows join to the unknowns of a patch.
+
+A patch reaches into the cells of other ranks. Their blocks are fetched once, so that each rank can
+then solve its patches without communication. The choice of the unknowns is what makes the space
+W(Pᵐ(K)) of (5.2): functions that vanish on the rim of the patch, with its constraints.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,7 +31,7 @@ class Halo:
 
     Attributes:
         matrices: The cells of this rank.
-        blocks: The blocks, without their interior.
+        blocks: The blocks, without their interior. The "members" of a patch are its places here.
     """
 
     def __init__(
@@ -36,18 +42,18 @@ class Halo:
         self._patches = patches
         cells = np.flatnonzero(np.bincount(patches[centres].indices))
         received = _fetch_blocks(constraints, own, cells)
-        self.blocks = [block for _, block, _, _ in received]
-        keys = b"".join(key for key, _, _, _ in received)
+        self.blocks = [parcel.block for parcel in received]
+        keys = b"".join(parcel.key for parcel in received)
         self._keys = np.frombuffer(keys, dtype=np.uint8).reshape(-1, ragged.DIGEST_SIZE)
 
         # The rows of all blocks, one after the other. An id is a position in the sorted names.
         self._starts = ragged.offsets([block.num_rows for block in self.blocks])
         self._scales = ragged.join([block.scale for block in self.blocks], float)
-        names = ragged.join([names for _, _, names, _ in received], np.int64)
+        names = ragged.join([parcel.names for parcel in received], np.int64)
         self._names, ids = np.unique(names, return_inverse=True)
         self._ids = ids.astype(np.int32)
         self._needed = np.zeros(len(self._names), np.int32)
-        self._needed[ids] = ragged.join([needed for _, _, _, needed in received], np.int32)
+        self._needed[ids] = ragged.join([parcel.needed for parcel in received], np.int32)
         self._work = np.zeros_like(self._needed)
 
         self._position = np.full(patches.shape[0], -1, dtype=np.int32)
@@ -75,7 +81,8 @@ class Halo:
     def number(self, members: np.ndarray) -> tuple[bytes, Unknowns]:
         """Number the unknowns of a patch, in a way that a shifted copy of it shares.
 
-        Also returns a key that the patches with this numbering share.
+        Returns:
+            A key that the patches with this numbering share, and the numbering.
         """
         fields = numbering.number_unknowns(
             members, self._starts, self._ids, self._needed, self._work
@@ -102,14 +109,17 @@ class Halo:
         )
 
 
-type _Parcel = tuple[bytes, Block, np.ndarray, np.ndarray]
+class _Parcel(NamedTuple):
+    """What the owner of a coarse cell sends to the ranks whose patches hold it."""
+
+    key: bytes  # equal for identical blocks
+    block: Block
+    names: np.ndarray  # of each row
+    needed: np.ndarray  # how many cells with that name a patch must hold to make it an unknown
 
 
 def _fetch_blocks(constraints: Constraints, own: Blocks, cells: np.ndarray) -> list[_Parcel]:
-    """Return for each cell its block's key, the block, and the name of each row.
-
-    The last array says how many cells with that name a patch must hold to make it an unknown.
-    """
+    """Return the parcel of each of some coarse cells. Collective."""
     partition = constraints.matrices.partition
     layout = constraints.matrices.layout
     position = {cell: i for i, cell in enumerate(partition.own_cells.tolist())}
@@ -126,12 +136,12 @@ def _fetch_blocks(constraints: Constraints, own: Blocks, cells: np.ndarray) -> l
         kept = layout.offsets[i] + block.kept
         coarse_dofs = ragged.row(constraints.rows, cell)
         needed_for_constraints = needed_for_multiplier[coarse_dofs]
-        if len(block.moments):
+        if len(block.moments):  # their rows y come first, and are 0 for every corrector
             coarse_dofs = coarse_dofs[np.concatenate([block.moments, block.multipliers])]
             needed_for_constraints[: len(block.moments)] = NEVER
         names = np.concatenate([layout.dofs[kept], -1 - coarse_dofs])
         needed = np.concatenate([needed_for_dof[kept], needed_for_constraints])
-        return key, without_interior[key], names, needed
+        return _Parcel(key, without_interior[key], names, needed)
 
     homes = dict(zip(cells.tolist(), partition.owner[cells].tolist(), strict=True))
     received = fetch(partition.comm, homes, pack)

@@ -1,19 +1,29 @@
-"""How well an old corrector solves its patch problem after the form has changed."""
+"""How well an old corrector solves its patch problem after the form has changed.
+
+`update` keeps a corrector whose indicator is below the user's tolerance. With the new matrix M and
+right-hand sides B of the patch, the old solutions X, and the |σ|-energy matrix E_K of the centre,
+
+    indicator = ‖D (B - M X)‖ / √trace(Pᵀ E_K P).
+
+D is the scaling of the patch, so the numerator is a diagonal stand-in for the dual energy norm.
+"""
 
 import numpy as np
 
 from dolfinx_signlod.cells.cell import Cell
-from dolfinx_signlod.correctors.blocks import TRIAL
 from dolfinx_signlod.correctors.problem import Corrector, CorrectorProblem
 
 
 def error_indicator(
     problem: CorrectorProblem, old: Corrector, cell: Cell, lift: np.ndarray
 ) -> float:
-    """Return the residual of `old`, relative to the energy of the lift on the centre cell.
+    """Return the indicator, which is infinite if the patch has other unknowns than before.
 
-    The residual is measured with the diagonal of the energy product. It is infinite if the patch
-    has other unknowns than before.
+    Args:
+        problem: The new problem.
+        old: The corrector of the same coarse cell for an earlier form.
+        cell: The new matrices of that cell.
+        lift: P on it, by (dof, column).
     """
     unknowns = problem.unknowns
     residual = problem.right_hand_sides()
@@ -23,16 +33,13 @@ def error_indicator(
         and np.array_equal(unknowns.offsets, old.unknowns.offsets)
     ):
         return np.inf
+
     live = unknowns.of_rows >= 0
     for role, values in enumerate(old.values):
-        z = np.zeros((len(live), values.shape[1]), values.dtype)
-        z[live] = values[unknowns.of_rows[live]]
-        products = [
-            (block.schur if role == TRIAL else block.schur.T) @ part
-            for block, part in zip(
-                problem.blocks(), np.split(z, unknowns.offsets[1:-1]), strict=True
-            )
-        ]
-        np.subtract.at(residual[role], unknowns.of_rows[live], np.concatenate(products)[live])
+        in_rows = np.zeros((len(live), values.shape[1]), values.dtype)
+        in_rows[live] = values[unknowns.of_rows[live]]
+        by_block = zip(problem.blocks(), np.split(in_rows, unknowns.offsets[1:-1]), strict=True)
+        products = np.concatenate([block.matrix(role) @ z for block, z in by_block])
+        np.subtract.at(residual[role], unknowns.of_rows[live], products[live])
     energy = np.vdot(lift, cell.matrix(cell.energy) @ lift)
     return float(np.linalg.norm(residual * problem.scaling()[:, None]) / energy**0.5)

@@ -1,13 +1,18 @@
 """The corrector problem of one coarse cell K, equation (5.2) of the paper.
 
-The element corrector q = Q_K P y lies in the fine space on the patch of K, and is zero on its rim.
-With a Lagrange multiplier for each constraint of the patch, it solves
+The element corrector q = Q_{K,m} P y lies in the space W(Pᵐ(K)) of the fine functions that vanish
+outside the patch of K and meet the constraints C q = 0. It solves
+
+    a(q, w) = a_K(P y, w)    for all w in W(Pᵐ(K)).
+
+With a Lagrange multiplier for each constraint of the patch, that is
 
     ⎡A Cᵀ⎤ ⎡q⎤   ⎡a_K(P y, ·)⎤
     ⎣C 0 ⎦ ⎣λ⎦ = ⎣     0     ⎦
 
-There is one right-hand side for each coarse dof whose lift is not zero on K. Source correctors
-solve the same system with a load in place of a_K(P y, ·).
+There is one right-hand side, or "column", for each coarse dof whose lift is not zero on K. For
+moments the lower part of it is not zero: it makes the corrected lift take the values y in the
+moments of K. Source correctors solve the same system with a load in place of a_K(P y, ·).
 """
 
 from typing import NamedTuple
@@ -26,7 +31,7 @@ class Key(NamedTuple):
     pattern: bytes  # equal for patches with one sparsity pattern
     matrix: bytes  # and for those with one matrix, if the pattern is equal too
     position: int  # of K in its patch
-    load: bytes
+    load: bytes  # equal for equal right-hand sides, if the block of K is equal too
 
     def digest(self) -> bytes:
         """Return the key as a few bytes, of which every rank holds one for each coarse cell."""
@@ -44,7 +49,7 @@ class CorrectorProblem(NamedTuple):
     """A patch with right-hand sides on its centre cell K."""
 
     halo: Halo
-    centre: int
+    centre: int  # K
     members: np.ndarray  # where the cells of the patch stand in the halo
     unknowns: Unknowns
     key: Key
@@ -78,7 +83,14 @@ class CorrectorProblem(NamedTuple):
 def corrector_problem(
     halo: Halo, centre: int, load: np.ndarray, load_key: bytes = b""
 ) -> CorrectorProblem:
-    """Set up the problem for a centre of the halo. `load_key` tells loads on equal cells apart."""
+    """Set up the problem of one of the halo's centres.
+
+    Args:
+        halo: The blocks of the patch, among others.
+        centre: The coarse cell K.
+        load: The right-hand sides, by (role, row of the block of K, column).
+        load_key: Tells apart different loads on identical cells.
+    """
     cells = halo.cells(centre)
     members = halo.members(cells)
     pattern, unknowns = halo.number(members)

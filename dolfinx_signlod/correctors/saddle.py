@@ -1,24 +1,30 @@
-"""Solving the saddle point system of a patch with PETSc, and checking the result."""
+"""Solving the saddle point system of a patch with a sparse solver of PETSc, by default MUMPS.
+
+The submesh engine solves all its patches here, and the condensed engine those that its dense
+elimination cannot take.
+"""
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse as sp
 from petsc4py import PETSc
 
 from dolfinx_signlod.correctors.blocks import TRIAL
 from dolfinx_signlod.correctors.problem import Corrector, CorrectorProblem
-from dolfinx_signlod.kernels.skeleton import relative_residual
+from dolfinx_signlod.correctors.residual import relative_residual
 from dolfinx_signlod.support import petsc
 from dolfinx_signlod.support.errors import FactorizationError
 
-_TOLERANCE = 1e-8  # on the relative residual
+#: A larger relative residual is an error.
+_TOLERANCE = 1e-8
 
 # The systems arrive scaled, and their analysis must serve other values on the same pattern.
 _PATCH_OPTIONS = {
-    "mat_mumps_icntl_6": 0,
-    "mat_mumps_icntl_7": 2,
-    "mat_mumps_icntl_8": 0,
-    "mat_mumps_icntl_12": 1,
+    "mat_mumps_icntl_6": 0,  # no permutation that depends on the values
+    "mat_mumps_icntl_7": 2,  # order by approximate minimum fill
+    "mat_mumps_icntl_8": 0,  # no scaling
+    "mat_mumps_icntl_12": 1,  # order the graph as it is, without pairing pivots first
     **petsc.SKIP_NULL_PIVOTS,
     "mat_mumps_cntl_3": -1e-13,  # absolute, which spares MUMPS the norm of the matrix
 }
@@ -62,6 +68,13 @@ class SaddleSolver:
                 values[role] = (X * scaling).T
         return Corrector(problem.unknowns, values)
 
+    def _product(self, x: np.ndarray, transpose: bool) -> np.ndarray:
+        """Multiply a vector by the whole matrix, or by its transpose."""
+        stored = sp.csr_array(self._csr[::-1], shape=(len(x), len(x)))
+        if self._upper:
+            return stored @ x + stored.T @ x - stored.diagonal() * x
+        return stored.T @ x if transpose else stored @ x
+
     def _solve_checked(
         self, problem: CorrectorProblem, B: np.ndarray, transpose: bool
     ) -> np.ndarray:
@@ -72,7 +85,8 @@ class SaddleSolver:
                 defaults = {**petsc.direct(self._upper), **_PATCH_OPTIONS, **extra}
                 self._ksp = petsc.create_solver(self._matrix, {**defaults, **self._user_options})
             X = self._loads.solve(self._ksp, B, transpose)
-            residual = relative_residual(self._csr, self._upper, transpose, B, X)
+            with np.errstate(all="ignore"):  # a failed solve leaves infinities
+                residual = relative_residual(lambda x: self._product(x, transpose), B.T, X.T)
             if residual < _TOLERANCE:
                 return X
             self._ksp = None

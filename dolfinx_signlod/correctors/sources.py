@@ -1,4 +1,13 @@
-"""Source correctors: the part of the solution in the kernel of C that a load drives."""
+"""Source correctors: the part of the solution in the kernel W of C that a load drives.
+
+The corrected basis misses the function w in W with a(w, ·) = f on W. It is of order H for a load
+in L², which is the error of the paper's method, but not small for a rough load or for boundary
+data. Like Q_m it is approximated by a sum over the coarse cells K:
+
+    a(w_K, v) = f_K(v)    for all v in W(Pᵐ(K)).
+
+This is (5.2) with another right-hand side, so the same engines solve it. It is not in the paper.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,9 +23,14 @@ from dolfinx_signlod.support.petsc import SCALAR
 def correct_function(
     basis: CorrectedBasis, v: np.ndarray, y: np.ndarray | None = None
 ) -> np.ndarray:
-    """Return q = Σ_K Q_K v by cell. For moments, v - q has the coarse values `y`, or else 0.
+    """Return the corrector Q_m v = Σ_K Q_{K,m} v of any fine function, by cell. Collective.
 
-    Only the cells on which the function `v` is not zero cost a patch problem.
+    Only the cells on which v is not zero cost a patch problem.
+
+    Args:
+        basis: Gives the blocks and the patches.
+        v: The function, by cell.
+        y: For moments, the coarse values that v - Q_m v is to have. By default they are 0.
     """
     constraints = basis.constraints
     f = basis.matrices.A.apply(v)
@@ -33,10 +47,15 @@ def correct_function(
 def correct_source(
     basis: CorrectedBasis, f: np.ndarray, moments: list[np.ndarray] | None = None
 ) -> np.ndarray:
-    """Return Σ_K w_K by cell, where a(w_K, w) = f_K(w) for all w in ker C on the patch of K.
+    """Return the source corrector Σ_K w_K, by cell. Collective.
 
-    `f` is a load by cell. Only the cells on which it is not zero cost a patch problem. Each w_K is
-    in ker C too, unless `moments` gives the values of the constraints of K for each own cell.
+    Only the cells on which the load is not zero cost a patch problem.
+
+    Args:
+        basis: Gives the blocks and the patches.
+        f: The load, by cell.
+        moments: For each own cell K, the values that w_K is to have in the constraints of K. By
+            default they are 0.
     """
     matrices = basis.matrices
     layout = matrices.layout
@@ -45,6 +64,7 @@ def correct_source(
     if moments is None:
         moments = [np.zeros(weights.shape[1]) for weights in basis.constraints.weights]
     loaded = [i for i, load in enumerate(loads) if load.any() or moments[i].any()]
+
     halo = basis.halo(own_cells[loaded])
     problems = []
     inside = np.zeros(layout.size, SCALAR)  # the response of the cells' interiors

@@ -1,4 +1,10 @@
-"""The corrected basis P - Σ_K Q_K P on each coarse cell, formed once for identical cells."""
+"""Adding up the element correctors to the corrected basis,
+
+    (1 - Q_m) P = P - Σ_K Q_{K,m} P.
+
+The sum is formed on each coarse cell, in the rows of its block, over the patches that hold the
+cell. In a periodic medium most cells get the same sum. These "twins" share one array.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,10 +26,21 @@ def sum_correctors(
     previous: CorrectedBasis | None = None,
     touched: np.ndarray | None = None,
 ) -> CorrectedBasis:
-    """Form the basis on each own cell; with `previous`, only where `touched` patches reach."""
+    """Form the basis on each own cell. Collective.
+
+    Args:
+        constraints: C and P.
+        plan: Gives the patches.
+        blocks: The blocks of the own cells.
+        correctors: The element correctors.
+        previous: A basis that is kept on the cells which no touched patch reaches.
+        touched: With `previous`, the mask of the coarse cells whose corrector may have changed.
+    """
     own_cells = constraints.matrices.partition.own_cells
     lift = constraints.lift
     reach = reaching(plan.patches, own_cells)
+
+    # The coarse dofs whose basis function reaches each own cell.
     if (
         previous is not None
         and previous.plan.patches is plan.patches
@@ -76,8 +93,12 @@ def _find_twins(
     columns: sp.csr_array,
     positions: np.ndarray,
 ) -> np.ndarray:
-    """For each of some own cells, return the first that gets the same in the same places."""
-    if len(correctors.homes) == len(correctors.keys):
+    """For each of the own cells at `positions`, return the position of its first twin.
+
+    Twins have the same block and lift. The same correctors reach them, each from the same place in
+    its patch, and go to the same columns.
+    """
+    if len(correctors.homes) == len(correctors.keys):  # no corrector is used twice
         return positions
     own_cells = constraints.matrices.partition.own_cells
     numbers = {key: number for number, key in enumerate(correctors.homes)}

@@ -1,8 +1,11 @@
 """Solving with A_II, the matrix of a coarse cell's inner dofs, for many right-hand sides.
 
-In sweep order A_II is a band matrix. LAPACK's band solver takes the right-hand sides one by one,
-and its dense one ignores the band; for the usual small cells both take several times as long as
-eliminating on all right-hand sides at once.
+In the sweep order of the dofs, A_II is a band matrix. We run Gaussian elimination on all
+right-hand sides at once. LAPACK's band solver, which takes them one by one, needs 3 times as long
+on the usual cells, and SuperLU 7 times (`benchmarks/race.py --only libraries`).
+
+A matrix with w diagonals on either side of the main one is stored by rows: A[i, j] is
+`band[i, w + j - i]`. Each row has w more places at its end, for the fill that pivoting causes.
 """
 
 import numpy as np
@@ -11,82 +14,22 @@ from scipy.sparse.linalg import splu
 
 from dolfinx_signlod.kernels.compilation import kernel
 
-_WIDEST = 300  # a wider band goes to SuperLU
-
-
-@kernel
-def _solve_banded(
-    csr: tuple[np.ndarray, ...], inner: np.ndarray, transpose: bool, B: np.ndarray
-) -> bool:
-    """Gaussian elimination with row pivoting. Returns False, untouched, if the band is too wide."""
-    (indptr, indices, values) = csr
-    n = len(inner)
-    place = np.zeros(len(indptr) - 1, np.int64)
-    for dof in range(len(place)):
-        place[dof] = -1
-    width = 0
-    for i in range(n):
-        place[inner[i]] = i
-        for k in range(indptr[inner[i]], indptr[inner[i] + 1]):
-            if place[indices[k]] >= 0:
-                width = max(width, i - place[indices[k]])
-    if width > _WIDEST:
-        return False
-    band = np.zeros((n, 3 * width + 1), values.dtype)  # A[i, j] is band[i, width + j - i]
-    for dof in inner:
-        for k in range(indptr[dof], indptr[dof + 1]):
-            row = place[dof]
-            column = place[indices[k]]
-            if column >= 0:
-                row, column = (column, row) if transpose else (row, column)
-                band[row, width + column - row] = values[k]
-    end = 0  # one past the last column that the pivot rows reach
-    for j in range(n):
-        best = j
-        last = min(n, j + width + 1)
-        for i in range(j + 1, last):
-            if abs(band[i, width + j - i]) > 2 * abs(band[best, width + j - best]):
-                best = i
-        end = min(n, max(end, best + width + 1))
-        if best != j:
-            for k in range(j, end):
-                here = width + k - j
-                there = width + k - best
-                band[j, here], band[best, there] = band[best, there], band[j, here]
-            for k in range(B.shape[1]):
-                B[j, k], B[best, k] = B[best, k], B[j, k]
-        if band[j, width] == 0:
-            for i in range(n):
-                for k in range(B.shape[1]):
-                    B[i, k] = np.nan
-            return True
-        band[j, width] = 1 / band[j, width]
-        for i in range(j + 1, last):
-            factor = band[i, width + j - i] * band[j, width]
-            if factor == 0:
-                continue
-            to = np.uint64(width + j + 1 - i)  # unsigned: vectorizes
-            start = np.uint64(width + 1)
-            for column in range(np.uint64(end - j - 1)):
-                band[i, to + column] -= factor * band[j, start + column]
-            for k in range(B.shape[1]):
-                B[i, k] -= factor * B[j, k]
-    for j in range(n - 1, -1, -1):
-        for i in range(j + 1, min(n, j + 2 * width + 1)):
-            factor = band[j, width + i - j]
-            for k in range(B.shape[1] if factor != 0 else 0):
-                B[j, k] -= factor * B[i, k]
-        for k in range(B.shape[1]):
-            B[j, k] *= band[j, width]
-    return True
+#: A matrix with more diagonals than this on either side goes to SuperLU.
+_WIDEST_BAND = 300
+#: Rows are swapped only for a pivot that is this many times larger, since each swap causes fill.
+_PIVOT_GAIN = 2
 
 
 def solve_interior(
     csr: tuple[np.ndarray, ...], inner: np.ndarray, B: np.ndarray, transpose: bool = False
 ) -> None:
-    """Overwrite `B` with A_II⁻¹ B or A_II⁻ᵀ B, or with NaN if A_II is singular.
+    """Overwrite `B` with A_II⁻¹ B, or with NaN if A_II is singular.
 
-    `csr` holds the arrays (indptr, indices, values) of A, and `inner` lists the dofs I.
+    Args:
+        csr: The arrays (indptr, indices, values) of A, whose pattern is symmetric.
+        inner: The dofs I, ascending.
+        B: The right-hand sides, by (inner dof, column).
+        transpose: Whether to solve with the transpose of A_II.
     """
     if _solve_banded(csr, inner, transpose, B):
         return
@@ -96,3 +39,105 @@ def solve_interior(
         B[:] = factors.solve(B, "T" if transpose else "N")
     except RuntimeError:
         B[:] = np.nan
+
+
+def _solve_banded(
+    csr: tuple[np.ndarray, ...], inner: np.ndarray, transpose: bool, B: np.ndarray
+) -> bool:
+    """Do the work of `solve_interior`. Return False, with B untouched, if the band is too wide."""
+    indptr, indices, values = csr
+    place = np.full(len(indptr) - 1, -1)  # of each dof in `inner`
+    place[inner] = np.arange(len(inner))
+    width = _band_width(indptr, indices, place)
+    if width > _WIDEST_BAND:
+        return False
+    band = np.zeros((len(inner), 3 * width + 1), values.dtype)
+    _fill_band(csr, place, transpose, width, band)
+    if _eliminate(band, width, B):
+        _substitute_back(band, width, B)
+    else:
+        B[:] = np.nan
+    return True
+
+
+@kernel
+def _band_width(indptr: np.ndarray, indices: np.ndarray, place: np.ndarray) -> int:
+    """Return the number of diagonals of A_II below the main one."""
+    width = 0
+    for dof in range(len(place)):
+        for k in range(indptr[dof], indptr[dof + 1]):
+            column = place[indices[k]]
+            if column >= 0 and place[dof] - column > width:
+                width = place[dof] - column
+    return width
+
+
+@kernel
+def _fill_band(
+    csr: tuple[np.ndarray, ...], place: np.ndarray, transpose: bool, width: int, band: np.ndarray
+) -> None:
+    """Copy A_II or its transpose into `band`."""
+    indptr, indices, values = csr
+    for dof in range(len(place)):
+        for k in range(indptr[dof], indptr[dof + 1]):
+            i = place[dof]
+            j = place[indices[k]]
+            if transpose:
+                i, j = j, i
+            if i >= 0 and j >= 0:
+                band[i, width + j - i] = values[k]
+
+
+@kernel
+def _eliminate(band: np.ndarray, width: int, B: np.ndarray) -> bool:
+    """Make the system upper triangular, with row pivoting. Return False if it is singular.
+
+    The diagonal of `band` ends up holding the inverses of the pivots.
+    """
+    n = len(band)
+    column_end = 0  # one past the last column that any pivot row has reached
+    for j in range(n):
+        row_end = min(n, j + width + 1)
+        best = j
+        for i in range(j + 1, row_end):
+            if abs(band[i, width + j - i]) > _PIVOT_GAIN * abs(band[best, width + j - best]):
+                best = i
+        column_end = min(n, max(column_end, best + width + 1))
+
+        if best != j:
+            for k in range(j, column_end):
+                here = width + k - j
+                there = width + k - best
+                band[j, here], band[best, there] = band[best, there], band[j, here]
+            for k in range(B.shape[1]):
+                B[j, k], B[best, k] = B[best, k], B[j, k]
+        if band[j, width] == 0:
+            return False
+        band[j, width] = 1 / band[j, width]
+
+        for i in range(j + 1, row_end):
+            factor = band[i, width + j - i] * band[j, width]
+            if factor == 0:
+                continue
+            # Where column j + 1 stands in the two rows.
+            target = np.uint64(width + j + 1 - i)
+            source = np.uint64(width + 1)
+            for column in range(np.uint64(column_end - j - 1)):
+                band[i, target + column] -= factor * band[j, source + column]
+            for k in range(B.shape[1]):
+                B[i, k] -= factor * B[j, k]
+    return True
+
+
+@kernel
+def _substitute_back(band: np.ndarray, width: int, B: np.ndarray) -> None:
+    """Solve the triangular system that `_eliminate` has left."""
+    n = len(band)
+    for j in range(n - 1, -1, -1):
+        for i in range(j + 1, min(n, j + 2 * width + 1)):
+            factor = band[j, width + i - j]
+            if factor != 0:
+                for k in range(B.shape[1]):
+                    B[j, k] -= factor * B[i, k]
+        for k in range(B.shape[1]):
+            B[j, k] *= band[j, width]

@@ -42,16 +42,30 @@ def gemm(
         def row_length(array: Any) -> Any:
             return integer(builder.sdiv(builder.extract_value(array.strides, 0), array.itemsize))
 
-        a, b, c = (
-            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (1, 3, 5)
-        )
+        def array_argument(position: int) -> Any:
+            array_type = context.make_array(signature.args[position])
+            return array_type(context, builder, arguments[position])
+
+        alpha_value, _, is_transposed, _, beta_value, _ = arguments
+        a = array_argument(1)
+        b = array_argument(3)
+        c = array_argument(5)
         as_it_is = cgutils.int8_t(ord("N"))
-        mode_of_a = builder.select(arguments[2], cgutils.int8_t(ord("T")), as_it_is)
+        mode_of_a = builder.select(is_transposed, cgutils.int8_t(ord("T")), as_it_is)
         pointers = [
-            *(by_reference(as_it_is), by_reference(mode_of_a)),
-            *(size(c, 1), size(c, 0), size(b, 0)),
-            *(by_reference(arguments[0]), b.data, row_length(b), a.data, row_length(a)),
-            *(by_reference(arguments[4]), c.data, row_length(c)),
+            by_reference(as_it_is),  # TRANSA, for our B
+            by_reference(mode_of_a),  # TRANSB, for our A
+            size(c, 1),  # M
+            size(c, 0),  # N
+            size(b, 0),  # K
+            by_reference(alpha_value),
+            b.data,
+            row_length(b),
+            a.data,
+            row_length(a),
+            by_reference(beta_value),
+            c.data,
+            row_length(c),
         ]
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
         name = f"dolfinx_signlod_{_ROUTINES[scalar]}"

@@ -21,6 +21,7 @@ import numba
 
 @cache
 def _private_folder() -> tempfile.TemporaryDirectory[str]:
+    """Return this process's folder for Numba, which is removed when the process ends."""
     return tempfile.TemporaryDirectory(prefix="dolfinx_signlod_", ignore_cleanup_errors=True)
 
 
@@ -51,6 +52,7 @@ class CachedFunction:
         return result
 
     def _create(self) -> Any:
+        """Return Numba's dispatcher, with the shared cache unpacked for it if possible."""
         compiled = numba.njit(self._function, **self._options)
         with suppress(OSError, RuntimeError):  # no folder is writable
             shared = Path(numba.njit(self._function, cache=True).stats.cache_path)
@@ -64,6 +66,7 @@ class CachedFunction:
         return compiled
 
     def _cached_in(self, folder: str) -> Any:
+        """Return a dispatcher that caches in `folder`. Numba reads that setting on creation."""
         users_folder = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = folder
         try:
@@ -72,9 +75,11 @@ class CachedFunction:
             numba.config.CACHE_DIR = users_folder
 
     def _files(self) -> list[Path]:
+        """Return the function's index and data files in the private folder."""
         return list(self._folder.glob(f"{self._name}-*.nb[ic]"))
 
     def _restore(self, shared: Path) -> None:
+        """Unpack the shared file. If it is missing or damaged, start with an empty cache."""
         try:
             with zipfile.ZipFile(shared) as archive:
                 archive.extractall(self._folder)
@@ -83,6 +88,7 @@ class CachedFunction:
                 path.unlink()
 
     def _publish(self) -> None:
+        """Replace the shared file, if this process has compiled something that it lacks."""
         compiled_here = sum(self._compiled.stats.cache_misses.values())
         if self._shared is None or compiled_here == self._published:
             return

@@ -27,7 +27,12 @@ def _options(reorder: bool) -> dict[str, Any]:
 
 
 def kernel(function: Callable[..., Any], reorder: bool = True) -> Any:
-    """Compile a loop on first use, and cache it on disk. It may reorder sums, but keeps NaN."""
+    """Compile a function on first use, and cache it on disk.
+
+    Args:
+        function: A function that Numba can compile. Only Python code can call the result.
+        reorder: Whether the compiler may reorder sums to vectorize them. NaN is kept either way.
+    """
     return CachedFunction(function, _options(reorder))
 
 
@@ -46,25 +51,20 @@ def pointer(typing_context: Any, address: Any) -> Any:
     return numba.types.voidptr(address), generate
 
 
-@kernel
-def _address(array: np.ndarray) -> int:
-    if not array.flags.c_contiguous:
-        raise TypeError("Expected a contiguous array.")
-    return array.ctypes.data
-
-
 def addresses(arrays: Sequence[np.ndarray], dtype: Any) -> np.ndarray:
-    """Return where each of some contiguous arrays of one type starts."""
-    if {array.dtype for array in arrays} - {np.dtype(dtype)}:
-        raise TypeError(f"Expected arrays of {dtype}.")
-    return np.array([_address(array) for array in arrays], dtype=np.int64)
+    """Return the memory address of each array, after checking that a kernel can read it raw."""
+    distinct = {id(array): array for array in arrays}
+    if not all(array.dtype == dtype and array.flags.c_contiguous for array in distinct.values()):
+        raise TypeError(f"Expected contiguous arrays of {dtype}.")
+    address = {key: array.ctypes.data for key, array in distinct.items()}
+    return np.array([address[id(array)] for array in arrays], dtype=np.int64)
 
 
 class SquareBlocks:
     """Dense square blocks of one type, of which a kernel can take any selection."""
 
     def __init__(self, blocks: Sequence[np.ndarray], dtype: np.dtype) -> None:
-        self._blocks = blocks
+        self._blocks = blocks  # keeps the addresses valid
         self._addresses = addresses(blocks, dtype)
 
     def select(self, members: np.ndarray) -> np.ndarray:

@@ -1,54 +1,65 @@
-"""Passes over the entries of one small matrix, where NumPy's overhead would dominate."""
+"""Single passes over the entries of a cell's matrix, or of a vector by cell."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from dolfinx_signlod.kernels.compilation import kernel
+
+#: A weight below this share of the largest of its constraint is round-off.
+_NOISE = 1e-11
+#: A diagonal entry of the form that is this many times that of the energy comes from a penalty.
+_PENALTY_RATIO = 4
 
 
 @kernel
 def without_noise(weights: np.ndarray) -> np.ndarray:
-    """Zero what is round-off, which a patch would otherwise take for a constraint."""
+    """Return weights by (dof, constraint) with their round-off set to zero.
+
+    A patch that holds only the round-off of a constraint would otherwise scale it up and enforce
+    it. NumPy takes 5 times as long for a cell.
+    """
     result = np.zeros(weights.shape)
-    for a in range(weights.shape[1]):
+    for constraint in range(weights.shape[1]):
         largest = 0.0
         for i in range(len(weights)):
-            largest = max(largest, abs(weights[i, a]))
+            largest = max(largest, abs(weights[i, constraint]))
         for i in range(len(weights)):
-            if abs(weights[i, a]) > 1e-11 * largest:
-                result[i, a] = weights[i, a]
+            if abs(weights[i, constraint]) > _NOISE * largest:
+                result[i, constraint] = weights[i, constraint]
     return result
 
 
-@kernel
 def with_penalties(
     indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, energy: np.ndarray
 ) -> np.ndarray | None:
-    """Return the energy with the form's diagonal where that is far larger; None if it never is."""
-    result = None
-    for i in range(len(indptr) - 1):
-        for k in range(indptr[i], indptr[i + 1]):
-            if indices[k] == i and abs(values[k]) > 4 * energy[k]:
-                result = energy.copy() if result is None else result
-                result[k] = abs(values[k])
+    """Return the energy matrix with the form's diagonal wherever that is far larger.
+
+    `values` and `energy` are the entries of the two on one CSR pattern. The result is None if no
+    entry changes, so that the caller needs no copy.
+    """
+    rows = np.arange(len(indptr) - 1, dtype=indices.dtype).repeat(indptr[1:] - indptr[:-1])
+    diagonal = (indices == rows).nonzero()[0]
+    penalized = diagonal[np.abs(values[diagonal]) > _PENALTY_RATIO * energy[diagonal]]
+    if len(penalized) == 0:
+        return None
+    result = energy.copy()
+    result[penalized] = np.abs(values[penalized])
     return result
 
 
-@kernel
 def sparse_times_dense(
     indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, P: np.ndarray
 ) -> np.ndarray:
-    """Return E P for a sparse matrix E."""
-    product = np.zeros(P.shape)
-    for i in range(len(P)):
-        for k in range(indptr[i], indptr[i + 1]):
-            for j in range(P.shape[1]):
-                product[i, j] += values[k] * P[indices[k], j]
-    return product
+    """Return E P for the square matrix E with the given CSR arrays."""
+    return sp.csr_array((values, indices, indptr), shape=(len(P), len(P))) @ P
 
 
 @kernel
 def weighted_squares(values: np.ndarray, weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Return Σ w |v|² over each of consecutive runs."""
+    """Return Σ w |v|² over each run from `offsets[i]` up to `offsets[i + 1]`.
+
+    Every load pays for this, and `np.add.reduceat` takes 4 times as long.
+    """
     sums = np.zeros(len(offsets) - 1)
     for run in range(len(sums)):
         total = 0.0

@@ -16,14 +16,16 @@ from dolfinx_signlod.kernels.blas import gemm
 from dolfinx_signlod.kernels.compilation import kernel, pointer, subroutine
 from dolfinx_signlod.kernels.dissection import Dissection
 
-_PANEL = 32  # rows
-_STRIP = 48  # the rows of F₂₂ that one product updates, from the diagonal on
+#: The most rows in a panel.
+_PANEL = 32
+#: The rows of F₂₂ that one product updates. Going by strips skips most of the lower half.
+_STRIP = 48
 
 
 @subroutine
 def _invert(G: np.ndarray, first: int, end: int, row: np.ndarray) -> None:
-    """Invert a diagonal block in place, by Gauss-Jordan steps without pivoting."""
-    columns = range(np.uint64(first), np.uint64(end))  # unsigned: vectorizes
+    """Invert `G[first:end, first:end]` in place by Gauss-Jordan steps. `row` is work space."""
+    columns = range(np.uint64(first), np.uint64(end))
     for k in range(first, end):
         inverse = 1 / G[k, k] if G[k, k] != 0 else np.nan
         G[k, k] = 1
@@ -40,7 +42,7 @@ def _invert(G: np.ndarray, first: int, end: int, row: np.ndarray) -> None:
 
 @subroutine
 def _eliminate(F: np.ndarray, factor: np.ndarray, row: np.ndarray) -> None:
-    """Eliminate as many unknowns of a front as `factor` has rows."""
+    """Eliminate the first `len(factor)` unknowns of a front, and write each panel's [G X] there."""
     own, size = factor.shape
     panels = (own + _PANEL - 1) // _PANEL
     for panel in range(panels):
@@ -61,7 +63,7 @@ def _eliminate(F: np.ndarray, factor: np.ndarray, row: np.ndarray) -> None:
 @kernel
 def factorize(
     dissection: Dissection,
-    starts: np.ndarray,
+    blocks: np.ndarray,
     offsets: np.ndarray,
     factors: np.ndarray,
     updates: np.ndarray,
@@ -71,7 +73,7 @@ def factorize(
 
     Args:
         dissection: The order.
-        starts: The address of each block of the patch.
+        blocks: The address of each block of the patch.
         offsets: Where the rows of each block start among those of all.
         factors: Gets the factor of each step.
         updates: Room for the upper half of each update, row after row.
@@ -81,6 +83,7 @@ def factorize(
     place = np.empty(steps[-1], np.uint32)  # of each unknown in the present front
     places = np.empty(steps[-1], np.uint32)  # of the unknowns of a block or an update
     for step in range(len(steps) - 1):
+        # Start with an empty front.
         front = dissection.fronts[dissection.front_offsets[step] :]
         size = dissection.front_offsets[step + 1] - dissection.front_offsets[step]
         F = numba.carray(pointer(work.ctypes.data), (size, size), work.dtype)
@@ -89,11 +92,12 @@ def factorize(
             for j in range(np.uint64(i), np.uint64(size)):
                 F[i, j] = 0
 
-        for block in range(len(starts)):
+        # Add the blocks whose first unknown is in this step.
+        for block in range(len(blocks)):
             if dissection.step_of_block[block] != step:
                 continue
             width = offsets[block + 1] - offsets[block]
-            S = numba.carray(pointer(starts[block]), (width, width), work.dtype)
+            S = numba.carray(pointer(blocks[block]), (width, width), work.dtype)
             first = dissection.block_offsets[block]
             rows = dissection.block_rows[first : dissection.block_offsets[block + 1]]
             for i in range(len(rows)):
@@ -104,6 +108,7 @@ def factorize(
                 for j in range(np.uint64(i), np.uint64(len(rows))):
                     F[target, places[j]] += S[source, rows[j]]
 
+        # Add the updates that earlier steps have left for this one.
         for child in range(step):
             if dissection.parents[child] != step:
                 continue
@@ -118,6 +123,7 @@ def factorize(
                     F[target, places[j]] += updates[entry]
                     entry += np.uint64(1)
 
+        # Eliminate the step's own unknowns, unless they are the multipliers, and keep the update.
         if step < len(steps) - 2:
             own = steps[step + 1] - steps[step]
             start = factors[dissection.factor_offsets[step] :].ctypes.data
@@ -134,10 +140,17 @@ def factorize(
 def substitute(
     dissection: Dissection, factors: np.ndarray, Y: np.ndarray, work: np.ndarray, forward: bool
 ) -> None:
-    """Substitute in Y, by (unknown, column). `work` is like it, and has room for a front.
+    """Run the forward or the backward substitution, in place.
 
     Forward, each panel sets Y₂ ← Y₂ - Xᵀ Y₁ and Y₁ ← G Y₁. Once the multipliers are solved for, it
     sets Y₁ ← Y₁ - X Y₂ on the way back.
+
+    Args:
+        dissection: The order.
+        factors: From `factorize`.
+        Y: The loads, by (number, column).
+        work: Room for the rows of Y in the largest front.
+        forward: Which of the two substitutions to run.
     """
     steps = dissection.steps
     count = len(steps) - 2
@@ -147,17 +160,19 @@ def substitute(
         own = steps[step + 1] - steps[step]
         front = dissection.fronts[dissection.front_offsets[step] :]
         size = dissection.front_offsets[step + 1] - dissection.front_offsets[step]
-        is_loaded = not forward
-        for i in range(own if forward else 0):
-            for column in range(columns):
-                is_loaded |= Y[steps[step] + i, column] != 0
-        if not is_loaded:
-            continue
+        if forward:  # the load lies on the centre cell, so it is zero in most of the first steps
+            is_loaded = False
+            for i in range(steps[step], steps[step + 1]):
+                for column in range(columns):
+                    is_loaded |= Y[i, column] != 0
+            if not is_loaded:
+                continue
 
         for i in range(size):
             source = front[i]
             for column in range(columns):
                 work[i, column] = Y[source, column]
+
         start = factors[dissection.factor_offsets[step] :].ctypes.data
         factor = numba.carray(pointer(start), (own, size), Y.dtype)
         panels = (own + _PANEL - 1) // _PANEL
@@ -169,30 +184,40 @@ def substitute(
             if forward:
                 solved = Y[steps[step] + first : steps[step] + end]
                 gemm(1, factor[first:end, first:end], False, work[first:end], 0, solved)
-            if forward and end < size:
-                gemm(-1, X, True, work[first:end], 1, work[end:size])
+                if end < size:
+                    gemm(-1, X, True, work[first:end], 1, work[end:size])
             elif end < size:
                 gemm(-1, X, False, work[end:size], 1, work[first:end])
-        for i in range(own if forward else 0, size if forward else own):
+
+        # Copy back what has changed in `work`: the later rows forward, and the own rows backward.
+        changed = range(own, size) if forward else range(own)
+        for i in changed:
             target = front[i]
             for column in range(columns):
                 Y[target, column] = work[i, column]
 
 
 @kernel
-def subtract_product(
-    unknowns: np.ndarray, offsets: np.ndarray, starts: np.ndarray, x: np.ndarray, r: np.ndarray
+def add_product(
+    of_rows: np.ndarray, offsets: np.ndarray, blocks: np.ndarray, z: np.ndarray, y: np.ndarray
 ) -> None:
-    """Subtract the sum of the blocks times x from r. The first arguments are as in `Unknowns`."""
-    z = np.empty(len(unknowns), x.dtype)
-    for block in range(len(starts)):
-        rows = unknowns[offsets[block] : offsets[block + 1]]
-        S = numba.carray(pointer(starts[block]), (len(rows), len(rows)), x.dtype)
-        for i in range(len(rows)):
-            z[i] = x[rows[i]] if rows[i] >= 0 else 0
-        for i in range(len(rows)):
-            if rows[i] >= 0:
-                value = r[rows[i]]
-                for j in range(len(rows)):
-                    value -= S[i, j] * z[j]
-                r[rows[i]] = value
+    """Multiply each block by its part of z, and add the results to y.
+
+    Args:
+        of_rows: As in `Unknowns`.
+        offsets: As in `Unknowns`.
+        blocks: The address of each block.
+        z: A value for each row of each block.
+        y: A value for each unknown.
+    """
+    for block in range(len(blocks)):
+        first = offsets[block]
+        width = offsets[block + 1] - first
+        S = numba.carray(pointer(blocks[block]), (width, width), z.dtype)
+        for i in range(width):
+            unknown = of_rows[first + i]
+            if unknown >= 0:
+                value = y[unknown]
+                for j in range(np.uint64(width)):
+                    value += S[i, j] * z[np.uint64(first) + j]
+                y[unknown] = value

@@ -1,4 +1,13 @@
-"""Finding points in the coarse mesh, and the values of the hat functions there."""
+"""Finding points in the coarse mesh, and the values of its hat functions there.
+
+Every fine cell and every fine dof is looked up, so this is compiled. For 10⁵ points or more,
+DOLFINx's `bb_tree` with `compute_colliding_cells` takes 25 to 80 times as long as `locate`. Its
+`pull_back` with Basix's `tabulate` matches `hat_values` on triangles, but takes 9 times as long
+on quadrilaterals and 16 times on hexahedra.
+
+Points have three coordinates in any dimension. In the kernels they are tuples, which stay in
+registers.
+"""
 
 from typing import NamedTuple
 
@@ -6,128 +15,153 @@ import numpy as np
 
 from dolfinx_signlod.kernels.compilation import kernel, subroutine
 
+#: How far outside a cell a point may lie, in reference coordinates, beyond round-off.
+_TOLERANCE = 1e-8
+#: The round-off that coordinates may carry, relative to their size.
+_ROUND_OFF = 64 * np.finfo(float).eps
+_MOST_NEWTON_STEPS = 20
+_NEWTON_TOLERANCE = 1e-9
+
+type _Vector = tuple[float, float, float]
+
 
 class Locator(NamedTuple):
-    """Coarse cells, sorted into a grid of bins."""
+    """Coarse cells, sorted into a regular grid that has about as many bins as there are cells."""
 
-    corners: np.ndarray  # (cell, vertex, 3), in the order of the reference cell
-    boxes: np.ndarray  # (cell, lower or upper, 3)
+    corners: np.ndarray  # (cell, corner, 3), in the order of the reference cell
+    boxes: np.ndarray  # (cell, lower or upper, 3), widened by the tolerance
     dim: int
     tolerance: float  # in reference coordinates
-    origin: np.ndarray
-    spacing: np.ndarray
-    shape: np.ndarray
-    bin_offsets: np.ndarray
-    bin_cells: np.ndarray
+    origin: np.ndarray  # the lower corner of the grid
+    spacing: np.ndarray  # the sides of a bin
+    shape: np.ndarray  # the number of bins along each axis
+    bin_offsets: np.ndarray  # where each bin starts in `bin_cells`
+    bin_cells: np.ndarray  # the cells whose box meets each bin
 
 
 def create_locator(corners: np.ndarray, dim: int) -> Locator:
-    """Bin the cells with the given corners."""
+    """Return the locator for cells of dimension `dim`, with corners by (cell, corner, 3)."""
     lower = corners.min(axis=1)
     upper = corners.max(axis=1)
     sizes = (upper - lower).max(axis=1)
-    tolerance = 1e-8 + 64 * np.finfo(float).eps * np.abs(corners).max() / sizes.min()
-    boxes = np.stack([lower - tolerance * sizes[:, None], upper + tolerance * sizes[:, None]], 1)
+    tolerance = _TOLERANCE + _ROUND_OFF * np.abs(corners).max() / sizes.min()
+    margins = tolerance * sizes[:, None]
+    boxes = np.stack([lower - margins, upper + margins], axis=1)
+
     origin = boxes[:, 0].min(axis=0)
     extent = boxes[:, 1].max(axis=0) - origin
-    side = (np.prod(extent[:dim]) / len(corners)) ** (1 / dim)
-    shape = np.clip(np.round(extent / side), 1, len(corners)).astype(np.int64)
+    bin_width = (np.prod(extent[:dim]) / len(corners)) ** (1 / dim)
+    shape = np.clip(np.round(extent / bin_width), 1, len(corners)).astype(np.int64)
     spacing = extent / shape
-    reached_bins = np.minimum(((boxes - origin) / spacing).astype(np.int64), shape - 1)
-    first = reached_bins[:, 0]
-    spans = reached_bins[:, 1] - first + 1
+    reached = np.minimum(((boxes - origin) / spacing).astype(np.int64), shape - 1)
+    bin_offsets, bin_cells = _fill_bins(reached[:, 0], reached[:, 1], shape)
+    return Locator(corners, boxes, dim, tolerance, origin, spacing, shape, bin_offsets, bin_cells)
+
+
+def _fill_bins(
+    first: np.ndarray, last: np.ndarray, shape: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `bin_offsets` and `bin_cells`, given the range of bins of each cell by (cell, 3)."""
+    spans = last - first + 1
     counts = spans.prod(axis=1)
-    cells = np.repeat(np.arange(len(corners)), counts)
+    cells = np.repeat(np.arange(len(first)), counts)
+    # Count through the bins of each cell, and split that count into a step along each axis.
     rest = np.arange(len(cells)) - np.repeat(np.cumsum(counts) - counts, counts)
     bins = np.zeros_like(cells)
     for axis in range(3):
         rest, step = np.divmod(rest, spans[cells, axis])
         bins = bins * shape[axis] + first[cells, axis] + step
     order = np.argsort(bins, kind="stable")
-    bin_offsets = np.searchsorted(bins[order], np.arange(shape.prod() + 1))
-    return Locator(
-        corners, boxes, dim, tolerance, origin, spacing, shape, bin_offsets, cells[order]
+    return np.searchsorted(bins[order], np.arange(shape.prod() + 1)), cells[order]
+
+
+@subroutine
+def _plus(u: _Vector, factor: float, v: _Vector) -> _Vector:
+    """Return u + factor v."""
+    return u[0] + factor * v[0], u[1] + factor * v[1], u[2] + factor * v[2]
+
+
+@subroutine
+def _determinant(a: _Vector, b: _Vector, c: _Vector) -> float:
+    return (
+        a[0] * (b[1] * c[2] - b[2] * c[1])
+        + a[1] * (b[2] * c[0] - b[0] * c[2])
+        + a[2] * (b[0] * c[1] - b[1] * c[0])
     )
 
 
 @subroutine
-def _pull_back(
-    corners: np.ndarray, cell: int, dim: int, x: float, y: float, z: float
-) -> tuple[float, float, float]:
-    """Return the reference coordinates of a point, by Newton's method."""
+def _solve(a: _Vector, b: _Vector, c: _Vector, x: _Vector, dim: int) -> _Vector:
+    """Solve [a b c] y = x by Cramer's rule, in the first `dim` rows and columns."""
+    if dim < 3:
+        c = (0.0, 0.0, 1.0)
+        x = (x[0], x[1], 0.0)
+    if dim < 2:
+        b = (0.0, 1.0, 0.0)
+        x = (x[0], 0.0, 0.0)
+    scale = 1 / _determinant(a, b, c)
+    return (
+        scale * _determinant(x, b, c),
+        scale * _determinant(a, x, c),
+        scale * _determinant(a, b, x),
+    )
+
+
+@subroutine
+def _corner(corners: np.ndarray, cell: int, j: int) -> _Vector:
+    return corners[cell, j, 0], corners[cell, j, 1], corners[cell, j, 2]
+
+
+@subroutine
+def _pull_back(corners: np.ndarray, cell: int, dim: int, x: _Vector) -> _Vector:
+    """Return the reference coordinates (r, s, t) of a point, or NaN if none are found.
+
+    The map of a simplex is affine. That of a quadrilateral or hexahedron needs Newton's method.
+    """
     count = corners.shape[1]
-    r = s = t = 0.0 if count == dim + 1 else 0.5
-    for _ in range(20):
-        x0 = x - corners[cell, 0, 0]
-        x1 = y - corners[cell, 0, 1]
-        x2 = z - corners[cell, 0, 2]
-        a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = 0.0  # the columns of the Jacobian
+    origin = _corner(corners, cell, 0)
+    x = _plus(x, -1.0, origin)
+    if count == dim + 1:
+        a = _plus(_corner(corners, cell, 1), -1.0, origin)
+        b = _plus(_corner(corners, cell, min(2, dim)), -1.0, origin)
+        c = _plus(_corner(corners, cell, dim), -1.0, origin)
+        return _solve(a, b, c, x, dim)
+
+    r = s = t = 0.5
+    for _ in range(_MOST_NEWTON_STEPS):
+        residual = x
+        a = b = c = (0.0, 0.0, 0.0)  # the columns of the Jacobian
         for j in range(1, count):
-            if count == dim + 1:
-                hat = 0.0
-                dr = 1.0 * (j == 1)
-                ds = 1.0 * (j == 2)
-                dt = 1.0 * (j == 3)
-            else:
-                fr = r if j & 1 else 1 - r
-                fs = s if j & 2 else 1 - s
-                ft = 1.0 if dim == 2 else t if j & 4 else 1 - t
-                hat = fr * fs * ft
-                dr = fs * ft if j & 1 else -fs * ft
-                ds = fr * ft if j & 2 else -fr * ft
-                dt = fr * fs if j & 4 else -fr * fs
-            v0 = corners[cell, j, 0] - corners[cell, 0, 0]
-            v1 = corners[cell, j, 1] - corners[cell, 0, 1]
-            v2 = corners[cell, j, 2] - corners[cell, 0, 2]
-            x0 = x0 - hat * v0
-            x1 = x1 - hat * v1
-            x2 = x2 - hat * v2
-            a0 = a0 + dr * v0
-            a1 = a1 + dr * v1
-            a2 = a2 + dr * v2
-            b0 = b0 + ds * v0
-            b1 = b1 + ds * v1
-            b2 = b2 + ds * v2
-            c0 = c0 + dt * v0
-            c1 = c1 + dt * v1
-            c2 = c2 + dt * v2
-        if dim < 3:
-            x2 = 0.0
-            c0 = 0.0
-            c1 = 0.0
-            c2 = 1.0
-        if dim < 2:
-            x1 = 0.0
-            b0 = 0.0
-            b1 = 1.0
-            b2 = 0.0
-        n0 = b1 * c2 - b2 * c1
-        n1 = b2 * c0 - b0 * c2
-        n2 = b0 * c1 - b1 * c0
-        m0 = a1 * x2 - a2 * x1
-        m1 = a2 * x0 - a0 * x2
-        m2 = a0 * x1 - a1 * x0
-        scale = 1 / (a0 * n0 + a1 * n1 + a2 * n2)
-        dr = (x0 * n0 + x1 * n1 + x2 * n2) * scale
-        ds = (c0 * m0 + c1 * m1 + c2 * m2) * scale
-        dt = -(b0 * m0 + b1 * m1 + b2 * m2) * scale
-        r = r + dr
-        s = s + ds
-        t = t + dt
-        if count == dim + 1 or abs(dr) + abs(ds) + abs(dt) < 1e-9:
+            # The bits of j are the reference coordinates of corner j. Its hat is fr fs ft.
+            fr = r if j & 1 else 1 - r
+            fs = s if j & 2 else 1 - s
+            ft = t if j & 4 else 1 - t
+            if dim == 2:
+                ft = 1.0
+            corner = _plus(_corner(corners, cell, j), -1.0, origin)
+            residual = _plus(residual, -fr * fs * ft, corner)
+            a = _plus(a, fs * ft if j & 1 else -fs * ft, corner)
+            b = _plus(b, fr * ft if j & 2 else -fr * ft, corner)
+            c = _plus(c, fr * fs if j & 4 else -fr * fs, corner)
+        dr, ds, dt = _solve(a, b, c, residual, dim)
+        r += dr
+        s += ds
+        t += dt
+        if abs(dr) + abs(ds) + abs(dt) < _NEWTON_TOLERANCE:
             return r, s, t
     return np.nan, np.nan, np.nan
 
 
 @subroutine
 def _is_inside(r: float, s: float, t: float, simplex: bool, tolerance: float) -> bool:
+    """Tell whether reference coordinates lie in the reference cell. NaN does not."""
     largest = r + s + t if simplex else max(r, s, t)
     return r >= -tolerance and s >= -tolerance and t >= -tolerance and largest <= 1 + tolerance
 
 
 @kernel
 def locate(grid: Locator, points: np.ndarray) -> np.ndarray:
-    """Return a coarse cell that holds each point, or -1."""
+    """Return a coarse cell that holds each of the points by (point, 3), or -1 if none does."""
     corners, boxes, dim, tolerance, origin, spacing, shape, bin_offsets, bin_cells = grid
     found = np.full(len(points), -1, np.int32)
     for p in range(len(points)):
@@ -150,7 +184,7 @@ def locate(grid: Locator, points: np.ndarray) -> np.ndarray:
                 and boxes[cell, 0, 1] <= y <= boxes[cell, 1, 1]
                 and boxes[cell, 0, 2] <= z <= boxes[cell, 1, 2]
             ):
-                r, s, t = _pull_back(corners, cell, dim, x, y, z)
+                r, s, t = _pull_back(corners, cell, dim, (x, y, z))
                 if _is_inside(r, s, t, corners.shape[1] == dim + 1, tolerance):
                     found[p] = cell
                     break
@@ -159,10 +193,18 @@ def locate(grid: Locator, points: np.ndarray) -> np.ndarray:
 
 @kernel
 def hat_values(grid: Locator, order: np.ndarray, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return the hat functions of `cells[p]` at the point `x[p]`; NaN if it lies outside.
+    """Return the hat functions of the cell `cells[p]` at the point `x[p]`, for each p.
 
-    Column j belongs to corner `order[cell, j]`. On the faces opposite its corner a hat function
-    is exactly 0.
+    Args:
+        grid: The locator.
+        order: By (cell, column), the corner whose hat function each column of the result holds.
+        cells: A coarse cell for each point.
+        x: The points, by (point, 3).
+
+    Returns:
+        The values by (point, column), and NaN for a point outside its cell. They are exactly 0 on
+        the facets opposite their corner, which is how the dofs on the boundary of a cell are
+        recognized.
     """
     corners = grid.corners
     dim = grid.dim
@@ -170,7 +212,7 @@ def hat_values(grid: Locator, order: np.ndarray, cells: np.ndarray, x: np.ndarra
     count = corners.shape[1]
     hats = np.full((len(x), count), np.nan)
     for p in range(len(x)):
-        r, s, t = _pull_back(corners, cells[p], dim, x[p, 0], x[p, 1], x[p, 2])
+        r, s, t = _pull_back(corners, cells[p], dim, (x[p, 0], x[p, 1], x[p, 2]))
         if not _is_inside(r, s, t, count == dim + 1, tolerance):
             continue
         total = 0.0
@@ -191,40 +233,32 @@ def hat_values(grid: Locator, order: np.ndarray, cells: np.ndarray, x: np.ndarra
     return hats
 
 
-@kernel
 def midpoints(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Return the mean of the points `x` of each cell."""
-    result = np.zeros((len(cells), 3))
-    for cell in range(len(cells)):
-        for j in range(cells.shape[1]):
-            for axis in range(3):
-                result[cell, axis] += x[cells[cell, j], axis] / cells.shape[1]
-    return result
+    """Return the mean of the points `x` that each row of `cells` lists, by (cell, 3)."""
+    sums = x.take(cells[:, 0], axis=0)
+    for points in cells.T[1:]:
+        sums += x.take(points, axis=0)
+    sums /= cells.shape[1]
+    return sums
 
 
-@kernel
 def bounding_boxes(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Return the box around the points `x` of each cell, by (cell, lower or upper, 3)."""
-    boxes = np.empty((len(cells), 2, 3))
-    for cell in range(len(cells)):
-        for axis in range(3):
-            lower = upper = x[cells[cell, 0], axis]
-            for j in range(1, cells.shape[1]):
-                lower = min(lower, x[cells[cell, j], axis])
-                upper = max(upper, x[cells[cell, j], axis])
-            boxes[cell, 0, axis] = lower
-            boxes[cell, 1, axis] = upper
-    return boxes
+    """Return the box around the points that each row lists, by (cell, lower or upper, 3)."""
+    points = np.ascontiguousarray(cells.T, dtype=np.intp)
+    boxes = np.zeros((2, 3, len(cells)))  # with the cells last, NumPy's loops are long
+    for axis in np.flatnonzero([coordinates.any() for coordinates in x.T]):
+        coordinates = x[:, axis].take(points)
+        coordinates.min(axis=0, out=boxes[0, axis])
+        coordinates.max(axis=0, out=boxes[1, axis])
+    return boxes.transpose(2, 0, 1)
 
 
-@kernel
 def merge_boxes(boxes: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:
-    """Return the box around the boxes of each of `count` groups."""
+    """Return the box around the boxes of each of `count` groups, given the group of each box."""
     merged = np.empty((count, 2, 3))
     merged[:, 0] = np.inf
     merged[:, 1] = -np.inf
-    for i in range(len(boxes)):
-        for axis in range(3):
-            merged[group[i], 0, axis] = min(merged[group[i], 0, axis], boxes[i, 0, axis])
-            merged[group[i], 1, axis] = max(merged[group[i], 1, axis], boxes[i, 1, axis])
+    for axis in range(3):
+        np.minimum.at(merged[:, 0, axis], group, boxes[:, 0, axis])
+        np.maximum.at(merged[:, 1, axis], group, boxes[:, 1, axis])
     return merged

@@ -1,4 +1,8 @@
-"""Numbering the dofs within coarse cells, and the unknowns of patch problems."""
+"""Numbering the dofs within coarse cells, and the unknowns of patch problems.
+
+Both numberings depend on the geometry alone. So a shifted copy of a cell or of a patch gets the
+same arrays, which is how its work is recognized as done.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -28,14 +32,25 @@ class Unknowns(NamedTuple):
 def number_pieces(
     fine_cells: np.ndarray, parent: np.ndarray, dofmap: np.ndarray, key: np.ndarray, out: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Number the dofs of each run of fine cells with one parent, by ascending `key`.
+    """Cut the fine space open along the coarse cells: give each piece dofs of its own.
 
-    Writes the new dofmap to `out`. Returns where each run starts, and the old number of each dof.
+    A piece is a run of `fine_cells` that have one parent.
+
+    Args:
+        fine_cells: Some fine cells, sorted by parent.
+        parent: The coarse cell of every fine cell.
+        dofmap: The dofs of every fine cell, by (cell, local dof).
+        key: A number for each dof, by which the dofs of a piece are sorted.
+        out: Like `dofmap`. Its rows `fine_cells` get the new dofs.
+
+    Returns:
+        Where the new dofs of each piece start, and the old dof that each new one stands for.
     """
     new_run = np.diff(parent[fine_cells], prepend=-1) != 0
     starts = np.zeros(np.count_nonzero(new_run) + 1, np.int64)
     dofs = np.empty(len(fine_cells) * dofmap.shape[1], np.int32)
-    _list_dofs(fine_cells, new_run, dofmap, np.full(len(key), -1, np.int32), starts, dofs, out)
+    number = np.full(len(key), -1, np.int32)
+    _list_dofs(fine_cells, new_run, dofmap, number, starts, dofs, out)
     keys = key[dofs[: starts[-1]]]
     orders = [start + keys[start:end].argsort() for start, end in pairwise(starts.tolist())]
     order = ragged.join(orders, np.int32)
@@ -55,7 +70,11 @@ def _list_dofs(
     dofs: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Fill the last three arguments with the dofs of each run, as they first appear."""
+    """Number the dofs of each piece as they first appear, and fill the last three arguments.
+
+    `number` holds the latest new number of each old dof. A number below the start of the present
+    piece is from an earlier one.
+    """
     runs = 0
     end = 0
     for i in range(len(fine_cells)):
@@ -76,14 +95,22 @@ def number_unknowns(
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Return the fields of `Unknowns` for a patch, numbered as they first appear.
 
-    The rows of block c have the names `ids[starts[c]:starts[c + 1]]`. A name is an unknown if it
-    occurs as often as `needed` says. `work` is zero before and after.
+    Args:
+        cells: The blocks of the patch.
+        starts: Where each of all blocks starts in `ids`.
+        ids: The dof or constraint that each row of each block stands for.
+        needed: For each id, how many blocks of the patch must have it to make it an unknown; or
+            `ALWAYS` or `NEVER`.
+        work: A zero for each id. It is zero again on return.
     """
+    # Count in `work` the blocks that have each id.
     offsets = np.zeros(len(cells) + 1, np.int64)
     for c in range(len(cells)):
         offsets[c + 1] = offsets[c] + starts[cells[c] + 1] - starts[cells[c]]
         for k in range(starts[cells[c]], starts[cells[c] + 1]):
             work[ids[k]] += 1
+
+    # Where the count is enough, replace it by -1 - unknown.
     unknowns = np.empty(offsets[-1], np.int32)
     size = 0
     for c in range(len(cells)):
@@ -91,8 +118,9 @@ def number_unknowns(
             i = ids[starts[cells[c]] + k]
             if work[i] > 0 and (work[i] == needed[i] or needed[i] == ALWAYS):
                 size += 1
-                work[i] = -size  # from here on, the count gives way to the number
+                work[i] = -size
             unknowns[offsets[c] + k] = -work[i] - 1 if work[i] < 0 else -1
+
     for c in range(len(cells)):
         for k in range(starts[cells[c]], starts[cells[c] + 1]):
             work[ids[k]] = 0
@@ -103,8 +131,11 @@ def number_unknowns(
 def patch_scaling(
     cells: np.ndarray, starts: np.ndarray, scales: np.ndarray, unknowns: np.ndarray, size: int
 ) -> np.ndarray:
-    """Return, for each unknown of a patch, 1/√(the sum of the `scales` of its rows)."""
-    sums = np.zeros(size + 1)
+    """Return 1/√d for each unknown of a patch, where d is the sum of the `scales` of its rows.
+
+    `cells` and `starts` are as for `number_unknowns`; `unknowns` and `size` are from its result.
+    """
+    sums = np.zeros(size + 1)  # the last takes the rows that are no unknowns
     position = 0
     for cell in cells:
         for k in range(starts[cell], starts[cell + 1]):

@@ -1,4 +1,8 @@
-"""Matrices that consist of many small blocks, multiplied in one compiled loop."""
+"""Matrices that consist of a small block for each coarse cell, multiplied in one compiled loop.
+
+Identical cells share one block in memory, which an assembled matrix would have to repeat. A Python
+loop over the blocks would dominate the time for a load.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -23,6 +27,7 @@ def _dense_product(
     y: np.ndarray,
     transpose: bool,
 ) -> None:
+    """Add the product of a `DenseBlocks` or its transpose with x to y. `starts` are addresses."""
     for k in range(len(starts)):
         i = rows[row_offsets[k] : row_offsets[k + 1]]
         j = columns[column_offsets[k] : column_offsets[k + 1]]
@@ -55,8 +60,15 @@ class DenseBlocks:
         columns: np.ndarray,
         shape: tuple[int, int],
     ) -> None:
-        """Place the blocks at `rows` and `columns`, which list their indices block by block."""
-        self._blocks = blocks
+        """Place the blocks, without copying them.
+
+        Args:
+            blocks: Contiguous arrays of one type. The same one may stand several times.
+            rows: The rows of the matrix that the blocks lie on, block after block.
+            columns: Likewise, the columns.
+            shape: The shape of the matrix.
+        """
+        self._blocks = blocks  # keeps the addresses valid
         self._shape = shape
         like = np.empty(0, blocks[0].dtype if blocks else np.float64)
         self._dtype = like.dtype
@@ -71,13 +83,15 @@ class DenseBlocks:
 
     def apply(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Multiply `x` by the matrix or its transpose."""
-        y = np.zeros(self._shape[transpose], np.result_type(x, self._dtype))
+        size = self._shape[1] if transpose else self._shape[0]
+        y = np.zeros(size, np.result_type(x, self._dtype))
         _dense_product(*self._arguments, np.ascontiguousarray(x, y.dtype), y, transpose)
         return y
 
 
 @subroutine
 def _csr(starts: np.ndarray, k: int, size: int, like: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the arrays (indptr, indices, values) of block k, from the addresses `starts[:, k]`."""
     indptr = numba.carray(pointer(starts[0, k]), size + 1, np.uint32)
     indices = numba.carray(pointer(starts[1, k]), np.int64(indptr[-1]), np.uint32)
     return indptr, indices, numba.carray(pointer(starts[2, k]), len(indices), like.dtype)
@@ -87,6 +101,7 @@ def _csr(starts: np.ndarray, k: int, size: int, like: np.ndarray) -> tuple[np.nd
 def _sparse_product(
     starts: np.ndarray, like: np.ndarray, row_offsets: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> None:
+    """Add the product of a `SparseBlocks` with x to y."""
     for k in range(starts.shape[1]):
         local_x = x[row_offsets[k] :]
         local_y = y[row_offsets[k] : row_offsets[k + 1]]
@@ -100,6 +115,7 @@ def _sparse_product(
 
 @kernel
 def _sparse_diagonal(starts: np.ndarray, row_offsets: np.ndarray, diagonal: np.ndarray) -> None:
+    """Copy the diagonal of a `SparseBlocks` to `diagonal`."""
     for k in range(starts.shape[1]):
         indptr, indices, values = _csr(starts, k, row_offsets[k + 1] - row_offsets[k], diagonal)
         for i in range(len(indptr) - 1):
@@ -112,7 +128,7 @@ class SparseBlocks:
     """A block diagonal matrix, from the CSR arrays (indptr, indices, values) of each block."""
 
     def __init__(self, blocks: Sequence[tuple[np.ndarray, ...]], dtype: Any) -> None:
-        self._blocks = blocks
+        self._blocks = blocks  # keeps the addresses valid
         self._starts = np.array(
             [
                 addresses([indptr for indptr, _, _ in blocks], np.int32),
@@ -120,7 +136,7 @@ class SparseBlocks:
                 addresses([values for _, _, values in blocks], dtype),
             ]
         )
-        self._like = np.empty(0, dtype)  # tells the kernels the type behind the addresses
+        self._like = np.empty(0, dtype)
         self._row_offsets = offsets([len(indptr) - 1 for indptr, _, _ in blocks])
 
     def diagonal(self) -> np.ndarray:

@@ -1,70 +1,112 @@
-"""The sparse matrix of a patch on its skeleton: the sum of its cells' Schur complements."""
+"""The sparse matrix of a patch, as the sum of the dense blocks of its cells, for PETSc's solvers.
+
+Many patches share one pattern. So the place of each entry of each block is found once, as a list
+of "moves", and assembling a patch is then a single pass over that list.
+"""
+
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
 from dolfinx_signlod.kernels.compilation import SquareBlocks, kernel, pointer
 from dolfinx_signlod.kernels.numbering import Unknowns
+from dolfinx_signlod.support import ragged
 from dolfinx_signlod.support.petsc import INDEX, SCALAR
 
 
+class SkeletonMatrix:
+    """The matrix of the patches of one pattern, one patch at a time.
+
+    Attributes:
+        csr: Its arrays (indptr, indices, values). The values are overwritten in place.
+    """
+
+    def __init__(self, unknowns: Unknowns, upper: bool) -> None:
+        """Find the pattern of the matrix, or with `upper` that of its upper half."""
+        live = _live_rows(unknowns)
+        counts = np.diff(live.offsets)
+        self._move_offsets = ragged.offsets(counts * (counts + 1) // 2 if upper else counts**2)
+        self._moves = np.empty((self._move_offsets[-1], 2), np.uint32)
+        self._offsets = unknowns.offsets
+
+        # The first walk counts the entries of each row, and the second one writes them.
+        row_sizes = np.zeros(unknowns.size, np.int64)
+        next_move = self._move_offsets.copy()
+        _walk_columns(live, upper, False, row_sizes, np.empty(0, INDEX), next_move, self._moves)
+        indptr = ragged.offsets(row_sizes)
+        indices = np.empty(indptr[-1], INDEX)
+        _walk_columns(live, upper, True, indptr[:-1].copy(), indices, next_move, self._moves)
+        self.csr = indptr.astype(INDEX), indices, np.zeros(len(indices), SCALAR)
+
+    def assemble(self, blocks: SquareBlocks, members: np.ndarray, scaling: np.ndarray) -> None:
+        """Add up the blocks `members`, and multiply rows and columns by `scaling`."""
+        starts = blocks.select(members)
+        _add_blocks(starts, self._offsets, self._move_offsets, self._moves, scaling, self.csr)
+
+
+class _LiveRows(NamedTuple):
+    """The rows of a patch's blocks that are unknowns, block after block."""
+
+    unknown: np.ndarray  # of each live row
+    block: np.ndarray  # of each live row
+    row: np.ndarray  # its place in that block
+    by_unknown: np.ndarray  # the live rows, sorted by their unknown
+    offsets: np.ndarray  # where the live rows of each block start
+    widths: np.ndarray  # the number of all rows of each block
+
+
+def _live_rows(unknowns: Unknowns) -> _LiveRows:
+    live = np.flatnonzero(unknowns.of_rows >= 0)
+    offsets = live.searchsorted(unknowns.offsets)
+    block = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+    return _LiveRows(
+        unknown=unknowns.of_rows[live],
+        block=block,
+        row=live - unknowns.offsets[block],
+        by_unknown=np.argsort(unknowns.of_rows[live]),
+        offsets=offsets,
+        widths=np.diff(unknowns.offsets),
+    )
+
+
 @kernel
-def _pattern(patch: Unknowns, upper: bool) -> tuple[np.ndarray, ...]:
-    """Return the CSR pattern of a patch, and where each entry of each block goes in it."""
-    unknowns, offsets, size = patch
-    blocks = len(offsets) - 1
-    # List the live rows of each block, and the places at which each unknown occurs.
-    live = np.empty(len(unknowns), np.int64)
-    live_offsets = np.zeros(blocks + 1, np.int64)
-    block_of = np.empty(len(unknowns), np.int64)
-    next_place = np.empty(len(unknowns), np.int64)
-    first_place = np.full(size, -1, np.int64)
-    move_offsets = np.zeros(blocks + 1, np.int64)
-    for b in range(blocks):
-        end = live_offsets[b]
-        for k in range(offsets[b], offsets[b + 1]):
-            if unknowns[k] >= 0:
-                live[end] = k
-                block_of[k] = b
-                next_place[k] = first_place[unknowns[k]]
-                first_place[unknowns[k]] = k
-                end += 1
-        n = end - live_offsets[b]
-        live_offsets[b + 1] = end
-        move_offsets[b + 1] = move_offsets[b] + (n * (n + 1) // 2 if upper else n * n)
-    # Walking through the columns in order leaves each row sorted. The first pass only counts.
-    indptr = np.zeros(size + 1, np.int64)
-    indices = np.empty(0, np.int32)
-    moves = np.empty((move_offsets[-1], 2), np.uint32)
-    cursor = move_offsets.copy()
-    for fill in (False, True):
-        ends = indptr[:-1].copy()
-        last = np.full(size, -1, np.int64)
-        for j in range(size):
-            place = first_place[j]
-            while place >= 0:
-                b = block_of[place]
-                width = offsets[b + 1] - offsets[b]
-                for entry in range(live_offsets[b], live_offsets[b + 1]):
-                    i = unknowns[live[entry]]
-                    if upper and i > j:
-                        continue
-                    if last[i] != j:
-                        last[i] = j
-                        ends[i] += 1
-                    if fill:
-                        indices[ends[i] - 1] = j
-                        moves[cursor[b], 0] = (
-                            (live[entry] - offsets[b]) * width + place - offsets[b]
-                        )
-                        moves[cursor[b], 1] = ends[i] - 1
-                        cursor[b] += 1
-                place = next_place[place]
-        if not fill:
-            for i in range(size):
-                indptr[i + 1] = indptr[i] + ends[i]
-            indices = np.empty(indptr[-1], np.int32)
-    return indptr, indices, move_offsets, moves
+def _walk_columns(
+    live: _LiveRows,
+    upper: bool,
+    write: bool,
+    row_ends: np.ndarray,
+    indices: np.ndarray,
+    next_move: np.ndarray,
+    moves: np.ndarray,
+) -> None:
+    """Visit the entries of all blocks column by column, which leaves each row sorted.
+
+    Args:
+        live: The rows that are unknowns.
+        upper: Whether to skip the entries below the diagonal.
+        write: Whether to fill `indices` and `moves`.
+        row_ends: Where each row of the matrix ends so far. Each new entry advances it.
+        indices: Gets the column of each entry of the matrix.
+        next_move: Where the next move of each block goes.
+        moves: Gets rows (entry of the block, entry of the matrix).
+    """
+    last_column = np.full(len(row_ends), -1, np.int64)
+    for column in live.by_unknown:
+        j = live.unknown[column]
+        block = live.block[column]
+        for row in range(live.offsets[block], live.offsets[block + 1]):
+            i = live.unknown[row]
+            if upper and i > j:
+                continue
+            if last_column[i] != j:
+                last_column[i] = j
+                row_ends[i] += 1
+            if write:
+                indices[row_ends[i] - 1] = j
+                moves[next_move[block], 0] = live.row[row] * live.widths[block] + live.row[column]
+                moves[next_move[block], 1] = row_ends[i] - 1
+                next_move[block] += 1
 
 
 @kernel
@@ -76,6 +118,7 @@ def _add_blocks(
     scaling: np.ndarray,
     csr: tuple[np.ndarray, ...],
 ) -> None:
+    """Set the values of `csr` to the scaled sum of the blocks at the addresses `starts`."""
     indptr, indices, values = csr
     values[:] = 0
     for b in range(len(starts)):
@@ -86,56 +129,3 @@ def _add_blocks(
     for i in range(len(scaling)):
         for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             values[k] *= scaling[i] * scaling[np.uint32(indices[k])]
-
-
-class SkeletonMatrix:
-    """The matrix of the patches of one pattern, one patch at a time.
-
-    Attributes:
-        csr: Its arrays (indptr, indices, values). The values are overwritten in place.
-    """
-
-    def __init__(self, unknowns: Unknowns, upper: bool) -> None:
-        """Find the pattern. `upper`: only the upper half is stored."""
-        indptr, indices, self._move_offsets, self._moves = _pattern(unknowns, upper)
-        self._offsets = unknowns.offsets
-        self.csr = indptr.astype(INDEX), indices.astype(INDEX), np.zeros(len(indices), SCALAR)
-
-    def assemble(self, blocks: SquareBlocks, members: np.ndarray, scaling: np.ndarray) -> None:
-        """Add up the blocks of a patch, and multiply rows and columns by `scaling`."""
-        starts = blocks.select(members)
-        _add_blocks(starts, self._offsets, self._move_offsets, self._moves, scaling, self.csr)
-
-
-@kernel
-def relative_residual(
-    csr: tuple[np.ndarray, ...], upper: bool, transpose: bool, B: np.ndarray, X: np.ndarray
-) -> float:
-    """Return ‖b - A x‖ / ‖b‖ for one combination of the rows of B and X.
-
-    `upper`: the arrays hold half of a symmetric matrix. `transpose`: Aᵀ stands for A.
-    """
-    indptr, indices, values = csr
-    x = np.zeros(X.shape[1], X.dtype)
-    r = np.zeros(X.shape[1], X.dtype)
-    size = 1e-300
-    for column in range(len(X)):
-        weight = np.sqrt(column + 1.5)
-        for i in range(len(x)):
-            x[i] += weight * X[column, i]
-            r[i] += weight * B[column, i]
-            size += abs(weight * B[column, i]) ** 2
-    for i in range(len(x)):
-        x_i = x[i]
-        sum_i = x[i] * 0
-        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            sum_i += values[k] * x[np.uint32(indices[k])]
-        if not transpose:
-            r[i] -= sum_i
-        if transpose or upper:  # in the upper half, a row starts with its diagonal entry
-            for k in range(np.uint64(indptr[i] + upper), np.uint64(indptr[i + 1])):
-                r[np.uint32(indices[k])] -= values[k] * x_i
-    error = 0.0
-    for i in range(len(r)):
-        error += abs(r[i]) ** 2
-    return np.sqrt(error / size)

@@ -1,70 +1,103 @@
-"""Splitting the saddle point matrix of a cell into its inner and its kept part."""
+"""Splitting the saddle point matrix of a coarse cell into the dense parts that condensation needs.
+
+The notation is that of `correctors.blocks`: B are the kept dofs, I the inner ones, and the "rows"
+are B followed by the multipliers.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_signlod.kernels.comparison import PERIOD, STRIDE
 from dolfinx_signlod.kernels.compilation import kernel
 
 
-@kernel
+class Split(NamedTuple):
+    """The saddle point matrix of a cell, but for A_II.
+
+    Attributes:
+        kept: The dofs B.
+        inner: The dofs I.
+        coupling: -[A_IB C_Iᵀ], and the same for Aᵀ, by (A or Aᵀ, inner dof, row). That of A has
+            an irregular load in one more column, which excites the singular modes of A_II that
+            the rows do not.
+        outer: The matrix [A_BB C_Bᵀ; C_B 0].
+        scale: The natural size of each diagonal entry of `outer`. For a dof it is the larger d of
+            the diagonals of A and of the energy, and for a multiplier Σ c² / d over its weights c.
+    """
+
+    kept: np.ndarray
+    inner: np.ndarray
+    coupling: np.ndarray
+    outer: np.ndarray
+    scale: np.ndarray
+
+
 def split_saddle(
     csr: tuple[np.ndarray, ...], energy: np.ndarray, weights: np.ndarray, keep: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Split the dofs into the kept ones B, which `keep` marks, and the inner ones I.
+) -> Split:
+    """Split the saddle point matrix of a cell.
 
-    Returns:
-        B and I.
-        The coupling -[A_IB C_Iᵀ] with a random load as one more column, and the same of Aᵀ.
-        The outer block [A_BB C_Bᵀ; C_B 0].
-        The natural size of its diagonal.
+    Args:
+        csr: The arrays (indptr, indices, values) of A.
+        energy: The entries of the |σ|-energy matrix on the same pattern.
+        weights: Cᵀ, by (dof, constraint).
+        keep: The mask of the dofs B.
     """
+    dtype = csr[2].dtype
+    kept = keep.nonzero()[0].astype(np.int32)
+    inner = (~keep).nonzero()[0].astype(np.int32)
+    rows = len(kept) + weights.shape[1]
+    split = Split(
+        kept,
+        inner,
+        coupling=np.zeros((2, len(inner), rows + 1), dtype),
+        outer=np.zeros((rows, rows), dtype),
+        scale=np.zeros(rows),
+    )
+    place = np.empty(len(keep), np.int64)  # of each dof within B or within I
+    place[kept] = np.arange(len(kept))
+    place[inner] = np.arange(len(inner))
+    _fill(csr, energy, weights, keep, place, split)
+    return split
+
+
+@kernel
+def _fill(
+    csr: tuple[np.ndarray, ...],
+    energy: np.ndarray,
+    weights: np.ndarray,
+    keep: np.ndarray,
+    place: np.ndarray,
+    split: Split,
+) -> None:
+    """Copy each entry of A and C to its part of `split`."""
     indptr, indices, values = csr
-    dofs = np.empty((2, len(keep)), np.int32)
-    place = np.empty(len(keep), np.int32)
-    counts = [0, 0]
-    for dof in range(len(keep)):
-        kind = 1 if keep[dof] else 0
-        place[dof] = counts[kind]
-        dofs[kind, counts[kind]] = dof
-        counts[kind] += 1
-    n = counts[0]
-    rows = counts[1] + weights.shape[1]
-    coupling = np.zeros((2, n, rows + 1), values.dtype)
-    outer = np.zeros((rows, rows), values.dtype)
-    scale = np.zeros(rows)
+    kept, inner, coupling, outer, scale = split
     for dof in range(len(keep)):
         i = place[dof]
         diagonal = 0.0
         for k in range(indptr[dof], indptr[dof + 1]):
-            if indices[k] == dof:
+            other = indices[k]
+            if other == dof:
                 diagonal = max(abs(values[k]), energy[k])
-            if keep[dof] and keep[indices[k]]:
-                outer[i, place[indices[k]]] = values[k]
-            elif keep[indices[k]]:
-                coupling[0, i, place[indices[k]]] = -values[k]
+            if keep[dof] and keep[other]:
+                outer[i, place[other]] = values[k]
+            elif keep[other]:
+                coupling[0, i, place[other]] = -values[k]
             elif keep[dof]:
-                coupling[1, place[indices[k]], i] = -values[k]
-        for a in range(weights.shape[1]):
-            j = counts[1] + a
-            scale[j] += weights[dof, a] ** 2 / diagonal
+                coupling[1, place[other], i] = -values[k]
+
+        for constraint in range(weights.shape[1]):
+            j = len(kept) + constraint
+            weight = weights[dof, constraint]
+            scale[j] += weight * weight / diagonal
             if keep[dof]:
-                outer[i, j] = outer[j, i] = weights[dof, a]
+                outer[i, j] = outer[j, i] = weight
             else:
-                coupling[0, i, j] = coupling[1, i, j] = -weights[dof, a]
+                coupling[0, i, j] = coupling[1, i, j] = -weight
+
         if keep[dof]:
             scale[i] = diagonal
-        else:  # one more column, which finds singular modes that the boundary does not excite
-            coupling[0, i, rows] = diagonal / n * (0.5 + (i * 7919) % 1009 / 1009)
-    return dofs[1, : counts[1]].copy(), dofs[0, :n].copy(), coupling, outer, scale
-
-
-@kernel
-def response_sizes(solved: np.ndarray, kept: int) -> np.ndarray:
-    """Return how strongly each inner dof responds to unit values at the kept ones."""
-    growth = np.zeros(solved.shape[1])
-    for role in range(len(solved)):
-        for i in range(len(growth)):
-            total = abs(solved[role, i, -1]) ** 2
-            for j in range(kept):
-                total += abs(solved[role, i, j]) ** 2
-            growth[i] += np.sqrt(total)
-    return growth
+        else:
+            coupling[0, i, -1] = diagonal / len(inner) * (0.5 + i * STRIDE % PERIOD / PERIOD)

@@ -1,4 +1,7 @@
-"""Adding up small arrays: correctors on the cells that they reach, and cell matrices."""
+"""Sums of many small arrays: of the correctors that reach a cell, and of a matrix for each cell.
+
+The first gives Q_m = Σ_K Q_{K,m} on each coarse cell, and the second the coarse matrix.
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -13,7 +16,12 @@ from dolfinx_signlod.support.ragged import row
 
 
 def reaching(patches: sp.csr_array, cells: np.ndarray) -> sp.csr_array:
-    """For each of `cells`, list the patches that hold it. The entry is its place there, from 1."""
+    """Return the patches that hold each of some coarse cells.
+
+    Row i of the result belongs to `cells[i]`, and has an entry in the column of each such patch.
+    Its value is the place of the cell in that patch, counted from 1 so that it is never a stored
+    zero.
+    """
     places = np.arange(1, patches.nnz + 1) - np.repeat(patches.indptr[:-1], np.diff(patches.indptr))
     numbered = sp.csr_array(
         (places.astype(np.int32), patches.indices, patches.indptr), patches.shape
@@ -29,25 +37,37 @@ def _subtract(
     reach: tuple[np.ndarray, ...],
     sum_columns: tuple[np.ndarray, ...],
     corrector_columns: tuple[np.ndarray, ...],
-    sources: np.ndarray,
+    correctors: np.ndarray,
 ) -> None:
-    starts, centres, places = reach
+    """Do the work of `subtract_correctors`, with CSR arrays for matrices and addresses for arrays.
+
+    `correctors` has a row for each coarse cell: the addresses of `Unknowns.of_rows`, of
+    `Unknowns.offsets` and of the values, and then the number of unknowns.
+    """
+    reach_starts, centres, places = reach
+    sum_starts, sum_names = sum_columns
+    corrector_starts, corrector_names = corrector_columns
     for cell in range(len(sums)):
-        names = sum_columns[1][sum_columns[0][cell] : sum_columns[0][cell + 1]]
-        for k in range(starts[cell], starts[cell + 1]):
-            unknowns_at, offsets_at, values_at, size = sources[centres[k]]
+        names = sum_names[sum_starts[cell] : sum_starts[cell + 1]]
+        for k in range(reach_starts[cell], reach_starts[cell + 1]):
+            centre = centres[k]
+            size = correctors[centre, 3]
             if size <= 0:
                 continue
-            first = corrector_columns[0][centres[k]]
-            width = corrector_columns[0][centres[k] + 1] - first
-            offsets = numba.carray(pointer(offsets_at), places[k] + 1, np.int64)
-            unknowns = numba.carray(pointer(unknowns_at), offsets[-1], np.int32)[offsets[-2] :]
-            values = numba.carray(pointer(values_at), (roles, size, width), like.dtype)
+            first = corrector_starts[centre]
+            width = corrector_starts[centre + 1] - first
+            values = numba.carray(pointer(correctors[centre, 2]), (roles, size, width), like.dtype)
+
+            # The unknowns of this cell's block in the patch. The views end with that block.
+            offsets = numba.carray(pointer(correctors[centre, 1]), places[k] + 1, np.int64)
+            of_rows = numba.carray(pointer(correctors[centre, 0]), offsets[-1], np.int32)
+            unknowns = of_rows[offsets[-2] :]
+
             shape = roles, len(unknowns), len(names)
             target = numba.carray(pointer(sums[cell]), shape, like.dtype)
             column = 0
             for j in range(width):
-                while names[column] != corrector_columns[1][first + j]:
+                while names[column] != corrector_names[first + j]:
                     column = column + 1 if column + 1 < len(names) else 0
                 for role in range(roles):
                     for i in range(len(unknowns)):
@@ -56,6 +76,7 @@ def _subtract(
 
 
 def _rows(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pattern of a matrix in fixed types, so that the kernel is compiled only once."""
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
 
 
@@ -78,8 +99,8 @@ def subtract_correctors(
     if not sums:
         return
     found = correctors.values()
-    sources = np.zeros((corrector_columns.shape[0], 4), dtype=np.int64)
-    sources[list(correctors)] = np.transpose(
+    table = np.zeros((corrector_columns.shape[0], 4), dtype=np.int64)
+    table[list(correctors)] = np.transpose(
         [
             addresses([unknowns.of_rows for unknowns, _ in found], np.int32),
             addresses([unknowns.offsets for unknowns, _ in found], np.int64),
@@ -94,7 +115,7 @@ def subtract_correctors(
         (*_rows(reach), reach.data),
         _rows(sum_columns),
         _rows(corrector_columns),
-        sources,
+        table,
     )
 
 
@@ -107,6 +128,10 @@ def _add_block(
     columns: np.ndarray,
     block: np.ndarray,
 ) -> None:
+    """Add a dense block to a CSR matrix whose sorted pattern has all its entries.
+
+    The search for a column goes on from the last one, and starts again only if `columns` descends.
+    """
     for i in range(len(rows)):
         k = np.uint64(indptr[rows[i]])
         for j in range(len(columns)):
@@ -121,7 +146,13 @@ def _add_block(
 def add_cell_matrices(
     rows: sp.csr_array, columns: sp.csr_array, matrices: Iterable[np.ndarray]
 ) -> sp.csr_array:
-    """Add up a matrix per cell, whose indices are in that cell's row of `rows` and `columns`."""
+    """Assemble a sparse matrix from a dense one for each cell.
+
+    Args:
+        rows: Row i lists the rows of the result on which matrix i lies.
+        columns: Likewise, its columns.
+        matrices: The dense matrices.
+    """
     pattern = sp.csr_array(rows.T, dtype=bool) @ columns.astype(bool)
     pattern.sort_indices()
     values = np.zeros(pattern.nnz, SCALAR)
