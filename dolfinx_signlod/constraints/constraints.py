@@ -1,4 +1,9 @@
-"""The constraints C, whose kernel is the space W of the correctors."""
+"""The constraints C, whose kernel is the space W in which the correctors lie.
+
+C takes a fine function to its coarse dofs. In the paper those are the vertex values of I_H, so
+W = ker I_H (Section 3.3). Moments on aggregates are the other choice. The corrector problems see
+only this class, and so serve both.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -57,16 +62,22 @@ class Constraints:
         return self._apply(np.ones(self.matrices.layout.size))
 
     def targets(self, position: int) -> np.ndarray:
-        """Return the part of C that an own cell asks of each column of its lift, once corrected.
+        """Return the values of C_K that each column of the lift must have once it is corrected.
 
-        The result is by (constraint, column). For I_H it is C_K P, since C P = 1 already. A moment
-        must be 1 for its own column, and 0 for the others.
+        For I_H they are C_K P, since C P = 1 already. A moment must be 1 for its own column, and 0
+        for the others.
+
+        Args:
+            position: The place of the cell K in `partition.own_cells`.
+
+        Returns:
+            The values by (constraint, column).
         """
         if self.are_moments:
             cell = self.matrices.partition.own_cells[position]
-            return 1.0 * np.equal.outer(
-                ragged.row(self.rows, cell), ragged.row(self.lift.columns, cell)
-            )
+            own_dofs = ragged.row(self.rows, cell)
+            lifted_dofs = ragged.row(self.lift.columns, cell)
+            return np.equal.outer(own_dofs, lifted_dofs).astype(float)
         return self.weights[position].T @ self.lift.blocks[position]
 
     def coarse_values(self, v: np.ndarray) -> np.ndarray:
@@ -104,7 +115,7 @@ class Constraints:
         """
         comm = self.matrices.comm
         free = np.flatnonzero(self.free)
-        start, end = even_shares(len(free), comm.size)[comm.rank :][:2]
+        start, end = even_shares(len(free), comm.size)[comm.rank : comm.rank + 2]
         if not self.are_moments:
             coarse = self.matrices.partition.coarse_mesh
             free = free[np.argsort(coarse.dof_index[free])]
@@ -114,5 +125,6 @@ class Constraints:
         return free, free[start:end]
 
     def _apply(self, v: np.ndarray) -> np.ndarray:
+        """Return C v for a function by cell, without the normalization. Collective."""
         transposed = place_blocks(self.matrices, self.weights, self.rows)
         return total(self.matrices.comm, transposed.apply(v, transpose=True))

@@ -4,8 +4,11 @@ For a cell K and its vertex a, let c_{K,a} be weights on the fine dofs of K. The
 
     (I_H v)(a) = Σ_K c_{K,a}·v / Σ_K c_{K,a}·φ_a.
 
-This is a projection onto V_H if c_{K,a}·φ_b = 0 for the other vertices b of K. The paper's
-operator (3.4) is Oswald's. The polynomials of a cell are its hat functions φ_a.
+Here φ_a is the hat function of a, which `Cell.polynomials` holds. I_H is a projection onto V_H if
+c_{K,a}·φ_b = 0 for the other vertices b of K.
+
+The paper's operator (3.4) is Oswald's. At a vertex on Γ it mixes both sides, and for some contrasts
+the form is then nearly singular on its kernel. The other two operators are remedies for that.
 """
 
 from collections.abc import Callable
@@ -23,14 +26,20 @@ from dolfinx_signlod.meshes.geometry import describe_point
 from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.support.parallel import total
 
+#: Two sides whose masses or mean |σ| agree this well are tied.
+_TIE = 1e-9
+#: A user's weights c make a projection if c·φ_b is below this, relative to Σ |c|.
+_PROJECTION_TOLERANCE = 1e-8
+
 
 @dataclass(frozen=True, eq=False)
 class CoarseCell:
     """What a user's interpolation operator is told about a coarse cell K.
 
     The operator is a function of a `CoarseCell`. It returns real weights c with the shape of
-    `hats`, for which `c.T @ hats` is diagonal. (I_H v)(a) is the sum of `c[:, a] @ v` over the
-    cells around the vertex a, divided by the sum of those diagonal entries.
+    `hats`, for which `c.T @ hats` is diagonal. With sums over the cells around the vertex a,
+
+        (I_H v)(a) = Σ c[:, a] · v / Σ c[:, a] · hats[:, a].
 
     Attributes:
         vertices: The coordinates of the vertices of K, by (vertex, 3).
@@ -51,7 +60,11 @@ type Interpolation = str | Callable[[CoarseCell], np.ndarray]
 
 
 def _projection(hats: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """Return the vertex values of the projection that the moments define."""
+    """Return the weights c = M Φ (Φᵀ M Φ)⁻¹ of the L² projection onto the hat functions Φ.
+
+    `moments` is M Φ, with the mass matrix M of the cell or of one side of it. Then cᵀ v holds the
+    vertex values of the projection of v.
+    """
     return moments @ dgesv(hats.T @ moments, np.eye(hats.shape[1]))[2]
 
 
@@ -60,27 +73,38 @@ def _oswald_weights(cell: Cell) -> np.ndarray:
 
 
 def oswald(matrices: CellMatrices) -> list[np.ndarray]:
-    """Average the L² projections onto P1 over the cells around each vertex."""
+    """Return the weights of the paper's operator (3.4).
+
+        (I_H v)(a) = 1/♯a Σ_K (P_K v)(a),
+
+    where P_K is the L² projection onto the hat functions of K, and ♯a counts the cells around a.
+    """
     return matrices.per_cell(_oswald_weights, remember=True)
 
 
 def _negative_vertices(matrices: CellMatrices) -> np.ndarray:
-    """Give each vertex the side with more of its hat's mass; on a tie, with the larger |σ|."""
+    """Mark the vertices that belong to Ω₋. Collective.
+
+    A vertex belongs to the side with more of its hat function's mass. On a tie it goes to the side
+    with the larger mean |σ| in the cells around it.
+    """
     partition = matrices.partition
     coarse = partition.coarse_mesh
-    own = matrices.per_cell(lambda cell: cell.moments.sum(axis=0).T)
-    own_masses = np.reshape(own, (-1, coarse.cells.shape[1], 2))
+    by_cell = matrices.per_cell(lambda cell: cell.moments.sum(axis=0).T)
+    own_masses = np.reshape(by_cell, (-1, coarse.cells.shape[1], 2))  # (cell, corner, side)
     plus, minus = total(matrices.comm, coarse.sum_at_vertices(partition.own_cells, own_masses)).T
-    weights = coarse.incidence.T @ matrices.sides.weights
-    volumes = coarse.incidence.T @ matrices.sides.volumes
-    minus_is_stronger = weights[:, 1] * volumes[:, 0] > weights[:, 0] * volumes[:, 1] * (1 + 1e-9)
-    tie = np.abs(plus - minus) < 1e-9 * (plus + minus)
+    tie = np.abs(plus - minus) < _TIE * (plus + minus)
+
+    sigma_plus, sigma_minus = (coarse.incidence.T @ matrices.sides.weights).T
+    volume_plus, volume_minus = (coarse.incidence.T @ matrices.sides.volumes).T
+    minus_is_stronger = sigma_minus * volume_plus > sigma_plus * volume_minus * (1 + _TIE)
     return np.where(tie, minus_is_stronger, minus > plus)
 
 
 def _one_sided_weights(cell: Cell, negative: tuple[bool, ...]) -> np.ndarray:
+    """Return the weights of a cell, given which of its corners belong to Ω₋."""
     volumes = cell.moments.sum(axis=(0, 2))
-    if not volumes.all():
+    if not volumes.all():  # the cell has one sign, and adds nothing to vertices of the other
         return np.where(np.equal(negative, volumes[1] > 0), _oswald_weights(cell), 0.0)
     shares = volumes / volumes.sum()
     plus = _projection(cell.polynomials, cell.moments[:, 0]) * shares[0] ** 3
@@ -89,7 +113,11 @@ def _one_sided_weights(cell: Cell, negative: tuple[bool, ...]) -> np.ndarray:
 
 
 def one_sided(matrices: CellMatrices) -> list[np.ndarray]:
-    """Average the L² projections over K ∩ side, with the weights (|K ∩ side| / |K|)³."""
+    """Return the weights of the operator that reads v only on the side S of each vertex.
+
+    It averages the L² projections over K ∩ S with the weights (|K ∩ S| / |K|)³. These keep a
+    sliver, whose projection is far extrapolated at the vertex, from counting.
+    """
     partition = matrices.partition
     corners = partition.coarse_mesh.cells[partition.own_cells]
     negative_corners = map(tuple, _negative_vertices(matrices)[corners].tolist())
@@ -103,7 +131,7 @@ def one_sided(matrices: CellMatrices) -> list[np.ndarray]:
 
 
 def half_nodal(matrices: CellMatrices) -> list[np.ndarray]:
-    """Take the mean of Oswald's operator and the value at the vertex.
+    """Return the weights of the mean of Oswald's operator and the value at the vertex.
 
     A point value is far from most interfaces, so their modes cannot cancel its multiplier. The
     price is slower decay; it pays for many small inclusions near a critical contrast.
@@ -130,7 +158,12 @@ def check_interpolation(interpolation: object) -> None:
 
 
 def interpolation_constraints(hats: Lift, interpolation: Interpolation) -> Constraints:
-    """Return the constraints I_H v = 0 of a named operator, or of a user's function."""
+    """Return the constraints I_H v = 0. Collective.
+
+    Args:
+        hats: The lift from `hat_lift`.
+        interpolation: A name in `OPERATORS`, or a user's function.
+    """
     if callable(interpolation):
         return _user_constraints(hats, interpolation)
     weights = OPERATORS[interpolation](hats.matrices)
@@ -138,18 +171,19 @@ def interpolation_constraints(hats: Lift, interpolation: Interpolation) -> Const
 
 
 def _user_constraints(hats: Lift, function: Callable[[CoarseCell], np.ndarray]) -> Constraints:
+    """Call a user's operator on each own cell, and check that it sees every free vertex."""
     matrices = hats.matrices
     coarse = matrices.partition.coarse_mesh
     weights = []
     with on_all_ranks(matrices.comm):
         for index, cell in zip(matrices.partition.own_cells, matrices.cells, strict=True):
-            told = CoarseCell(
+            argument = CoarseCell(
                 vertices=coarse.x[coarse.cells[index]],
                 hats=cell.polynomials.copy(),
                 moments=cell.moments.sum(axis=1),
                 negative_moments=cell.moments[:, 1].copy(),
             )
-            weights.append(_user_weights(function, told))
+            weights.append(_user_weights(function, argument))
     constraints = Constraints("custom", weights, hats.columns, hats)
     if (blind := constraints.free & (constraints.normalization == 0)).any():
         raise SignLODError(
@@ -160,6 +194,7 @@ def _user_constraints(hats: Lift, function: Callable[[CoarseCell], np.ndarray]) 
 
 
 def _user_weights(function: Callable[[CoarseCell], np.ndarray], cell: CoarseCell) -> np.ndarray:
+    """Call a user's operator on one cell, and check that it gives a projection."""
     weights = np.asarray(function(cell))
     where = describe_point(cell.vertices.mean(axis=0), 3)
     if weights.shape != cell.hats.shape or not (np.isreal(weights) & np.isfinite(weights)).all():
@@ -170,7 +205,7 @@ def _user_weights(function: Callable[[CoarseCell], np.ndarray], cell: CoarseCell
     weights = weights.real.astype(np.float64)
     products = weights.T @ cell.hats
     off_diagonal = abs(products - np.diag(products.diagonal()))
-    if (off_diagonal > 1e-8 * abs(weights).sum(axis=0)[:, None]).any():
+    if (off_diagonal > _PROJECTION_TOLERANCE * abs(weights).sum(axis=0)[:, None]).any():
         raise SignLODError(
             f"The interpolation operator is not a projection at {where}: weights.T @ cell.hats "
             "must be diagonal. Multiply the weights by inv(cell.hats.T @ weights)."

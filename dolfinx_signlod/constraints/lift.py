@@ -1,4 +1,8 @@
-"""The lift P, which takes coarse values y to a continuous fine function and keeps constants."""
+"""The lift P, which takes coarse values y to a continuous fine function and keeps constants.
+
+The basis before its correction consists of the columns of P. In the paper they are the hat
+functions of V_H, which `hat_lift` gives. `constraints.moments` makes the lift for moments.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +15,9 @@ from dolfinx_signlod.kernels.products import DenseBlocks
 from dolfinx_signlod.meshes.nesting import not_nested
 from dolfinx_signlod.support.errors import on_all_ranks
 from dolfinx_signlod.support.parallel import total
+
+#: A hat function may jump by this many times the tolerance with which points are located.
+_JUMP_TOLERANCE = 100
 
 
 def place_blocks(
@@ -57,18 +64,22 @@ class Lift:
 def hat_lift(matrices: CellMatrices) -> Lift:
     """Return the embedding of V_H, whose coarse dofs are the vertices of a nested coarse mesh."""
     blocks = [cell.polynomials for cell in matrices.cells]
-    lift = Lift(matrices, blocks, matrices.partition.coarse_mesh.incidence, [b""] * len(blocks))
-    if matrices.generation == 0:
+    keys = [b""] * len(blocks)  # identical cells have the same hat functions
+    lift = Lift(matrices, blocks, matrices.partition.coarse_mesh.incidence, keys)
+    if matrices.generation == 0:  # an update does not change the meshes
         _check_continuity(lift)
     return lift
 
 
 def _check_continuity(lift: Lift) -> None:
-    """Refuse coarse functions that jump where the fine ones cannot."""
+    """Refuse a coarse mesh with a slit or a hanging node where the fine mesh has none.
+
+    There a random coarse function differs from its mean over the coarse cells around a fine dof.
+    """
     layout = lift.matrices.layout
     partition = lift.matrices.partition
     v = lift.extend(np.random.default_rng(0).random(lift.columns.shape[1]))
-    tolerance = 100 * partition.coarse_mesh.locator.tolerance
+    tolerance = _JUMP_TOLERANCE * partition.coarse_mesh.locator.tolerance
     jumps = np.abs(layout.sum(v) / layout.multiplicity - v) > tolerance
     with on_all_ranks(partition.comm):
         if jumps.any():

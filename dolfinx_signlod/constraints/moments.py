@@ -1,14 +1,22 @@
 """Constraints by moments on aggregates, and their lift.
 
 Each coarse dof is a moment of one aggregate; `constraints.aggregate` defines them. The lift gives a
-fine dof the |σ|-weighted average of the polynomials that the sides around it "offer", and is 0 at
-the Dirichlet dofs. It keeps constants, so the error of localization does not grow as H falls.
+fine dof i the average of the polynomials that the parts S around it "offer":
+
+    (P y)_i = Σ_S w_{S,i} Σ_j y_{S,j} q_{S,j}(x_i) / Σ_S w_{S,i}.
+
+Here q_{S,j} is the polynomial of the moment j of S, and for a side w_{S,i} = ∫_S |σ| φ_i². P is 0
+at the Dirichlet dofs. It keeps constants, so the error of localization does not grow as H falls.
 
 A sliver of a side, or a tiny aggregate, has no moments and makes no offer. Its dofs are "orphans",
 except for those on Γ that get an offer from a side of similar or larger |σ|. An orphan is lifted by
 the aggregate that owns it: with the moments of its trace if it lies on Γ, and otherwise with
 further moments of the orphans' values.
+
+An "entry" is a place in a vector by cell, so a dof has one in each aggregate around it.
 """
+
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,7 +48,10 @@ def moment_constraints(matrices: CellMatrices, degree: int) -> Constraints:
 
 
 def number_moments(matrices: CellMatrices, own_counts: list[int]) -> sp.csr_array:
-    """Number the moments, aggregate after aggregate. Returns `Constraints.rows`. Collective."""
+    """Number the moments, aggregate after aggregate, and return `Constraints.rows`. Collective.
+
+    `own_counts` says how many moments each own aggregate has.
+    """
     counts = np.zeros(matrices.partition.num_cells, dtype=np.int64)
     counts[matrices.partition.own_cells] = own_counts
     counts = total(matrices.comm, counts)
@@ -50,7 +61,14 @@ def number_moments(matrices: CellMatrices, own_counts: list[int]) -> sp.csr_arra
 def moment_lift(
     matrices: CellMatrices, rows: sp.csr_array, blocks: list[np.ndarray], columns: list[np.ndarray]
 ) -> Lift:
-    """Make the lift from its block on each own cell, and the coarse dofs of that. Collective."""
+    """Make the lift from its parts on this rank. Collective.
+
+    Args:
+        matrices: The aggregates.
+        rows: From `number_moments`.
+        blocks: P on each own cell, by (dof, column). Equal ones end up as one array.
+        columns: For each own cell, the coarse dofs of those columns, ascending.
+    """
     own_cells = matrices.partition.own_cells
     keys = []
     distinct: dict[bytes, np.ndarray] = {}
@@ -58,6 +76,7 @@ def moment_lift(
         first_own = int(coarse_dofs.searchsorted(rows.indptr[cell]))
         keys.append(ragged.digest(block, first_own.to_bytes(4)))
         distinct.setdefault(keys[-1], block)
+
     cells = np.repeat(own_cells, [len(coarse_dofs) for coarse_dofs in columns])
     cells, coarse_dofs = gather_columns(matrices.comm, (cells, ragged.join(columns, np.int32)))
     sizes = np.bincount(cells, minlength=rows.shape[0])
@@ -78,7 +97,7 @@ def _cell_moments(matrices: CellMatrices, degree: int) -> list[Moments]:
     loose = orphans & ~interface
     owned = _first_entries(matrices) & ~layout.fixed
     groups = np.column_stack([interface, loose & ~negative, loose & negative]) & owned[:, None]
-    degrees = degree + 1, degree, degree
+    degrees = [degree + 1, degree, degree]
 
     known: dict[tuple[int, bytes], Moments] = {}
     moments = []
@@ -121,7 +140,7 @@ def _find_orphans(
 
 
 def _first_entries(matrices: CellMatrices) -> np.ndarray:
-    """Mark the entries by cell whose aggregate is the first that has their dof: it owns the dof."""
+    """Mark the entries whose aggregate owns their dof: it has the lowest number of those around."""
     layout = matrices.layout
     partition = matrices.partition
     aggregates = layout.repeat(partition.own_cells)
@@ -139,30 +158,40 @@ def _average_offers(
     """Return P on each own cell, and the coarse dofs of its columns, which include all its own."""
     layout = matrices.layout
     own_cells = matrices.partition.own_cells
+
+    # Each entry collects the offers to its dof, and divides them by the sum of those of the means.
+    offers = layout.collect(_own_offers(matrices, moments, rows))
+    is_mean = np.zeros(rows.shape[1])
+    is_mean[rows[own_cells].indices] = ragged.join([own.is_mean for own in moments], float)
+    sums_of_weights = offers @ total(matrices.comm, is_mean)
+    entries = np.repeat(np.arange(layout.size), np.diff(offers.indptr))
+    values = offers.data / sums_of_weights[entries]
+
+    blocks = []
+    columns = []
+    for cell, (start, end) in zip(own_cells, pairwise(layout.offsets), strict=True):
+        span = slice(offers.indptr[start], offers.indptr[end])
+        coarse_dofs = np.union1d(offers.indices[span], ragged.row(rows, cell))
+        block = np.zeros((end - start, len(coarse_dofs)))
+        block[entries[span] - start, coarse_dofs.searchsorted(offers.indices[span])] = values[span]
+        blocks.append(block)
+        columns.append(coarse_dofs)
+    return blocks, columns
+
+
+def _own_offers(matrices: CellMatrices, moments: list[Moments], rows: sp.csr_array) -> sp.coo_array:
+    """Return what the own cells offer, by (entry, coarse dof). Dirichlet dofs get nothing."""
+    layout = matrices.layout
     values = []
     entries = []
     coarse_dofs = []
-    for start, cell, own in zip(layout.offsets[:-1], own_cells, moments, strict=True):
+    cells = zip(layout.offsets[:-1], matrices.partition.own_cells, moments, strict=True)
+    for start, cell, own in cells:
         i, j = np.nonzero(own.offers)
         values.append(own.offers[i, j])
         entries.append(start + i)
         coarse_dofs.append(rows.indptr[cell] + j)
-    indices = ragged.join(entries, np.int64), ragged.join(coarse_dofs, np.int64)
-    offers = sp.coo_array((ragged.join(values, float), indices), (layout.size, rows.shape[1]))
-    free = ~layout.fixed[offers.row]
-    offers = sp.coo_array((offers.data[free], (offers.row[free], offers.col[free])), offers.shape)
-    P = layout.collect(offers)
-    entry = np.repeat(np.arange(layout.size), np.diff(P.indptr))
-    is_mean = np.zeros(rows.shape[1])
-    is_mean[rows[own_cells].indices] = ragged.join([own.is_mean for own in moments], float)
-    shares = P.data / (P @ total(matrices.comm, is_mean))[entry]
-
-    blocks = []
-    columns = []
-    for cell, start, end in zip(own_cells, layout.offsets, layout.offsets[1:], strict=False):
-        span = slice(P.indptr[start], P.indptr[end])
-        columns.append(np.union1d(P.indices[span], ragged.row(rows, cell)))
-        block = np.zeros((end - start, len(columns[-1])))
-        block[entry[span] - start, columns[-1].searchsorted(P.indices[span])] = shares[span]
-        blocks.append(block)
-    return blocks, columns
+    entry = ragged.join(entries, np.int64)
+    free = ~layout.fixed[entry]
+    indices = entry[free], ragged.join(coarse_dofs, np.int64)[free]
+    return sp.coo_array((ragged.join(values, float)[free], indices), (layout.size, rows.shape[1]))
