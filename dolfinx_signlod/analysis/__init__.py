@@ -1,4 +1,4 @@
-"""The paper's analysis as working tools. The core imports none of it.
+"""The paper's analysis as working tools, to see why a problem or a space is stable or not.
 
 All functions are collective. `TCoercivity`, `inf_sup_constant` and `critical_contrasts` copy the
 fine problem to every rank and factorize it, so they are for meshes of moderate size.

@@ -1,4 +1,8 @@
-"""The embedding of the coarse space in the fine one, to compare with plain finite elements."""
+"""The embedding of the coarse space V_H in the fine space V_h.
+
+With it a user can compare LOD with the plain finite element method on the coarse mesh, as the
+paper's experiments do.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,11 +20,15 @@ from dolfinx_signlod.support.petsc import sum_matrices
 def prolongation(V: fem.FunctionSpace, coarse_mesh: Mesh) -> PETSc.Mat:
     """Return the matrix P that takes the dofs of a coarse function, such as `u_coarse`, to V.
 
-    PᵀAP is the matrix of the plain FEM on the coarse mesh, with σ integrated on the fine one.
+    If A is the fine matrix of a form, PᵀAP is that of the plain FEM on the coarse mesh, with σ
+    integrated on the fine one.
 
     Args:
         V: The fine P1 or Q1 space.
-        coarse_mesh: The coarse mesh, on the same communicator.
+        coarse_mesh: A mesh in which that of V is nested, on the same communicator.
+
+    Returns:
+        P, with a row for each dof of V and a column for each coarse vertex, free or not.
     """
     coarse = gather_coarse_mesh(coarse_mesh, V.mesh)
     dofs = V.dofmap.index_map
@@ -29,7 +37,8 @@ def prolongation(V: fem.FunctionSpace, coarse_mesh: Mesh) -> PETSc.Mat:
     fine = FineSpace(V)
     nested_partition(fine, coarse)  # for its checks
     hats = coarse.evaluation(fine.x[: dofs.size_local]).tocoo()
-    indices = hats.row + np.int64(dofs.local_range[0]), coarse.dof_index[hats.col]
-    part = sp.coo_array((hats.data, indices), shape=(dofs.size_global, len(coarse.x)))
-    columns = coarse.template.function_space.dofmap.index_map.size_local
-    return sum_matrices(fine.comm, part, dofs.size_local, columns)
+    rows = hats.row + np.int64(dofs.local_range[0])
+    columns = coarse.dof_index[hats.col]
+    part = sp.coo_array((hats.data, (rows, columns)), shape=(dofs.size_global, len(coarse.x)))
+    coarse_dofs = coarse.template.function_space.dofmap.index_map
+    return sum_matrices(fine.comm, part, dofs.size_local, coarse_dofs.size_local)

@@ -1,4 +1,8 @@
-"""The element correctors of one coarse cell, and how fast they decay."""
+"""The element correctors of one coarse cell, and how fast they decay.
+
+Localization rests on Proposition 5.1: outside the patch of k layers, a corrector is of order γᵏ
+with γ < 1. Near a resonance γ is close to 1, and these functions make that visible.
+"""
 
 import numpy as np
 from dolfinx.fem import Function
@@ -12,7 +16,7 @@ from dolfinx_signlod.support.parallel import total
 
 
 def _by_cell(basis: CorrectedBasis, cell: int) -> list[np.ndarray]:
-    """Return the correctors of a coarse cell, each by cell."""
+    """Solve for the correctors of the coarse cell with the global index `cell`, each by cell."""
     matrices = basis.matrices
     lift = basis.constraints.lift
     centre = matrices.partition.find_cells(cell)[0]
@@ -20,29 +24,39 @@ def _by_cell(basis: CorrectedBasis, cell: int) -> list[np.ndarray]:
     own_dofs = basis.constraints.rows[[centre]].toarray()[0]
     correctors = []
     for coarse_dof in ragged.row(lift.columns, centre):
-        y = 1.0 * (np.arange(basis.constraints.size) == coarse_dof)
+        y = np.zeros(basis.constraints.size)
+        y[coarse_dof] = 1
         correctors.append(correct_function(basis, lift.extend(y) * on_centre, y * own_dofs))
     return correctors
 
 
 def element_correctors(space: LODSpace, cell: int) -> list[Function]:
-    """Return Q_{K,m} φ_a for each vertex a of the coarse cell K with the given global index.
+    """Return the element correctors of one coarse cell K, the solutions of (5.2).
 
-    For moments there is one for each coarse dof whose lift reaches K.
+    Args:
+        space: The space, which gives the patch and the constraints.
+        cell: The global index of K.
+
+    Returns:
+        The fine function `Q_{K,m} φ_a` for the hat function of each vertex a of K. For moments
+        there is one for each coarse dof whose lift reaches K.
     """
     basis = space._space.basis
     return [basis.matrices.function(q) for q in _by_cell(basis, cell)]
 
 
 def corrector_decay(space: LODSpace, cell: int) -> np.ndarray:
-    """Return the |σ|-energy norm of a cell's correctors outside its patch of k layers.
+    """Return how much of a cell's correctors lies outside its patches of 0, 1, 2, ... layers.
+
+    The norm is the `|σ|`-energy norm, with its square summed over the correctors of the cell. By
+    Proposition 5.1 it should fall by a constant factor with each layer.
 
     Args:
         space: A space with m layers. The more it has, the nearer its correctors are to the ideal.
         cell: The global index of the coarse cell K.
 
     Returns:
-        For k = 0, ..., m - 1, the norm outside K, P¹(K), P²(K), ..., relative to the whole norm.
+        The m norms outside K, P¹(K), P²(K), ..., relative to the norm on the whole domain.
     """
     basis = space._space.basis
     matrices = basis.matrices

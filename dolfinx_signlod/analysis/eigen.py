@@ -1,4 +1,7 @@
-"""Eigenvalues with SLEPc, and solves under constraints, on one rank."""
+"""The linear algebra of the analysis: solves on the kernel of constraints, and eigenvalues.
+
+Each rank holds the whole matrices, and does all the work itself.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,10 +19,23 @@ from dolfinx_signlod.support.petsc import SCALAR, serial_matrix
 
 type Operator = Callable[[np.ndarray], np.ndarray]
 
+#: The largest Krylov space, since the eigenvalues that are sought come in clusters.
+_KRYLOV_SIZE = 60
+_TOLERANCE = 1e-7
+_MOST_RESTARTS = 2000
+
 
 def constrained_inverse(A: sp.csr_array, C: sp.csr_array) -> Callable[..., np.ndarray]:
-    """Return the solve with A, or with its adjoint for "H", on the kernel of C."""
-    C = C * abs(A).max()
+    """Factorize A on the kernel of C, with Lagrange multipliers.
+
+    Returns:
+        A function `solve(b, adjoint="N")`. It gives the x with C x = 0 for which A x - b is
+        orthogonal to that kernel. With `adjoint="H"`, the conjugate transpose of A stands for A.
+
+    Raises:
+        RuntimeError: If A is singular on the kernel.
+    """
+    C = C * abs(A).max()  # for the sake of the pivoting
     factors = splu(sp.block_array([[A, C.T], [C, None]], format="csc", dtype=SCALAR))
 
     def solve(b: np.ndarray, adjoint: str = "N") -> np.ndarray:
@@ -31,6 +47,8 @@ def constrained_inverse(A: sp.csr_array, C: sp.csr_array) -> Callable[..., np.nd
 
 @dataclass
 class _Shell:
+    """A function as the context of a PETSc matrix."""
+
     operator: Operator
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -38,6 +56,7 @@ class _Shell:
 
 
 def _eigenvalues(solver: SLEPc.EPS) -> np.ndarray:
+    """Run a solver, and return the real parts of the eigenvalues that have converged."""
     solver.solve()
     if solver.getConvergedReason() < 0:
         raise SignLODError("SLEPc did not converge. Try a coarser fine mesh.")
@@ -48,8 +67,8 @@ def largest_eigenvalue(operator: Operator, size: int) -> float:
     """Return the largest eigenvalue of an operator whose spectrum is real and not negative."""
     solver = SLEPc.EPS().create(MPI.COMM_SELF)
     solver.setOperators(PETSc.Mat().createPython((size, size), _Shell(operator), MPI.COMM_SELF))
-    solver.setDimensions(1, min(size, 60))
-    solver.setTolerances(1e-7, 2000)
+    solver.setDimensions(1, min(size, _KRYLOV_SIZE))
+    solver.setTolerances(_TOLERANCE, _MOST_RESTARTS)
     return float(_eigenvalues(solver).max())
 
 

@@ -1,5 +1,11 @@
-"""The fine problem and I_H as SciPy matrices, whole on every rank, in the global dofs of V."""
+"""The fine problem and its constraints as SciPy matrices, whole on every rank.
 
+The analysis needs eigenvalues of global matrices, which the core never forms. The problem is read
+and its cells are assembled by the same code as for a space, so the constraints are those that a
+space would use. All indices of fine dofs here are the global ones of V.
+"""
+
+from collections import ChainMap
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -9,13 +15,13 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_signlod import construction
 from dolfinx_signlod.cells import forms
-from dolfinx_signlod.cells.matrices import assemble_cells
 from dolfinx_signlod.constraints.constraints import MOMENTS, Constraints
 from dolfinx_signlod.constraints.interpolation import interpolation_constraints
 from dolfinx_signlod.constraints.lift import hat_lift
 from dolfinx_signlod.constraints.moments import moment_constraints
-from dolfinx_signlod.fine_problem import read_problem
+from dolfinx_signlod.fine_problem import FineProblem, read_problem
 from dolfinx_signlod.meshes import geometry
 from dolfinx_signlod.meshes.aggregates import aggregate
 from dolfinx_signlod.meshes.nesting import nested_partition
@@ -25,79 +31,35 @@ from dolfinx_signlod.support import ragged
 from dolfinx_signlod.support.errors import SignLODError
 
 
-class CellWeights(NamedTuple):
-    """What a coarse cell adds to I_H."""
-
-    dofs: np.ndarray
-    hats: np.ndarray
-    weights: np.ndarray  # normalized
-
-
-class Gathered:
-    """A form with its boundary conditions, and the constraints of I_H or of moments, if asked for.
+class GatheredProblem:
+    """A form with its Dirichlet conditions. All methods are collective.
 
     Attributes:
+        V: The fine space.
+        sigma: The coefficient, on this rank's cells.
         free: Which fine dofs have no Dirichlet condition.
-        free_coarse_dofs: Which coarse dofs are free.
-        cell_weights: For each coarse cell.
-        C: The constraints by (coarse dof, fine dof). It has no rows if there are none.
     """
 
     def __init__(
-        self,
-        a: ufl.Form,
-        bcs: Iterable[fem.DirichletBC] | None,
-        coarse_mesh: Mesh | None,
-        interpolation: str = "oswald",
-        H: float | None = None,
-        degree: int | None = None,
+        self, a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None, coarse_mesh: Mesh | None
     ) -> None:
-        problem = read_problem(a, bcs, coarse_mesh)
-        self.V = problem.fine.V
-        self.sigma = problem.sigma
-        self.free = ~self.whole(problem.fixed)
+        self._problem = read_problem(a, bcs, coarse_mesh)
+        self.V = self._problem.fine.V
+        self.sigma = self._problem.sigma
+        self.free = ~self.whole(self._problem.fixed)
         if self.free.all():
             raise SignLODError("The analysis uses the H1 seminorm, so it needs Dirichlet bcs.")
-        self.C = sp.csr_array((0, len(self.free)))
-        self.free_coarse_dofs = np.zeros(0, dtype=bool)
-        if coarse_mesh is None and interpolation != MOMENTS and H is None and degree is None:
-            return
-        request = Request(interpolation, "condensed", {}, H, degree)
-        request.check(problem.fine.comm, has_coarse_mesh=coarse_mesh is not None)
+
+    def constraints(
+        self, interpolation: str, H: float | None = None, degree: int | None = None
+    ) -> "GatheredConstraints":
+        """Return the constraints that these arguments of `LODSpace` ask for."""
+        problem = self._problem
+        request = Request(interpolation, engine="condensed", petsc_options={}, H=H, degree=degree)
+        request.check(problem.fine.comm, has_coarse_mesh=problem.coarse is not None)
         if interpolation == "auto":
             raise SignLODError("The analysis is of one kernel. Name an interpolation, not 'auto'.")
-        if problem.coarse is not None and interpolation != MOMENTS:
-            self.coarse = problem.coarse
-            partition = nested_partition(problem.fine, problem.coarse)
-        else:
-            partition = aggregate(problem.fine, problem.coarse or problem.boxes(H))
-        matrices = assemble_cells(problem.form, self.sigma, partition, problem.fixed)
-        self.sides = matrices.sides
-        if partition.nested:
-            self._gather(interpolation_constraints(hat_lift(matrices), interpolation))
-        else:
-            first_step = moment_steps(request, problem.form, self.sigma, partition)[0]
-            self._gather(moment_constraints(matrices, first_step.degree))
-
-    def _gather(self, constraints: Constraints) -> None:
-        """Copy the constraints from rank 0, which owns all coarse cells."""
-        matrices = constraints.matrices
-        self.free_coarse_dofs = constraints.free
-        divisors = constraints.normalization
-        factors = np.divide(1, divisors, out=np.zeros_like(divisors), where=constraints.free)
-        own = []
-        for i, dofs in enumerate(matrices.layout.split(matrices.layout.dofs)):
-            weights = constraints.weights[i] * factors[ragged.row(constraints.rows, i)]
-            own.append(CellWeights(dofs, constraints.lift.blocks[i], weights))
-        self.cell_weights = matrices.comm.bcast(own)
-
-        parts = [sp.coo_array(cell.weights) for cell in self.cell_weights]
-        rows = [ragged.row(constraints.rows, i)[part.col] for i, part in enumerate(parts)]
-        columns = [self.cell_weights[i].dofs[part.row] for i, part in enumerate(parts)]
-        entries = np.concatenate([part.data for part in parts])
-        indices = np.concatenate(rows), np.concatenate(columns)
-        self.C = sp.csr_array((entries, indices), (constraints.size, len(self.free)))
-        self.C.eliminate_zeros()
+        return GatheredConstraints(_first_constraints(problem, request))
 
     def whole(self, owned: np.ndarray) -> np.ndarray:
         """Join the ranks' parts of an array."""
@@ -114,7 +76,7 @@ class Gathered:
         return result
 
     def matrix(self, form: ufl.Form) -> sp.csr_array:
-        """Assemble a bilinear form."""
+        """Assemble a bilinear form, on all dofs."""
         A = fem.assemble_matrix(forms.compile_form(form, self.V, [2]))
         size = len(self.free)
         rows = np.repeat(geometry.global_dofs(self.V), np.diff(A.indptr))
@@ -123,11 +85,73 @@ class Gathered:
         return sp.csr_array(entries, shape=(size, size))
 
     def stiffness(self, weights: np.ndarray) -> sp.csr_array:
-        """Assemble (w ∇u, ∇v) for a real w on the owned fine cells."""
+        """Assemble (w ∇u, ∇v) on all dofs, for a real w on the owned fine cells."""
         w = self.sigma.fine.cellwise_function(weights)
-        gradients = ufl.grad(ufl.TrialFunction(self.V)), ufl.grad(ufl.TestFunction(self.V))
-        return self.matrix(w * ufl.inner(*gradients) * ufl.dx).real
+        u = ufl.TrialFunction(self.V)
+        v = ufl.TestFunction(self.V)
+        return self.matrix(w * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx).real
 
-    def constraints(self) -> sp.csr_array:
-        """Return the rows of I_H that define its kernel, on the free fine dofs."""
-        return self.C[self.free_coarse_dofs][:, self.free]
+    def on_free_dofs(self, matrix: sp.csr_array) -> sp.csr_array:
+        """Return a matrix without the rows and columns of the Dirichlet dofs."""
+        return matrix[self.free][:, self.free]
+
+
+class CellWeights(NamedTuple):
+    """What a coarse cell adds to the constraints."""
+
+    dofs: np.ndarray  # its fine dofs
+    hats: np.ndarray  # the lift, by (dof, column)
+    weights: np.ndarray  # its part of Cᵀ, by (dof, constraint)
+
+
+class GatheredConstraints:
+    """The constraints of all coarse cells, scaled so that C v gives the coarse values of v.
+
+    Attributes:
+        sides: How the interface cuts the coarse cells.
+        free: Which coarse dofs are free.
+        cells: The part of each coarse cell.
+        C: The constraints, by (coarse dof, fine dof). Only the free coarse dofs have entries.
+    """
+
+    def __init__(self, constraints: Constraints) -> None:
+        matrices = constraints.matrices
+        self.sides = matrices.sides
+        self.free = constraints.free
+
+        divisors = constraints.normalization
+        factors = np.divide(1, divisors, out=np.zeros_like(divisors), where=self.free)
+        own = {}
+        own_dofs = matrices.layout.split(matrices.layout.dofs)
+        for i, (cell, dofs) in enumerate(zip(matrices.partition.own_cells, own_dofs, strict=True)):
+            weights = constraints.weights[i] * factors[ragged.row(constraints.rows, cell)]
+            own[cell] = CellWeights(dofs, constraints.lift.blocks[i], weights)
+        by_cell = dict(ChainMap(*matrices.comm.allgather(own)))
+        self.cells = [by_cell[cell] for cell in range(len(by_cell))]
+
+        values = []
+        rows = []
+        columns = []
+        for cell, part in enumerate(self.cells):
+            i, j = np.nonzero(part.weights)
+            values.append(part.weights[i, j])
+            rows.append(ragged.row(constraints.rows, cell)[j])
+            columns.append(part.dofs[i])
+        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        shape = constraints.size, matrices.fine.V.dofmap.index_map.size_global
+        self.C = sp.csr_array(entries, shape)
+        self.C.eliminate_zeros()
+
+
+def _first_constraints(problem: FineProblem, request: Request) -> Constraints:
+    """Return the constraints with which a space would start, without solving for its correctors."""
+    if problem.coarse is not None and request.interpolation != MOMENTS:
+        partition = nested_partition(problem.fine, problem.coarse)
+    else:
+        partition = aggregate(problem.fine, problem.coarse or problem.boxes(request.H))
+    plan = construction.make_plan(partition, request, layers=1, mirror=None)
+    matrices = construction.assemble(problem, partition, plan)
+    if partition.nested:
+        return interpolation_constraints(hat_lift(matrices), request.interpolation)
+    first_step = moment_steps(request, problem.form, problem.sigma, partition)[0]
+    return moment_constraints(matrices, first_step.degree)

@@ -1,4 +1,8 @@
-"""How near a discrete problem is to being singular, on V_h and on the kernel of I_H."""
+"""How near a discrete problem is to being singular, on V_h and on the kernel W of the constraints.
+
+The fine problem is well-posed if the form is regular on V_h, and the corrector problem (3.6) if it
+is regular on W. One does not imply the other, which is the cause of resonance.
+"""
 
 from collections.abc import Iterable
 
@@ -9,8 +13,16 @@ from dolfinx.fem import DirichletBC
 from dolfinx.mesh import Mesh
 
 from dolfinx_signlod.analysis import eigen
-from dolfinx_signlod.analysis.gathered import Gathered
+from dolfinx_signlod.analysis.gathered import GatheredProblem
+from dolfinx_signlod.constraints.constraints import MOMENTS
 from dolfinx_signlod.support import memory
+
+#: The dense arrays of `critical_contrasts` take about this for each dof and each load.
+_BYTES_PER_ENTRY = 48
+#: A direction with less than this share of the largest energy comes from dependent loads.
+_DEPENDENT = 1e-12
+#: A function with less than this share of its energy on one side lies on the other alone.
+_ONE_SIDED = 1e-8
 
 
 def inf_sup_constant(
@@ -22,23 +34,32 @@ def inf_sup_constant(
     H: float | None = None,
     degree: int | None = None,
 ) -> float:
-    """Return the inf-sup constant of `a` in the |σ|-energy norm: 1 for one sign, 0 if singular.
+    """Return the inf-sup constant of a form in the `|σ|`-energy norm.
+
+    With ‖v‖² = ∫ `|σ|` ∇v · ∇v, it is
+
+        inf over u of sup over v of a(u, v) / (‖u‖ ‖v‖).
+
+    For a diffusion form it is 1 if σ has one sign, and 0 if the problem is singular. On the kernel
+    of `I_H` it is the constant that (3.8) bounds from below.
 
     Args:
         a: The bilinear form.
         bcs: Its Dirichlet conditions.
-        coarse_mesh: With it the space is V_h ∩ ker I_H, where the correctors lie; without it, V_h.
-        interpolation: The name of I_H, or `"moments"`, whose kernel needs no coarse mesh.
+        coarse_mesh: With it, u and v are from the kernel of `I_H`, where the correctors lie.
+            Without it they are from all of the fine space.
+        interpolation: The name of `I_H`, or `"moments"`, whose kernel needs no coarse mesh.
         H: For moments, as for `LODSpace`.
-        degree: For moments; by default 1, and 0 in 3D.
+        degree: For moments, as for `LODSpace`. By default it is the first that a space would try.
     """
-    problem = Gathered(a, bcs, coarse_mesh, interpolation, H, degree)
-    matrices = problem.matrix(a), problem.stiffness(problem.sigma.moduli)
-    A, E = (matrix[problem.free][:, problem.free] for matrix in matrices)
+    problem, C = _read(a, bcs, coarse_mesh, interpolation, H, degree)
+    A = problem.on_free_dofs(problem.matrix(a))
+    E = problem.on_free_dofs(problem.stiffness(problem.sigma.moduli))
     try:
-        solve = eigen.constrained_inverse(A, problem.constraints())
+        solve = eigen.constrained_inverse(A, C)
     except RuntimeError:
         return 0.0
+    # The largest eigenvalue of A⁻ᴴ E A⁻¹ E is 1 over the square of the constant.
     largest = eigen.largest_eigenvalue(lambda v: solve(E @ solve(E @ v), "H"), E.shape[0])
     return largest**-0.5 if largest > 0 else np.inf
 
@@ -52,35 +73,77 @@ def critical_contrasts(
     H: float | None = None,
     degree: int | None = None,
 ) -> np.ndarray:
-    """Return the finite, non-zero contrasts at which the diffusion term is singular, ascending.
+    """Return the contrasts at which the diffusion term of a form is singular.
 
-    σ is scaled on Ω₋, and the contrast is the mean of |σ| there over its mean on Ω₊. So the result
-    does not depend on the contrast that `a` has. The arguments are those of `inf_sup_constant`.
+    Let a₊ and a₋ be the `|σ|`-energy products over Ω₊ and Ω₋, each divided by the mean of `|σ|` on
+    its side. A contrast c is critical if some u ≠ 0 has
+
+        a₊(u, v) = c a₋(u, v) for all v.
+
+    So the result does not depend on the contrast that `a` itself has.
+
+    Args:
+        a: The bilinear form.
+        bcs: Its Dirichlet conditions.
+        coarse_mesh: As for `inf_sup_constant`.
+        interpolation: As for `inf_sup_constant`.
+        H: As for `inf_sup_constant`.
+        degree: As for `inf_sup_constant`.
+
+    Returns:
+        The critical contrasts other than 0 and infinity, ascending. If σ has one sign, there are
+        none.
     """
-    problem = Gathered(a, bcs, coarse_mesh, interpolation, H, degree)
+    problem, C = _read(a, bcs, coarse_mesh, interpolation, H, degree)
     sigma = problem.sigma
-    free = problem.free
-    C = problem.constraints()
     if not sigma.changes_sign:
         return np.empty(0)
-    means = sigma.side_weights / sigma.side_volumes
-    plus, minus = (
-        problem.stiffness(sigma.moduli * (sigma.negative == side) / means[side])[free][:, free]
-        for side in (0, 1)
-    )
-    # Functions on one side alone give the contrasts 0 and infinity. Their orthogonal complement is
-    # the response to loads on the interface, and to halves of the constraints that straddle it.
-    in_plus = plus.diagonal() > 0
-    in_minus = minus.diagonal() > 0
+    mean_plus, mean_minus = sigma.side_weights / sigma.side_volumes
+    plus = problem.on_free_dofs(problem.stiffness(sigma.moduli * ~sigma.negative / mean_plus))
+    minus = problem.on_free_dofs(problem.stiffness(sigma.moduli * sigma.negative / mean_minus))
+
+    loads = _coupling_loads(plus.diagonal() > 0, minus.diagonal() > 0, C)
+    size = _BYTES_PER_ENTRY * loads.shape[0] * loads.shape[1]
+    memory.require(problem.V.mesh.comm, size, "the eigenproblem")
+    energy = plus + minus
+    Y = eigen.constrained_inverse(energy, C)(loads.T.toarray()).real
+
+    # Make the responses orthonormal in the energy.
+    squares, directions = np.linalg.eigh(Y.T @ (energy @ Y))
+    independent = squares > _DEPENDENT * squares.max(initial=0)
+    if not independent.any():
+        return np.empty(0)
+    Y = Y @ (directions[:, independent] / np.sqrt(squares[independent]))
+
+    # An eigenvalue is the share s of the energy that lies in Ω₊, and c = s / (1 - s).
+    shares = eigen.all_eigenvalues(Y.T @ (plus @ Y))
+    shares = shares[(shares > _ONE_SIDED) & (shares < 1 - _ONE_SIDED)]
+    return shares / (1 - shares)
+
+
+def _coupling_loads(in_plus: np.ndarray, in_minus: np.ndarray, C: sp.csr_array) -> sp.csr_array:
+    """Return loads, by (load, dof), whose responses span all modes of a critical contrast.
+
+    Functions on one side alone give the contrasts 0 and infinity. Their orthogonal complement is
+    the response to a load at each dof on Γ, and to the part in Ω₊ of each constraint that reaches
+    into both sides. The masks say which dofs touch each side.
+    """
     straddling = (abs(C) @ ~in_plus > 0) & (abs(C) @ ~in_minus > 0)
     on_interface = sp.eye_array(len(in_plus), format="csr")[in_plus & in_minus]
-    loads = sp.vstack([on_interface, C[straddling].multiply(~in_minus)])
-    memory.require(problem.V.mesh.comm, 48 * loads.shape[0] * loads.shape[1], "the eigenproblem")
-    Y = eigen.constrained_inverse(plus + minus, C)(loads.T.toarray()).real
-    sizes, directions = np.linalg.eigh(Y.T @ ((plus + minus) @ Y))
-    if not (independent := sizes > 1e-12 * sizes.max(initial=0)).any():
-        return np.empty(0)
-    Y = Y @ (directions[:, independent] / np.sqrt(sizes[independent]))
-    shares = eigen.all_eigenvalues(Y.T @ (plus @ Y))
-    shares = shares[(shares > 1e-8) & (shares < 1 - 1e-8)]
-    return shares / (1 - shares)
+    return sp.vstack([on_interface, C[straddling].multiply(~in_minus)])
+
+
+def _read(
+    a: ufl.Form,
+    bcs: Iterable[DirichletBC],
+    coarse_mesh: Mesh | None,
+    interpolation: str,
+    H: float | None,
+    degree: int | None,
+) -> tuple[GatheredProblem, sp.csr_array]:
+    """Return the problem, and C on the free dofs. For all of V_h, C has no rows."""
+    problem = GatheredProblem(a, bcs, coarse_mesh)
+    if coarse_mesh is None and interpolation != MOMENTS and H is None and degree is None:
+        return problem, sp.csr_array((0, np.count_nonzero(problem.free)))
+    constraints = problem.constraints(interpolation, H, degree)
+    return problem, constraints.C[constraints.free][:, problem.free]
