@@ -5,6 +5,7 @@ docs/accuracy.md. It runs under mpirun too.
 """
 
 import argparse
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -23,28 +24,32 @@ from dolfinx_signlod import analysis
 
 
 def measure(name: str, problem: Forms, **options: Any) -> None:
-    """Print the relative H¹ error and the largest error of a problem, and any warning."""
+    """Print the errors of a space with some options, its time, and any warning.
+
+    The errors are relative: in the H¹ seminorm, in the maximum norm, and of a(u, u).
+    """
     u_h = problem.direct().solve()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", signlod.AccuracyWarning)
+        start = time.perf_counter()
         space = signlod.LODSpace(problem.a, bcs=problem.bcs, progress=False, **options)
         u = space.solve(problem.L).u
+        seconds = time.perf_counter() - start
     largest = COMM.allreduce(np.abs(u.x.array - u_h.x.array).max(initial=0), MPI.MAX)
     size = COMM.allreduce(np.abs(u_h.x.array).max(initial=0), MPI.MAX)
-    energy, exact_energy = (
-        total(ufl.replace(problem.a, dict.fromkeys(problem.a.arguments(), w))) for w in (u, u_h)
-    )
+    energy_error = abs(energy(problem.a, u) / energy(problem.a, u_h) - 1)
     dofs = u.function_space.dofmap.index_map.size_global
     say(
         f"  {name:32}{dofs:8} dofs, degree {space.degree}, "
         f"m = {space.layers}: H1 error {h1_error(u, u_h):.2g}, largest {largest / size:.2g}, "
-        f"a(u, u) {abs(energy / exact_energy - 1):.1g}"
+        f"a(u, u) {energy_error:.1g}, {seconds:.1f} s"
         + "".join(f"\n    {w.message}" for w in caught)
     )
 
 
-def total(functional: ufl.Form) -> complex:
-    """Return the value of a functional."""
+def energy(a: ufl.Form, u: fem.Function) -> complex:
+    """Return a(u, u)."""
+    functional = ufl.replace(a, dict.fromkeys(a.arguments(), u))
     return COMM.allreduce(fem.assemble_scalar(fem.form(functional)))
 
 
@@ -54,9 +59,8 @@ def fitted(options: argparse.Namespace) -> None:
         domain, discs = media.fitted_discs(30, options.seed, degree, cells_a_radius)
         for value in (-0.1, -3, -5, -10, -40):
             sigma = media.two_phases(domain, discs, value)
-            measure(
-                f"P{degree}, sigma = {value}", media.diffusion(sigma, degree, lambda x: x[0], 0)
-            )
+            problem = media.diffusion(sigma, degree, boundary=lambda x: x[0], load=0)
+            measure(f"P{degree}, sigma = {value}", problem)
 
 
 def particles(options: argparse.Namespace) -> None:
@@ -82,6 +86,15 @@ def layers(options: argparse.Namespace) -> None:
         measure(f"{count} layers", problem, H=1 / 16, degree=1, layers=count)
 
 
+def degrees(options: argparse.Namespace) -> None:
+    """100 random discs with σ = -10 in 256² cells, with two layers and each degree."""
+    discs = media.particles(100, 0.15, 2, options.seed)
+    problem = media.diffusion(media.two_phases(create_mesh("quadrilateral", 256), discs, -10))
+    signlod.LODSpace(problem.a, bcs=problem.bcs, progress=False).solve(problem.L)  # warms caches
+    for degree in (0, 1, 2):
+        measure(f"degree {degree}", problem, degree=degree, layers=2)
+
+
 def contrasts(options: argparse.Namespace) -> None:
     """The range of the critical contrasts in 64² squares, with H = 1/8."""
     shapes = {
@@ -97,8 +110,11 @@ def contrasts(options: argparse.Namespace) -> None:
     }
     for name, shape in shapes.items():
         a, _, bcs = media.diffusion(media.two_phases(create_mesh("left_right", 64), shape, -10))
-        found = {k: analysis.critical_contrasts(a, bcs, **kernel) for k, kernel in kernels.items()}
-        say(f"  {name:9}" + ", ".join(f"{k} [{c[0]:.2g}, {c[-1]:.3g}]" for k, c in found.items()))
+        ranges = []
+        for kernel, arguments in kernels.items():
+            critical = analysis.critical_contrasts(a, bcs, **arguments)
+            ranges.append(f"{kernel} [{critical[0]:.2g}, {critical[-1]:.3g}]")
+        say(f"  {name:9}" + ", ".join(ranges))
 
 
 def public(options: argparse.Namespace) -> None:
@@ -138,6 +154,7 @@ def scattering(path: Path) -> Forms:
     epsilon = media.two_phases(data.mesh, data.cell_tags.find(5), 3)
 
     def stretch(axis: int, start: float) -> ufl.core.expr.Expr:
+        """Return the complex stretching of the PML, which is 0.8 thick beyond `start`."""
         depth = ufl.real(abs(ufl.SpatialCoordinate(data.mesh)[axis]) - start) / 0.8
         return 1 + 26j / k * ufl.conditional(depth > 0, depth**2, 0)
 
@@ -154,7 +171,9 @@ def scattering(path: Path) -> Forms:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fitted, particles, layers, contrasts, public)}
+    parts = {
+        part.__name__: part for part in (fitted, particles, layers, degrees, contrasts, public)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--seed", type=int, default=2026, help="of the random media (%(default)s)")

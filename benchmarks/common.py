@@ -1,9 +1,10 @@
-"""What the benchmarks share: problems, the two peers, errors and timing."""
+"""What the benchmarks share: meshes and forms, DOLFINx's solvers as peers, errors and timing."""
 
 import gc
 import time
+from collections import Counter
 from collections.abc import Callable
-from pathlib import Path
+from contextlib import suppress
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -12,12 +13,16 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
+from dolfinx.common import timing
 from dolfinx.fem.petsc import LinearProblem
 from scipy.spatial import Delaunay
 
 from dolfinx_signlod.problems import Problem
+from dolfinx_signlod.support.timing import PREFIX
 
 COMM = MPI.COMM_WORLD
+#: The package's timers. "interiors" is a part of "condensation".
+PHASES = ("reading", "assembly", "condensation", "interiors", "patches", "basis", "coarse", "check")
 
 
 class Forms(NamedTuple):
@@ -28,7 +33,7 @@ class Forms(NamedTuple):
     bcs: list[fem.DirichletBC]
 
     def direct(self, factorization: str = "lu") -> LinearProblem:
-        """Return DOLFINx's solver with MUMPS."""
+        """Return DOLFINx's solver with MUMPS. The factorization is "lu", or "cholesky" for LDLᵀ."""
         options = {"ksp_type": "preonly", "pc_type": factorization}
         options |= {"pc_factor_mat_solver_type": "mumps", "ksp_error_if_not_converged": "true"}
         return LinearProblem(
@@ -60,12 +65,17 @@ class Forms(NamedTuple):
 
 
 def forms(fine: mesh.Mesh, sigma: Callable[[np.ndarray], np.ndarray]) -> Forms:
-    """Return the problem with σ sampled at the midpoints of the fine cells."""
-    return Forms(*Problem("", sigma, lambda x: np.ones(x.shape[1]), None, "auto").forms(fine))
+    """Return -div(σ ∇u) = 1 with u = 0 on the boundary. σ is sampled at the cells' midpoints."""
+    problem = Problem("", sigma, f=lambda x: np.ones(x.shape[1]), exact=None, symmetrization="auto")
+    return Forms(*problem.forms(fine))
 
 
 def create_mesh(kind: str, n: int) -> mesh.Mesh:
-    """Return a mesh of the unit square or cube: by cell type, by diagonal, or "unstructured"."""
+    """Return a mesh of the unit square or cube with n cells a side.
+
+    `kind` is a cell type other than triangles; or for triangles a `DiagonalType`; or
+    "unstructured", for a Delaunay mesh of a grid whose inner points are moved at random.
+    """
     if kind in ("hexahedron", "tetrahedron"):
         return mesh.create_unit_cube(COMM, n, n, n, mesh.CellType[kind])
     if kind == "quadrilateral":
@@ -103,13 +113,16 @@ def timed[T](function: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
     return min(times), result
 
 
-def peak_memory() -> float:
-    """Return the most memory that this process has held, in MB.
+def phase_times() -> Counter[str]:
+    """Return the seconds that this rank has spent in each of the package's timers so far.
 
-    `getrusage` would also count what its parent held when it started.
+    The difference of two results gives the times in between.
     """
-    status = Path("/proc/self/status").read_text()
-    return int(status.split("VmHWM:")[1].split()[0]) / 1024
+    seconds: Counter[str] = Counter()
+    for name in PHASES:
+        with suppress(RuntimeError):  # this timer has not run yet
+            seconds[name] = timing(PREFIX + name)[1].total_seconds()
+    return seconds
 
 
 def save_answer(u: fem.Function, path: str) -> None:

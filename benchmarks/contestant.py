@@ -1,4 +1,24 @@
-"""One measurement of run.py, in a process of its own."""
+"""One measurement of run.py, in a process of its own.
+
+A job has these entries:
+
+    kind      the kind of the meshes, as for `common.create_mesh`
+    N, n      1/H and 1/h
+    m         the layers
+    sigma     the name of a coefficient
+
+and it may have these:
+
+    direct    a factorization for the fine problem, which then takes the place of LOD
+    engine    the engine of LOD
+    moments   whether to leave out the coarse mesh
+    noise     a relative disorder in σ
+    refine    whether to make the fine mesh with `refine`
+    repeats   how often to run; the best time counts
+    messages  whether to count the bytes that are sent
+    loads     whether to time a further load too
+    update    whether to time an update too
+"""
 
 import json
 import pickle
@@ -7,64 +27,55 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from common import COMM, Forms, create_mesh, forms, peak_memory, save_answer, timed
+from common import COMM, Forms, create_mesh, forms, phase_times, save_answer, timed
 from dolfinx import fem
+from dolfinx.mesh import Mesh
+from peak import peak_memory
 
 import dolfinx_signlod as signlod
-from dolfinx_signlod import construction, problems, space
-from dolfinx_signlod.accuracy import selection, trial
+from dolfinx_signlod import problems
 from dolfinx_signlod.cells import assembly, layout
-from dolfinx_signlod.correctors import engines, offline
-from dolfinx_signlod.solving import coarse_problem
 from dolfinx_signlod.support import parallel
 
-PHASES = {
-    "reading": [(space, "read_problem"), (construction, "nested_partition")],
-    "assembly": [(construction, "assemble")],
-    "condensation": [(offline, "make_blocks")],
-    "patches": [(engines.Plan, "solve")],
-    "coarse": [(offline, "sum_correctors"), (coarse_problem.CoarseProblem, "__init__")],
-    "check": [(selection, "trial_residual"), (trial, "estimate_error"), (construction, "diagnose")],
-}
-seconds: Counter[str] = Counter()
+type Job = dict[str, Any]
+
+#: The MB that this rank has sent to others, by kind of message.
 sent: Counter[str] = Counter()
 
 
-def time_phase(owner: Any, name: str, phase: str) -> None:
-    """Have a function add its time to a phase."""
-    function = getattr(owner, name)
+class Run(NamedTuple):
+    """A solution, with the space that gave it and the seconds that building that took."""
 
-    def wrapped(*arguments: Any, **options: Any) -> Any:
-        start, result = time.perf_counter(), function(*arguments, **options)
-        seconds[phase] += time.perf_counter() - start
-        return result
-
-    setattr(owner, name, wrapped)
+    u: fem.Function
+    space: signlod.LODSpace | None = None
+    offline: float = 0.0
+    phases: Counter[str] | None = None
 
 
 def count_messages(module: Any, kind: str) -> None:
-    """Have a module's exchanges add up what they send to other ranks, in MB."""
+    """Have a module's calls of `exchange` add to `sent`."""
+    exchange = module.exchange
 
-    def wrapped(comm: Any, outbox: Any, exchange: Callable = module.exchange) -> Any:
+    def counting_exchange(comm: Any, outbox: Any) -> Any:
         items = list(outbox)
         for rank in set(range(comm.size)) - {comm.rank}:
             sent[kind] += len(pickle.dumps([item for to, item in items if to == rank])) / 2**20
         return exchange(comm, items)
 
-    module.exchange = wrapped
+    module.exchange = counting_exchange
 
 
 def coefficient(name: str, n: int, disorder: float) -> Callable[[np.ndarray], np.ndarray]:
     """Return σ. The random ones depend on position alone, so all contestants get the same."""
 
     def noise(x: np.ndarray) -> np.ndarray:
-        cells = np.floor(x * n).astype(np.int64)
-        return np.random.default_rng(0).uniform(-1, 1, n ** (2 + x[2].any()))[
-            n ** np.arange(3) @ cells
-        ]
+        """Return a random value from -1 to 1 for each square or cube of side 1/n."""
+        dim = 3 if x[2].any() else 2
+        values = np.random.default_rng(0).uniform(-1, 1, n**dim)
+        return values[n ** np.arange(3) @ np.floor(x * n).astype(np.int64)]
 
     periodic = problems.multiscale().sigma
     sigma = {
@@ -77,37 +88,53 @@ def coefficient(name: str, n: int, disorder: float) -> Callable[[np.ndarray], np
     return (lambda x: sigma(x) * (1 + disorder * noise(x))) if disorder else sigma
 
 
-def lod(problem: Forms, coarse: Any, job: dict[str, Any]) -> tuple[signlod.LODSpace, fem.Function]:
-    """Go from the form and the meshes to the fine field."""
-    seconds.clear()
+def create_problem(job: Job) -> tuple[Forms, Mesh]:
+    """Return the forms and the coarse mesh of a job."""
+    coarse = create_mesh(job["kind"], job["N"])
+    if job.get("refine"):
+        fine = signlod.refine(coarse, levels=(job["n"] // job["N"]).bit_length() - 1)
+    else:
+        fine = create_mesh(job["kind"], job["n"])
+    return forms(fine, coefficient(job["sigma"], job["n"], job.get("noise", 0))), coarse
+
+
+def solve(job: Job, problem: Forms, coarse: Mesh) -> Run:
+    """Go from the forms and the meshes to the fine field."""
+    if "direct" in job:
+        return Run(problem.direct(job["direct"]).solve())
     sent.clear()
-    options = {"layers": job["m"], "engine": job.get("engine", "condensed"), "progress": False}
-    if job.get("moments"):
-        coarse = None
-    start, result = (
-        time.perf_counter(),
-        signlod.LODSpace(problem.a, coarse, bcs=problem.bcs, **options),
+    before = phase_times()
+    start = time.perf_counter()
+    space = signlod.LODSpace(
+        problem.a,
+        None if job.get("moments") else coarse,
+        bcs=problem.bcs,
+        layers=job["m"],
+        engine=job.get("engine", "condensed"),
+        progress=False,
     )
-    seconds["offline"], seconds["offline check"] = time.perf_counter() - start, seconds["check"]
-    return result, result.solve(problem.L).u
+    offline = time.perf_counter() - start
+    phases = phase_times() - before
+    return Run(space.solve(problem.L).u, space, offline, phases)
 
 
-def further_loads(lod_space: signlod.LODSpace, problem: Forms) -> dict[str, float]:
-    """Time one more load, assembled by both, against a back-substitution with the fine factors."""
-    direct, load = problem.direct("cholesky"), fem.form(problem.L)
+def further_loads(space: signlod.LODSpace, problem: Forms) -> dict[str, float]:
+    """Time one more load, and the assembly and back-substitution that a direct solver needs."""
+    load = fem.form(problem.L)
+    direct = problem.direct("cholesky")
     direct.solve()
-    solver = lod_space._solver
-    solved = lod_space.solve(load)
-    return {
-        "assembly": timed(lambda: fem.assemble_vector(load), 5)[0],
-        "substitution": timed(lambda: direct.solver.solve(direct.b, direct.x), 5)[0],
-        "u_coarse": timed(lambda: lod_space.solve(load).u_coarse, 5)[0],
-        "check": timed(lambda: solver._roughness.indicators(solved._data.f, solved._field.y), 5)[0],
-        "u": timed(lambda: lod_space.solve(load).u, 5)[0],
+    solved = space.solve(load)
+    steps = {
+        "assembly": lambda: fem.assemble_vector(load),
+        "substitution": lambda: direct.solver.solve(direct.b, direct.x),
+        "u_coarse": lambda: space.solve(load).u_coarse,
+        "check": lambda: space._solver._roughness.indicators(solved._data.f, solved._field.y),
+        "u": lambda: space.solve(load).u,
     }
+    return {name: timed(step, repeats=5)[0] for name, step in steps.items()}
 
 
-def local_update(lod_space: signlod.LODSpace, problem: Forms, job: dict[str, Any]) -> float:
+def local_update(space: signlod.LODSpace, problem: Forms, job: Job) -> float:
     """Time an update after σ has changed in one coarse cell."""
     sigma = problem.a.coefficients()[0]
     x = sigma.function_space.tabulate_dof_coordinates()[:, :2]
@@ -115,53 +142,40 @@ def local_update(lod_space: signlod.LODSpace, problem: Forms, job: dict[str, Any
 
     def change() -> None:
         sigma.x.array[inside] *= 1.5
-        lod_space.update(problem.a)
+        space.update(problem.a)
 
-    return timed(change, 3)[0]
+    return timed(change, repeats=3)[0]
 
 
-def measure(job: dict[str, Any]) -> dict[str, Any]:
-    """Run a job: `kind` of mesh, `N` = 1/H, `n` = 1/h, `m`, `sigma`, and `direct` or `engine`."""
+def measure(job: Job) -> dict[str, Any]:
+    """Run a job, and return its report."""
     imported = peak_memory()
-    for phase, places in PHASES.items():
-        for owner, name in places:
-            time_phase(owner, name, phase)
     if job.get("messages"):
-        for module, kind in [
-            (layout, "cells"),
-            (assembly, "cells"),
-            (parallel, "halo and coarse"),
-        ]:
-            count_messages(module, kind)
-
-    def prepare(N: int, n: int) -> tuple[Forms, Callable[[], tuple[Any, fem.Function]]]:
-        coarse = create_mesh(job["kind"], N)
-        fine = signlod.refine(coarse, (n // N).bit_length() - 1) if job.get("refine") else None
-        problem = forms(
-            fine or create_mesh(job["kind"], n), coefficient(job["sigma"], n, job.get("noise", 0))
-        )
-        if "direct" in job:
-            return problem, lambda: (None, problem.direct(job["direct"]).solve())
-        return problem, lambda: lod(problem, coarse, job)
-
+        count_messages(layout, "cells")
+        count_messages(assembly, "cells")
+        count_messages(parallel, "halo and coarse")
     warnings.simplefilter("ignore", signlod.AccuracyWarning)  # run.py compares the answers itself
-    prepare(4, 8 if job["kind"] == "hexahedron" else 64)[1]()  # loads the compiled kernels
-    problem, solve = prepare(job["N"], job["n"])
-    elapsed, (lod_space, u) = timed(solve, job.get("repeats", 1))
-    result = {"seconds": elapsed, "memory": max(COMM.allgather(peak_memory() - imported))}
-    result |= {
-        "phases": dict(seconds),
-        "sent": max(COMM.allgather(dict(sent)), key=lambda s: sum(s.values())),
+    small = job | {"N": 4, "n": 8 if job["kind"] == "hexahedron" else 64}
+    solve(small, *create_problem(small))  # loads the compiled kernels
+
+    problem, coarse = create_problem(job)
+    seconds, run = timed(lambda: solve(job, problem, coarse), job.get("repeats", 1))
+    report = {
+        "seconds": seconds,
+        "memory": max(COMM.allgather(peak_memory() - imported)),
+        "offline": run.offline,
+        "phases": dict(run.phases or {}),
+        "sent": max(COMM.allgather(dict(sent)), key=lambda by_kind: sum(by_kind.values())),
     }
-    save_answer(u, job["answer"])
+    save_answer(run.u, job["answer"])
     if job.get("loads"):
-        result["loads"] = further_loads(lod_space, problem)
+        report["loads"] = further_loads(run.space, problem)
     if job.get("update"):
-        result["update"] = local_update(lod_space, problem, job)
-    return result
+        report["update"] = local_update(run.space, problem, job)
+    return report
 
 
 if __name__ == "__main__":
-    report = measure(json.loads(sys.argv[1]))
+    result = measure(json.loads(sys.argv[1]))
     if COMM.rank == 0:
-        print(json.dumps(report))
+        print(json.dumps(result))

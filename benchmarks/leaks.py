@@ -1,4 +1,8 @@
-"""A new mesh for each design, with `rtol` and `.residual`: what is lost? Run it under mpirun."""
+"""The communicators and the memory that a long run loses. Run it under mpirun.
+
+It solves one small problem after another, each on a new mesh, as a loop over designs would. Each
+uses `rtol` and `.residual`, which create the most PETSc objects.
+"""
 
 import argparse
 import gc
@@ -11,14 +15,17 @@ from common import COMM, create_mesh, forms, say
 
 import dolfinx_signlod as signlod
 
+#: The designs that fill the caches before anything is counted.
 WARM_UP = 20
+#: A little more than MPICH has.
+MOST_COMMUNICATORS = 2100
 
 
 def free_communicators() -> int:
-    """Count the communicators that MPI will still give, up to a little more than MPICH has."""
+    """Count the communicators that MPI will still give, up to `MOST_COMMUNICATORS`."""
     taken = []
     try:
-        while len(taken) < 2100:
+        while len(taken) < MOST_COMMUNICATORS:
             taken.append(MPI.COMM_SELF.Dup())
     except MPI.Exception:
         pass

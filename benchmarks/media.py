@@ -84,7 +84,14 @@ def fitted_discs(
 def diffusion(
     sigma: fem.Function, degree: int = 1, boundary: Field | None = None, load: float = 1.0
 ) -> Forms:
-    """Return -div(σ ∇u) = f with data on the whole boundary. f is `load` times no polynomial."""
+    """Return -div(σ ∇u) = f with Dirichlet data on the whole boundary.
+
+    Args:
+        sigma: The coefficient, on the mesh of the problem.
+        degree: The degree of the element.
+        boundary: The Dirichlet data; by default 0.
+        load: The size of f. It is smooth but no polynomial, which moments would reproduce exactly.
+    """
     domain = sigma.function_space.mesh
     dim = domain.topology.dim
     V = fem.functionspace(domain, ("Lagrange", degree))

@@ -1,19 +1,16 @@
-"""Times gridlod's correctors on run.py's random problem. Runs in gridlod's own interpreter."""
+"""Time gridlod's correctors on the random problem of run.py.
+
+It runs in gridlod's own interpreter. It takes a job of contestant.py as JSON, and prints a report.
+"""
 
 import json
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 from gridlod import coef, fem, interp, lod, pglod, util
 from gridlod.world import Patch, World
-
-
-def peak_memory() -> float:
-    """Return the most memory that this process has held, in MB. common.py would need DOLFINx."""
-    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
-
+from peak import peak_memory
 
 job = json.loads(sys.argv[1])
 imported = peak_memory()
@@ -22,12 +19,12 @@ world = World(np.full(dim, job["N"]), np.full(dim, job["n"] // job["N"]))
 sigma = 10 ** np.random.default_rng(0).uniform(-1, 1, job["n"] ** dim)
 
 start = time.perf_counter()
-patches, correctors = [Patch(world, job["m"], cell) for cell in range(world.NtCoarse)], []
+patches = [Patch(world, job["m"], cell) for cell in range(world.NtCoarse)]
+correctors = []
 for patch in patches:
     oswald = interp.L2ProjectionPatchMatrix(patch, world.boundaryConditions)
-    correctors.append(
-        lod.computeBasisCorrectors(patch, oswald, coef.localizeCoefficient(patch, sigma))
-    )
+    on_patch = coef.localizeCoefficient(patch, sigma)
+    correctors.append(lod.computeBasisCorrectors(patch, oswald, on_patch))
 seconds = time.perf_counter() - start
 memory = peak_memory() - imported
 

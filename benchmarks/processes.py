@@ -1,4 +1,8 @@
-"""Running each measurement in a process of its own, for the sake of its peak memory."""
+"""Running each measurement in a process of its own, for the sake of its peak memory.
+
+A "job" is a dictionary that describes a measurement, and goes to a script as JSON. The script saves
+its solution, and prints a "report" with at least `seconds` and `memory` as its last line.
+"""
 
 import json
 import os
@@ -31,8 +35,8 @@ def run(script: str, job: Report, ranks: int = 1, python: str = sys.executable) 
 
 
 def show(name: str, report: Report) -> Report:
-    """Print a report."""
-    phases = [f"{k} {v:.2f}" for k, v in report.get("phases", {}).items() if "offline" not in k]
+    """Print the time, the memory and the phases of a report, and return the report."""
+    phases = [f"{phase} {seconds:.2f}" for phase, seconds in report.get("phases", {}).items()]
     print(f"  {name:24}{report['seconds']:7.2f} s {report['memory']:6.0f} MB  {', '.join(phases)}")
     return report
 
@@ -46,5 +50,5 @@ def agree(first: Report, second: Report, tolerance: float) -> str:
 
 
 def ratio(first: Report, second: Report, key: str = "seconds") -> str:
-    """Return a ratio as text."""
+    """Return an entry of the first report divided by that of the second, as text."""
     return f"{first[key] / second[key]:.2f}"

@@ -7,12 +7,12 @@ caches. Memory is the peak of a rank, the mesh included, less that of the import
 
 import argparse
 import json
+import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from functools import cache
 from pathlib import Path
 
 import processes
@@ -21,7 +21,9 @@ from processes import Report, agree, ratio, show
 HERE = Path(__file__).parent
 DISCS = {"medium": "discs", "n": 512, "sigma": -10}
 SPHERES = {"medium": "spheres", "n": 48, "sigma": -20}
-TABLE_SIZES = (48, 60, 80, 512, 518)
+LARGE_SPHERES = SPHERES | {"n": 80}
+#: How many further loads each solver is timed for. The total is extrapolated to 100 loads.
+FURTHER_LOADS = {"space": 99, "MUMPS": 10, "MINRES": 2}
 LABELS = {
     "MUMPS": "LinearProblem, LDLᵀ of MUMPS",
     "MINRES": "LinearProblem, MINRES with GAMG",
@@ -30,32 +32,50 @@ LABELS = {
 }
 
 
-def run(solver: str, job: Report, ranks: int = 1, turn: int = 0) -> Report:
-    """Measure a solver on a job, unless this run has done so already in the same `turn`."""
-    job = job | {"solver": solver}
-    is_in_table = ranks == 1 and "library" not in job and job["n"] in TABLE_SIZES
-    if is_in_table and solver == "space" and turn == 0:
-        job["rtol"] = True
-    if is_in_table and job["n"] == 80 and solver != "solve":
-        job["loads"] = {"space": 99, "MUMPS": 10, "MINRES": 2}[solver]
-    return _run_once(json.dumps(job, sort_keys=True), ranks, turn)
+#: The reports so far, each with the extras that it was asked for.
+_done: dict[str, list[tuple[Report, Report]]] = {}
 
 
-@cache
-def _run_once(job_as_text: str, ranks: int, turn: int) -> Report:
-    job = json.loads(job_as_text)
-    report = processes.run("racer.py", job, ranks)
-    return show(f"{job['solver']}, n = {job['n']}, {ranks} rank{'s' * (ranks > 1)}", report)
+def run(solver: str, job: Report, ranks: int = 1, turn: int = 0, **extras: int) -> Report:
+    """Measure a solver on a job of racer.py, unless an earlier part has done so.
+
+    Args:
+        solver: A key of `LABELS`.
+        job: The medium.
+        ranks: The number of ranks.
+        turn: Tells repetitions apart, which are all run.
+        extras: `rtol` or `loads`. They come after the first solve, and do not change its figures.
+    """
+    earlier = _done.setdefault(json.dumps([solver, job, ranks, turn], sort_keys=True), [])
+    for earlier_extras, report in earlier:
+        if extras.items() <= earlier_extras.items():
+            return report
+    report = processes.run("racer.py", job | extras | {"solver": solver}, ranks)
+    earlier.append((extras, report))
+    return show(f"{solver}, n = {job['n']}, {ranks} rank{'s' * (ranks > 1)}", report)
 
 
-def compare(job: Report, turns: int = 3) -> None:
-    """Print the ratios for one load. The solvers take turns, and the best time of each counts."""
+def best_of(solver_reports: list[Report]) -> Report:
+    """Return the first of some reports, with the best time of all."""
+    return solver_reports[0] | {"seconds": min(report["seconds"] for report in solver_reports)}
+
+
+def compare(job: Report, turns: int = 3, further_loads: Report | None = None) -> None:
+    """Print the ratios for one load. The solvers take turns, and the best time of each counts.
+
+    `further_loads` has some solvers time that many more, which spares the part `loads` its runs.
+    """
     print(f" {job['medium']}, sigma = {job['sigma']}")
-    rounds = [[run(solver, job, turn=turn) for solver in LABELS] for turn in range(turns)]
-    mumps, minres, space, solve = (
-        reports[0] | {"seconds": min(report["seconds"] for report in reports)}
-        for reports in zip(*rounds, strict=True)
-    )
+    extras: dict[str, Report] = {solver: {} for solver in LABELS}
+    extras["space"]["rtol"] = True
+    for solver, count in (further_loads or {}).items():
+        extras[solver]["loads"] = count
+    reports = {solver: [run(solver, job, **extras[solver])] for solver in LABELS}
+    for turn in range(1, turns):
+        for solver in LABELS:
+            reports[solver].append(run(solver, job, turn=turn))
+
+    mumps, minres, space, solve = map(best_of, reports.values())
     faster = min(mumps, minres, key=lambda report: report["seconds"])
     print(
         f"  {mumps['dofs']} dofs; MUMPS {mumps['seconds']:.2f} s\n"
@@ -74,7 +94,7 @@ def table(options: argparse.Namespace) -> None:
         compare(DISCS | {"sigma": sigma})
     compare({"medium": "fitted", "n": 60, "sigma": -10})
     compare(SPHERES, turns=2)
-    compare(SPHERES | {"n": 80}, turns=1)
+    compare(LARGE_SPHERES, turns=1, further_loads=FURTHER_LOADS)
 
 
 def image(options: argparse.Namespace) -> None:
@@ -87,14 +107,21 @@ def image(options: argparse.Namespace) -> None:
 
 def loads(options: argparse.Namespace) -> None:
     """100 smooth loads on the spheres in 80³ cells. A peer's time is extrapolated from a few."""
-    totals = {}
-    for solver in ("space", "MUMPS", "MINRES"):
-        report = run(solver, SPHERES | {"n": 80})
-        totals[solver] = report["seconds"] + 99 * report["load"]
+    reports = {
+        solver: run(solver, LARGE_SPHERES, loads=count) for solver, count in FURTHER_LOADS.items()
+    }
+    totals = {solver: report["seconds"] + 99 * report["load"] for solver, report in reports.items()}
+    for solver, report in reports.items():
         print(
             f"  {solver}: {report['load']:.2f} s a further load, {totals[solver]:.0f} s in all, "
             f"{totals[solver] / totals['space']:.1f} times the space"
         )
+
+    space = reports["space"]
+    gain_per_load = run("solve", LARGE_SPHERES)["seconds"] - space["load"]
+    if gain_per_load > 0:
+        break_even = math.ceil((space["seconds"] - space["load"]) / gain_per_load)
+        print(f"  the space passes repeated calls of solve at load {break_even}")
 
 
 def growth(options: argparse.Namespace) -> None:
@@ -110,19 +137,23 @@ def growth(options: argparse.Namespace) -> None:
 
 
 def ranks(options: argparse.Namespace) -> None:
-    """The speed on 2 ranks over that on one."""
-    for job in (DISCS | {"n": 1024}, SPHERES | {"n": 80}):
+    """The speed on 2 ranks, and the memory on each, divided by those on one rank."""
+    for job in (DISCS | {"n": 1024}, LARGE_SPHERES):
         for solver in ("space", "solve"):
             one = run(solver, job)
-            two = run(solver, job, 2)
-            print(f"  {job['medium']}, {solver}: {ratio(one, two)}; {agree(one, two, 1e-6)}")
+            two = run(solver, job, ranks=2)
+            print(
+                f"  {job['medium']}, {solver}: speed {ratio(one, two)}, "
+                f"memory {ratio(two, one, 'memory')}; {agree(one, two, 1e-6)}"
+            )
 
 
 def libraries(options: argparse.Namespace) -> None:
     """The time of a library for the patches or for the interiors of the cells, over ours."""
+    replaced_phases = {"MUMPS": "patches", "LAPACK": "interiors", "SuperLU": "interiors"}
     for job in (DISCS, SPHERES):
-        ours = run("space", job | {"library": None})
-        for library, phase in [("MUMPS", "patches"), ("LAPACK", "cells"), ("SuperLU", "cells")]:
+        ours = run("space", job)
+        for library, phase in replaced_phases.items():
             other = run("space", job | {"library": library})
             slower = ratio(other["phases"], ours["phases"], phase)
             print(f"  {job['medium']}, {library}: {slower}; {agree(other, ours, 1e-8)}")
@@ -134,16 +165,20 @@ def first_run(options: argparse.Namespace) -> None:
     program = readme.split("```python\n")[1].split("```")[0]
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"NUMBA_CACHE_DIR": folder, "XDG_CACHE_HOME": folder}
-        for name in ("first", "second"):
+        seconds = []
+        for _ in range(2):
             start = time.perf_counter()
             subprocess.run([sys.executable, "-c", program], env=environment, check=True)
-            print(f"  {name} run: {time.perf_counter() - start:.1f} s")
+            seconds.append(time.perf_counter() - start)
+    first, second = seconds
+    print(f"  first run {first:.1f} s, second {second:.1f} s: {first - second:.1f} s longer")
 
 
 def plot(options: argparse.Namespace) -> None:
     """Time against size, as docs/images/speed.png."""
     import matplotlib.pyplot as plt
 
+    # Each panel has a title, a medium, its sizes, and the largest size for the slower solvers.
     panels = [
         ("2D: 400 discs, σ = -10", DISCS, (384, 512, 1024, 2048), {"MINRES": 1024}),
         (

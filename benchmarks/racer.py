@@ -1,7 +1,17 @@
 """One measurement of race.py, in a process of its own.
 
-A job names a `solver`, a `medium`, its size `n` and its `sigma`. It may ask for `rtol`, for further
-`loads`, and for a `library` in place of a solver of ours.
+A job has these entries:
+
+    solver   "MUMPS", "MINRES", "space" or "solve"
+    medium   "discs", "spheres", "fitted" or "image"; the last needs a `path`
+    n        the size of the mesh
+    sigma    the value of σ in the inclusions
+
+and it may have these:
+
+    rtol     whether to time `rtol=1e-8` on the space too, and to measure its error
+    loads    how many further loads to time
+    library  "MUMPS", "LAPACK" or "SuperLU", to take the place of a solver of ours
 """
 
 import json
@@ -12,17 +22,18 @@ from typing import Any
 import media
 import numpy as np
 import scipy.linalg
-from common import COMM, Forms, create_mesh, h1_error, peak_memory, save_answer, timed
-from contestant import seconds as phases
-from contestant import time_phase
+from common import COMM, Forms, create_mesh, h1_error, phase_times, save_answer, timed
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, assemble_vector, set_bc
+from peak import peak_memory
 
 import dolfinx_signlod as signlod
-from dolfinx_signlod.correctors import blocks, condensed, engines
+from dolfinx_signlod.correctors import condensed
 from dolfinx_signlod.kernels import banded
 
 SEED = 2026
+#: The size of each medium for the first solve, which only loads the kernels.
+WARM_UP_SIZES = {"discs": 64, "spheres": 24, "fitted": 4, "image": 64}
 
 
 def create_problem(job: dict[str, Any], n: int) -> Forms:
@@ -87,27 +98,30 @@ def solve_with_lapack(csr: tuple, inner: np.ndarray, transpose: bool, B: np.ndar
     return True
 
 
+def use_library(name: str | None) -> None:
+    """Have a library take the place of our solver for the patches or for the cells' interiors."""
+    match name:
+        case "MUMPS":
+            condensed._MOST_DENSE_UNKNOWNS = 0
+        case "LAPACK":
+            banded._solve_banded = solve_with_lapack
+        case "SuperLU":
+            banded._solve_banded = lambda *arguments: False
+
+
 def measure(job: dict[str, Any]) -> dict[str, Any]:
-    """Run a job."""
+    """Run a job, and return its report."""
     imported = peak_memory()
-    if job.get("library") == "MUMPS":
-        condensed._LARGEST = 0
-    if job.get("library") == "LAPACK":
-        banded._solve_banded = solve_with_lapack
-    if job.get("library") == "SuperLU":
-        banded._solve_banded = lambda *arguments: False
-    small = {"discs": 64, "spheres": 24, "fitted": 4, "image": 64}[job["medium"]]
-    first_solve(job["solver"], create_problem(job | {"count": 9}, small))  # loads the kernels
+    use_library(job.get("library"))
+    first_solve(job["solver"], create_problem(job | {"count": 9}, WARM_UP_SIZES[job["medium"]]))
 
     problem = create_problem(job, job["n"])
-    if "library" in job:
-        time_phase(blocks, "solve_interior", "cells")
-        time_phase(engines.Plan, "solve", "patches")
+    before = phase_times()
     seconds, (solver, u) = timed(lambda: first_solve(job["solver"], problem))
     report = {
         "seconds": seconds,
         "memory": max(COMM.allgather(peak_memory() - imported)),
-        "phases": dict(phases),
+        "phases": dict(phase_times() - before),
         "dofs": u.function_space.dofmap.index_map.size_global,
     }
     save_answer(u, job["answer"])

@@ -1,10 +1,14 @@
-"""How often the defaults give a wrong answer, and whether they say so. Runs under mpirun too."""
+"""How often the defaults give a wrong answer, and whether they say so. Runs under mpirun too.
+
+Each set of cases is solved by LOD and by a direct fine solve. The sets "sweep", "irregular" and
+"curved" were used to tune the defaults, and "held-out" was not.
+"""
 
 import argparse
 import csv
 import itertools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +19,10 @@ from common import COMM, Forms, create_mesh, forms, h1_error, say
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod import problems
+
+#: An error above this counts as a failure, and a warning below the second as a false alarm.
+LARGE_ERROR = 0.15
+SMALL_ERROR = 0.05
 
 
 class Case(NamedTuple):
@@ -57,7 +65,8 @@ def irregular() -> Iterator[Case]:
         "stripes": lambda x: abs(4 * x[1] % 1 - 0.5) < 0.25,
         "five-disks": lambda x: np.linalg.norm(x[:2].T - centres[:, None], axis=2).min(0) < 0.11,
     }
-    meshes, contrasts = ("unstructured", "quadrilateral"), (0.07, 7, 14, 33)
+    meshes = ("unstructured", "quadrilateral")
+    contrasts = (0.07, 7, 14, 33)
     for (name, shape), kind, contrast in itertools.product(shapes.items(), meshes, contrasts):
         yield Case(name, shape, kind, contrast)
     solids = {
@@ -82,7 +91,8 @@ def curved() -> Iterator[Case]:
         ),
         "quarter-disk": lambda x: np.hypot(x[0], x[1]) < 0.63,
     }
-    meshes, contrasts = ("unstructured", "right", "quadrilateral"), (0.04, 8, 17, 120)
+    meshes = ("unstructured", "right", "quadrilateral")
+    contrasts = (0.04, 8, 17, 120)
     for (name, shape), kind, contrast in itertools.product(shapes.items(), meshes, contrasts):
         yield Case(name, shape, kind, contrast)
     solids = {
@@ -103,28 +113,30 @@ def held_out() -> Iterator[Case]:
             _blob, rng.uniform(0.4, 0.6, dim), rng.uniform(0.18, 0.3), rng.normal(size=(3, dim))
         )
         contrast = round((4 * 25 ** rng.random()) ** (-1 if i % 5 == 0 else 1), 3)
-        yield Case(f"blob-{i}", shape, kind, contrast, *((12, 36, 2) if dim == 3 else ()))
+        sizes = {"coarse_n": 12, "fine_n": 36, "layers": 2} if dim == 3 else {}
+        yield Case(f"blob-{i}", shape, kind, contrast, **sizes)
 
 
 def _blob(centre: np.ndarray, radius: float, waves: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Mark a ball whose radius varies with three plane waves."""
     y = x[: len(centre)] - centre[:, None]
     return np.linalg.norm(y, axis=0) < radius * (1 + 0.12 * np.sin(6 * waves @ y + 1).sum(axis=0))
 
 
-def run(case: Case, moments: bool = False) -> Result:
-    """Solve a case with "auto" on its nested pair, or with moments and the same H.
+def run(case: Case, moments: bool = False, interpolation: str = "auto") -> Result:
+    """Solve a case with an `interpolation` on its nested pair, or with moments and the same H.
 
     The load is 1 for the first. Moments would reproduce that, and get a load that is no polynomial.
     """
     coarse = create_mesh(case.mesh, case.coarse_n)
-    nested = case.mesh != "unstructured"
-    fine = create_mesh(case.mesh, case.fine_n) if nested else signlod.refine(coarse, 3)
+    is_regular = case.mesh != "unstructured"
+    fine = create_mesh(case.mesh, case.fine_n) if is_regular else signlod.refine(coarse, 3)
     if moments:
         problem = media.diffusion(media.two_phases(fine, case.negative, -case.contrast))
         options = {"H": 1 / case.coarse_n}
     else:
         problem = forms(fine, lambda x: np.where(case.negative(x), -case.contrast, 1.0))
-        options = {"coarse_mesh": coarse, "layers": case.layers}
+        options = {"coarse_mesh": coarse, "layers": case.layers, "interpolation": interpolation}
     u_h = problem.direct().solve()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", signlod.AccuracyWarning)
@@ -140,23 +152,26 @@ def run(case: Case, moments: bool = False) -> Result:
     )
 
 
-def report(cases: Iterator[Case], moments: bool) -> None:
+def report(cases: Iterable[Case], moments: bool, interpolation: str) -> None:
     """Run cases, and count what went wrong."""
     results = []
     for case in cases:
-        results.append(r := run(case, moments))
+        r = run(case, moments, interpolation)
+        results.append(r)
         say(
             f"{case.geometry:13}{case.mesh:14}{case.contrast:6g}  {r.interpolation:11}"
             f"error {r.error:.3f}  with rtol {r.iterated_error:.0e} in {r.steps:3} steps"
             + ("  warned" if r.warned else "")
         )
     unwarned = [r for r in results if not r.warned]
+    false_alarms = sum(r.warned and r.error < SMALL_ERROR for r in results)
     say(
         f"{len(results)} cases, {sum(r.interpolation == 'moments' for r in results)} with moments\n"
         f"median error {np.median([r.error for r in results]):.3f}\n"
+        f"errors above {LARGE_ERROR}: {sum(r.error > LARGE_ERROR for r in results)}\n"
         f"largest error with no warning: {max(r.error for r in unwarned):.3f}\n"
         f"warnings: {len(results) - len(unwarned)}\n"
-        f"warnings with an error below 0.05: {sum(r.error < 0.05 and r.warned for r in results)}\n"
+        f"warnings with an error below {SMALL_ERROR}: {false_alarms}\n"
         f"fine solution to 1e-6 with rtol=1e-8: {sum(r.iterated_error < 1e-6 for r in results)}\n"
         f"most steps without a warning: {max(r.steps for r in unwarned)}"
     )
@@ -178,15 +193,15 @@ def contrast_plot(path: Path) -> None:
     """Plot the error against the contrast, for a resolved flat interface."""
     from matplotlib.figure import Figure
 
-    coarse, fine = create_mesh("left_right", 16), create_mesh("left_right", 128)
-    contrasts, errors = np.geomspace(1.2, 300, 41), {"oswald": [], "one-sided": [], "moments": []}
+    coarse = create_mesh("left_right", 16)
+    fine = create_mesh("left_right", 128)
+    contrasts = np.geomspace(1.2, 300, 41)
+    errors = {"oswald": [], "one-sided": [], "moments": []}
     warnings.simplefilter("ignore", signlod.AccuracyWarning)
     for contrast in contrasts:
         problem = forms(fine, lambda x, c=contrast: np.where(x[1] > 0.5, -c, 1.0))
-        u_h, options = (
-            problem.direct().solve(),
-            {"bcs": problem.bcs, "layers": 3, "progress": False},
-        )
+        u_h = problem.direct().solve()
+        options = {"bcs": problem.bcs, "layers": 3, "progress": False}
         for name, values in errors.items():
             space = signlod.LODSpace(problem.a, coarse, interpolation=name, **options)
             values.append(h1_error(space.solve(problem.L).u, u_h))
@@ -207,6 +222,12 @@ if __name__ == "__main__":
         "part", choices=["sweep", "irregular", "curved", "held-out", "square", "plot"]
     )
     parser.add_argument("--moments", action="store_true", help="solve without a coarse mesh")
+    parser.add_argument(
+        "--interpolation", default="auto", help="the operator on the nested pair (%(default)s)"
+    )
+    parser.add_argument(
+        "--skip", nargs="+", default=[], metavar="GEOMETRY", help="leave out these geometries"
+    )
     arguments = parser.parse_args()
     part = arguments.part
     if part == "plot":
@@ -215,4 +236,5 @@ if __name__ == "__main__":
         square()
     else:
         sets = {"sweep": sweep, "irregular": irregular, "curved": curved, "held-out": held_out}
-        report(sets[part](), arguments.moments)
+        cases = (case for case in sets[part]() if case.geometry not in arguments.skip)
+        report(cases, arguments.moments, arguments.interpolation)

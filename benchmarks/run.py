@@ -10,6 +10,7 @@ import sys
 import processes
 from processes import Report, agree, ratio, show
 
+#: The start of most jobs. contestant.py explains their entries.
 Q1 = {"kind": "quadrilateral", "sigma": "random"}
 
 
@@ -19,7 +20,7 @@ def run(job: Report, ranks: int = 1) -> Report:
 
 
 def engines(options: argparse.Namespace) -> None:
-    """The two engines."""
+    """The time of the submesh engine, divided by that of the condensed one."""
     job = {"kind": "left_right", "sigma": "random", "N": 16, "n": 256, "m": 2}
     fast = show("condensed", run({**job, "repeats": 3}))
     slow = show("submesh", run({**job, "engine": "submesh"}))
@@ -27,13 +28,14 @@ def engines(options: argparse.Namespace) -> None:
 
 
 def peers(options: argparse.Namespace) -> None:
-    """Beside gridlod's correctors and the direct fine solve."""
+    """The paper's method beside gridlod's correctors and the direct fine solve."""
     for dim, N, m in [(2, 16, 2), (2, 32, 2), (2, 32, 3), (3, 8, 1), (3, 8, 2)]:
         job = {**Q1, "N": N, "n": 256, "m": m, "repeats": 3}
         if dim == 3:
             job |= {"kind": "hexahedron", "n": 32, "repeats": 3 if m == 1 else 1}
         print(f" {dim}D, h = 1/{job['n']}, H = 1/{N}, m = {m}")
-        ours, direct = show("LOD", run(job)), show("fine MUMPS", run({**job, "direct": "cholesky"}))
+        ours = show("LOD", run(job))
+        direct = show("fine MUMPS", run({**job, "direct": "cholesky"}))
         print(f"  LOD / fine MUMPS: {ratio(ours, direct)}; {agree(ours, direct, 0.1)}")
         if options.gridlod:
             peer = show("gridlod", processes.run("peer.py", job, python=options.gridlod))
@@ -41,7 +43,7 @@ def peers(options: argparse.Namespace) -> None:
 
 
 def ranks(options: argparse.Namespace) -> None:
-    """More ranks, for a million dofs."""
+    """Speed, memory and messages on several ranks, for a million dofs."""
     job = {**Q1, "N": 64, "n": 1024, "m": 3}
     one, two = (show(f"on {n}", run({**job, "repeats": 2}, n)) for n in (1, 2))
     print(f"  speed-up on 2 ranks: {ratio(one, two)}; {agree(one, two, 1e-9)}")
@@ -53,7 +55,7 @@ def ranks(options: argparse.Namespace) -> None:
 
 
 def growth(options: argparse.Namespace) -> None:
-    """16 times the dofs, with H/h = 16 and m = 2."""
+    """Time and memory for 16 times the dofs, with H/h = 16 and m = 2."""
     jobs = [{**Q1, "N": n // 16, "n": n, "m": 2} for n in (256, 1024)]
     small, large = (show(f"h = 1/{job['n']}", run({**job, "repeats": 2})) for job in jobs)
     print(f"  time: {ratio(large, small)}; memory: {ratio(large, small, 'memory')}")
@@ -65,7 +67,8 @@ def reuse(options: argparse.Namespace) -> None:
         sigma = "multiscale" if width == 1 else "wide"
         job = {"kind": "crossed", "N": N, "n": n, "m": 3, "sigma": sigma}
         print(f" side {width}, H = 1/{N // width}, h = 1/{n // width}: {4 * N * N} coarse cells")
-        same, noisy = show("periodic", run(job)), show("with noise", run({**job, "noise": 1e-7}))
+        same = show("periodic", run(job))
+        noisy = show("with noise", run({**job, "noise": 1e-7}))
         print(f"  gain: {ratio(noisy, same)}; {agree(same, noisy, 1e-4)}")
 
 
@@ -80,7 +83,7 @@ def large(options: argparse.Namespace) -> None:
 
 
 def loads(options: argparse.Namespace) -> None:
-    """A further load, against assembling it and a back-substitution with the fine factors."""
+    """The time for one more load, divided by the direct solver's time for it."""
     sizes = [
         ("quadrilateral", 16, 256, 2),
         ("quadrilateral", 64, 1024, 2),
@@ -110,7 +113,8 @@ def update(options: argparse.Namespace) -> None:
     for sigma, m in [("random", 2), ("random", 3), ("random-signs", 3)]:
         job = {**Q1, "sigma": sigma, "N": 32, "n": 256, "m": m, "update": True, "repeats": 3}
         report = run(job)
-        fresh, updated = report["phases"]["offline"], report["update"]
+        fresh = report["offline"]
+        updated = report["update"]
         print(
             f"  {sigma}, m = {m}: {fresh:.2f} s, then {updated:.3f} s; gain {fresh / updated:.1f}"
         )
@@ -120,10 +124,11 @@ def check(options: argparse.Namespace) -> None:
     """What the test of the space adds to the offline time, where the first choice is sound."""
     for sigma, n in [("random-signs", 256), ("flat", 128), ("multiscale", 256)]:
         job = {"kind": "left_right", "sigma": sigma, "N": 16, "n": n, "m": 3, "repeats": 3}
-        phases = run(job)["phases"]
-        added = phases["offline check"] / (phases["offline"] - phases["offline check"])
+        report = run(job)
+        checking = report["phases"]["check"]
+        added = checking / (report["offline"] - checking)
         print(
-            f"  {sigma}, h = 1/{n}: offline {phases['offline']:.2f} s, the check adds {added:.0%}"
+            f"  {sigma}, h = 1/{n}: offline {report['offline']:.2f} s, the check adds {added:.0%}"
         )
 
 

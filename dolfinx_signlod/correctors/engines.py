@@ -19,6 +19,7 @@ from dolfinx_signlod.correctors.problem import Corrector, CorrectorProblem
 from dolfinx_signlod.support.errors import SignLODError
 from dolfinx_signlod.support.petsc import Options
 from dolfinx_signlod.support.terminal import is_watched
+from dolfinx_signlod.support.timing import phase
 
 
 class Engine(NamedTuple):
@@ -63,6 +64,7 @@ class Plan:
         """The engine that `engine_name` names."""
         return ENGINES[self.engine_name]
 
+    @phase("patches")
     def solve(
         self, matrices: CellMatrices, problems: Sequence[CorrectorProblem]
     ) -> dict[int, Corrector]:

@@ -20,6 +20,7 @@ from dolfinx_signlod.correctors.summation import sum_correctors
 from dolfinx_signlod.support import ragged
 from dolfinx_signlod.support.errors import on_all_ranks
 from dolfinx_signlod.support.parallel import assign, total
+from dolfinx_signlod.support.timing import phase
 
 
 def build_basis(
@@ -47,6 +48,7 @@ def build_basis(
     return sum_correctors(constraints, plan, blocks, correctors, previous, touched)
 
 
+@phase("condensation")
 def make_blocks(
     constraints: Constraints,
     plan: Plan,

@@ -16,8 +16,10 @@ from dolfinx_signlod.correctors.engines import Plan
 from dolfinx_signlod.kernels.summation import reaching, subtract_correctors
 from dolfinx_signlod.support import ragged
 from dolfinx_signlod.support.petsc import SCALAR
+from dolfinx_signlod.support.timing import phase
 
 
+@phase("basis")
 def sum_correctors(
     constraints: Constraints,
     plan: Plan,

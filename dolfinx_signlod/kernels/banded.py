@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from dolfinx_signlod.kernels.compilation import kernel
+from dolfinx_signlod.support.timing import phase
 
 #: A matrix with more diagonals than this on either side goes to SuperLU.
 _WIDEST_BAND = 300
@@ -20,6 +21,7 @@ _WIDEST_BAND = 300
 _PIVOT_GAIN = 2
 
 
+@phase("interiors")
 def solve_interior(
     csr: tuple[np.ndarray, ...], inner: np.ndarray, B: np.ndarray, transpose: bool = False
 ) -> None:

@@ -1,9 +1,9 @@
 """Finding points in the coarse mesh, and the values of its hat functions there.
 
 Every fine cell and every fine dof is looked up, so this is compiled. For 10⁵ points or more,
-DOLFINx's `bb_tree` with `compute_colliding_cells` takes 25 to 80 times as long as `locate`. Its
+DOLFINx's `bb_tree` with `compute_colliding_cells` takes 25 to 95 times as long as `locate`. Its
 `pull_back` with Basix's `tabulate` matches `hat_values` on triangles, but takes 9 times as long
-on quadrilaterals and 16 times on hexahedra.
+on quadrilaterals and 16 times on hexahedra (`benchmarks/location.py`).
 
 Points have three coordinates in any dimension. In the kernels they are tuples, which stay in
 registers.

@@ -1,4 +1,9 @@
-"""The coarse mesh, whole on every rank, in a numbering that depends on its geometry alone."""
+"""The coarse mesh 𝒯_H, whole on every rank.
+
+Patches reach across the ranks' parts of a mesh, so each rank needs all of the coarse one. Its
+vertices and cells are put in "sweep order", which is that along the direction `geometry.SWEEP`. It
+depends on the geometry alone, so a result or a saved file does not depend on the number of ranks.
+"""
 
 import math
 from dataclasses import dataclass
@@ -26,7 +31,7 @@ class CoarseMesh:
     x: np.ndarray  # (vertex, 3)
     cells: np.ndarray  # (cell, corner): vertices, ascending
     corner_order: np.ndarray  # (cell, corner): the position of each in the reference cell
-    volumes: np.ndarray
+    volumes: np.ndarray  # of the cells
     locator: Locator
     cell_index: np.ndarray  # the global index of each cell in the user's mesh
     dof_index: np.ndarray  # the global dof of each vertex in the user's mesh
@@ -74,7 +79,10 @@ class CoarseMesh:
         return hat_values(self.locator, self.corner_order, cells.astype(np.int32, copy=False), x)
 
     def evaluation(self, x: np.ndarray) -> sp.csr_array:
-        """Return the matrix from values at the vertices to those at the points `x`; 0 outside."""
+        """Return the matrix of the hat functions at the points `x`, by (point, vertex).
+
+        The row of a point outside the mesh is empty.
+        """
         cells = locate(self.locator, x)
         inside = np.flatnonzero(cells >= 0)
         hats = self.hats(cells[inside], x[inside])
@@ -85,7 +93,7 @@ class CoarseMesh:
         return matrix
 
     def sum_at_vertices(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Add up values that are given by (cell, corner, ...)."""
+        """Add up values by (cell, corner, ...) for some cells to values by (vertex, ...)."""
         sums = np.zeros((len(self.x), *values.shape[2:]), values.dtype)
         np.add.at(sums, self.cells[cells], values)
         return sums
@@ -100,7 +108,7 @@ class CoarseMesh:
 
 
 def gather_coarse_mesh(mesh: Mesh, fine: Mesh) -> CoarseMesh:
-    """Check the user's coarse mesh against the fine one, and copy it to every rank."""
+    """Check the user's coarse mesh against the fine one, and copy it to every rank. Collective."""
     comm = fine.comm
     with on_all_ranks(comm):
         _check_pair(mesh, fine)
@@ -112,30 +120,37 @@ def gather_coarse_mesh(mesh: Mesh, fine: Mesh) -> CoarseMesh:
         geometry.cell_volumes(dolfinx.fem.functionspace(mesh, ("DG", 0))),
     )
     x, cells, volumes = gather_columns(mesh.comm, own)
-    middles = x[cells].mean(axis=1) @ geometry.SWEEP
-    # The two vertices at one point of a slit are told apart by the cells around them.
-    around = np.bincount(cells.ravel(), np.repeat(middles, cells.shape[1]))
-    dof_index = np.lexsort((around / np.bincount(cells.ravel()), x @ geometry.SWEEP))
-    cell_index = np.argsort(middles, kind="stable")
+
+    dof_index, cell_index = _sweep_order(x, cells)
     x = x[dof_index]
     cells = np.argsort(dof_index)[cells[cell_index]].astype(np.int32)
-    first = comm.bcast(x)
+    x_on_rank_0 = comm.bcast(x)  # with COMM_SELF, each rank has made a mesh of its own
     with on_all_ranks(comm):
-        if not np.array_equal(x, first):
+        if not np.array_equal(x, x_on_rank_0):
             raise SignLODError("The coarse mesh differs between ranks. Give all the same one.")
     return CoarseMesh(
-        x,
-        np.sort(cells, axis=1),
-        np.argsort(cells, axis=1),
-        volumes[cell_index],
-        create_locator(x[cells], mesh.topology.dim),
-        cell_index,
-        dof_index,
-        Function(V, name="u_coarse"),
+        x=x,
+        cells=np.sort(cells, axis=1),
+        corner_order=np.argsort(cells, axis=1),
+        volumes=volumes[cell_index],
+        locator=create_locator(x[cells], mesh.topology.dim),
+        cell_index=cell_index,
+        dof_index=dof_index,
+        template=Function(V, name="u_coarse"),
     )
 
 
+def _sweep_order(x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the vertices and the cells, each in sweep order."""
+    cell_keys = x[cells].mean(axis=1) @ geometry.SWEEP
+    # The two vertices at one point of a slit are told apart by the cells around them.
+    sums = np.bincount(cells.ravel(), np.repeat(cell_keys, cells.shape[1]))
+    mean_cell_keys = sums / np.bincount(cells.ravel())
+    return np.lexsort((mean_cell_keys, x @ geometry.SWEEP)), np.argsort(cell_keys, kind="stable")
+
+
 def _check_pair(mesh: Mesh, fine: Mesh) -> None:
+    """Refuse a coarse mesh that cannot go with the fine one, whether or not they are nested."""
     if not isinstance(mesh, Mesh):
         raise SignLODError(f"coarse_mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
     if mesh.comm.size > 1 and mesh.comm.Compare(fine.comm) not in (MPI.IDENT, MPI.CONGRUENT):

@@ -1,4 +1,10 @@
-"""The partition by a coarse mesh in which the fine one is nested, found from geometry."""
+"""The partition of the fine cells by a coarse mesh in which the fine one is nested.
+
+The paper's method needs V_H ⊂ V_h. The two meshes may come from anywhere, so the parent of each
+fine cell is found from its midpoint. This module checks that the volumes add up. The assembly
+later finds a fine cell that reaches across a coarse facet, and `constraints.lift` a slit that
+only one mesh has.
+"""
 
 import numpy as np
 
@@ -9,6 +15,9 @@ from dolfinx_signlod.meshes.fine import FineSpace
 from dolfinx_signlod.meshes.partition import Partition
 from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.support.parallel import total
+
+#: The volumes may differ by this many times the tolerance with which points are located.
+_VOLUME_TOLERANCE = 10
 
 
 class NotNested(SignLODError):
@@ -25,9 +34,10 @@ def not_nested(what: str, x: np.ndarray, dim: int) -> NotNested:
 
 
 def nested_partition(fine: FineSpace, coarse: CoarseMesh) -> Partition:
-    """Locate the midpoints of the fine cells, and check that they fill the coarse cells.
+    """Return the partition into the cells of `coarse`, which rank 0 owns for now. Collective.
 
-    Rank 0 owns all cells of the result.
+    Raises:
+        NotNested: If the fine cells do not fill the coarse ones, or V_h is not P1 or Q1.
     """
     mesh = fine.V.mesh
     if fine.degree > 1 or geometry.is_curved(mesh):
@@ -39,12 +49,14 @@ def nested_partition(fine: FineSpace, coarse: CoarseMesh) -> Partition:
             "The meshes are not nested: their cells are of different types. Make the fine mesh "
             "with refine(coarse, levels), or use interpolation='moments'."
         )
+
     midpoints = fine.midpoints()
     parent = locate(coarse.locator, midpoints)
     with on_all_ranks(fine.comm):
         if (parent < 0).any():
             what = "a fine cell lies outside the coarse mesh"
             raise not_nested(what, midpoints[parent.argmin()], coarse.dim)
+
     count = len(coarse.cells)
     partition = Partition(
         fine=fine,
@@ -60,7 +72,7 @@ def nested_partition(fine: FineSpace, coarse: CoarseMesh) -> Partition:
         boxes=None,
     )
     gap = np.abs(partition.sum_by_parent(fine.volumes) / coarse.volumes - 1)
-    if not gap.max() < 10 * coarse.locator.tolerance:
+    if not gap.max() < _VOLUME_TOLERANCE * coarse.locator.tolerance:
         what = "the fine cells do not fill a coarse cell exactly"
         raise not_nested(what, coarse.midpoints[gap.argmax()], coarse.dim)
     return partition

@@ -1,4 +1,11 @@
-"""The patches N^m(K) and P^m(K), as sparse matrices with a row for each coarse cell K."""
+"""The patches on which the correctors are solved, as sparse matrices with a row for each cell K.
+
+The standard patch of Section 3.1 grows by layers of cells that touch:
+
+    N(K) = ⋃ {K' : K' touches K},    Nᵐ(K) = N(Nᵐ⁻¹(K)).
+
+The symmetric patch Pᵐ(K) of Section 5.1 adds the mirror image of its dominant part.
+"""
 
 import math
 
@@ -10,12 +17,15 @@ from dolfinx_signlod.meshes.partition import Partition
 
 
 def default_layers(coarse: CoarseMesh) -> int:
-    """Return an m for the paper's method that grows with log(1/H): 3 from H = 1/16 to 1/64."""
+    """Return the default m of the paper's method, which is 3 from H = 1/16 to 1/64.
+
+    The error (5.4) is of order H + γᵐ, so m must grow like log(1/H).
+    """
     return max(2, math.ceil(0.55 - 0.4 * math.log2(coarse.relative_mesh_size)))
 
 
 def standard_patches(partition: Partition, cells: np.ndarray, layers: int) -> sp.csr_array:
-    """Return N^m(K) for the given cells K: all that m steps between neighbours reach."""
+    """Return Nᵐ(K) for the given cells K: all that m steps between neighbours reach."""
     patches = partition.neighbours[cells]
     for _ in range(layers - 1):
         grown = patches @ partition.neighbours
@@ -26,16 +36,16 @@ def standard_patches(partition: Partition, cells: np.ndarray, layers: int) -> sp
 
 
 def symmetric_patches(standard: sp.csr_array, mirror: sp.csr_array) -> sp.csr_array:
-    """Return P^m(K): N^m(K) and the cells that its dominant part is mirrored into."""
+    """Return Pᵐ(K), given Nᵐ(K) and the matrix from `symmetry.mirror.mirror_matrix`."""
     return (standard + standard @ mirror).sorted_indices()
 
 
 def corrector_patches(
     partition: Partition, layers: int, mirror: sp.csr_array | None
 ) -> sp.csr_array:
-    """Return the patch on which each cell's corrector is solved.
+    """Return the patch on which each cell's corrector is solved: Nᵐ(K), or with a mirror Pᵐ(K).
 
-    A mirror image that does not touch N^m(K) is left out: the corrector is zero on it.
+    A mirror image that does not touch Nᵐ(K) is left out, since the corrector is zero on it.
     """
     standard = standard_patches(partition, np.arange(partition.num_cells), layers)
     if mirror is None:

@@ -22,6 +22,14 @@ from dolfinx_signlod.support.errors import SignLODError
 _BYTES_PER_NODE = 70
 #: Lengths are measured in this metric, in which no two edges of a cell tie.
 _METRIC = np.eye(3) + 1e-7 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
+#: Shape functions within round-off of a multiple of 1/this are made exact.
+_DENOMINATOR = 4096
+#: The margin, far above the tilt of the metric, by which half a square is put on one side.
+_SHAPE_MARGIN = 1e-5
+#: An edge runs along an axis if that component has this share of its length.
+_ALONG_AXIS = 0.999
+#: A larger power of 2 could overflow in the estimate of the memory.
+_LARGEST_EXPONENT = 900
 
 
 def refine(coarse: Mesh, levels: int = 1) -> Mesh:
@@ -30,14 +38,14 @@ def refine(coarse: Mesh, levels: int = 1) -> Mesh:
     Triangles and tetrahedra are refined by edge bisection, which keeps a `left_right` mesh
     `left_right`. Curved cells keep their shape. Each fine cell stays on the rank of its parent, and
     the result has ghost cells across shared facets. For one level, a fine cell's
-    `original_cell_index`, divided by 2**dim, is the global index of its parent. Collective.
+    `original_cell_index`, divided by `2**dim`, is the global index of its parent. Collective.
 
     Args:
         coarse: A mesh of triangles, tetrahedra, quadrilaterals or hexahedra.
         levels: The number of refinements; 0 returns `coarse` itself.
 
     Returns:
-        A mesh nested in `coarse`, with H/h = 2**levels.
+        A mesh nested in `coarse`, with `H / h = 2**levels`.
 
     Raises:
         SignLODError: For bad input, or if the result would not fit in memory.
@@ -50,7 +58,9 @@ def refine(coarse: Mesh, levels: int = 1) -> Mesh:
         return coarse
     geometry.check_cell_type(coarse, "coarse")
     nodes = geometry.num_cells(coarse) * coarse.geometry.dofmaps[0].shape[1]
-    size = _BYTES_PER_NODE * nodes * 2.0 ** min(coarse.topology.dim * int(levels), 900)
+    size = (
+        _BYTES_PER_NODE * nodes * 2.0 ** min(coarse.topology.dim * int(levels), _LARGEST_EXPONENT)
+    )
     memory.require(coarse.comm, size, f"a mesh refined {levels} times", "Use fewer levels.")
 
     mesh = coarse
@@ -60,6 +70,7 @@ def refine(coarse: Mesh, levels: int = 1) -> Mesh:
 
 
 def _refine_once(mesh: Mesh) -> Mesh:
+    """Cut each cell into 2^dim children."""
     cell_type = mesh.basix_cell()
     degree = mesh.geometry.cmaps[0].degree
     options = {"lagrange_variant": basix.LagrangeVariant.equispaced, "dtype": mesh.geometry.x.dtype}
@@ -72,14 +83,15 @@ def _refine_once(mesh: Mesh) -> Mesh:
     dofs = geometry.cell_dofs(W)
 
     # A child is given by its corners in the reference cell, from which its other nodes follow.
-    from_corners = _shape_functions(
-        basix.ufl.element("Lagrange", cell_type, 1), element.basix_element.points
-    )
+    linear = basix.ufl.element("Lagrange", cell_type, 1)
+    from_corners = _shape_functions(linear, element.basix_element.points)
     patterns, pattern_of_cell = _patterns(mesh)
-    children = KDTree(points).query(from_corners @ patterns)[1]
-    names = geometry.global_dofs(W)[dofs]
-    cells = names[np.arange(len(dofs))[:, None, None], children[pattern_of_cell]]
+    _, children = KDTree(points).query(from_corners @ patterns)  # (pattern, child, node)
+    global_dofs = geometry.global_dofs(W)[dofs]
+    cells = global_dofs[np.arange(len(dofs))[:, None, None], children[pattern_of_cell]]
+    cells = cells.reshape(-1, children.shape[2])
 
+    # The parent's map gives the coordinates of the new nodes.
     x = np.empty((len(geometry.global_dofs(W)), mesh.geometry.dim), mesh.geometry.x.dtype)
     weights = _shape_functions(mesh.ufl_domain().ufl_coordinate_element(), points)
     old_nodes = mesh.geometry.dofmaps[0][: len(dofs)]
@@ -87,20 +99,27 @@ def _refine_once(mesh: Mesh) -> Mesh:
         x[dofs, axis] = mesh.geometry.x[old_nodes, axis] @ weights.T
     owned = x[: W.dofmap.index_map.size_local]
     partitioner = internals.keeping_partitioner() if mesh.comm.size > 1 else None
-    cells = cells.reshape(-1, children.shape[2])
     return dolfinx.mesh.create_mesh(mesh.comm, cells, element, owned, partitioner)
 
 
 def _shape_functions(element: basix.ufl._ElementBase, points: np.ndarray) -> np.ndarray:
-    """Return an element's basis by (point, function), exactly where it is a short fraction."""
+    """Return an element's basis by (point, function), without the round-off in values such as 1/2.
+
+    A regular grid then stays exactly regular, so that its cells are recognized as identical.
+    """
     basis = element.basix_element
     values = basis.tabulate(0, points.astype(basis.dtype))[0, :, :, 0]
-    fractions = np.rint(4096 * values) / 4096
+    fractions = np.rint(_DENOMINATOR * values) / _DENOMINATOR
     return np.where(np.abs(values - fractions) < 100 * np.finfo(basis.dtype).eps, fractions, values)
 
 
 def _patterns(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """Return cuts of the reference cell, by (cut, child, corner, axis), and that of each cell."""
+    """Return the ways to cut the reference cell, and which of them each owned cell takes.
+
+    A pattern holds the corners of the children, so the first array is by (pattern, child, corner,
+    axis). A simplex has its edges halved from the longest to the shortest. Neighbours agree on the
+    order of the edges that they share, so the new mesh is conforming.
+    """
     corners = basix.geometry(mesh.basix_cell())
     count = geometry.num_cells(mesh)
     at_corners = (corners[:, None] + corners) / 2  # the cell, shrunk towards each corner
@@ -114,15 +133,15 @@ def _patterns(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
         [np.linalg.norm(x[nodes[:, i]] - x[nodes[:, j]], axis=1) for i, j in edges]
     )
     orders = np.argsort(-lengths, axis=1)
-    _, first, pattern_of_cell = np.unique(
-        orders @ 6 ** np.arange(len(edges)), return_index=True, return_inverse=True
-    )
+    codes = orders @ len(edges) ** np.arange(len(edges))  # one number for each order
+    _, first, pattern_of_cell = np.unique(codes, return_index=True, return_inverse=True)
     patterns = [_bisected(corners, [edges[i] for i in order]) for order in orders[first]]
     if mesh.topology.dim == 2:
         longest = np.array(edges)[orders[:, 0]]
         ends = mesh.geometry.x[np.take_along_axis(nodes, longest, axis=1)]
         pattern_of_cell[_keeps_its_shape(lengths, ends[:, 1] - ends[:, 0])] = len(patterns)
-        patterns.append(np.concatenate([at_corners, [(corners.sum(axis=0) - corners) / 2]]))
+        in_the_middle = (corners.sum(axis=0) - corners) / 2
+        patterns.append(np.concatenate([at_corners, [in_the_middle]]))
     return np.reshape(patterns, (-1, 2**mesh.topology.dim, *corners.shape)), pattern_of_cell
 
 
@@ -133,8 +152,8 @@ def _keeps_its_shape(lengths: np.ndarray, longest_edges: np.ndarray) -> np.ndarr
     one of them if its longest edge runs along an axis, which is what DOLFINx does on a grid whose
     coordinates are exact.
     """
-    along_axis = np.abs(longest_edges).max(axis=1) > 0.999 * lengths.max(axis=1)
-    limit = np.sqrt(0.5 + np.where(along_axis, -1e-5, 1e-5))
+    along_axis = np.abs(longest_edges).max(axis=1) > _ALONG_AXIS * lengths.max(axis=1)
+    limit = np.sqrt(0.5 + np.where(along_axis, -_SHAPE_MARGIN, _SHAPE_MARGIN))
     return lengths.min(axis=1) > limit * lengths.max(axis=1)
 
 

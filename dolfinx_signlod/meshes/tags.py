@@ -1,11 +1,15 @@
-"""Carrying mesh tags from the coarse mesh to a nested one."""
+"""Carrying mesh tags from the coarse mesh to a nested one.
+
+The "carrier" of a point is the smallest coarse cell, facet, edge or vertex that holds it. Its
+vertices are those whose hat functions are not zero there. A fine entity is part of a coarse one of
+the same dimension if their midpoints have the same carrier.
+"""
 
 import dolfinx
 import numpy as np
 import scipy.sparse as sp
 from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_signlod.kernels.location import midpoints
 from dolfinx_signlod.meshes.coarse import gather_coarse_mesh
 from dolfinx_signlod.meshes.fine import FineSpace
 from dolfinx_signlod.meshes.nesting import nested_partition
@@ -35,28 +39,28 @@ def transfer_tags(tags: MeshTags, coarse: Mesh, fine: Mesh) -> MeshTags:
     nested_partition(FineSpace(V), whole)  # for its checks
 
     def carriers(points: np.ndarray) -> sp.csr_array:
-        """Return the vertices of the smallest coarse entity that holds each point."""
+        """Return a 1 for each vertex of each point's carrier, by (point, vertex)."""
         return (whole.evaluation(points) != 0).astype(np.int32)
 
     own = _midpoints(coarse, dim, tags.indices), tags.values
-    middles, values = gather_columns(coarse.comm, own)
+    tagged_midpoints, values = gather_columns(coarse.comm, own)
+    tagged = carriers(tagged_midpoints)
     fine.topology.create_entities(dim)
     entities = fine.topology.index_map(dim)
     local = np.arange(entities.size_local + entities.num_ghosts, dtype=np.int32)
-    tagged = carriers(middles)
     holding = carriers(_midpoints(fine, dim, local))
+
+    # Two carriers are the same if the vertices that they have in common are all those of either.
     common = (holding @ tagged.T).tocoo()
-    same = (common.data == holding.sum(axis=1)[common.row]) & (
-        common.data == tagged.sum(axis=1)[common.col]
-    )
+    same = common.data == holding.sum(axis=1)[common.row]
+    same &= common.data == tagged.sum(axis=1)[common.col]
     found, first = np.unique(common.row[same], return_index=True)
-    result = dolfinx.mesh.meshtags(
-        fine, dim, found.astype(np.int32), values[common.col[same][first]]
-    )
+    parents = common.col[same][first]
+    result = dolfinx.mesh.meshtags(fine, dim, found.astype(np.int32), values[parents])
     result.name = tags.name
     return result
 
 
 def _midpoints(mesh: Mesh, dim: int, entities: np.ndarray) -> np.ndarray:
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    return midpoints(mesh.geometry.x, dolfinx.mesh.entities_to_geometry(mesh, dim, entities))
+    return dolfinx.mesh.compute_midpoints(mesh, dim, entities)

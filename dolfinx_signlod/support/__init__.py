@@ -1,1 +1,1 @@
-"""What every layer uses: errors, MPI, PETSc, memory. Knows nothing of the method."""
+"""What every layer uses: errors, MPI, PETSc, memory and timers. It knows nothing of the method."""

@@ -1,4 +1,8 @@
-"""The package's exception and warning, and how they reach every rank."""
+"""The package's exception and warning, and how an error reaches every rank.
+
+If only one rank raised, the others would wait for it in their next collective call for ever. So
+code that can fail on one rank alone runs inside `on_all_ranks`.
+"""
 
 import contextlib
 import functools
@@ -11,7 +15,11 @@ from mpi4py import MPI
 
 
 class SignLODError(Exception):
-    """Bad input or a failed solve. Raised on every rank, with the cause and a remedy."""
+    """Bad input, or a solve that has failed.
+
+    It is raised on every rank, so a program can catch it and go on. The message names the cause and
+    a remedy.
+    """
 
 
 class FactorizationError(SignLODError):
@@ -19,7 +27,10 @@ class FactorizationError(SignLODError):
 
 
 class AccuracyWarning(UserWarning):
-    """A problem, space or solution should not be trusted. Says what was seen and what to try."""
+    """A problem, a space or a solution should not be trusted.
+
+    The message says what was seen, and what to try.
+    """
 
 
 def warn(message: str) -> None:
@@ -31,12 +42,17 @@ def warn(message: str) -> None:
 
 @contextlib.contextmanager
 def on_all_ranks(comm: MPI.Intracomm) -> Iterator[None]:
-    """Run a block without communication, and raise on every rank if it fails on any."""
+    """Run a block, and raise on every rank if it fails on any. Collective.
+
+    The block itself must not communicate. All ranks get the error of the lowest rank that has one,
+    as a `SignLODError`.
+    """
     error: Exception | None = None
     try:
         yield
     except Exception as caught:
         error = caught
+
     first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
     if first == comm.size:
         return

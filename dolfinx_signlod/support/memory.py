@@ -1,4 +1,8 @@
-"""Refusing a request that cannot fit in memory."""
+"""Refusing a request that cannot fit in memory, before the system kills the job without a word.
+
+Three things can limit a rank: the free memory of its node, the cgroup of its job or container, and
+its address space.
+"""
 
 import resource
 from collections.abc import Iterator
@@ -14,6 +18,8 @@ from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 OWN_CGROUPS = Path("/proc/self/cgroup")
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 _REMEDY = "Use fewer layers, a smaller ratio H/h, or more nodes."
+#: Callers estimate the arrays that last. This factor allows for the work arrays.
+_MARGIN = 1.3
 
 
 def available(ranks_on_node: int) -> float:
@@ -59,6 +65,7 @@ def room(comm: MPI.Intracomm) -> float:
 
 
 def _ranks_on_node(comm: MPI.Intracomm) -> int:
+    """Return how many of the ranks share this rank's memory. Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     count = node.Get_size()
     node.Free()
@@ -66,8 +73,15 @@ def _ranks_on_node(comm: MPI.Intracomm) -> int:
 
 
 def require(comm: MPI.Intracomm, size: float, purpose: str, remedy: str = _REMEDY) -> None:
-    """Raise on all ranks unless each has room for `size` more bytes, and work arrays on top."""
-    size *= 1.3
+    """Raise on all ranks unless each has room for some more bytes. Collective.
+
+    Args:
+        comm: The ranks.
+        size: The bytes that this rank is about to take.
+        purpose: What they are for, as the subject of a sentence in the error.
+        remedy: The last sentence of the error.
+    """
+    size *= _MARGIN
     ranks_on_node = _ranks_on_node(comm)
     with on_all_ranks(comm):
         if size > (free := available(ranks_on_node)):

@@ -1,4 +1,8 @@
-"""Sharing work and data between ranks."""
+"""Sharing work and data between ranks.
+
+Every function here that takes a communicator is collective. A "table" is a list of arrays with one
+length, its columns.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,6 +15,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _lasting_communicators: list[MPI.Intracomm] = []
+#: Sides of a bounding box that are within this share of the longest one count as equally long.
+_NEARLY_LONGEST = 0.999
 
 
 def lasting_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
@@ -38,7 +44,7 @@ def exchange(comm: MPI.Intracomm, outbox: Iterable[tuple[int, Any]]) -> list[Any
     parcels: list[list[Any]] = [[] for _ in range(comm.size)]
     for rank, item in outbox:
         parcels[rank].append(item)
-    own = parcels[comm.rank]
+    own = parcels[comm.rank]  # kept back, so that it is not pickled and copied
     parcels[comm.rank] = []
     received = comm.alltoall(parcels)
     received[comm.rank] = own
@@ -48,15 +54,15 @@ def exchange(comm: MPI.Intracomm, outbox: Iterable[tuple[int, Any]]) -> list[Any
 def deliver(
     comm: MPI.Intracomm, ranks: np.ndarray, table: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
-    """Send each row of a table, given as its columns, to a rank. Returns the rows received."""
-    receivers = np.union1d(ranks, [comm.rank])
+    """Send row i of a table to the rank `ranks[i]`. Return the table of the rows received."""
+    receivers = np.union1d(ranks, [comm.rank])  # so that each rank gets a table, if an empty one
     masks = ((rank, ranks == rank) for rank in receivers)
     received = exchange(comm, ((rank, [column[mask] for column in table]) for rank, mask in masks))
     return [np.concatenate(parts) for parts in zip(*received, strict=True)]
 
 
 def gather_columns(comm: MPI.Intracomm, table: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Join the ranks' rows of a table, which is given as its columns, on every rank."""
+    """Join the ranks' tables to one, on every rank."""
     return [np.concatenate(parts) for parts in zip(*comm.allgather(table), strict=True)]
 
 
@@ -74,35 +80,58 @@ def even_shares(count: int, parts: int) -> np.ndarray:
 
 
 def bisect(points: np.ndarray, costs: np.ndarray, parts: int) -> np.ndarray:
-    """Split points into compact parts of equal cost, by recursive coordinate bisection."""
+    """Split points into compact parts of equal cost, by recursive coordinate bisection.
+
+    Args:
+        points: The coordinates, by (point, axis).
+        costs: The cost of each point.
+        parts: The number of parts.
+
+    Returns:
+        The part of each point.
+    """
     part = np.zeros(len(points), dtype=np.int32)
     if parts == 1 or len(points) < 2:
         return part
     extent = np.ptp(points, axis=0)
-    axis = np.argmax(extent >= 0.999 * extent.max())
+    axis = np.argmax(extent >= _NEARLY_LONGEST * extent.max())
     order = np.argsort(points[:, axis], kind="stable")
-    middles = np.cumsum(costs[order]) - costs[order] / 2
-    left, right = np.split(order, [np.searchsorted(middles, costs.sum() * (parts // 2) / parts)])
-    part[left] = bisect(points[left], costs[left], parts // 2)
-    part[right] = parts // 2 + bisect(points[right], costs[right], parts - parts // 2)
+    left_parts = parts // 2
+    cost_up_to_middle = np.cumsum(costs[order]) - costs[order] / 2
+    cut = np.searchsorted(cost_up_to_middle, costs.sum() * left_parts / parts)
+    left, right = np.split(order, [cut])
+    part[left] = bisect(points[left], costs[left], left_parts)
+    part[right] = left_parts + bisect(points[right], costs[right], parts - left_parts)
     return part
 
 
 def assign[Key](offers: Sequence[Mapping[Key, float]]) -> dict[Key, int]:
-    """Give each task to one of the ranks that offer to do it, so that the loads are even.
+    """Give each task to one of the ranks that offer to do it, so that their work is even.
+
+    The tasks with the fewest ranks to choose from go first, and among those the costliest. Each
+    goes to the rank with the least work so far.
 
     Args:
         offers: For each rank, the cost of each task that it could do.
+
+    Returns:
+        The rank of each task.
     """
     bidders: dict[Key, list[int]] = {}
     for rank, offer in enumerate(offers):
-        for key in offer:
-            bidders.setdefault(key, []).append(rank)
-    loads = [0.0] * len(offers)
+        for task in offer:
+            bidders.setdefault(task, []).append(rank)
+
+    def urgency(task: Key) -> tuple[int, float]:
+        ranks = bidders[task]
+        return len(ranks), -offers[ranks[0]][task]
+
+    work = [0.0] * len(offers)
     homes = {}
-    for key in sorted(bidders, key=lambda k: (len(bidders[k]), -offers[bidders[k][0]][k])):
-        homes[key] = rank = min(bidders[key], key=loads.__getitem__)
-        loads[rank] += offers[rank][key]
+    for task in sorted(bidders, key=urgency):
+        rank = min(bidders[task], key=work.__getitem__)
+        homes[task] = rank
+        work[rank] += offers[rank][task]
     return homes
 
 

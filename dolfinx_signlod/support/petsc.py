@@ -1,4 +1,8 @@
-"""PETSc matrices and solvers that report failure and leave no global options behind."""
+"""PETSc's matrices and solvers, made from NumPy and SciPy arrays.
+
+The solvers turn a failure into an error with a remedy, and leave no options behind in PETSc's
+global database. The last part moves rows and entries of distributed objects between ranks.
+"""
 
 import operator
 from collections.abc import Iterator, Mapping
@@ -25,6 +29,10 @@ SKIP_NULL_PIVOTS: Options = {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-13}
 #: For a second attempt: stricter pivoting, and room for the fill that it causes.
 CAREFUL: Options = {"mat_mumps_cntl_1": 0.3, "mat_mumps_icntl_14": 2000}
 
+#: ICNTL(14) of MUMPS is the work space that it adds to its own estimate, in percent. These are the
+#: values for the attempts after it has run out.
+_MORE_ROOM = (1000, 10_000)
+#: For how many different numbers of loads `ManyLoads` keeps its arrays.
 _MOST_BUFFERS = 8
 _PREFIX = "dolfinx_signlod_"
 # Values of INFOG(1), from the users' guide of MUMPS.
@@ -47,6 +55,7 @@ def direct(symmetric: bool) -> dict[str, Any]:
 
 @contextmanager
 def _in_database(options: Options) -> Iterator[None]:
+    """Put options into PETSc's database under the package's prefix, for the length of a block."""
     database = PETSc.Options(_PREFIX)
     try:
         for name, value in options.items():
@@ -63,7 +72,7 @@ def create_solver(A: PETSc.Mat, options: Options, remedy: str = _FOR_MEMORY) -> 
     If pivoting has outgrown the work space that MUMPS had planned, it gets more. `remedy` ends
     the error for too little memory.
     """
-    for relaxation in (None, 1000, 10_000):
+    for relaxation in (None, *_MORE_ROOM):
         more_room = {} if relaxation is None else {"mat_mumps_icntl_14": relaxation}
         ksp = _set_up(A, {**options, **more_room})
         code = _mumps_error(ksp)
@@ -78,6 +87,7 @@ def create_solver(A: PETSc.Mat, options: Options, remedy: str = _FOR_MEMORY) -> 
 
 
 def _set_up(A: PETSc.Mat, options: Options) -> PETSc.KSP:
+    """Make one attempt. If MUMPS runs out of memory, the solver is returned with that error."""
     ksp = PETSc.KSP().create(A.comm)
     ksp.setOptionsPrefix(_PREFIX)
     ksp.setOperators(A)
@@ -115,19 +125,24 @@ class ManyLoads:
         self._buffers: dict[int, tuple[np.ndarray, list[PETSc.Mat]]] = {}  # by number of loads
 
     def solve(self, ksp: PETSc.KSP, B: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """Solve for each row of `B`. The result is NaN on failure, and lasts till the next call."""
+        """Solve for loads by (column, unknown).
+
+        The result is NaN if the solver fails. The next call overwrites it.
+        """
         if len(B) not in self._buffers:
             if len(self._buffers) == _MOST_BUFFERS:
                 self._buffers.clear()
             arrays = np.zeros((2, len(B), self._size), SCALAR)
             self._buffers[len(B)] = arrays, [dense_view(array) for array in arrays]
         arrays, matrices = self._buffers[len(B)]
-        arrays[0] = B
+        loads, solutions = arrays
+        loads[:] = B
+        solve = ksp.matSolveTranspose if transpose else ksp.matSolve
         try:
-            (ksp.matSolveTranspose if transpose else ksp.matSolve)(*matrices)
+            solve(*matrices)
         except PETSc.Error:
-            arrays[1] = np.nan
-        return arrays[1]
+            solutions[:] = np.nan
+        return solutions
 
 
 def dense_view(array: np.ndarray) -> PETSc.Mat:
@@ -142,8 +157,12 @@ def serial_matrix(A: sp.csr_array) -> PETSc.Mat:
 
 
 def _csr(A: sp.csr_array) -> tuple[np.ndarray, ...]:
-    arrays = zip((A.indptr, A.indices, A.data), (INDEX, INDEX, SCALAR), strict=True)
-    return tuple(array.astype(dtype, copy=False) for array, dtype in arrays)
+    """Return the arrays of a matrix in PETSc's types, without a copy where they have them."""
+    return (
+        A.indptr.astype(INDEX, copy=False),
+        A.indices.astype(INDEX, copy=False),
+        A.data.astype(SCALAR, copy=False),
+    )
 
 
 def sum_matrices(
@@ -163,8 +182,9 @@ def sum_matrices(
         triplets = deliver(comm, np.searchsorted(starts, part.row, side="right") - 1, triplets)
     values, i, j = triplets
     own = sp.csr_array((values, (i - starts[comm.rank], j)), shape=(rows, part.shape[1]))
-    sizes = (rows, part.shape[0]), (rows if columns is None else columns, part.shape[1])
-    return PETSc.Mat().createAIJ(sizes, csr=_csr(own), comm=comm)
+    row_sizes = rows, part.shape[0]
+    column_sizes = rows if columns is None else columns, part.shape[1]
+    return PETSc.Mat().createAIJ((row_sizes, column_sizes), csr=_csr(own), comm=comm)
 
 
 def sum_whole_matrices(comm: MPI.Intracomm, part: sp.csr_array, bounds: np.ndarray) -> PETSc.Mat:
@@ -199,6 +219,7 @@ class Gather:
     """Picks any entries of a distributed array, by their global indices. Collective."""
 
     def __init__(self, comm: MPI.Intracomm, owned: int, indices: np.ndarray) -> None:
+        """Plan to pick `indices` from an array of which this rank owns `owned` entries."""
         self._whole = PETSc.Vec().createMPI((owned, None), comm=comm)
         self._picked = PETSc.Vec().createSeq(len(indices), comm=MPI.COMM_SELF)
         chosen = PETSc.IS().createGeneral(indices, comm=MPI.COMM_SELF)
@@ -207,6 +228,7 @@ class Gather:
     def _run(
         self, values: np.ndarray, source: PETSc.Vec, target: PETSc.Vec, back: bool
     ) -> np.ndarray:
+        """Scatter `values` with the two vectors as views, so that nothing is copied."""
         values = np.require(values, SCALAR, ["C", "W"])
         result = np.zeros(target.local_size, SCALAR)
         source.resetArray()  # in case the last call was interrupted

@@ -1,4 +1,9 @@
-"""Lists of arrays of different lengths, and sparse matrices that stand for such lists."""
+"""Lists of arrays of different lengths, such as the cells of each patch.
+
+Such a list is stored as one array with `offsets`, or as the pattern of a sparse matrix whose rows
+are the arrays. Products of those matrices then compose relations: patches times neighbours are the
+patches with one more layer.
+"""
 
 from collections.abc import Sequence
 from hashlib import sha256
@@ -49,7 +54,11 @@ def runs(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 
 def digest(*parts: bytes | np.ndarray) -> bytes:
-    """Return a fingerprint that is long enough never to collide."""
+    """Return a key that is equal for arrays with the same bytes, on all ranks and in all runs.
+
+    It names blocks, patterns, lifts and corrector problems, so that each is computed once. With 128
+    bits, two different inputs never share it in practice. Arrays must be contiguous.
+    """
     result = sha256()
     for part in parts:
         result.update(part)  # type: ignore[arg-type]

@@ -1,4 +1,7 @@
-"""Whether a person is watching the output."""
+"""Whether a person is watching the output, and so should see a progress bar.
+
+Under MPI a rank writes to a pipe even then, so the question goes on to the launcher.
+"""
 
 import os
 import stat
@@ -23,6 +26,7 @@ def is_watched() -> bool:
 
 @cache
 def _launcher_is_at_a_terminal() -> bool:
+    """Tell whether the nearest MPI launcher above this process writes its errors to a terminal."""
     with suppress(psutil.Error, OSError):
         for process in psutil.Process().parents():
             if process.name().startswith(_LAUNCHERS):
