@@ -1,11 +1,12 @@
 """The T-coercivity tools and the paper's problems."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import scipy.linalg
-import ufl
 from dolfinx import fem
 from helpers import (
     COMM,
@@ -47,7 +48,8 @@ def test_T_H_keeps_the_kernel_and_flips_the_dominant_side(conforming):
     assert tools.is_conforming
     assert abs(gathered(space.interpolate(tools.T(w)))[1]).max() > 1e-3
     assert abs(gathered(space.interpolate(tools.T_H(w)))[1]).max() < 1e-12
-    (x, values), flipped = gathered(w), gathered(tools.T_H(w))[1]
+    x, values = gathered(w)
+    flipped = gathered(tools.T_H(w))[1]
     dominant = x[:, 1] > 0.499 if upper else x[:, 1] < 0.501
     assert np.allclose(flipped[dominant], -values[dominant], rtol=0, atol=1e-13)
     assert distance(tools.T(tools.T(w)), w) < 1e-12
@@ -70,7 +72,8 @@ def test_dual_functions(conforming):
 
 def test_constants(conforming):
     problem, tools, *_ = conforming
-    whole, kernel = tools.contrast_condition(), tools.contrast_condition(kernel=True)
+    whole = tools.contrast_condition()
+    kernel = tools.contrast_condition(kernel=True)
     assert (whole.constant, whole.contrast, whole.alpha) == pytest.approx((2, 4, 0.5))
     assert 2 < kernel.constant < np.inf
     assert analysis.inf_sup_constant(problem.a, problem.bcs) == pytest.approx(3 / 5)
@@ -112,27 +115,57 @@ def test_critical_contrasts_of_the_square():
     assert analysis.inf_sup_constant(problem.a, problem.bcs) < 1e-8
 
 
-def test_spectrum_on_the_kernel_against_dense_algebra():
+@pytest.fixture(scope="module")
+def dense_kernel():
+    """A small problem, a dense basis W of the kernel of I_H, and the Laplacians of Ω₊ and Ω₋."""
     problem = diffusion(box(4, comm=MPI.COMM_SELF), box(16, comm=MPI.COMM_SELF), flat(10.0))
     space = problem.space(layers=1, interpolation="oswald")
     units = np.eye(17**2)
-    columns, v = [], fem.Function(problem.V)
-    for unit in units:
-        v.x.array[:] = unit
-        columns.append(space.interpolate(v).x.array.real.copy())
-    W = scipy.linalg.null_space(
-        np.vstack([np.transpose(columns), units[problem.bcs[0].dof_indices()[0]]])
-    )
-    parts = []
-    for side in (flat(0.0), lambda x: 1 - flat(0.0)(x)):
-        A = fem.assemble_matrix(fem.form(diffusion(None, problem.V.mesh, side).a))
-        parts.append(W.T @ A.to_dense().real @ W)
-    shares = scipy.linalg.eigvalsh(parts[0], parts[0] + parts[1])
+    I_H = apply_to_columns(space.interpolate, problem.V, units)
+    W = scipy.linalg.null_space(np.vstack([I_H, units[problem.bcs[0].dof_indices()[0]]]))
+
+    def laplacian(weight):
+        form = fem.form(diffusion(None, problem.V.mesh, weight).a)
+        return fem.assemble_matrix(form).to_dense().real
+
+    return problem, W, laplacian(flat(0.0)), laplacian(lambda x: 1 - flat(0.0)(x))
+
+
+def apply_to_columns(operator, V, matrix):
+    v = fem.Function(V)
+    results = []
+    for column in matrix.T:
+        v.x.array[:] = column
+        results.append(operator(v).x.array.real.copy())
+    return np.transpose(results)
+
+
+def test_spectrum_on_the_kernel_against_dense_algebra(dense_kernel):
+    problem, W, *laplacians = dense_kernel
+    plus, minus = (W.T @ A @ W for A in laplacians)
+    shares = scipy.linalg.eigvalsh(plus, plus + minus)
     shares = shares[abs(shares - 0.5) < 0.5 - 1e-8]
     arguments = problem.a, problem.bcs, problem.coarse
     assert analysis.critical_contrasts(*arguments) == pytest.approx(shares / (1 - shares))
-    expected = abs(scipy.linalg.eigvalsh(parts[0] - 10 * parts[1], parts[0] + 10 * parts[1])).min()
+    expected = abs(scipy.linalg.eigvalsh(plus - 10 * minus, plus + 10 * minus)).min()
     assert analysis.inf_sup_constant(*arguments) == pytest.approx(expected)
+
+
+def test_constant_of_T_H_against_dense_algebra(dense_kernel):
+    """C±(T_H) is the largest |w - T_H w| on Ω₊ over |w| on Ω₋ in the kernel; see (4.6)."""
+    problem, W, plus, minus = dense_kernel
+    tools = analysis.TCoercivity(problem.a, problem.coarse, MIRROR, problem.bcs)
+    difference = W - apply_to_columns(tools.T_H, problem.V, W)
+    numerator = difference.T @ plus @ difference
+    energies, directions = np.linalg.eigh(W.T @ minus @ W)
+    in_minus = energies > 1e-9
+    assert abs(numerator @ directions[:, ~in_minus]).max() < 1e-9  # or the constant is infinite
+    unit = directions[:, in_minus] / np.sqrt(energies[in_minus])
+    expected = np.sqrt(np.linalg.eigvalsh(unit.T @ numerator @ unit).max())
+
+    condition = tools.contrast_condition(kernel=True)
+    assert condition.constant == pytest.approx(expected, rel=1e-6)
+    assert condition.alpha == pytest.approx(1 - expected / 2 / np.sqrt(10), rel=1e-6)
 
 
 def test_decay_shows_resonance():
@@ -149,21 +182,33 @@ def test_decay_shows_resonance():
 
 def test_prolongation():
     problem = diffusion(box(3), 2)
-    u_H, u = problem.space().solve(problem.L).u_coarse, fem.Function(problem.V)
+    u_H = problem.space().solve(problem.L).u_coarse
+    u = fem.Function(problem.V)
     analysis.prolongation(problem.V, problem.coarse).mult(u_H.x.petsc_vec, u.x.petsc_vec)
     assert distance(u, on_fine(u_H, problem.V)) < 1e-12
 
 
 def test_linear_convergence_in_3d(vertices_only):
-    problem, errors = problems.flat_interface(contrast=3, dim=3, level=0.5), []
+    """The plain coarse FEM converges linearly too, so the distance to the fine FEM is also tested.
+
+    For a smooth load that of the paper's method falls nearly like H². That of the coarse FEM falls
+    like H, from 0.44 to 0.21.
+    """
+    experiment = problems.flat_interface(contrast=3, dim=3, level=0.5)
+    to_exact = []
+    to_fine = []
     for n, layers in [(2, 1), (4, 2), (8, 2)]:
-        coarse = problem.create_mesh(COMM, n)
-        fine = signlod.refine(coarse, 1)
-        a, L, bcs = problem.forms(fine)
-        x = ufl.SpatialCoordinate(fine)
-        exact = x[0] * (x[0] - 1) * x[1] * (x[1] - 1) * (x[1] - 0.5) * x[2] * (x[2] - 1)
-        exact *= ufl.conditional(ufl.real(x[1]) > 0.5, 1, -3)
-        u = signlod.LODSpace(a, coarse, bcs=bcs, layers=layers).solve(L).u
-        errors.append(h1_error(u, exact))
-    assert np.log2(np.divide(errors[:-1], errors[1:])).min() > 0.95
-    assert distance(u, nodal(u.function_space, problem.exact)) < 0.1
+        problem = diffusion(experiment.create_mesh(COMM, n), 1)
+        a, L, bcs = experiment.forms(problem.V.mesh)
+        problem = replace(problem, a=a, L=L, bcs=bcs)
+        space = problem.space(layers=layers)
+        u = space.solve(L).u
+        # The solution is cubic in each coordinate on each cell, so Q3 holds it exactly.
+        exact = nodal(fem.functionspace(problem.V.mesh, ("Lagrange", 3)), experiment.exact)
+        to_exact.append(h1_error(u, exact))
+        in_basis = space.solve(L, source_correctors=False).u  # they would make up for a poor basis
+        to_fine.append(h1_error(in_basis, problem.fine_solution()))
+    assert np.log2(np.divide(to_exact[:-1], to_exact[1:])).min() > 0.95
+    assert np.log2(to_fine[1] / to_fine[2]) > 1.5
+    assert to_fine[2] < 0.11
+    assert distance(u, nodal(u.function_space, experiment.exact)) < 0.1

@@ -15,7 +15,6 @@ from helpers import (
     diffusion,
     distance,
     flat,
-    gathered,
     h1_error,
     nodal,
     on_fine,
@@ -73,8 +72,16 @@ def test_interpolation_is_a_projection_and_correctors_are_in_its_kernel(problem,
     coefficients = space.basis.createVecRight()
     coefficients.array[:] = np.random.default_rng(COMM.rank).normal(size=coefficients.local_size)
     v_H = space.interpolate(space.reconstruct(coefficients))  # I_H (1 - Q_m) v_H
-    expected, found = np.concatenate(COMM.allgather(coefficients.array)), gathered(v_H)[1]
-    assert np.allclose(np.sort(found[found != 0]), np.sort(expected), rtol=0, atol=1e-10)
+
+    # The coefficients belong to the inner vertices, in the order of the coarse space's dofs.
+    W = v_H.function_space
+    owned = W.dofmap.index_map.size_local
+    x = np.concatenate(W.mesh.comm.allgather(W.tabulate_dof_coordinates()[:owned]))
+    found = np.concatenate(W.mesh.comm.allgather(v_H.x.array[:owned]))
+    inner = (abs(x[:, : W.mesh.topology.dim] - 0.5) < 0.499).all(axis=1)
+    expected = np.concatenate(COMM.allgather(coefficients.array))
+    assert np.allclose(found[inner], expected, rtol=0, atol=1e-10)
+    assert not found[~inner].any()
     assert distance(space.interpolate(on_fine(v_H, problem.V)), v_H) < 1e-10
 
 
@@ -124,7 +131,8 @@ def test_fewer_coarse_cells_than_ranks(cell, engine):
     problem.a += ufl.inner(*problem.arguments) * ufl.dx
     problem.bcs = []
     space = problem.space(engine=engine)
-    solution, u_h = space.solve(problem.L), problem.fine_solution()
+    solution = space.solve(problem.L)
+    u_h = problem.fine_solution()
     assert distance(solution.u_coarse, space.interpolate(u_h)) < 1e-10
 
 
@@ -154,7 +162,8 @@ def test_basis_matrix_is_what_solve_uses(vertices_only):
     W = solution.u_coarse.function_space
     owned = W.dofmap.index_map.size_local
     free = (abs(W.tabulate_dof_coordinates()[:owned, :2] - 0.5) < 0.49).all(axis=1)
-    u_H, u = space.basis.createVecRight(), fem.Function(problem.V)
+    u_H = space.basis.createVecRight()
+    u = fem.Function(problem.V)
     u_H.array[:] = solution.u_coarse.x.array[:owned][free]
     space.basis.mult(u_H, u.x.petsc_vec)
     assert distance(u, solution.u) < 1e-12
@@ -162,11 +171,13 @@ def test_basis_matrix_is_what_solve_uses(vertices_only):
 
 def test_many_loads_superpose():
     problem = diffusion(box(4), 2)
-    space, v = problem.space(), problem.arguments[1]
+    space = problem.space()
+    v = problem.arguments[1]
     f = nodal(problem.V, rough)
     load = fem.form(ufl.inner(f, v) * ufl.dx)
     solve = partial(space.solve, source_correctors=False)  # by default they depend on the load
-    first, second = solve(problem.L), solve(load)
+    first = solve(problem.L)
+    second = solve(load)
     f.x.array[:] = 2 - 3 * f.x.array
     assert h1_error(solve(load).u, 2 * first.u - 3 * second.u) < 1e-12
 
@@ -174,7 +185,8 @@ def test_many_loads_superpose():
 @pytest.mark.parametrize("cell", CELLS)
 def test_refine_keeps_the_dimension(cell):
     coarse = box(2, cell)
-    fine, dim = signlod.refine(coarse, levels=2), coarse.topology.dim
+    fine = signlod.refine(coarse, levels=2)
+    dim = coarse.topology.dim
     assert fine.geometry.dim == dim
     assert fine.topology.index_map(0).size_global == 9**dim
 

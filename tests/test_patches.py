@@ -98,7 +98,8 @@ def test_symmetric_patches_help_near_the_critical_contrast():
 
 @pytest.mark.parametrize("corners", [SQUARE, SQUARE[::-1], ELL, ELL[::-1], CUBE], ids=len)
 def test_polygon_maps_fix_the_interface_and_are_involutions(corners):
-    mirror, corners = signlod.PolygonalInclusion(corners), np.array(corners)
+    mirror = signlod.PolygonalInclusion(corners)
+    corners = np.array(corners)
     edge = np.pad(
         (corners + np.roll(corners, 1, axis=0)) / 2, [(0, 0), (0, 3 - corners.shape[1])]
     ).T
@@ -128,7 +129,8 @@ def test_bad_symmetrizations():
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_transfer_tags(cell):
     coarse = box(2, cell)
-    fine, tdim = signlod.refine(coarse, 2), coarse.topology.dim
+    fine = signlod.refine(coarse, 2)
+    tdim = coarse.topology.dim
     for dim, marker in [
         (tdim, lambda x: x[0] < 0.501),
         (tdim - 1, lambda x: np.isclose(x[1], 0.5)),

@@ -33,7 +33,8 @@ def test_triangles(case, engine):
 @pytest.mark.parametrize("case", reference("gridlod.json"), ids=lambda case: case["name"])
 def test_gridlod(case, engine):
     cell = "quadrilateral" if case["dim"] == 2 else "hexahedron"
-    meshes, sigma = (box(case[n], cell) for n in ("coarse_n", "fine_n")), expression(case["sigma"])
+    meshes = (box(case[n], cell) for n in ("coarse_n", "fine_n"))
+    sigma = expression(case["sigma"])
     if case["sigma"].startswith("[["):
         problem = diffusion(*meshes, lambda x: np.reshape(sigma(x), (4, -1)), shape=(2, 2))
     else:
@@ -42,9 +43,7 @@ def test_gridlod(case, engine):
         problem.bcs = [dirichlet(problem.V, where=lambda x: np.isclose(abs(x[0] - 0.5), 0.5))]
     space = problem.space(layers=case["layers"], interpolation="oswald", engine=engine)
     for method in ("galerkin", "petrov-galerkin"):
-        solution, expected = (
-            space.solve(problem.L, method=method),
-            np.array(case[method]["u_coarse"]),
-        )
+        solution = space.solve(problem.L, method=method)
+        expected = np.array(case[method]["u_coarse"])
         assert abs(gathered(solution.u_coarse)[1] - expected).max() < 1e-9 * abs(expected).max()
         assert h1(solution.u) == pytest.approx(case[method]["u_h1_seminorm"], rel=1e-9)
