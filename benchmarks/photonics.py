@@ -1,0 +1,226 @@
+"""The photonics tutorials against exact solutions and published values; see docs/photonics.md.
+
+It needs the complex build, and runs on one rank. An error is the largest over all wavelengths, and
+is relative to the reference at the same wavelength unless its name says otherwise.
+"""
+
+import argparse
+import contextlib
+import io
+import runpy
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from mpi4py import MPI
+
+import numpy as np
+import photonics_exact as exact
+from dolfinx import mesh
+from refractiveindex import RefractiveIndexMaterial
+from scipy.constants import speed_of_light
+
+DEMOS = Path(__file__).resolve().parents[1] / "demos"
+CELL_CENTRES = {"in the middle": (0.5, 0.5), "across the corner": (0.125, 0.0625)}
+
+type Tutorial = dict[str, Any]  # its global names
+type Errors = dict[str, float]
+
+
+def run_tutorial(script: Path, folder: Path, *arguments: str) -> Tutorial:
+    """Run a tutorial silently in this process. It writes to `folder / "output"`."""
+    with (
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(io.StringIO()),
+        mock.patch.object(sys, "argv", [str(script), *arguments]),
+    ):
+        return runpy.run_path(str(script))
+
+
+def johnson_christy(metal: str, wavelengths: np.ndarray) -> np.ndarray:
+    """Return the measured permittivity of a metal."""
+    return RefractiveIndexMaterial("main", metal, "Johnson").get_epsilon(wavelengths)
+
+
+def relative_error(computed: np.ndarray, reference: np.ndarray) -> float:
+    """Return the largest relative error."""
+    return float(np.max(np.abs(computed / reference - 1)))
+
+
+def nanoparticle_errors(output: Path) -> Errors:
+    """Compare the files of demo_nanoparticles with the solutions in free space."""
+    radius = 10.0
+    wire = np.load(output / "silver_wire.npz")
+    dimer = np.load(output / "silver_dimer.npz")
+    sphere = np.load(output / "gold_sphere_in_water.npz")
+    wavelengths = wire["wavelengths"]
+    k = 2 * np.pi / wavelengths
+    silver = johnson_christy("Ag", wavelengths)
+    gold_in_water = johnson_christy("Au", wavelengths) / 1.33**2
+    of_dimer, gap_field = exact.dimer(silver, radius, gap=2.0)
+
+    def compare(
+        name: str, saved: Any, alpha: np.ndarray, k_over_shadow: np.ndarray, central: np.ndarray
+    ) -> Errors:
+        rows, columns = saved["near_field"].shape
+        at_origin = saved["near_field"][rows // 2, columns // 2]
+        return {
+            f"{name}, polarizability": relative_error(saved["polarizability"], alpha),
+            f"{name}, its imaginary part": relative_error(saved["polarizability"].imag, alpha.imag),
+            f"{name}, efficiency": relative_error(saved["efficiency"], k_over_shadow * alpha.imag),
+            f"{name}, field at the centre": relative_error(at_origin, abs(central[saved["peak"]])),
+        }
+
+    of_wire = exact.wire_polarizability(silver, radius)
+    of_sphere = exact.sphere_polarizability(gold_in_water, radius)
+    sphere_shadow = np.pi * radius**2
+    return (
+        compare("wire", wire, of_wire, k / (2 * radius), 2 / (silver + 1))
+        | compare("dimer", dimer, of_dimer, k / (4 * radius), gap_field)
+        | compare("sphere", sphere, of_sphere, 1.33 * k / sphere_shadow, 3 / (gold_in_water + 2))
+    )
+
+
+def mie_errors(output: Path) -> Errors:
+    """Compare the wire of demo_scattering with the Mie series."""
+    radius = 50.0
+    saved = np.load(output / "gold_wire.npz")
+    wavelengths = saved["wavelengths"]
+    mie = exact.mie_cross_sections({radius: johnson_christy("Au", wavelengths)}, wavelengths)
+    return {f"wire, {name}": relative_error(saved[name], mie[name] / (2 * radius)) for name in mie}
+
+
+def grating_errors(output: Path) -> Errors:
+    """Check the grating of demo_scattering. The errors are fractions of the incident power."""
+    saved = np.load(output / "gold_grating.npz")
+    wavelengths = saved["wavelengths"]
+    gold = johnson_christy("Au", wavelengths)
+    total = saved["absorbed"]
+    deviations = []
+    for order in (0, -1):
+        computed = [saved[f"{side}, order {order}"] for side in ("reflected", "transmitted")]
+        multipoles = [
+            exact.grating_order(eps, wavelength, 120.0, 600.0, np.radians(30), order)
+            for eps, wavelength in zip(gold, wavelengths, strict=True)
+        ]
+        deviations.append(np.transpose(multipoles) - computed)
+        total = total + sum(computed)
+    return {
+        "grating, R + T + A - 1": float(np.abs(total - 1).max()),
+        "grating, each order (of the incident power)": float(np.abs(deviations).max()),
+    }
+
+
+def lattice_errors(output: Path) -> Errors:
+    """Compare the lattice of demo_effective_permittivity with the formula of Perrins et al."""
+    saved = np.load(output / "effective_permittivity.npz")
+    glass = 2.25
+    reference = glass * exact.perrins(johnson_christy("Ag", saved["wavelengths"]) / glass, f=0.4)
+    return {"silver wires in glass, Perrins": relative_error(saved["of_lattice"], reference)}
+
+
+def coefficient_errors(tutorial: Tutorial, centre: tuple[float, float]) -> Errors:
+    """Give the cell problem of demo_effective_permittivity a disc and a square with s = -10."""
+    s = -10.0
+    inclusion = tutorial["WIRE"]
+    host = tutorial["HOST"]
+    materials = {inclusion: np.array([s]), host: np.array([1.0])}
+    homogenize = tutorial["effective_permittivity"]
+
+    cell = tutorial["mesh_cell"](0.4, centre)
+    of_discs = homogenize(cell.mesh, cell.cell_tags, materials, size=(1, 1), degree=2)
+
+    n = 64
+    grid = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
+    cells = np.arange(n * n, dtype=np.int32)
+    from_centre = (mesh.compute_midpoints(grid, 2, cells)[:, :2] - centre + 0.5) % 1 - 0.5
+    in_square = np.abs(from_centre).max(axis=1) < 0.25
+    tags = mesh.meshtags(grid, 2, cells, np.where(in_square, inclusion, host).astype(np.int32))
+    of_squares = homogenize(grid, tags, materials, size=(1, 1), degree=2)
+    return {
+        "discs, Perrins": relative_error(of_discs, exact.perrins(s, f=0.4)),
+        "squares, Obnosov": relative_error(of_squares, exact.obnosov(s)),
+    }
+
+
+def image_mesh_dependence(tutorial: Tutorial) -> Errors:
+    """Solve the image of demo_effective_permittivity again with elements of degree 2."""
+    materials = dict(tutorial["options"].materials)
+    size = (tutorial["columns"], tutorial["rows"])
+    finer = tutorial["effective_permittivity"](
+        tutorial["pixels"], tutorial["grey_tags"], materials, size, degree=2
+    )
+    return {"image, degree 1 against degree 2": relative_error(tutorial["of_image"], finer)}
+
+
+def drude_lorentz_silver(wavelengths: np.ndarray) -> np.ndarray:
+    """Return silver's permittivity in the model of the published core-shell spectra.
+
+    The parameters are those of examples/scattering/plot_silver_core_shell.py in benvial/gyptis,
+    which credits the spectra to Jandieri (2015). The frequencies are in 10¹⁵ rad/s.
+    """
+    omega = 2 * np.pi * speed_of_light / wavelengths * 1e-6
+    free_electrons = 13.42**2 / (omega**2 + 0.084j * omega)
+    bound_electrons = 0.76 * 6.87**2 / (6.87**2 - omega**2 - 12.34j * omega)
+    return 3.91 - free_electrons + bound_electrons
+
+
+def core_shell_errors(tutorial: Tutorial, data: Path) -> Errors:
+    """Give the wire of demo_scattering a core, and compare at each published wavelength."""
+    errors = {}
+    for name, file in [
+        ("scattering", "ag_coreshell_scs.csv"),
+        ("absorption", "ag_coreshell_acs.csv"),
+    ]:
+        wavelengths, published = np.loadtxt(data / file, delimiter=",", unpack=True)
+        layers = {30.0: np.full(len(wavelengths), 2.0), 60.0: drude_lorentz_silver(wavelengths)}
+        _, computed = tutorial["scatter"](layers, wavelengths)
+        mie = exact.mie_cross_sections(layers, wavelengths)
+        pairs = {
+            "against the published": computed[name] - published,
+            "against Mie": computed[name] - mie[name],
+            "Mie against the published": mie[name] - published,
+        }
+        for pair, difference in pairs.items():
+            errors[f"{name}, {pair}"] = float(np.abs(difference).max() / published.max())
+    return errors
+
+
+def report(title: str, errors: Errors) -> None:
+    """Print errors in percent."""
+    print(title)
+    for name, error in errors.items():
+        print(f"  {name:48}{100 * error:.2g} %", flush=True)
+
+
+def main(folder: Path, data: Path | None) -> None:
+    """Run the tutorials in a folder, and print all errors."""
+    output = folder / "output"
+    run_tutorial(DEMOS / "demo_nanoparticles.py", folder)
+    report("Nanoparticles", nanoparticle_errors(output))
+
+    scattering = run_tutorial(DEMOS / "demo_scattering.py", folder)
+    report("Scattering", mie_errors(output) | grating_errors(output))
+    if data:
+        report(
+            "Core and shell, relative to the published peak", core_shell_errors(scattering, data)
+        )
+
+    composite = run_tutorial(DEMOS / "demo_effective_permittivity.py", folder)
+    report("Effective permittivity", lattice_errors(output) | image_mesh_dependence(composite))
+    for place, centre in CELL_CENTRES.items():
+        report(f"An inclusion with s = -10 {place}", coefficient_errors(composite, centre))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--data", type=Path, help="a folder with ag_coreshell_scs.csv and ag_coreshell_acs.csv"
+    )
+    options = parser.parse_args()
+    if MPI.COMM_WORLD.size > 1:
+        parser.error("run it on one rank")
+    with tempfile.TemporaryDirectory() as temporary:
+        main(Path(temporary), options.data)
