@@ -210,8 +210,8 @@ of_lattice = effective_permittivity(
 )
 
 # %% [markdown]
-# For comparison, the formula of Maxwell Garnett treats each wire as a dipole. It has the main
-# plasmon, but not the weaker one that the neighbours' higher multipoles bring.
+# For comparison, the formula of Maxwell Garnett treats each wire as a dipole. At this area
+# fraction the higher multipoles matter too, and the true plasmon lies a little further to the red.
 
 # %%
 dipole_density = AREA_FRACTION * (silver - glass) / (silver + glass)
@@ -223,9 +223,9 @@ maxwell_garnett = glass * (1 + dipole_density) / (1 - dipole_density)
 # Each pixel becomes a square cell, whose tag is its grey value. The image is repeated in both
 # directions, and $x$ runs along its rows.
 #
-# The corners of the pixels concentrate the field, most of all where a metal with little loss has
-# between 1/3 and 3 times the permittivity of its neighbour, in modulus. Compare with `--degree 2`
-# to see how far the result depends on the mesh.
+# The field is concentrated at the corners of the pixels and in narrow gaps, which one cell for each
+# pixel resolves poorly. Near a plasmon the result can therefore be off by ten percent or more.
+# Compare with `--degree 2` to see how far it depends on the mesh.
 
 # %%
 rows, columns = image.shape

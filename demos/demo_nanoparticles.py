@@ -49,6 +49,7 @@ WATER = 1.33**2
 # The particles are discs in 2D, which stand for long wires, and balls in 3D. A distant round wall
 # closes the domain. The cells grow with the distance from the particles, so it costs little to put
 # that wall far away. They are curved, because the corners of a polygon have plasmons of their own.
+# With elements of degree 3, the cells can be large.
 
 # %%
 RADIUS = 10.0

@@ -385,7 +385,7 @@ if comm.rank == 0:
     (wire_spectra, wire_map), (grating_spectra, grating_map) = axes
     for name, efficiency in efficiencies.items():
         error = np.abs(efficiency / mie[name] - 1).max()
-        print(f"wire: the {name} is within {error:.2%} of the Mie series")
+        print(f"wire: the {name} is within {error:.3%} of the Mie series")
         wire_spectra.plot(wire_wavelengths, efficiency, label=name)
         (dots,) = wire_spectra.plot(wire_wavelengths[::4], mie[name][::4], "k.")
     dots.set_label("Mie series")
@@ -396,7 +396,7 @@ if comm.rank == 0:
     wire_map.add_patch(plt.Circle((0, 0), PML_RADIUS, fill=False, linestyle="--"))
 
     imbalance = np.abs(balance - 1).max()
-    print(f"grating: reflection, transmission and absorption add up to 1 within {imbalance:.2%}")
+    print(f"grating: reflection, transmission and absorption add up to 1 within {imbalance:.3%}")
     for name, fraction in fractions.items():
         grating_spectra.plot(grating_wavelengths, fraction, label=name)
     grating_spectra.plot(grating_wavelengths, balance, "k", label="sum")
