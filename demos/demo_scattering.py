@@ -138,12 +138,10 @@ def scatter(
     radial_part = ufl.outer(x / r, x / r)
     angular_part = ufl.Identity(2) - radial_part
     ratio = angular_stretch / radial_stretch
+    pml_tensor = ratio * radial_part + angular_part / ratio
 
     a = helmholtz(1, 1) * in_air
-    a += (
-        helmholtz(ratio * radial_part + angular_part / ratio, radial_stretch * angular_stretch)
-        * in_pml
-    )
+    a += helmholtz(pml_tensor, radial_stretch * angular_stretch) * in_pml
     L = 0
     loss = 0
     for tag, permittivities in enumerate(layers.values(), start=1):
