@@ -26,7 +26,7 @@ from dolfinx_signlod.support.errors import SignLODError
 from dolfinx_signlod.support.petsc import SCALAR
 
 #: By dimension, how many vectors a factorization gives: about as many as take its time.
-_VECTORS_PER_FACTORIZATION = {1: 1, 2: 4, 3: 24}
+_VECTORS_PER_FACTORIZATION = {1: 1, 2: 5, 3: 24}
 #: It gives up to this many times more while each vector serves the worst value too.
 _LONGER_IF_PARALLEL = 8
 #: Two residuals are parallel if the cosine of their angle is above this.
@@ -109,7 +109,9 @@ class Greedy:
             if not (has_grown and self._can_go_on and solver.has_factors):
                 return
             position = self._nearest_to(centre)
-            if count >= usual_count and not self._is_parallel_to_worst(position):
+            if self._is_parallel_to_worst(position):
+                position = int(self._excess.argmax())  # the same direction, with less round-off
+            elif count >= usual_count:
                 return
 
     def _add_correction(self, solver: FineSolver, position: int) -> bool:

@@ -21,7 +21,7 @@ from dolfinx_signlod.support.petsc import SCALAR
 _MOST_MATRIX_TERMS = 40
 #: The relative error of a sum of terms is at most this times rtol. A residual feels it up to
 #: ‖A‖ ‖u‖ / ‖b‖ times as much.
-_ACCURACY_OF_TERMS = 1e-6
+_ACCURACY_OF_TERMS = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
