@@ -85,8 +85,9 @@ class Sweep:
         with tqdm(
             desc="sweep", total=len(self), unit="value", miniters=0, disable=not is_shown
         ) as bar:
-            self._fields, residuals = solve_all(problem, rtol, bar)
-        self.residuals: np.ndarray = residuals
+            swept = solve_all(problem, rtol, bar)
+        self._fields = swept.fields
+        self.residuals: np.ndarray = swept.residuals
         PETSc.garbage_cleanup(self._fine.comm)  # free the matrices and their factors now
 
     def __len__(self) -> int:

@@ -254,6 +254,15 @@ def test_periodic_cell_problems_have_mean_zero():
             assert distance(mixed.u(i), expected) < 1e-6
 
 
+def test_a_cell_that_is_uniform_for_one_value():
+    m = Medium(box(10))
+    m.periodic = SQUARE
+    m.problem.bcs = []
+    m.problem.L = -inner(m.sigma, m.v.dx(0)) * dx
+    m.values = {m.eps: [0.3, 0.7, 1, 1.9, 3.1]}
+    assert not m.sweep().u(2).x.array.any()
+
+
 def test_an_incompatible_load_is_named():
     m = Medium(box(12))
     m.problem.bcs = []
@@ -285,7 +294,7 @@ OTHERS = {
 
 @pytest.fixture(scope="module")
 def swept():
-    m = Medium(unstructured(12), degree=2)
+    m = Medium(box(12), degree=2)
     return m, m.sweep()
 
 

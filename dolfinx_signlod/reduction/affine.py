@@ -48,6 +48,12 @@ class Affine(NamedTuple):
         triangle = np.linalg.qr(self.terms.T, mode="r")
         return norms(comm, self.coefficients @ triangle.T)
 
+    def without_noise(self, comm: MPI.Intracomm) -> "Affine":
+        """Return the sums with an exact zero where the terms cancel up to round-off. Collective."""
+        cancelled = np.abs(self.coefficients) @ norms(comm, self.terms)
+        is_noise = self.norms(comm) < ROUND_OFF * cancelled
+        return Affine(self.coefficients * ~is_noise[:, None], self.terms)
+
 
 class TooManyTerms(Exception):
     """The assembled results have too little in common, as for an inclusion that moves."""

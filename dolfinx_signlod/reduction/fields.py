@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_signlod.meshes.fine import FineSpace
+
 
 class Fields(NamedTuple):
     """The field for the i-th value is `coefficients[i] @ vectors`, at the owned dofs."""
@@ -14,6 +16,16 @@ class Fields(NamedTuple):
     def of(self, indices: np.ndarray | int) -> np.ndarray:
         """Return the field for a value, or the fields for several."""
         return self.coefficients[indices] @ self.vectors
+
+    def conjugate(self) -> "Fields":
+        """Return the complex conjugates of the fields."""
+        return Fields(self.vectors.conj(), self.coefficients.conj())
+
+    def unfolded(self, fine: FineSpace) -> "Fields":
+        """Return the fields at the owned dofs of the user's space. Collective."""
+        if fine.periodicity is None:
+            return self
+        return Fields(np.array([fine.unfold(vector) for vector in self.vectors]), self.coefficients)
 
     def replacing(self, fields: dict[int, np.ndarray]) -> "Fields":
         """Return these fields with others for some values."""

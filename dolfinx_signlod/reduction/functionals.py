@@ -42,7 +42,8 @@ def evaluate(form: ufl.Form, fine: FineSpace, parameters: Parameters, fields: Fi
         if samples is None or parts is None:
             results += _value_by_value(piece, u, fine, parameters, fields)
         else:
-            results += sum(_projected(part, samples, fine, parameters, fields) for part in parts)
+            unfolded = fields.unfolded(fine)
+            results += sum(_projected(part, samples, parameters, unfolded) for part in parts)
     if not (finite := np.isfinite(results)).all():
         named = parameters.describe(np.flatnonzero(~finite).tolist())
         raise SignLODError(f"The form is NaN or infinite for {named}. Check its coefficients.")
@@ -69,20 +70,16 @@ def _value_by_value(
 
 
 def _projected(
-    part: Part, samples: Samples, fine: FineSpace, parameters: Parameters, fields: Fields
+    part: Part, samples: Samples, parameters: Parameters, unfolded: Fields
 ) -> np.ndarray:
-    """Return one part of an affine functional for each value."""
+    """Return one part of an affine functional for each field, given in the user's space."""
     compiled = _compile(part.form)
-    slots = []
-    for is_conjugated in part.conjugated:
-        vectors = np.array([fine.unfold(vector) for vector in fields.vectors])
-        slot = Fields(vectors, fields.coefficients)
-        slots.append(Fields._make(map(np.conj, slot)) if is_conjugated else slot)
+    slots = [unfolded.conjugate() if conjugated else unfolded for conjugated in part.conjugated]
     results = np.zeros(parameters.count, SCALAR)
     for i, coefficients in zip(samples.indices, samples.coefficients.T, strict=True):
         with parameters.naming(i):
             results += coefficients * _apply(compiled, slots)
-    return total(fine.comm, results)
+    return total(compiled.mesh.comm, results)
 
 
 def _apply(form: fem.Form, slots: list[Fields]) -> np.ndarray | complex:

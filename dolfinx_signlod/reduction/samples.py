@@ -52,6 +52,7 @@ def affine_samples(
         return None
     if not np.isfinite(table).all():
         return None
+    # Each factor is divided by its geometric mean, so that its units do not count.
     moduli = np.ma.masked_equal(np.abs(table), 0)
     typical_sizes = np.exp(np.ma.log(moduli).mean(axis=0)).filled(1)
     return _spanning_rows(mesh.comm, table / typical_sizes, ROUND_OFF)

@@ -1,31 +1,26 @@
 """Solving for all values of a sweep: in a reduced basis, and one by one where that fails."""
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 from tqdm import tqdm
 
-from dolfinx_signlod.cells.parts import significant
+from dolfinx_signlod.reduction import floating, verdict
 from dolfinx_signlod.reduction.affine import TooManyTerms
 from dolfinx_signlod.reduction.basis import ReducedBasis
 from dolfinx_signlod.reduction.fields import Fields
 from dolfinx_signlod.reduction.greedy import Greedy
 from dolfinx_signlod.reduction.problem import SweptProblem, relative_residuals
 from dolfinx_signlod.reduction.system import AffineSystem, affine_system
-from dolfinx_signlod.reduction.vectors import norms
+from dolfinx_signlod.reduction.vectors import norms, products
 from dolfinx_signlod.solving.assembled import WholeMatrices, solve_once
-from dolfinx_signlod.solving.fine_system import multiply
-from dolfinx_signlod.solving.mean_zero import MeanZero
-from dolfinx_signlod.support.errors import SignLODError, warn
+from dolfinx_signlod.support.errors import SignLODError
 from dolfinx_signlod.support.petsc import SCALAR
 
 #: The fine residuals that are formed together have about this many entries on a rank.
 _BATCH_ENTRIES = 25_000_000
-#: The search for ill-posed values ends after this many in a row that are not.
-_CLEAN_IN_A_ROW = 2
 
 
 class Swept(NamedTuple):
@@ -33,51 +28,52 @@ class Swept(NamedTuple):
 
     fields: Fields
     residuals: np.ndarray
+    efforts: np.ndarray  # the size of the basis that each value needed; infinite if none did
 
 
 def solve_all(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     """Solve for every value, and warn of those that miss rtol or are ill-posed. Collective."""
-    count = problem.parameters.count
     try:
-        fields, residuals, effort = _solve_reduced(problem, rtol, bar)
+        fields, residuals, efforts = _solve_reduced(problem, rtol, bar)
     except TooManyTerms:
-        fields = Fields(np.empty((0, problem.fine.num_owned), SCALAR), np.empty((count, 0), SCALAR))
-        residuals = np.full(count, np.inf)
-        effort = np.full(count, np.inf)
+        fields, residuals, efforts = _unsolved(problem)
 
+    efforts[~(residuals <= rtol)] = np.inf
     solved_alone = {}
     causes = {}
-    for i in np.flatnonzero(~(residuals <= rtol) | np.isinf(effort)).tolist():
-        effort[i] = np.inf
+    for i in np.flatnonzero(np.isinf(efforts)).tolist():
         try:
             u, residual = _solve_alone(problem, i, rtol)
-            if not residual >= residuals[i]:
-                solved_alone[i] = u
-                residuals[i] = residual
         except SignLODError as error:
             causes[i] = str(error)
+        else:
+            if residual < residuals[i]:
+                solved_alone[i] = u
+                residuals[i] = residual
         PETSc.garbage_cleanup(problem.fine.comm)
-        bar.update(min(1, count - bar.n))
-    residuals[np.isinf(residuals)] = 1  # the field is 0
-    _warn_of_misses(problem, residuals, rtol, causes)
-    _warn_of_ill_posed(problem, np.flatnonzero(residuals <= rtol), effort)
-    return Swept(fields.replacing(solved_alone), residuals)
+        bar.update(min(1, bar.total - bar.n))
+
+    residuals[np.isinf(residuals)] = 1  # nothing was found, and the field is 0
+    verdict.warn_of_misses(problem, residuals, rtol, causes)
+    verdict.warn_of_ill_posed(problem, np.flatnonzero(residuals <= rtol), efforts)
+    return Swept(fields.replacing(solved_alone), residuals, efforts)
 
 
-def _solve_reduced(
-    problem: SweptProblem, rtol: float, bar: tqdm
-) -> tuple[Fields, np.ndarray, np.ndarray]:
-    """Return the fields in a reduced basis, their true residuals, and the effort that each took.
+def _unsolved(problem: SweptProblem) -> Swept:
+    count = problem.parameters.count
+    fields = Fields(np.empty((0, problem.fine.num_owned), SCALAR), np.empty((count, 0), SCALAR))
+    return Swept(fields, np.full(count, np.inf), np.full(count, np.inf))
 
-    The effort is the size of the basis that the value needed, or infinite if none was enough.
-    """
+
+def _solve_reduced(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
+    """Return the best fields that a reduced basis gives."""
     bar.set_postfix_str("assembling")
     system = affine_system(problem, rtol)
     typical = _typical_matrices(problem)
     mean_zero = typical.mean_zero(problem.parts, problem.fixed)
-    differs = _has_other_constants(problem, system, typical, mean_zero)
+    differs = floating.has_other_constants(problem, system, typical, mean_zero)
     if mean_zero is not None:
-        system = _with_compatible_loads(problem, system, mean_zero, ~differs)
+        system = floating.with_compatible_loads(problem, system, mean_zero, ~differs)
     basis = ReducedBasis(problem.fine, system, typical.diffusion)
     del typical
 
@@ -90,8 +86,10 @@ def _solve_reduced(
         for vector in fields.vectors:
             vector -= mean_zero.means(vector)[problem.parts.of_entries]
     residuals = _true_residuals(problem, system, fields)
-    residuals[differs] = np.inf
-    return fields, residuals, efforts
+    is_unusable = differs | ~np.isfinite(residuals)
+    residuals[is_unusable] = np.inf
+    fields.coefficients[is_unusable] = 0
+    return Swept(fields, residuals, efforts)
 
 
 def _typical_matrices(problem: SweptProblem) -> WholeMatrices:
@@ -103,38 +101,6 @@ def _typical_matrices(problem: SweptProblem) -> WholeMatrices:
             return problem.matrices(i)
     with problem.parameters.naming(last):
         return problem.matrices(last)
-
-
-def _has_other_constants(
-    problem: SweptProblem, system: AffineSystem, typical: WholeMatrices, mean_zero: MeanZero | None
-) -> np.ndarray:
-    """Mark the values whose undetermined parts are not the typical ones, as at a wave vector 0."""
-    parts = problem.parts
-    differs = np.zeros(problem.parameters.count, dtype=bool)
-    is_floating = parts.sums(problem.fixed) == 0
-    if not is_floating.any():
-        return differs
-    ones = np.ones(problem.fine.num_owned)
-    row_sums = np.array([multiply(A, ones) for A in system.matrices])
-    diagonals = np.abs([A.getDiagonal().array_r.copy() for A in system.matrices])
-    row_sizes = 2 * diagonals + 2 * typical.diffusion.getDiagonal().array_r.real
-    for i, coefficients in enumerate(system.coefficients):
-        A1 = significant(coefficients @ row_sums, np.abs(coefficients) @ row_sizes)
-        undetermined = is_floating & (parts.sums(A1 != 0) == 0)
-        differs[i] = (undetermined != (mean_zero is not None and mean_zero.undetermined)).any()
-    return differs
-
-
-def _with_compatible_loads(
-    problem: SweptProblem, system: AffineSystem, mean_zero: MeanZero, counted: np.ndarray
-) -> AffineSystem:
-    """Refuse an incompatible load among the `counted` values, and balance all terms."""
-    loads = system.loads
-    imbalances = counted * [mean_zero.imbalance(c @ loads.terms) for c in loads.coefficients]
-    worst = int(imbalances.argmax())
-    mean_zero.judge(imbalances[worst], f"The load for {problem.parameters.describe([worst])}")
-    terms = np.array([mean_zero.balanced(f) for f in loads.terms], SCALAR)
-    return replace(system, loads=loads._replace(terms=terms.reshape(loads.terms.shape)))
 
 
 def _true_residuals(problem: SweptProblem, system: AffineSystem, fields: Fields) -> np.ndarray:
@@ -150,7 +116,10 @@ def _true_residuals(problem: SweptProblem, system: AffineSystem, fields: Fields)
 
 
 def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[np.ndarray, float]:
-    """Solve for one value as `solve` does. Also returns the true relative residual."""
+    """Solve for one value as `solve` does. Also returns the true relative residual.
+
+    `solve` measures its residual without the solution's constant, so it is asked for more.
+    """
     with problem.parameters.at(i):
         f = problem.present_load()
         g = problem.present_boundary_values()
@@ -158,41 +127,6 @@ def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[np.ndarray
     matrices = problem.matrices(i)  # the solve has changed its own
     if mean_zero := matrices.mean_zero(problem.parts, problem.fixed):
         f = mean_zero.balanced(f)
-    r, b = ((f - multiply(matrices.A, v)) * ~problem.fixed for v in (u, g))
-    residual_norm, load_norm = norms(problem.fine.comm, np.array([r, b]))[:, None]
+    residual_and_load = (f - products(matrices.A, np.array([u, g]))) * ~problem.fixed
+    residual_norm, load_norm = np.split(norms(problem.fine.comm, residual_and_load), 2)
     return u, float(relative_residuals(residual_norm, load_norm)[0])
-
-
-def _warn_of_misses(
-    problem: SweptProblem, residuals: np.ndarray, rtol: float, causes: dict[int, str]
-) -> None:
-    missed = np.flatnonzero(residuals > rtol).tolist()
-    if not missed:
-        return
-    cause = causes.get(missed[0]) or (
-        "Either rtol is near round-off, or the problem is singular or nearly so, as on a lossless "
-        "resonance: leave the value out, or add a loss (Im sigma > 0)."
-    )
-    warn(
-        f"The sweep did not reach rtol={rtol:g} for {problem.parameters.describe(missed)}, so do "
-        f"not trust those results. The relative residual is up to {residuals.max():.2g}. {cause}"
-    )
-
-
-def _warn_of_ill_posed(problem: SweptProblem, indices: np.ndarray, effort: np.ndarray) -> None:
-    """Give the diagnoses of `solve`, going from the hardest of some values to the easiest.
-
-    A diagnosis costs more than a value's share of the sweep. An ill-posed value lies amid the
-    discrete resonances, so it is among the last to converge.
-    """
-    troubles = {}
-    clean = 0
-    for i in indices[np.argsort(-effort[indices], kind="stable")].tolist():
-        if clean >= _CLEAN_IN_A_ROW and np.isfinite(effort[i]):
-            break
-        if trouble := problem.diagnose(i):
-            troubles[i] = trouble
-        clean = 0 if trouble else clean + 1
-    if troubles:
-        named = problem.parameters.describe(sorted(troubles))
-        warn(f"The problem looks ill-posed for {named}. {troubles[min(troubles)]}")

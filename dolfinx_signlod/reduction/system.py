@@ -82,7 +82,7 @@ def affine_system(problem: SweptProblem, rtol: float) -> AffineSystem:
         matrices += map(assembler.matrix, affine.terms)
 
     of_loads = Decomposer(fine, parameters, problem.present_load, parameters.count)
-    loads = of_loads.of_form(problem.L, tolerance)
+    loads = of_loads.of_form(problem.L, tolerance).without_noise(fine.comm)
     data = _boundary_values(problem)
     return AffineSystem(np.hstack(coefficients), matrices, loads, data, problem.fixed)
 
