@@ -1,4 +1,7 @@
-"""What all demos share: the command line, printing, tables and files for ParaView."""
+"""What the convergence studies and the gmsh tool share: the command line, tables and files.
+
+The tutorials do not use this module, since each of them runs alone.
+"""
 
 import argparse
 import csv

@@ -1,13 +1,215 @@
-"""The paper's circular inclusion, whose interface no mesh resolves.
+# %% [markdown]
+# # A circular inclusion
+#
+# This is the experiment of Section 6.3 of [the paper](https://arxiv.org/abs/2002.10818). No mesh of
+# squares fits a circle, so the interface is a staircase even on the fine mesh. The tutorial shows
+#
+# - that LOD approximates the *fine* solution, which may itself be poor,
+# - what an `AccuracyWarning` looks like, and how to act on it,
+# - how to solve on a mesh from gmsh, with no coarse mesh.
+#
+# Run it with `mpirun -n 2 python demo_circular_inclusion.py`.
 
-The macroscopic part follows the best approximation of the fine solution.
-"""
+# %%
+import sys
+import textwrap
+import warnings
+from pathlib import Path
 
-import common
-import experiment
+from mpi4py import MPI
 
-from dolfinx_signlod import problems
+import gmsh
+import matplotlib.pyplot as plt
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem, mesh
+from dolfinx.io.gmsh import model_to_mesh
 
-if __name__ == "__main__":
-    parser = experiment.parser(__doc__, layers=[1, 2, 3])
-    common.run(lambda options: experiment.study(problems.circular_inclusion(), options), parser)
+import dolfinx_signlod as signlod
+
+comm = MPI.COMM_WORLD
+
+# %% [markdown]
+# In a clone of the project, this file is also the command for the paper's
+# [convergence study](../docs/experiments.md), which runs first. `--tutorial` skips the study. A
+# copy of the file anywhere else is the tutorial alone, and you can delete this cell from it.
+
+# %%
+if Path(sys.argv[0]).with_name("experiment.py").is_file():
+    import experiment
+
+    experiment.main("circular_inclusion")  # ends the program if a flag of the study was given
+elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
+    sys.exit("error: the flags are for the convergence study, which needs the whole folder demos/.")
+
+# %% [markdown]
+# ## The problem
+#
+# We solve $-\nabla \cdot (\sigma \nabla u) = f$ on the unit square, with $u = 0$ on its boundary.
+# Let $r$ be the distance from the centre. The coefficient is $\sigma = -2$ for $r < 0.2$, and 1
+# elsewhere. With $p(r) = 10^4 \, r^2 (r - 0.2) (r - 0.4)^2$, the exact solution is
+#
+# $$
+# u = \begin{cases}
+# p & \text{for } r < 0.2, \\
+# -2p & \text{for } 0.2 < r < 0.4, \\
+# 0 & \text{beyond,}
+# \end{cases}
+# $$
+#
+# if the load is $f = 2 \Delta p = 2 (p'' + p'/r)$ for $r < 0.4$, and zero beyond.
+
+# %%
+r = np.polynomial.Polynomial([0, 1])
+p = 1e4 * r**2 * (r - 0.2) * (r - 0.4) ** 2
+laplacian = p.deriv(2) + p.deriv() // r
+
+
+def radius(x: np.ndarray) -> np.ndarray:
+    """Return the distance of points from the centre."""
+    return np.hypot(x[0] - 0.5, x[1] - 0.5)
+
+
+def exact_solution(x: np.ndarray) -> np.ndarray:
+    """Return u at points of shape (3, n)."""
+    return p(radius(x)) * np.select([radius(x) < 0.2, radius(x) < 0.4], [1, -2])
+
+
+# %% [markdown]
+# ## The form
+#
+# $$
+# a(u, v) = \int_\Omega \sigma \nabla u \cdot \nabla v \, dx,
+# \qquad L(v) = \int_\Omega f v \, dx.
+# $$
+#
+# We take $\sigma$ and $f$ at the midpoint of each cell. A function makes the form, since we need it
+# on two meshes.
+
+
+# %%
+def forms(fine: mesh.Mesh) -> tuple[ufl.Form, ufl.Form, fem.DirichletBC]:
+    """Return a, L and the boundary condition."""
+    cellwise = fem.functionspace(fine, ("DG", 0))
+    sigma = fem.Function(cellwise)
+    sigma.interpolate(lambda x: np.where(radius(x) < 0.2, -2.0, 1.0))
+    f = fem.Function(cellwise)
+    f.interpolate(lambda x: np.where(radius(x) < 0.4, 2 * laplacian(radius(x)), 0.0))
+
+    V = fem.functionspace(fine, ("Lagrange", 1))
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    a = ufl.inner(sigma * ufl.grad(u), ufl.grad(v)) * ufl.dx
+    L = ufl.inner(f, v) * ufl.dx
+
+    fine.topology.create_connectivity(1, 2)
+    dofs = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(fine.topology))
+    return a, L, fem.dirichletbc(default_scalar_type(0), dofs, V)
+
+
+# %% [markdown]
+# ## Two errors
+#
+# There are two errors to tell apart: that of LOD against the fine solution $u_h$, and that of $u_h$
+# against the exact solution. We measure both in the $H^1$ seminorm.
+
+
+# %%
+def h1_norm(w: ufl.core.expr.Expr) -> float:
+    """Return the H¹ seminorm."""
+    local = fem.assemble_scalar(fem.form(ufl.inner(ufl.grad(w), ufl.grad(w)) * ufl.dx))
+    return np.sqrt(comm.allreduce(local.real))
+
+
+def report(title: str, u_lod: fem.Function, u_h: fem.Function) -> None:
+    """Print both errors."""
+    exact = fem.Function(u_h.function_space)
+    exact.interpolate(exact_solution)
+    lod_error = h1_norm(u_lod - u_h) / h1_norm(u_h)
+    fine_error = h1_norm(u_h - exact) / h1_norm(exact)
+    if comm.rank == 0:
+        print(f"Relative H1 error of LOD on {title}: {lod_error:.2%}")
+        print(f"  and of the fine solution against the exact one's interpolant: {fine_error:.2%}")
+
+
+# %% [markdown]
+# ## On a grid, as in the paper
+#
+# Each step of the [staircase](../docs/accuracy.md#staircases) is a corner, and the contrast 2 is
+# critical for such corners. The space tests itself, and warns. We catch the warning only to print
+# it once, and not on every rank.
+
+# %%
+grid = mesh.create_unit_square(comm, 256, 256, diagonal=mesh.DiagonalType.left_right)
+coarse = mesh.create_unit_square(comm, 32, 32, diagonal=mesh.DiagonalType.left_right)
+a, L, bc = forms(grid)
+
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always", signlod.AccuracyWarning)
+    space = signlod.LODSpace(a, coarse, bcs=[bc], layers=2, interpolation="oswald")
+    on_grid = space.solve(L).u
+if comm.rank == 0:
+    for warning in caught:
+        print(textwrap.fill(f"As expected, the package warns: {warning.message}", 100))
+
+report("the grid", on_grid, signlod.solve(a, L, bcs=[bc]))
+
+# %% [markdown]
+# LOD is 16 % from the fine solution. But the fine solution is 91 % from the exact one, so no better
+# solver would help. The warning says what does: fit the mesh to the interface.
+#
+# ## On a mesh that fits the circle
+#
+# gmsh makes such a mesh on rank 0. It refines no coarse mesh, so we give none. The package then
+# groups the cells itself, and uses [moments](../docs/method.md#moments-on-aggregates).
+
+# %%
+gmsh.initialize()
+gmsh.option.setNumber("General.Terminal", 0)
+if comm.rank == 0:
+    shapes = gmsh.model.occ
+    square = shapes.addRectangle(0, 0, 0, 1, 1)
+    disc = shapes.addDisk(0.5, 0.5, 0, 0.2, 0.2)
+    surfaces, _ = shapes.fragment([(2, square)], [(2, disc)])
+    shapes.synchronize()
+    gmsh.model.addPhysicalGroup(2, [tag for _, tag in surfaces])
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 0.01)
+    gmsh.model.mesh.generate(2)
+fitted = model_to_mesh(gmsh.model, comm, 0, gdim=2).mesh
+gmsh.finalize()
+
+a, L, bc = forms(fitted)
+on_fitted = signlod.LODSpace(a, bcs=[bc]).solve(L).u
+report("the fitted mesh", on_fitted, signlod.solve(a, L, bcs=[bc]))
+
+# %% [markdown]
+# ## The picture
+#
+# We plot the value at each dof against its distance from the centre. The exact solution
+# depends on that distance alone, so a good solution lies on one curve.
+
+# %%
+profiles = {}
+for title, field in {"LOD on the grid": on_grid, "LOD on the fitted mesh": on_fitted}.items():
+    distances = radius(field.function_space.tabulate_dof_coordinates().T)
+    profiles[title] = comm.gather((distances, field.x.array.real))
+
+if comm.rank == 0:
+    figure, panels = plt.subplots(1, 2, figsize=(10, 3.8), sharey=True, layout="constrained")
+    ray = np.linspace((0.5, 0.5), (0.95, 0.5), 300).T
+    for axes, (title, parts) in zip(panels, profiles.items(), strict=True):
+        axes.plot(*np.concatenate(parts, axis=1), ".", markersize=2, label="LOD")
+        axes.plot(radius(ray), exact_solution(ray), "k", linewidth=0.8, label="exact")
+        axes.axvline(0.2, color="red", linestyle=":", label="interface")
+        axes.set(title=title, xlabel="r", xlim=(0, 0.45))
+    panels[0].set_ylabel("u")
+    panels[1].legend(markerscale=4)
+    Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/tutorial-circular_inclusion.png")
+    print("The picture is output/tutorial-circular_inclusion.png")
+
+# %% [markdown]
+# ![LOD against the radius, on both meshes](../docs/images/tutorial-circular_inclusion.png)
+#
+# On the grid, the values scatter around the interface. The fitted mesh has far fewer dofs, and
+# follows the exact solution.

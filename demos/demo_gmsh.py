@@ -3,6 +3,8 @@
 The potential on the boundary is x₁, which is a uniform applied field. Without --mesh, gmsh meshes a
 square (tag 1, σ = 1) around an ellipse (tag 2, σ = -10). With --levels 0 the mesh is used as it is,
 with moments on aggregates. Otherwise it is refined, and is the coarse mesh if it is straight.
+
+This is a command-line tool and no tutorial: it needs the other modules in its folder.
 """
 
 import argparse

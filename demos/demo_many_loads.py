@@ -1,51 +1,152 @@
-"""Many loads on one space: a broad source that circles in the paper's periodic metamaterial."""
+# %% [markdown]
+# # Many loads on one space
+#
+# The correctors depend on the medium, and not on the load. This tutorial shows how to
+#
+# - build a space once, which is the *offline* phase,
+# - compile a load once, and solve for many values of it, which is the *online* phase.
+#
+# The problem is in 2D so that it runs in seconds. At this size a direct solver that keeps its
+# factors is the better choice; [Performance](../docs/performance.md) says when a space pays.
+#
+# Run it with `mpirun -n 2 python demo_many_loads.py`.
 
+# %%
 import argparse
+import csv
+import math
+import sys
 import time
+from pathlib import Path
 
-import common
+from mpi4py import MPI
+
+import matplotlib.pyplot as plt
 import numpy as np
-import pictures
 import ufl
-from common import COMM, h1_norm, say
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem, mesh
 
 import dolfinx_signlod as signlod
-from dolfinx_signlod import problems
+
+comm = MPI.COMM_WORLD
+
+parser = argparse.ArgumentParser(description="A source that circles in a periodic metamaterial.")
+parser.add_argument("--output", type=Path, default="output", help="folder for the results (output)")
+parser.add_argument("--loads", type=int, default=100, help="how many (%(default)s)")
+options = parser.parse_args([] if "ipykernel" in sys.modules else None)  # a notebook has no flags
+if options.loads < 1:
+    parser.error("--loads must be at least 1")
+options.output.mkdir(parents=True, exist_ok=True)
+
+# %% [markdown]
+# ## The problem and its forms
+#
+# The medium is the [periodic metamaterial](demo_multiscale.py), with $32 \times 32$ squares in
+# which $\sigma = -4$. The load is a broad source whose centre $c$ moves on a circle:
+#
+# $$
+# a(u, v) = \int_\Omega \sigma \nabla u \cdot \nabla v \, dx,
+# \qquad L(v) = \int_\Omega f v \, dx,
+# \qquad f = \exp\left(-\frac{|x - c|^2}{0.2^2}\right).
+# $$
+#
+# We make $f$ a `Function`. Then only its values change from load to load, and `fem.form` has to
+# compile $L$ only once.
+
+# %%
+n = 256
+fine = mesh.create_unit_square(comm, n, n, diagonal=mesh.DiagonalType.left_right)
+sigma = fem.Function(fem.functionspace(fine, ("DG", 0)))
+sigma.interpolate(lambda x: np.where((np.abs(32 * x[:2] % 1 - 0.5) < 0.25).all(axis=0), -4.0, 1.0))
+
+V = fem.functionspace(fine, ("Lagrange", 1))
+f = fem.Function(V)
+u = ufl.TrialFunction(V)
+v = ufl.TestFunction(V)
+a = ufl.inner(sigma * ufl.grad(u), ufl.grad(v)) * ufl.dx
+L = fem.form(ufl.inner(f, v) * ufl.dx)
+
+fine.topology.create_connectivity(1, 2)
+boundary = mesh.exterior_facet_indices(fine.topology)
+bc = fem.dirichletbc(default_scalar_type(0), fem.locate_dofs_topological(V, 1, boundary), V)
+
+# %% [markdown]
+# ## Offline
+
+# %%
+start = time.perf_counter()
+coarse = mesh.create_unit_square(comm, 16, 16, diagonal=mesh.DiagonalType.left_right)
+space = signlod.LODSpace(a, coarse, bcs=[bc])
+if comm.rank == 0:
+    print(f"offline: {time.perf_counter() - start:.2f} s")
+
+# %% [markdown]
+# ## Online
+#
+# `space.solve` returns the macroscopic part `u_coarse` at once. It computes the fine field `u` only
+# when we first use it, which we do for four of the loads. For those we also ask for the fine
+# solution, by passing `rtol`, and measure the error.
 
 
-def main(options: argparse.Namespace) -> None:
-    """Build the space once, and solve for each position of the source."""
-    problem = problems.multiscale()
-    a, _, bcs = problem.forms(problem.create_mesh(COMM, 256))
-    v = a.arguments()[0]
-    f = fem.Function(v.ufl_function_space())
-    L = ufl.inner(f, v) * ufl.dx
-    compiled = fem.form(L)  # once, since only the values of f change
-    x = f.function_space.tabulate_dof_coordinates()
+# %%
+def h1_norm(w: ufl.core.expr.Expr) -> float:
+    """Return the H¹ seminorm."""
+    local = fem.assemble_scalar(fem.form(ufl.inner(ufl.grad(w), ufl.grad(w)) * ufl.dx))
+    return np.sqrt(comm.allreduce(local.real))
+
+
+points = V.tabulate_dof_coordinates()[:, :2]
+stride = math.ceil(options.loads / 4)
+rows = []
+fields = {}
+for i, angle in enumerate(np.linspace(0, 360, options.loads, endpoint=False)):
+    centre = 0.5 + 0.25 * np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))])
+    f.x.array[:] = np.exp(-np.sum((points - centre) ** 2, axis=1) / 0.2**2)
 
     start = time.perf_counter()
-    space = signlod.LODSpace(a, problem.create_mesh(COMM, 16), bcs=bcs)
-    say(f"offline: {time.perf_counter() - start:.2f} s")
+    solution = space.solve(L)
+    seconds = time.perf_counter() - start
 
-    rows, fields, direct = [], {}, common.fine_problem(a, L, bcs)
-    for i, angle in enumerate(np.linspace(0, 360, options.loads, endpoint=False)):
-        centre = 0.5 + 0.5j + 0.25 * np.exp(1j * np.radians(angle))
-        f.x.array[:] = np.exp(-((abs(x[:, 0] + 1j * x[:, 1] - centre) / 0.2) ** 2))
-        start = time.perf_counter()
-        solution = space.solve(compiled)  # has u_coarse; the fine field u is not computed yet
-        rows.append({"angle": angle, "seconds": time.perf_counter() - start, "error": None})
-        if i % -(-options.loads // 4) == 0:
-            u_h, fields[f"source at {angle:.0f} degrees"] = direct.solve(), solution.u
-            rows[-1]["error"] = error = h1_norm(solution.u - u_h) / h1_norm(u_h)
-            say(f"source at {angle:3.0f} degrees: relative H1 error {error:.3f}")
-    seconds = np.median([row["seconds"] for row in rows])
-    say(f"online: {1e3 * seconds:.1f} ms for each of {len(rows)} loads")
-    common.write_table(options.output / "many_loads.csv", rows)
-    pictures.draw(options.output / "many_loads.png", fields)
+    error = None
+    if i % stride == 0:
+        u_h = space.solve(L, rtol=1e-8).u
+        error = h1_norm(solution.u - u_h) / h1_norm(u_h)
+        fields[f"source at {angle:.0f} degrees"] = solution.u
+        if comm.rank == 0:
+            print(f"source at {angle:3.0f} degrees: relative H1 error {error:.3f}")
+    rows.append((angle, seconds, error))
+
+if comm.rank == 0:
+    median = np.median([seconds for _, seconds, _ in rows])
+    print(f"online: {1e3 * median:.1f} ms for each of {len(rows)} loads")
+
+# %% [markdown]
+# ## The picture
 
 
-if __name__ == "__main__":
-    parser = common.parser(__doc__)
-    parser.add_argument("--loads", type=common.positive, default=100, help="how many (%(default)s)")
-    common.run(main, parser)
+# %%
+def pixels(field: fem.Function) -> np.ndarray:
+    """Return a function as an image with a pixel for each fine square, on all ranks."""
+    points = field.function_space.tabulate_dof_coordinates()
+    column, row = np.floor(n * points[:, :2] + 1e-6).astype(int).T
+    image = np.full((n + 1, n + 1), -np.inf)
+    image[row, column] = field.x.array.real
+    return comm.allreduce(image, op=np.maximum)[:n, :n]
+
+
+images = {title: pixels(field) for title, field in fields.items()}
+
+if comm.rank == 0:
+    with open(options.output / "many_loads.csv", "w", newline="") as file:
+        csv.writer(file).writerows([("angle", "seconds", "error"), *rows])
+
+    figure = plt.figure(figsize=(3 * len(images), 3.5), layout="constrained")
+    for i, (title, image) in enumerate(images.items()):
+        axes = figure.add_subplot(1, len(images), i + 1, title=title, xticks=[], yticks=[])
+        shown = axes.imshow(image, "Reds", origin="lower")
+        figure.colorbar(shown, location="bottom", ticks=[0, image.max()], format="%.2g")
+    figure.savefig(options.output / "many_loads.png")
+    print(f"The results are in {options.output}")
+
+# %% [markdown]
+# ![The LOD solution for four positions of the source](../docs/images/tutorial-many_loads.png)

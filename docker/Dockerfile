@@ -15,6 +15,7 @@ COPY pyproject.toml README.md LICENSE ./
 COPY dolfinx_signlod dolfinx_signlod
 # gmsh is in the base image already.
 RUN python3 -m pip install --no-cache-dir . "pyvista>=0.45" "matplotlib>=3.8" "pyfive>=1" \
+        "refractiveindex>=1" \
     && rm -rf build dolfinx_signlod dolfinx_signlod.egg-info \
     && useradd --uid 10001 --create-home signlod \
     && install -d -o signlod /output
@@ -25,4 +26,4 @@ ENV HOME=/tmp NUMBA_CACHE_DIR=/tmp/numba
 USER 10001
 WORKDIR /output
 VOLUME /output
-CMD ["mpirun", "-n", "2", "python3", "/opt/dolfinx_signlod/demos/demo_flat_interface.py", "--output", "/output"]
+CMD ["mpirun", "-n", "2", "python3", "/opt/dolfinx_signlod/demos/demo_flat_interface.py", "--brief", "--output", "/output"]

@@ -1,6 +1,9 @@
-"""Each demo runs on two ranks without a display, and gets the right result."""
+"""The demos run without a display and get the right results, and each tutorial runs alone."""
 
 import csv
+import json
+import re
+import shutil
 from xml.etree import ElementTree
 
 import numpy as np
@@ -8,14 +11,59 @@ import pytest
 from launch import ROOT, launch
 from matplotlib.image import imread
 
+DEMOS = ROOT / "demos"
+
+# Starting Python and loading the kernels takes as long as a demo does. So one interpreter runs
+# several scripts in turn, each as `python script flags` would in its folder.
+RUN_IN_TURN = """
+import contextlib, json, os, runpy, sys, warnings
+from mpi4py import MPI
+
+path = sys.path[1:]
+for folder, command in json.loads(sys.argv[1]):
+    print("Running", *command, flush=True)
+    os.chdir(folder)
+    sys.argv = command
+    sys.path[:] = [os.path.dirname(command[0]), *path]
+    with open(f"printed-{MPI.COMM_WORLD.rank}.txt", "w", encoding="utf-8") as printed:
+        with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
+            try:
+                with warnings.catch_warnings():
+                    runpy.run_path(command[0], run_name="__main__")
+            except SystemExit as end:
+                if end.code:
+                    raise
+"""
+
+
+def run_in_turn(ranks, commands):
+    """Run commands, given by the folder in which each is to run."""
+    jobs = []
+    for folder, command in commands.items():
+        folder.mkdir(exist_ok=True)
+        jobs.append((str(folder), [str(word) for word in command]))
+    python = "-W", "error::UserWarning", "-m", "mpi4py"
+    launch(ranks, *python, "-c", RUN_IN_TURN, json.dumps(jobs), seconds=600)
+
+
+def printed(folder):
+    """What rank 0 printed. The other ranks must be silent."""
+    first, *others = sorted(folder.glob("printed-*.txt"))
+    assert [path.read_text() for path in others] == [""] * len(others)
+    return first.read_text(encoding="utf-8")
+
 
 def table(path):
     with path.open() as file:
         return list(csv.DictReader(file))
 
 
-def demo(name, folder, *arguments, **options):
-    return launch(2, ROOT / "demos" / f"demo_{name}.py", "--output", folder, *arguments, **options)
+def reference(problem, diagonal, coarse_n, layers):
+    """The errors of the independent implementation."""
+    case = dict(problem=problem, diagonal=diagonal, coarse_n=str(coarse_n), layers=str(layers))
+    rows = table(ROOT / "tests" / "reference" / "paper.csv")
+    (row,) = (row for row in rows if case.items() <= row.items())
+    return {key: float(value) for key, value in row.items() if key not in case}
 
 
 def assert_pictures(folder, count):
@@ -24,72 +72,138 @@ def assert_pictures(folder, count):
     assert all((np.ptp(picture, axis=2) > 0.2).mean() > 0.002 for picture in pictures)  # colour
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("demo_*.py")), ids=lambda p: p.stem)
-def test_help(path):
-    assert "--output" in launch(0, path, "--help")[1]
+def percentages(folder):
+    return [float(number) for number in re.findall(r"([\d.]+)%", printed(folder))]
+
+
+def assert_reference_percentage(found, error, *case, digits=2):
+    expected = reference(*case)
+    assert found == round(100 * expected[error] / expected["uh_h1"], digits)
+
+
+# ---- The tutorials, each copied alone into an empty folder ----
+
+
+def check_flat_interface(folder):
+    (error,) = percentages(folder)
+    assert_reference_percentage(error, "lod_h1_error", "flat-2", "left_right", 16, 3)
+    assert_pictures(folder / "output", 1)
+
+
+def check_square_inclusion(folder):
+    error, macroscopic_error = percentages(folder)
+    assert_reference_percentage(error, "lod_h1_error", "square", "crossed", 16, 2)
+    assert 5 * error < macroscopic_error < 20
+    assert_pictures(folder / "output", 1)
+
+
+def check_circular_inclusion(folder):
+    on_grid, grid_error, on_fitted, fitted_error = percentages(folder)
+    assert_reference_percentage(on_grid, "lod_h1_error", "circle", "left_right", 32, 2)
+    assert "the package warns" in printed(folder)
+    assert grid_error > 90
+    assert on_fitted < 2
+    assert fitted_error < 4
+    assert_pictures(folder / "output", 1)
+
+
+def check_multiscale(folder):
+    lod, plain = percentages(folder)
+    case = "multiscale", "left_right", 16, 3
+    assert_reference_percentage(lod, "lod_h1_error", *case)
+    assert_reference_percentage(plain, "fem_h1_error", *case, digits=0)
+    assert_pictures(folder / "output", 1)
+
+
+def check_patches(folder):
+    rows = table(folder / "output" / "decay.csv")
+    last = {row["interpolation"]: float(row["norm"]) for row in rows}
+    assert last["one-sided"] < 1e-3 < 0.1 < last["oswald"]
+    assert_pictures(folder / "output", 3)
+
+
+def check_inclusion_3d(folder):
+    assert float(table(folder / "output" / "ball.csv")[0]["error"]) < 0.15
+    assert_pictures(folder / "output", 1)
+
+
+def check_eigenvalues(folder):
+    rows = table(folder / "output" / "eigenvalues.csv")
+    assert float(rows[0]["lod"]) < 0 < float(rows[-1]["lod"])
+    assert max(float(row["relative_error"]) for row in rows) < 1e-3
+    assert_pictures(folder / "output", 1)
+
+
+def check_many_loads(folder):
+    rows = table(folder / "output" / "many_loads.csv")
+    assert [float(row["error"]) < 0.03 for row in rows] == [True] * 2
+    assert_pictures(folder / "output", 1)
+
+
+CHECKS = {
+    "flat_interface": check_flat_interface,
+    "square_inclusion": check_square_inclusion,
+    "circular_inclusion": check_circular_inclusion,
+    "multiscale": check_multiscale,
+    "patches": check_patches,
+    "inclusion_3d": check_inclusion_3d,
+    "eigenvalues": check_eigenvalues,
+    "many_loads": check_many_loads,
+}
+FLAGS = {"patches": ["--layers", 4], "many_loads": ["--loads", 2]}
+SMALL_BALL = {"inclusion_3d": ["--coarse-n", 8, "--fine-n", 16, "--layers", 2]}
+
+
+def copy_alone(name, parent):
+    (parent / name).mkdir()
+    return shutil.copy(DEMOS / f"demo_{name}.py", parent / name)
 
 
 @pytest.mark.parametrize(
-    ("name", "stem", "arguments"),
+    ("ranks", "flags"),
     [
-        ("flat_interface", "flat-2", ["--coarse-n", 8, 16]),
-        ("square_inclusion", "square", ["--coarse-n", 8, 16, "--layers", 2]),
-        ("circular_inclusion", "circle", ["--coarse-n", 16, 32, "--layers", 2]),
-        ("multiscale", "multiscale", ["--coarse-n", 8, 16, "--layers", 3]),
+        pytest.param(1, FLAGS | SMALL_BALL, id="1 rank"),
+        pytest.param(2, FLAGS, id="2 ranks", marks=pytest.mark.both_cores),
     ],
 )
-@pytest.mark.both_cores
-def test_experiments_of_the_paper(tmp_path, name, stem, arguments):
-    demo(name, tmp_path, *arguments)
-    references = table(ROOT / "tests" / "reference" / "paper.csv")
-    keys = "problem", "diagonal", "coarse_n", "layers"
-    rows = table(tmp_path / f"{stem}.csv")
-    assert rows
-    for row in rows:
-        (expected,) = (r for r in references if all(r[key] == row[key] for key in keys))
-        for key in expected.keys() - keys:
-            assert float(row[key]) == pytest.approx(float(expected[key]), rel=1e-4), key
-    assert_pictures(tmp_path, 2)
-    fields = ElementTree.parse(tmp_path / f"{stem}.xdmf").iter("Attribute")
-    assert {"LOD", "sigma"} <= {field.get("Name").removeprefix("real_") for field in fields}
+def test_tutorials_run_alone(tmp_path, ranks, flags):
+    commands = {}
+    for name in CHECKS:
+        commands[tmp_path / name] = [copy_alone(name, tmp_path), *flags.get(name, [])]
+    run_in_turn(ranks, commands)
+    for name, check in CHECKS.items():
+        check(tmp_path / name)
 
 
-@pytest.mark.both_cores
-def test_patches(tmp_path):
-    demo("patches", tmp_path, "--layers", 4)
-    last = {row["interpolation"]: float(row["norm"]) for row in table(tmp_path / "decay.csv")}
-    assert last["one-sided"] < 1e-3 < 0.1 < last["oswald"]
-    assert_pictures(tmp_path, 3)
+def test_tutorial_alone_says_where_its_study_is(tmp_path):
+    code, output = launch(0, copy_alone("multiscale", tmp_path), "--full", check=False)
+    assert code != 0
+    assert "needs the whole folder demos/" in output
 
 
-@pytest.mark.both_cores
-def test_inclusion_3d(tmp_path):
-    demo("inclusion_3d", tmp_path)
-    assert float(table(tmp_path / "ball.csv")[0]["error"]) < 0.15
-    assert_pictures(tmp_path, 1)
+# ---- The commands, in the folder demos ----
 
 
-@pytest.mark.both_cores
-def test_eigenvalues(tmp_path):
-    demo("eigenvalues", tmp_path)
-    rows = table(tmp_path / "eigenvalues.csv")
-    assert float(rows[0]["lod"]) < 0 < float(rows[-1]["lod"])
-    assert max(float(row["relative_error"]) for row in rows) < 1e-3
+def test_help(tmp_path):
+    names = [*CHECKS, "gmsh"]
+    run_in_turn(0, {tmp_path / name: [DEMOS / f"demo_{name}.py", "--help"] for name in names})
+    for name in names:
+        assert "--output" in printed(tmp_path / name), name
 
 
-@pytest.mark.both_cores
-def test_many_loads(tmp_path):
-    demo("many_loads", tmp_path, "--loads", 2)
-    assert [float(row["error"]) < 0.03 for row in table(tmp_path / "many_loads.csv")] == [True] * 2
-
-
-@pytest.mark.parametrize("arguments", [[], ["--levels", 0]], ids=["refined", "as it is"])
-@pytest.mark.both_cores
-def test_gmsh(tmp_path, arguments):
-    demo("gmsh", tmp_path, *arguments)
-    assert float(table(tmp_path / "gmsh.csv")[0]["error"]) < 0.02
-    assert_pictures(tmp_path, 1)
-
+STUDIES = {
+    "flat-2": ["flat_interface", "--coarse-n", 8, 16, "--brief"],
+    "square": ["square_inclusion", "--coarse-n", 8, 16, "--layers", 2],
+    "circle": ["circular_inclusion", "--coarse-n", 16, 32, "--layers", 2],
+    "multiscale": ["multiscale", "--coarse-n", 8, 16, "--layers", 3],
+}
+OWN_MESH = ["--sigma", "7=-3", "8=1", "--layers", 5]
+GMSH = {
+    "refined": ["gmsh"],
+    "as it is": ["gmsh", "--levels", 0],
+    "msh": ["gmsh", "--mesh", "../own.msh", *OWN_MESH],
+    "xdmf": ["gmsh", "--mesh", "../own.xdmf", *OWN_MESH],
+}
 
 WRITE_MESHES = """
 from helpers import *
@@ -111,16 +225,53 @@ with dolfinx.io.XDMFFile(COMM, "own.xdmf", "w") as file:
 """
 
 
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    """A folder with the results of the commands above, on two ranks."""
+    parent = tmp_path_factory.mktemp("commands")
+    launch(0, "-c", WRITE_MESHES, cwd=parent)
+    commands = {}
+    for case, (name, *flags) in (STUDIES | GMSH).items():
+        commands[parent / case] = [DEMOS / f"demo_{name}.py", "--output", parent / case, *flags]
+    run_in_turn(2, commands)
+    return parent
+
+
+@pytest.mark.parametrize("stem", STUDIES)
 @pytest.mark.both_cores
-def test_own_meshes(tmp_path):
-    launch(0, "-c", WRITE_MESHES, cwd=tmp_path)
-    errors = []
-    for name in ("own.msh", "own.xdmf"):
-        demo("gmsh", tmp_path, "--mesh", tmp_path / name, "--sigma", "7=-3", "8=1", "--layers", 5)
-        errors.append(float(table(tmp_path / "gmsh.csv")[0]["error"]))
-    assert errors[0] == pytest.approx(errors[1], rel=1e-6)
-    assert errors[0] < 0.02
-    code, output = demo("gmsh", tmp_path, "--mesh", tmp_path / "own.msh", check=False)
+def test_experiments_of_the_paper(results, stem):
+    rows = table(results / stem / f"{stem}.csv")
+    assert rows
+    for row in rows:
+        expected = reference(row["problem"], row["diagonal"], row["coarse_n"], row["layers"])
+        for key, value in expected.items():
+            assert float(row[key]) == pytest.approx(value, rel=1e-4), key
+    assert_pictures(results / stem, 2)
+    fields = ElementTree.parse(results / stem / f"{stem}.xdmf").iter("Attribute")
+    assert {"LOD", "sigma"} <= {field.get("Name").removeprefix("real_") for field in fields}
+
+
+@pytest.mark.both_cores
+def test_brief_result(results):
+    assert len(printed(results / "flat-2").splitlines()) == 4
+    lod, plain = percentages(results / "flat-2")
+    case = "flat-2", "left_right", 16, 3
+    assert_reference_percentage(lod, "lod_h1_error", *case, digits=1)
+    assert_reference_percentage(plain, "fem_h1_error", *case, digits=1)
+
+
+@pytest.mark.parametrize("case", GMSH)
+@pytest.mark.both_cores
+def test_gmsh(results, case):
+    assert float(table(results / case / "gmsh.csv")[0]["error"]) < 0.02
+    assert_pictures(results / case, 1)
+
+
+@pytest.mark.both_cores
+def test_own_meshes(results):
+    msh, xdmf = (float(table(results / case / "gmsh.csv")[0]["error"]) for case in ("msh", "xdmf"))
+    assert msh == pytest.approx(xdmf, rel=1e-6)
+    code, output = launch(2, DEMOS / "demo_gmsh.py", "--mesh", "own.msh", cwd=results, check=False)
     assert code != 0
     assert "materials [7, 8]" in output
 
@@ -128,7 +279,7 @@ def test_own_meshes(tmp_path):
 @pytest.mark.both_cores
 def test_error_on_one_rank_ends_the_run(tmp_path):
     (tmp_path / "flat-2.csv").mkdir()  # only rank 0 writes it, while rank 1 goes on
-    arguments = "--fine-n", 16, "--coarse-n", 4
-    code, output = demo("flat_interface", tmp_path, *arguments, check=False, seconds=60)
+    flags = "--output", tmp_path, "--fine-n", 16, "--coarse-n", 4
+    code, output = launch(2, DEMOS / "demo_flat_interface.py", *flags, check=False, seconds=60)
     assert code != 0
     assert "IsADirectoryError" in output
