@@ -1,10 +1,24 @@
 # Each target first finds or creates an environment; see scripts/with-environment.
 RUN = bash scripts/with-environment
 
-.PHONY: demo test test-ranks test-complex test-install lint benchmark
+.PHONY: demo complex docs pictures test test-ranks test-complex test-install lint benchmark
 
 demo:
-	$(RUN) mpirun -n 2 python demos/demo_flat_interface.py
+	@$(RUN) mpirun -n 2 python demos/demo_flat_interface.py --brief
+
+# Sets up the complex build, which lossy materials need, and says where it is.
+complex:
+	@SCALAR=complex $(RUN) python -c 'import sys; print("The complex build is in", sys.prefix)'
+
+# The site, with warnings as errors. It is built afresh, so that no cached page hides one.
+docs:
+	rm -rf build/html build/doctrees
+	EXTRAS=docs $(RUN) python -m sphinx -q -W -c docs -d build/doctrees . build/html
+	@echo "The site is build/html/index.html"
+
+# Draws the committed pictures of the tutorials and of the moments again.
+pictures:
+	$(RUN) bash scripts/draw-pictures
 
 # The tests of one process run two at a time, and then those that start mpirun one by one.
 test:

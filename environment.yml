@@ -25,4 +25,5 @@ dependencies:
   - pytest-xdist
   - pip
   - pip:
+      - refractiveindex
       - -e .

@@ -2,21 +2,19 @@
 
 import ast
 import re
-import runpy
 
 import pytest
 from launch import ROOT, launch
 
-pytestmark = pytest.mark.both_cores
-
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DEMOS = sorted((ROOT / "demos").glob("demo_*.py"))
 
 
 def code(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.M | re.S)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.both_cores)])
 def test_readme_program(ranks):
     output = launch(ranks, "-W", "error::UserWarning", "-c", code(PAGES[0])[0])[1]
     residuals = re.findall(r"moments: relative residual (\d\.\d{3})", output)
@@ -24,21 +22,31 @@ def test_readme_program(ranks):
     assert 0 < float(residuals[0]) < 0.05
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES[1:] if code(page)], ids=lambda p: p.stem)
-def test_examples(page, tmp_path):
-    program = "\n".join([code(PAGES[0])[0], *code(page)])
-    launch(2, "-W", "error::UserWarning", "-m", "mpi4py", "-c", program, cwd=tmp_path)
+@pytest.mark.both_cores
+def test_examples(tmp_path):
+    """The examples of each page go on from the README's program, in a namespace of their own."""
+    lines = []
+    for page in filter(code, PAGES[1:]):
+        program = "\n".join([code(PAGES[0])[0], *code(page)])
+        lines.append(f"exec(compile({program!r}, 'the examples of {page.name}', 'exec'), {{}})")
+    launch(2, "-W", "error::UserWarning", "-m", "mpi4py", "-c", "\n".join(lines), cwd=tmp_path)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES + DEMOS, ids=lambda page: page.stem)
 def test_links(page):
-    targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
+    text = page.read_text()
+    if page.suffix == ".py":
+        text = "\n".join(line for line in text.splitlines() if line.startswith("#"))
+    targets = re.findall(r"\]\((?!https:)([^)#]+)", text)
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_api_reference_is_current():
-    script = runpy.run_path(str(ROOT / "scripts" / "api_reference.py"))
-    assert script["TARGET"].read_text() == script["reference"](), "Run scripts/api_reference.py"
+@pytest.mark.parametrize("page", ["method.md", "architecture.md"])
+def test_named_modules_exist(page):
+    modules = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / page).read_text())
+    in_package = [module for module in modules if not module.startswith(("scripts/", "demos/"))]
+    assert in_package
+    assert [name for name in in_package if not (ROOT / "dolfinx_signlod" / name).exists()] == []
 
 
 def test_imports_run_one_way():
