@@ -61,6 +61,7 @@ def draw(path: Path, fields: dict[str, fem.Function], columns: int = 4) -> None:
     if COMM.rank > 0:
         return
     plotter = window(len(grids), columns)
+    plotter.disable_anti_aliasing()  # it is slow without a graphics card, and flat panels need none
     for i, (title, grid) in enumerate(grids.items()):
         if grid.bounds[5] > grid.bounds[4]:
             grid = middle_slice(grid)

@@ -3,7 +3,9 @@
 import csv
 import json
 import re
+import runpy
 import shutil
+import sys
 from xml.etree import ElementTree
 
 import numpy as np
@@ -151,7 +153,7 @@ CHECKS = {
     "many_loads": check_many_loads,
 }
 FLAGS = {"patches": ["--layers", 4], "many_loads": ["--loads", 2]}
-SMALL_BALL = {"inclusion_3d": ["--coarse-n", 8, "--fine-n", 16, "--layers", 2]}
+SMALL_BALL = {"inclusion_3d": ["--coarse-n", 6, "--fine-n", 12]}
 
 
 def copy_alone(name, parent):
@@ -175,10 +177,14 @@ def test_tutorials_run_alone(tmp_path, ranks, flags):
         check(tmp_path / name)
 
 
-def test_tutorial_alone_says_where_its_study_is(tmp_path):
-    code, output = launch(0, copy_alone("multiscale", tmp_path), "--full", check=False)
-    assert code != 0
-    assert "needs the whole folder demos/" in output
+@pytest.mark.parametrize(
+    "name", ["flat_interface", "square_inclusion", "circular_inclusion", "multiscale"]
+)
+def test_tutorial_alone_says_where_its_study_is(tmp_path, monkeypatch, name):
+    script = str(copy_alone(name, tmp_path))
+    monkeypatch.setattr(sys, "argv", [script, "--full"])
+    with pytest.raises(SystemExit, match="needs the whole folder demos/"):
+        runpy.run_path(script)
 
 
 # ---- The commands, in the folder demos ----

@@ -14,22 +14,27 @@ def code(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.M | re.S)
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.both_cores)])
-def test_readme_program(ranks):
-    output = launch(ranks, "-W", "error::UserWarning", "-c", code(PAGES[0])[0])[1]
+def assert_readme_output(output, runs):
     residuals = re.findall(r"moments: relative residual (\d\.\d{3})", output)
-    assert len(residuals) == ranks
-    assert 0 < float(residuals[0]) < 0.05
+    assert len(residuals) == runs
+    assert all(0 < float(residual) < 0.05 for residual in residuals)
+
+
+def test_readme_program_on_one_rank():
+    output = launch(1, "-W", "error::UserWarning", "-c", code(PAGES[0])[0])[1]
+    assert_readme_output(output, runs=1)
 
 
 @pytest.mark.both_cores
-def test_examples(tmp_path):
+def test_readme_program_and_examples_on_two_ranks(tmp_path):
     """The examples of each page go on from the README's program, in a namespace of their own."""
     lines = []
     for page in filter(code, PAGES[1:]):
         program = "\n".join([code(PAGES[0])[0], *code(page)])
         lines.append(f"exec(compile({program!r}, 'the examples of {page.name}', 'exec'), {{}})")
-    launch(2, "-W", "error::UserWarning", "-m", "mpi4py", "-c", "\n".join(lines), cwd=tmp_path)
+    python = "-W", "error::UserWarning", "-m", "mpi4py"
+    output = launch(2, *python, "-c", "\n".join(lines), cwd=tmp_path)[1]
+    assert_readme_output(output, runs=2 * len(lines))
 
 
 @pytest.mark.parametrize("page", PAGES + DEMOS, ids=lambda page: page.stem)
