@@ -41,6 +41,7 @@ myst_enable_extensions = ["amsmath", "dollarmath"]
 myst_heading_anchors = 3
 
 default_role = "code"  # the docstrings have code in single backticks
+highlight_language = "none"  # and their indented blocks are formulas
 add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "description"
