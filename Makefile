@@ -1,7 +1,7 @@
 # Each target first finds or creates an environment; see scripts/with-environment.
 RUN = bash scripts/with-environment
 
-.PHONY: demo complex docs pictures test test-ranks test-complex test-install lint benchmark
+.PHONY: demo complex docs pictures test test-ranks test-complex test-lossy test-install lint benchmark
 
 demo:
 	@$(RUN) mpirun -n 2 python demos/demo_flat_interface.py --brief
@@ -33,6 +33,12 @@ test-ranks:
 test-complex:
 	SCALAR=complex $(MAKE) test
 
+# The tests that have complex data, on that build.
+test-lossy:
+	SCALAR=complex $(RUN) python -m pytest -n 2 --dist worksteal \
+		$(foreach name,sweep periodic forms solve loads accuracy,tests/test_$(name).py)
+	SCALAR=complex $(RUN) python -m pytest tests/test_photonics.py
+
 # Installs a wheel and a git URL of the last commit into new environments.
 test-install:
 	$(RUN) bash scripts/test-install
@@ -43,3 +49,4 @@ lint:
 benchmark:
 	$(RUN) python benchmarks/race.py
 	$(RUN) python benchmarks/run.py $(if $(GRIDLOD),--gridlod "$(GRIDLOD)")
+	SCALAR=complex $(RUN) python benchmarks/spectra.py

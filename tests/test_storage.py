@@ -57,6 +57,20 @@ def test_file_of_format_2_opens():
     assert distance(loaded.solve(problem.L).u, problem.space(**options).solve(problem.L).u) < 1e-10
 
 
+def periodic_sample():
+    """The problem of data/format-3.npz, which was saved on 2 ranks with these options."""
+    problem = diffusion(None, box(12), lambda x: flat(8.0, 0.4)(x) * rough(x))
+    problem.bcs = [dirichlet(problem.V, where=lambda x: x[1] < 0.01)]
+    return problem, {"H": 1 / 3, "layers": 2, "degree": 0, "periodic": [(1, 0)]}
+
+
+def test_file_of_format_3_opens():
+    problem, options = periodic_sample()
+    loaded = load(ROOT / "tests" / "data" / "format-3.npz", problem)
+    assert len(loaded.patch(0).cells) == 9
+    assert distance(loaded.solve(problem.L).u, problem.space(**options).solve(problem.L).u) < 1e-10
+
+
 @pytest.mark.parametrize("engine", ["condensed", "submesh"])
 @pytest.mark.parametrize("kind", ["periodic", "unstructured", "convection", "3d", "singular-cells"])
 def test_round_trip_and_update(path, kind, engine, vertices_only):
