@@ -1,4 +1,8 @@
-"""The user's problem, read and checked, before it is cut into coarse cells."""
+"""The user's problem, read and checked, before it is cut into coarse cells.
+
+It is the paper's model problem (2.1) in V_h, without the load. `LODSpace` and `solve` both start
+from it, so they accept the same input and refuse the same mistakes.
+"""
 
 import zlib
 from collections.abc import Iterable
@@ -12,7 +16,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from dolfinx_signlod.cells import dirichlet, forms
-from dolfinx_signlod.cells.coefficient import Coefficient, read_coefficient, wave_numbers
+from dolfinx_signlod.cells.coefficient import Coefficient, read_coefficient
 from dolfinx_signlod.cells.piecewise import PiecewiseForm
 from dolfinx_signlod.meshes.boxes import Boxes, cut_boxes
 from dolfinx_signlod.meshes.coarse import CoarseMesh, gather_coarse_mesh
@@ -50,8 +54,8 @@ class FineProblem:
         return replace(self, form=form, sigma=read_coefficient(form, self.fine))
 
     def boxes(self, H: float | None) -> Boxes:
-        """Return the boxes that cut the aggregates. Collective."""
-        k = wave_numbers(self.form, self.sigma) if H is None else np.zeros(len(self.fine.volumes))
+        """Return the boxes that cut the aggregates. A given H overrides waves. Collective."""
+        k = self.sigma.wave_numbers if H is None else np.zeros(len(self.fine.volumes))
         on_interface = np.count_nonzero(self.sigma.interface_dofs[: self.fine.num_owned])
         return cut_boxes(self.fine, H, k, self.fine.comm.allreduce(on_interface))
 

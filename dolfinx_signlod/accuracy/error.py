@@ -20,7 +20,15 @@ from dolfinx_signlod.support.parallel import total
 
 #: A first estimate below this is good enough. A larger one could decide a warning, and is refined.
 _CLEARLY_SMALL = 0.04
+#: Each direction of the refinement costs an LOD solve and two stored vectors.
 _MOST_DIRECTIONS = 10
+#: The refinement stops at this share of the residual, since one digit of the error is enough.
+_SOUGHT_REDUCTION = 1 / 8
+#: If it leaves more than this share, its result may be too small, and the first estimate counts
+#: too.
+_TRUSTED_REDUCTION = 1 / 2
+#: Keeps D bounded on the interface, where the two signs cancel in the diagonal of A.
+_DAMPING = 0.1
 
 
 def estimate_error(
@@ -30,7 +38,7 @@ def estimate_error(
     matrices = coarse_problem.basis.matrices
     layout = matrices.layout
     signs = layout.sum(matrices.A.diagonal()) / norm.diagonal
-    D = 1.1 * signs.conj() / (0.1 + np.abs(signs) ** 2)  # 1/signs, but bounded on the interface
+    D = (1 + _DAMPING) * signs.conj() / (_DAMPING + np.abs(signs) ** 2)  # 1/signs where |signs| = 1
 
     def approximate_error(r: np.ndarray) -> np.ndarray:
         z = norm.approximate_solve(D * r)[0]
@@ -60,23 +68,41 @@ def _minimize_residual(
     first_direction: np.ndarray,
     next_direction: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, bool]:
-    """Improve on a first solution of A e = r, as GMRES would. Also tells whether it has worked."""
+    """Improve on a first solution of A e = r, as flexible GMRES would.
+
+    With the directions d_j so far, e = Σ c_j d_j minimizes ‖S (r - A e)‖₂, where S =
+    diag(E)^(-1/2). The next direction is `next_direction(r - A e)`.
+
+    Returns:
+        e by cell, and whether its residual has fallen enough to trust it.
+    """
     layout = matrices.layout
     scale = ~layout.fixed / np.sqrt(norm.diagonal * layout.multiplicity)
+
+    def length(v: np.ndarray) -> float:
+        return matrices.comm.allreduce(np.vdot(v, v).real) ** 0.5
+
     target = scale * layout.sum(residual)
+    given = length(target)
     directions = [first_direction]
-    images = []
+    images: list[np.ndarray] = []  # S A d_j
+    gram = np.zeros((_MOST_DIRECTIONS, _MOST_DIRECTIONS), target.dtype)
+    projections = np.zeros(_MOST_DIRECTIONS, target.dtype)
     while True:
-        images.append(scale * layout.sum(matrices.A.apply(directions[-1])))
-        products = np.array([[np.vdot(w, v) for v in (*images, target)] for w in images])
-        products = total(matrices.comm, products)
-        coefficients = np.linalg.lstsq(products[:, :-1], products[:, -1])[0]
+        # The normal equations gain a row and a column.
+        image = scale * layout.sum(matrices.A.apply(directions[-1]))
+        images.append(image)
+        n = len(images)
+        products = total(matrices.comm, np.array([np.vdot(image, v) for v in (*images, target)]))
+        gram[:n, n - 1] = products[:n].conj()
+        gram[n - 1, :n] = products[:n]
+        projections[n - 1] = products[n]
+
+        coefficients = np.linalg.lstsq(gram[:n, :n], projections[:n])[0]
         error = _combine(coefficients, directions)
-        rest = target - _combine(coefficients, images)
-        squares = np.array([np.vdot(rest, rest).real, np.vdot(target, target).real])
-        left, given = np.sqrt(total(matrices.comm, squares))
-        if len(directions) == _MOST_DIRECTIONS or (len(directions) > 1 and left < given / 8):
-            return error, left < given / 2
+        left = length(target - _combine(coefficients, images))
+        if n == _MOST_DIRECTIONS or (n > 1 and left < _SOUGHT_REDUCTION * given):
+            return error, left < _TRUSTED_REDUCTION * given
         directions.append(next_direction(residual - matrices.A.apply(error)))
 
 

@@ -1,4 +1,10 @@
-"""Testing a space with a trial load."""
+"""Testing a space with a trial load.
+
+The paper's estimate (5.4) needs the form to be T-coercive in the kernel of I_H, equation (3.8).
+That is proved for large contrasts only, and not at all for moments. Where it fails, the correctors
+do not decay. So a new space solves for one smooth load, and the error of that solution is
+estimated.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -36,7 +42,11 @@ class CheckedSpace(NamedTuple):
 
 
 def check_space(coarse_problem: CoarseProblem, norm: ResidualNorm | None = None) -> CheckedSpace:
-    """Solve for the trial load and estimate the error, unless it is I_H and σ has one sign."""
+    """Return a space with its error for the trial load. Collective.
+
+    The paper's method needs no test if σ has one sign, and gets the error 0. A `norm` of the same
+    problem saves setting one up.
+    """
     constraints = coarse_problem.basis.constraints
     norm = norm or ResidualNorm(constraints.lift_of_means())
     if not (constraints.are_moments or constraints.matrices.sigma.changes_sign):
@@ -74,14 +84,14 @@ def _trial_load(constraints: Constraints) -> np.ndarray:
 
 
 def _density(fine: FineSpace, x: np.ndarray) -> np.ndarray:
+    """Return a positive wave at the points x, oblique and off centre so as to have no symmetry."""
     scaled = (x - fine.bounds[0]) / fine.diameter
     return 1 + 0.7 * np.sin(scaled @ [2.3, 1.7, 1.3] - 1.6)
 
 
 def _load_of_hats(hats: Lift, density: np.ndarray) -> np.ndarray:
     """Return the load for a density at the coarse vertices."""
-    masses = ragged.join([cell.masses for cell in hats.matrices.cells], float)
-    return hats.extend(density) * masses
+    return hats.extend(density) * hats.matrices.masses
 
 
 def _load_of_means(matrices: CellMatrices, density: np.ndarray) -> np.ndarray:

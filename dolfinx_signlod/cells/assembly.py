@@ -17,6 +17,7 @@ from dolfinx_signlod.cells.layout import Layout
 from dolfinx_signlod.cells.monomials import HIGHEST_DEGREE, monomials
 from dolfinx_signlod.cells.piecewise import PiecewiseForm
 from dolfinx_signlod.cells.rounds import Round, Schedule
+from dolfinx_signlod.cells.transpose import equals_transpose
 from dolfinx_signlod.meshes import geometry
 from dolfinx_signlod.meshes.nesting import not_nested
 from dolfinx_signlod.meshes.partition import Partition
@@ -25,6 +26,8 @@ from dolfinx_signlod.support.internals import local_matrix, local_space
 from dolfinx_signlod.support.parallel import exchange
 
 _REAL = np.dtype(np.float64)
+#: An asymmetry below this share of the terms of a row is round-off.
+_ROUND_OFF = 1e-13
 
 
 class CellAssembler:
@@ -157,9 +160,9 @@ class _Pattern:
 
 
 def _is_symmetric(A: sp.csr_array) -> bool:
-    """Compare A and Aᵀ on a random vector."""
+    """Tell whether A = Aᵀ. The probe p is positive, so |A| p is the size of each row's terms."""
     probe = np.random.default_rng(0).uniform(1, 2, A.shape[0])
-    return bool((abs(A @ probe - A.T @ probe) <= 1e-13 * (abs(A) @ probe)).all())
+    return equals_transpose(A.dot, A.T.dot, probe, _ROUND_OFF * (abs(A) @ probe))
 
 
 def _cut(whole: Cell, pieces: Round) -> Iterator[tuple[int, Cell]]:

@@ -1,4 +1,10 @@
-"""The diffusion coefficient σ on each fine cell, read off the form."""
+"""The diffusion coefficient σ on each fine cell, read off the form.
+
+The user gives a(u, v) = ∫ σ ∇u·∇v + ..., as in equation (2.1), and never σ itself. The method needs
+its sign, which tells Ω₊ from Ω₋, and |σ|, which weights the energy and the moments. So numbers are
+put into the integrand in place of u and v: the value 0 and the gradient d leave d·σd, and the value
+1 with no gradient leaves the reaction coefficient.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +22,9 @@ from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.support.parallel import total
 from dolfinx_signlod.support.petsc import SCALAR
 
+#: σ is a scalar if d·σd is the same in all probed directions, to this relative difference.
+_ISOTROPIC = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Coefficient:
@@ -25,6 +34,7 @@ class Coefficient:
     """
 
     fine: FineSpace
+    form: PiecewiseForm  # that it was read off
     values: np.ndarray  # the mean of σ
     moduli: np.ndarray  # |σ|
     is_scalar: bool  # on all ranks
@@ -56,6 +66,25 @@ class Coefficient:
         touched[self.negative.view(np.uint8)[:, None], self.fine.cell_dofs] = True
         in_plus, in_minus = (self.fine.sum_over_ranks(marks) > 0 for marks in touched)
         return in_plus & in_minus
+
+    @cached_property
+    def wave_numbers(self) -> np.ndarray:
+        """The k of a term -k² σ u v on each cell, or 0 for no wave. First use is collective.
+
+        Like `values`, it does not follow later changes of the form's data: an update reads a new
+        `Coefficient`.
+        """
+        no_gradient = np.zeros(self.form.mesh.geometry.dim)
+        terms = []
+        for integral in self.form.cell_integrals:
+            reaction = _inserted(integral.integrand(), self.form, 1, no_gradient)
+            if not isinstance(reaction, Zero):
+                terms.append((integral, ufl.as_vector([reaction])))
+        if not terms:
+            return np.zeros(len(self.values))
+        reactions = _integrate_by_cell(self.form, terms)[:, 0].real / self.fine.volumes
+        k_squared = np.where(self.negative, reactions, -reactions) / self.moduli
+        return np.sqrt(np.where(np.isfinite(k_squared), k_squared, 0).clip(min=0))
 
     def _sum_by_side(self, values: np.ndarray) -> np.ndarray:
         sums = np.array([values @ ~self.negative, values @ self.negative])
@@ -118,23 +147,12 @@ def _integrate_by_cell(a: PiecewiseForm, terms: list[tuple[ufl.Integral, Expr]])
     return sums.take(geometry.cell_dofs(constants)[:, 0], axis=0)
 
 
-def wave_numbers(a: PiecewiseForm, sigma: Coefficient) -> np.ndarray:
-    """Return k on each owned cell for a term -k² σ u v, and 0 where the sign gives no wave."""
-    no_gradient = np.zeros(a.mesh.geometry.dim)
-    terms = []
-    for integral in a.cell_integrals:
-        reaction = _inserted(integral.integrand(), a, 1, no_gradient)
-        if not isinstance(reaction, Zero):
-            terms.append((integral, ufl.as_vector([reaction])))
-    if not terms:
-        return np.zeros(len(sigma.values))
-    reactions = _integrate_by_cell(a, terms)[:, 0].real / sigma.fine.volumes
-    k_squared = np.where(sigma.negative, reactions, -reactions) / sigma.moduli
-    return np.sqrt(np.where(np.isfinite(k_squared), k_squared, 0).clip(min=0))
-
-
 def read_coefficient(a: PiecewiseForm, fine: FineSpace) -> Coefficient:
-    """Average σ over each fine cell. Refuses a σ that is 0, NaN or infinite."""
+    """Average σ over each owned fine cell. Collective.
+
+    Raises:
+        SignLODError: If σ is 0, NaN or infinite on a cell.
+    """
     mesh = fine.V.mesh
     dim = fine.dim
     oblique = np.sqrt([2.0, 3.0, 7.0][:dim])  # in this direction a tensor shows its other entries
@@ -148,15 +166,22 @@ def read_coefficient(a: PiecewiseForm, fine: FineSpace) -> Coefficient:
     with on_all_ranks(mesh.comm):
         if not np.isfinite(sums).all():
             raise not_finite(fine.describe_cell(int(np.isfinite(sums).all(axis=1).argmin())))
-    deviations = np.abs(sums[:, :dim] - sums[:, dim:]) > 1e-9 * np.abs(sums[:, dim:])
+    along_axes = sums[:, :dim]
+    along_oblique = sums[:, dim:]
+    deviations = np.abs(along_axes - along_oblique) > _ISOTROPIC * np.abs(along_oblique)
     is_scalar = not mesh.comm.allreduce(int(deviations.any()))
-    sums = sums[:, :dim]
     weights = 1 / (dim * fine.volumes)
-    values = sums @ np.ones(dim, SCALAR) * weights
-    moduli = np.abs(sums) @ np.ones(dim) * weights
+    values = along_axes @ np.ones(dim, SCALAR) * weights
+    moduli = np.abs(along_axes) @ np.ones(dim) * weights
+    _refuse_zeros(fine, moduli)
+    return Coefficient(fine, a, values, moduli, is_scalar)
+
+
+def _refuse_zeros(fine: FineSpace, moduli: np.ndarray) -> None:
+    comm = fine.V.mesh.comm
     zeros = np.flatnonzero(moduli == 0)
-    count = mesh.comm.allreduce(len(zeros))
-    with on_all_ranks(mesh.comm):
+    count = comm.allreduce(len(zeros))
+    with on_all_ranks(comm):
         if len(zeros):
             raise SignLODError(
                 f"sigma is 0 on {count} fine cells, one of them at "
@@ -164,11 +189,10 @@ def read_coefficient(a: PiecewiseForm, fine: FineSpace) -> Coefficient:
                 "every cell a tag that the form covers, or a value. A continuous sigma that passes "
                 "through zero is another: use a DG0 function."
             )
-    return Coefficient(fine, values, moduli, is_scalar)
 
 
 def energy_form(sigma: Coefficient, dtype: np.dtype) -> PiecewiseForm:
-    """Return the form ∫ |σ| ∇u·∇v."""
+    """Return the form ∫ |σ| ∇u·∇v, whose norm is the paper's |·|_{1,σ,Ω} of section 2.2."""
     fine = sigma.fine
     modulus = fine.cellwise_function(sigma.moduli, dtype)
     u = ufl.TrialFunction(fine.V)

@@ -1,7 +1,8 @@
 """The fine problem, dealt out to the ranks by coarse cell.
 
-Each coarse cell K has its own matrix of a_K, the part of the form on K. Together they act on
-vectors "by cell", which `cells.layout` describes. Identical cells share one set of arrays.
+Each coarse cell K has its own matrix of a_K, the part of the form on K, which is the right-hand
+side of the corrector problem (5.2). Their sum is a, so together they act as A on vectors "by cell",
+which `cells.layout` describes. Identical cells share one set of arrays.
 """
 
 from collections.abc import Callable, Hashable
@@ -89,14 +90,18 @@ class CellMatrices:
         """On which connected parts a constant can be added to a solution. Collective."""
         if not self.floating.any():
             return self.floating
-        felt = np.reshape(self.per_cell(_feels_constants), (-1, 2))
-        return self._parts_of_cells.undetermined(self._has_dirichlet_dofs, *felt.T)
+        has_A1, has_AT1 = np.reshape(self.per_cell(_feels_constants), (-1, 2)).T
+        return self._parts_of_cells.undetermined(self._has_dirichlet_dofs, has_A1, has_AT1)
+
+    @cached_property
+    def masses(self) -> np.ndarray:
+        """∫_K φ for each fine basis function φ of each own cell K, as a vector by cell."""
+        return ragged.join([cell.masses for cell in self.cells], float)
 
     @cached_property
     def unit_load(self) -> np.ndarray:
         """The load f = 1 by cell, shared out evenly. First use is collective."""
-        masses = ragged.join([cell.masses for cell in self.cells], float)
-        return self.layout.sum(masses).real / self.layout.multiplicity
+        return self.layout.sum(self.masses).real / self.layout.multiplicity
 
     @property
     def _parts_of_cells(self) -> Parts:
@@ -123,7 +128,11 @@ class CellMatrices:
         return [values[cell.label] for cell in self.cells]
 
     def assemble(self, values: Callable[[Cell], np.ndarray]) -> PETSc.Mat:
-        """Add up values on the cells' patterns to a fine matrix, with 1 for the Dirichlet dofs."""
+        """Add up a matrix for each cell to a PETSc matrix on the fine space. Collective.
+
+        `values` gives the entries of a cell, on its pattern. The rows and columns of the Dirichlet
+        dofs become those of the identity.
+        """
         layout = self.layout
         starts = np.repeat(layout.offsets[:-1], [len(cell.indices) for cell in self.cells])
         i = starts + ragged.join(self.per_cell(Cell.rows), np.int32)
@@ -159,7 +168,11 @@ def assemble_cells(
 
 
 def reassemble_cells(form: PiecewiseForm, sigma: Coefficient, old: CellMatrices) -> CellMatrices:
-    """Assemble the cells in which the form has changed. The others stay the same objects."""
+    """Assemble the cells in which the form has changed. Collective.
+
+    The others stay the same objects with the same labels, which is how the later stages know what
+    they can keep. New cells get labels that no earlier generation has used.
+    """
     partition = old.partition
     generation = old.generation + 1
     hashes = changes.cell_hashes(form, partition)

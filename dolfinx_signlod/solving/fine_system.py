@@ -9,16 +9,21 @@ E⁻¹A lie in a few clusters, at a distance from 0 that depends on the contrast
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_signlod.cells.transpose import equals_transpose
 from dolfinx_signlod.meshes.fine import FineSpace
 from dolfinx_signlod.support.petsc import SCALAR
 
 #: A row counts as a penalty if its diagonal entry is this many times that of the diffusion.
 _PENALTY = 4
+#: A row that is scaled down by more than this would dominate the norm that MINRES minimizes.
+_STRONG_PENALTY_WEIGHT = 1e-3
+#: An asymmetry below this share of the diagonal of E is round-off.
+_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,29 +47,31 @@ class FineSystem:
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether A equals its transpose, without conjugation. First use is collective."""
-        probe = np.random.default_rng(0).uniform(-1, 1, self.fine.num_owned)
-        differences = np.abs(self.apply(probe) - multiply(self.A, probe, transpose=True))
-        return self._holds_everywhere(differences <= 1e-12 * self._row_sizes)
+        transposed = partial(multiply, self.A, transpose=True)
+        diagonal = self.E.getDiagonal()
+        round_off = _ROUND_OFF * diagonal.array_r.real
+        return self._on_all_ranks(
+            equals_transpose(self.apply, transposed, self._probe(), round_off)
+        )
 
     @cached_property
     def is_real(self) -> bool:
         """Whether A has no imaginary part. First use is collective."""
         if SCALAR.kind != "c":
             return True
-        probe = np.random.default_rng(0).uniform(-1, 1, self.fine.num_owned)
-        return self._holds_everywhere(self.apply(probe).imag == 0)
+        return self._on_all_ranks(not self.apply(self._probe()).imag.any())
 
     @cached_property
     def has_penalties(self) -> bool:
         """Whether some row is far larger than its diffusion. First use is collective."""
-        return not self._holds_everywhere(self.row_weights > 1e-3)
+        return not self._on_all_ranks(bool((self.row_weights > _STRONG_PENALTY_WEIGHT).all()))
 
-    @property
-    def _row_sizes(self) -> np.ndarray:
-        return self.E.getDiagonal().array_r.real.copy()
+    def _probe(self) -> np.ndarray:
+        """Return random real values at the owned dofs, the same in each run."""
+        return np.random.default_rng(0).uniform(-1, 1, self.fine.num_owned)
 
-    def _holds_everywhere(self, condition: np.ndarray) -> bool:
-        return not self.fine.comm.allreduce(int(not condition.all()))
+    def _on_all_ranks(self, holds_here: bool) -> bool:
+        return not self.fine.comm.allreduce(int(not holds_here))
 
 
 def fine_system(

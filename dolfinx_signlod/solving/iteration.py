@@ -1,8 +1,12 @@
-"""Going on from the LOD solution to the fine one: `LODSpace.solve` with `rtol`."""
+"""Going on from the LOD solution to the fine one: `LODSpace.solve` with `rtol`.
+
+The fine system is added up from the cell matrices of the space, and goes to the same `FineSolver`
+as that of `solve`. The LOD solution is the first guess. If the domain is many waves wide, the LOD
+solve also joins the preconditioner.
+"""
 
 import numpy as np
 
-from dolfinx_signlod.cells.coefficient import wave_numbers
 from dolfinx_signlod.cells.matrices import CellMatrices
 from dolfinx_signlod.solving.coarse_problem import CoarseProblem
 from dolfinx_signlod.solving.field import Field
@@ -35,7 +39,18 @@ def fine_solver(coarse_problem: CoarseProblem) -> FineSolver:
 
 
 def iterate(solver: FineSolver, f: np.ndarray, field: Field, rtol: float) -> tuple[Field, int]:
-    """Improve the LOD solution for a load by cell. Also returns the number of steps. Collective."""
+    """Improve an LOD solution until it solves the fine system to `rtol`. Collective.
+
+    Args:
+        solver: The solver of the space's fine system.
+        f: The load by cell.
+        field: The LOD solution. Its values at the Dirichlet dofs are kept.
+        rtol: The relative residual to reach.
+
+    Returns:
+        The fine solution u, split into its coarse values y = C u and a rest, and the number of
+        steps.
+    """
     basis = field.basis
     layout = basis.matrices.layout
     u = field.by_cell()
@@ -48,5 +63,5 @@ def iterate(solver: FineSolver, f: np.ndarray, field: Field, rtol: float) -> tup
 
 
 def _has_many_waves(matrices: CellMatrices) -> bool:
-    k = wave_numbers(matrices.form, matrices.sigma).max(initial=0)
+    k = matrices.sigma.wave_numbers.max(initial=0)
     return max(matrices.comm.allgather(k)) * matrices.fine.diameter > _MANY_WAVES

@@ -1,4 +1,10 @@
-"""The macroscopic part of a solution, where the coarse dofs are moments and not its values."""
+"""The macroscopic part u_H of a solution, for a space with moments.
+
+In the paper the coarse dofs are the values of u_H. Moments are not, so u_H is made from the fine
+field. Without a coarse mesh it is the mean over each aggregate. With one it follows Oswald's
+operator (3.4): fit an affine function on each aggregate, and average the fits at each vertex, here
+with the volumes as weights.
+"""
 
 from functools import cached_property, partial
 
@@ -25,21 +31,21 @@ class Macroscopic:
 
     def function(self, u: np.ndarray) -> Function:
         """Return `Solution.u_coarse`: P1 on the coarse mesh if there is one, and else DG0."""
-        if self._partition.coarse is not None:
-            return self._partition.coarse.function(self._at_vertices(u, data=u))
-        means = np.zeros(self._partition.num_cells, u.dtype)
-        integrals = self._matrices.layout.sum_per_cell(self._masses * u)
-        means[self._partition.own_cells] = integrals / self._matrices.layout.sum_per_cell(
-            self._masses
-        )
+        partition = self._partition
+        if partition.coarse is not None:
+            return partition.coarse.function(self._at_vertices(u, data=u))
+        layout = self._matrices.layout
+        masses = self._matrices.masses
+        means = np.zeros(partition.num_cells, u.dtype)
+        means[partition.own_cells] = layout.sum_per_cell(masses * u) / layout.sum_per_cell(masses)
         result = self._cellwise.copy()
         cells = geometry.cell_dofs(result.function_space)[:, 0]
-        result.x.array[cells] = total(self._matrices.comm, means)[self._partition.parent]
+        result.x.array[cells] = total(partition.comm, means)[partition.parent]
         result.x.scatter_forward()
         return result
 
     def interpolate(self, u: np.ndarray) -> Function:
-        """Return the same on the coarse mesh, but zero at the vertices that are Dirichlet dofs."""
+        """Return the averaged fits on the coarse mesh, with zero at the Dirichlet vertices."""
         return self._partition.coarse_mesh.function(self._at_vertices(u, data=0 * u))
 
     def _at_vertices(self, u: np.ndarray, data: np.ndarray) -> np.ndarray:
@@ -64,15 +70,12 @@ class Macroscopic:
 
     @cached_property
     def _vertex_classes(self) -> np.ndarray:
+        """A number for each coarse vertex, which its periodic images share."""
         coarse = self._partition.coarse_mesh
         lattice = self._matrices.fine.lattice
         if lattice is None:
             return np.arange(len(coarse.x))
         return lattice.classes(coarse.x, 1e-6 * coarse.diameter)
-
-    @cached_property
-    def _masses(self) -> np.ndarray:
-        return ragged.join([cell.masses for cell in self._matrices.cells], float)
 
     @cached_property
     def _cellwise(self) -> Function:

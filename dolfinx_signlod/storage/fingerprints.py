@@ -1,6 +1,9 @@
 """A few numbers per coarse cell that tell whether a file belongs to a problem.
 
-They are part of the file format, and do not depend on numbering or partition.
+A file may be opened on other ranks, with another numbering or another build of DOLFINx, all of
+which change the last bits. So these are not hashes of the input, like those of `cells.changes`, but
+weighted sums of the assembled matrices, which can be compared up to round-off. They are part of the
+file format: a change to a formula here makes every saved file a mismatch.
 """
 
 import numpy as np
@@ -11,29 +14,28 @@ from dolfinx_signlod.support.parallel import total
 
 #: What differs if a column does.
 MEANINGS = (*["another fine mesh"] * 2, *["another form"] * 3, "other boundary conditions")
+#: A number may differ by this much for each dof of its cell.
+_ROUND_OFF = 1e-10
 
 
 def _weights(i: np.ndarray, j: np.ndarray | int) -> np.ndarray:
+    """Return fixed pseudo-random weights in [-1, 1] for pairs of indices, from three primes."""
     return np.sin(1 + (i.astype(np.int64) * 7919 + np.asarray(j, np.int64) * 104729) % 1009)
 
 
 def _of_cell(cell: Cell) -> list[float]:
+    """Return the columns for the mesh and the form, in the order of `MEANINGS`."""
     rows = cell.rows()
     dofs = np.arange(cell.size)
-    corners = np.arange(cell.polynomials.shape[1])
-    sizes = cell.row_sizes()
-    entries = _weights(rows, cell.indices) @ (cell.values / sizes[rows])
-    masses = cell.masses
-    shape = np.sum(
-        _weights(dofs[:, None], corners) * (cell.polynomials + masses[:, None] / masses.max())
-    )
-    return [
-        len(sizes),
-        shape,
-        entries.real,
-        entries.imag,
-        (2 + _weights(dofs, 0)) @ np.log(sizes),
-    ]
+    columns = np.arange(cell.polynomials.shape[1])
+    relative_masses = cell.masses[:, None] / cell.masses.max()
+    shape = np.sum(_weights(dofs[:, None], columns) * (cell.polynomials + relative_masses))
+
+    # Rows are scaled to the size 1, so that a high contrast hides none of them.
+    row_sizes = cell.row_sizes()
+    entries = _weights(rows, cell.indices) @ (cell.values / row_sizes[rows])
+    scales = (2 + _weights(dofs, 0)) @ np.log(row_sizes)
+    return [cell.size, shape, entries.real, entries.imag, scales]
 
 
 def fingerprints(matrices: CellMatrices) -> np.ndarray:
@@ -49,7 +51,7 @@ def fingerprints(matrices: CellMatrices) -> np.ndarray:
 
 def difference(matrices: CellMatrices, saved: np.ndarray) -> tuple[str, int] | None:
     """Return what differs from the saved numbers by more than round-off, and in which cell."""
-    differs = ~(np.abs(fingerprints(matrices) - saved) <= 1e-10 * saved[:, :1])
+    differs = ~(np.abs(fingerprints(matrices) - saved) <= _ROUND_OFF * saved[:, :1])
     for column, meaning in enumerate(MEANINGS):
         if differs[:, column].any():
             return meaning, int(differs[:, column].argmax())
