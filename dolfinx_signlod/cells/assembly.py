@@ -1,7 +1,8 @@
 """Assembling the form coarse cell by coarse cell.
 
-DOLFINx assembles in a space that is cut open along the coarse cells, so its matrix is block
-diagonal, with a block for each piece of a coarse cell that the rank holds.
+The corrector problems (5.2) need the matrix of a_K for each coarse cell K. One call of DOLFINx for
+each would be slow. So it assembles in a space that is cut open along the coarse cells, where its
+matrix is block diagonal, with a block for each piece of a coarse cell that the rank holds.
 """
 
 from collections.abc import Iterator
@@ -100,17 +101,9 @@ class CellAssembler:
             raise not_finite(geometry.describe_point(where, fine.dim))
         self.symmetric &= _is_symmetric(A)
 
-        moments = np.zeros((size, 2, polynomials.shape[1]))
-        diagonals = np.zeros((size, 0 if nested else 2))
-        for side in (0, 1):
-            if len(part := chosen[self._sigma.negative[chosen] == side]):
-                M = pattern.assemble(self._mass.on(part, self._space))
-                moments[:, side] = M @ polynomials
-                if not nested:
-                    diagonals[:, side] = M.diagonal()
-
+        moments, diagonals = self._moments(pattern, chosen, polynomials)
         skeleton = self._skeleton[pieces.dofs]
-        if nested:
+        if nested:  # the hat functions add up to 1, and one of them is 0 on each face of K
             masses = np.einsum("ijk->i", moments)
             skeleton |= (polynomials == 0) @ np.ones(polynomials.shape[1], dtype=bool)
         else:
@@ -127,6 +120,23 @@ class CellAssembler:
             skeleton=skeleton,
             label=0,
         )
+
+    def _moments(
+        self, pattern: "_Pattern", fine_cells: np.ndarray, polynomials: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return `Cell.moments` and `Cell.diagonals`, from the mass matrix of each side."""
+        nested = self._partition.nested
+        size, num_polynomials = polynomials.shape
+        moments = np.zeros((size, 2, num_polynomials))
+        diagonals = np.zeros((size, 0 if nested else 2))
+        for side in (0, 1):
+            on_side = fine_cells[self._sigma.negative[fine_cells] == side]
+            if len(on_side):
+                M = pattern.assemble(self._mass.on(on_side, self._space))
+                moments[:, side] = M @ polynomials
+                if not nested:
+                    diagonals[:, side] = M.diagonal()
+        return moments, diagonals
 
     def _polynomials(self, cells: np.ndarray, dofs: np.ndarray) -> np.ndarray:
         """Return the polynomials of the coarse cell `cells[p]` at the local dof `dofs[p]`."""

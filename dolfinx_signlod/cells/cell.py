@@ -1,4 +1,8 @@
-"""The fine-scale matrices of one coarse cell."""
+"""The fine-scale matrices of one coarse cell.
+
+A `Cell` is all that the later stages know of the fine mesh and the form. Its dofs are in "sweep
+order" (see `meshes.geometry.SWEEP`), so a shifted copy of a cell has the same arrays.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -53,10 +57,16 @@ class Cell(NamedTuple):
 
 
 def join_pieces(pieces: Sequence[Cell], positions: np.ndarray) -> Cell:
-    """Add up the pieces of a cell. `positions` places their dofs, piece after piece."""
+    """Add up the pieces of a coarse cell that several ranks have assembled.
+
+    Args:
+        pieces: The pieces.
+        positions: For the dofs of one piece after the other, their numbers in the whole cell.
+    """
     size = positions.max() + 1
     places = np.split(positions, np.cumsum([piece.size for piece in pieces])[:-1])
     pairs = list(zip(pieces, places, strict=True))
+    # An entry (i, j) of the whole cell has the number i * size + j.
     entries = np.concatenate([at[piece.rows()] * size + at[piece.indices] for piece, at in pairs])
     entries, slots = np.unique(entries, return_inverse=True)
 
@@ -68,14 +78,14 @@ def join_pieces(pieces: Sequence[Cell], positions: np.ndarray) -> Cell:
 
     first = np.unique(positions, return_index=True)[1]
     return Cell(
-        np.searchsorted(entries, np.arange(size + 1) * size).astype(np.int32),
-        (entries % size).astype(np.int32),
-        added("values", slots),
-        added("energy", slots),
-        np.concatenate([piece.polynomials for piece in pieces])[first],
-        added("moments", positions),
-        added("masses", positions),
-        added("diagonals", positions),
-        added("skeleton", positions),
-        pieces[0].label,
+        indptr=np.searchsorted(entries, np.arange(size + 1) * size).astype(np.int32),
+        indices=(entries % size).astype(np.int32),
+        values=added("values", slots),
+        energy=added("energy", slots),
+        polynomials=np.concatenate([piece.polynomials for piece in pieces])[first],
+        moments=added("moments", positions),
+        masses=added("masses", positions),
+        diagonals=added("diagonals", positions),
+        skeleton=added("skeleton", positions),
+        label=pieces[0].label,
     )

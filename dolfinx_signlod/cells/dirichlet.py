@@ -1,6 +1,12 @@
-"""The user's Dirichlet conditions, as arrays over the owned fine dofs."""
+"""The user's Dirichlet conditions, as arrays over the owned fine dofs.
+
+Which dofs are fixed shapes the space, and is read once. Their values are read at each solve, so a
+user can change them without an update.
+"""
 
 from collections.abc import Iterable
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx.fem import DirichletBC, FunctionSpace
@@ -12,11 +18,16 @@ from dolfinx_signlod.support import internals
 from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.support.petsc import SCALAR
 
+#: The data at two periodic images may differ by this share of its largest value.
+_PERIODIC_TOLERANCE = 1e-6
+
 
 def checked_conditions(bcs: Iterable[DirichletBC] | None, V: FunctionSpace) -> list[DirichletBC]:
     """Return the conditions as a list, and refuse any that is not on V. Collective."""
     with on_all_ranks(V.mesh.comm):
-        given = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else None
+        if bcs is None:
+            bcs = []
+        given = list(bcs) if isinstance(bcs, Iterable) else None
         if given is None or not all(isinstance(bc, DirichletBC) for bc in given):
             raise SignLODError("bcs must be a list of DirichletBC, as in bcs=[bc].")
         for bc in given:
@@ -51,8 +62,9 @@ def boundary_values(bcs: list[DirichletBC], fine: FineSpace) -> np.ndarray | Non
     for bc in bcs:
         if (dtype := internals.scalar_type(bc)) == SCALAR:
             bc.set(values)
-        else:
-            bc.set(own := np.zeros(len(values), dtype))
+        else:  # a condition writes only to an array of its own type
+            own = np.zeros(len(values), dtype)
+            bc.set(own)
             dofs = bc.dof_indices()[0]
             values[dofs] = own[dofs]
     values = values[: V.dofmap.index_map.size_local]
@@ -66,13 +78,20 @@ def boundary_values(bcs: list[DirichletBC], fine: FineSpace) -> np.ndarray | Non
     return _periodic_values(fine, values, _listed_dofs(bcs, V))
 
 
+def is_same_data(comm: MPI.Intracomm, g: np.ndarray | None, other: np.ndarray | None) -> bool:
+    """Tell whether two results of `boundary_values` are equal on all ranks. Collective."""
+    if g is None or other is None:
+        return g is other
+    return not comm.allreduce(int(not np.array_equal(g, other)))
+
+
 def _periodic_values(fine: FineSpace, values: np.ndarray, listed: np.ndarray) -> np.ndarray:
     """Return data of the user's space in the periodic one. Refuses images with other values."""
     means = fine.fold(values) / np.maximum(fine.fold(listed), 1)
     deviations = fine.fold(np.abs(values - fine.unfold(means)) * listed)
     largest = max(fine.comm.allgather(np.abs(values).max(initial=0)))
     with on_all_ranks(fine.comm):
-        if (differs := deviations > 1e-6 * largest).any():
+        if (differs := deviations > _PERIODIC_TOLERANCE * largest).any():
             raise SignLODError(
                 f"The Dirichlet data at {describe_point(fine.x[differs.argmax()], fine.dim)} "
                 "differs from that at its periodic image. Give periodic data, and put an applied "

@@ -1,4 +1,9 @@
-"""The user's forms: checked and compiled."""
+"""The user's forms: checked and compiled.
+
+A form that the method cannot take would otherwise fail deep in DOLFINx, on one rank alone, or not
+at all. The checks here raise on all ranks and say what to change. Their argument `what` names the
+user's object in the message.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,6 +26,9 @@ from dolfinx_signlod.support.internals import is_same_space, unwrap
 from dolfinx_signlod.support.parallel import total
 from dolfinx_signlod.support.petsc import SCALAR
 
+#: A periodic load of which less than this share is left, once its images are added up, is zero.
+_CANCELLED = 1e-11
+#: The ids that UFL gives an integral without a tag.
 EVERYWHERE = ("everywhere", "otherwise")
 
 
@@ -142,7 +150,7 @@ def assemble_load(form: fem.Form, fine: FineSpace) -> np.ndarray:
     if fine.periodicity is not None:
         # In the cell problem of a uniform medium, the faces cancel and only round-off is left.
         before, after = total(fine.comm, np.array([np.abs(b).sum(), np.abs(f).sum()]))
-        if after < 1e-11 * before:
+        if after < _CANCELLED * before:
             f[:] = 0
     return f
 

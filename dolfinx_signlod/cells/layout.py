@@ -1,7 +1,9 @@
 """Handing the fine dofs of each coarse cell to the rank that owns the cell.
 
 A vector "by cell" lists the fine dofs of this rank's coarse cells, cell after cell and in sweep
-order. A dof that several coarse cells share stands once in each of them.
+order. A dof that several coarse cells share stands once in each of them. A function has its
+value in each of those entries, and a load is their sum. So Σ u_i f_i over all entries and ranks is
+f(u), and the cell matrices take a function to a load without communication.
 """
 
 from itertools import pairwise
@@ -31,42 +33,18 @@ class Layout:
     """
 
     def __init__(self, partition: Partition, fixed: np.ndarray, schedule: Schedule) -> None:
-        self._comm = comm = partition.comm
+        comm = partition.comm
+        self._comm = comm
         self.owned_fixed = fixed
-        self._join_pieces(partition, schedule)
+        cell_dofs, self.positions = _dofs_of_own_cells(partition, schedule)
+        self.offsets = ragged.offsets([len(dofs) for dofs in cell_dofs])
+        self.dofs = ragged.join(cell_dofs, INDEX)
         self._all = Gather(comm, len(fixed), self.dofs)
         counts = self.by_cell(self.on_fine(np.ones(len(self.dofs))))
         self.multiplicity = counts.real.astype(np.int16)
         self.fixed = self.by_cell(fixed) != 0
         self._shared_entries = np.flatnonzero(self.multiplicity > 1)
         self._shared = Gather(comm, len(fixed), self.dofs[self._shared_entries])
-
-    def _join_pieces(self, partition: Partition, schedule: Schedule) -> None:
-        """Collect the dofs of each own cell from the ranks that hold its pieces, and sort them."""
-        global_dofs = geometry.global_dofs(partition.fine.V).astype(INDEX)
-        key = partition.sweep_keys
-        outbox = []
-        for cells, offsets, dofs, _ in schedule.rounds:
-            numbers = global_dofs[dofs]
-            keys = key[dofs]
-            for cell, start, end in zip(cells.tolist(), offsets, offsets[1:], strict=False):
-                outbox.append((partition.owner[cell], (cell, numbers[start:end], keys[start:end])))
-        pieces: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
-        for cell, numbers, keys in exchange(partition.comm, outbox):
-            pieces.setdefault(cell, []).append((numbers, keys))
-        self.positions: dict[int, np.ndarray] = {}
-        cell_dofs = []
-        for cell in partition.own_cells.tolist():
-            numbers, _ = pieces[cell][0]
-            if len(pieces[cell]) > 1:
-                numbers, keys = map(np.concatenate, zip(*pieces[cell], strict=True))
-                numbers, first, inverse = np.unique(numbers, return_index=True, return_inverse=True)
-                order = np.argsort(keys[first], kind="stable")
-                numbers = numbers[order]
-                self.positions[cell] = np.argsort(order)[inverse]
-            cell_dofs.append(numbers)
-        self.offsets = ragged.offsets([len(numbers) for numbers in cell_dofs])
-        self.dofs = ragged.join(cell_dofs, INDEX)
 
     @property
     def size(self) -> int:
@@ -128,6 +106,43 @@ class Layout:
     def function_on_fine(self, vector: np.ndarray) -> np.ndarray:
         """Return the values at the owned dofs of V of a continuous function by cell."""
         return self.on_fine(vector / self.multiplicity)
+
+
+def _dofs_of_own_cells(
+    partition: Partition, schedule: Schedule
+) -> tuple[list[np.ndarray], dict[int, np.ndarray]]:
+    """Return the global dofs of each own cell in sweep order, and `Layout.positions`."""
+    pieces = _receive_pieces(partition, schedule)
+    cell_dofs = []
+    positions = {}
+    for cell in partition.own_cells.tolist():
+        dofs, _ = pieces[cell][0]
+        if len(pieces[cell]) > 1:
+            dofs, keys = map(np.concatenate, zip(*pieces[cell], strict=True))
+            dofs, first, inverse = np.unique(dofs, return_index=True, return_inverse=True)
+            order = np.argsort(keys[first], kind="stable")
+            dofs = dofs[order]
+            positions[cell] = np.argsort(order)[inverse]
+        cell_dofs.append(dofs)
+    return cell_dofs, positions
+
+
+def _receive_pieces(
+    partition: Partition, schedule: Schedule
+) -> dict[int, list[tuple[np.ndarray, np.ndarray]]]:
+    """Return the global dofs and the sweep keys of each piece of each own cell. Collective."""
+    global_dofs = geometry.global_dofs(partition.fine.V).astype(INDEX)
+    sweep_keys = partition.sweep_keys
+    outbox = []
+    for cells, offsets, local_dofs, _ in schedule.rounds:
+        dofs = global_dofs[local_dofs]
+        keys = sweep_keys[local_dofs]
+        for cell, start, end in zip(cells.tolist(), offsets, offsets[1:], strict=False):
+            outbox.append((partition.owner[cell], (cell, dofs[start:end], keys[start:end])))
+    pieces: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+    for cell, dofs, keys in exchange(partition.comm, outbox):
+        pieces.setdefault(cell, []).append((dofs, keys))
+    return pieces
 
 
 def _select(table: sp.coo_array, mask: np.ndarray) -> sp.coo_array:

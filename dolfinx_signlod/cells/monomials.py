@@ -1,4 +1,8 @@
-"""Monomials in graded order: 1, x, y, x², xy, y², ..."""
+"""Monomials in graded order: 1, x, y, x², xy, y², ...
+
+The moments of an aggregate are integrals against them. In this order, those of a lower degree are
+the first columns, so one assembly serves every degree.
+"""
 
 import itertools
 from functools import cache
@@ -20,7 +24,7 @@ def factors(dim: int, degree: int) -> list[tuple[int, ...]]:
 
 
 def monomials(x: np.ndarray, degree: int) -> np.ndarray:
-    """Return the monomials up to a degree at points by (point, axis), by (point, monomial)."""
+    """Evaluate the monomials up to a degree at x, by (point, axis). Returns (point, monomial)."""
     terms = factors(x.shape[1], degree)
     values = np.ones((len(x), len(terms)))
     for column, axes in enumerate(terms[1:], start=1):

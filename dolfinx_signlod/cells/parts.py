@@ -14,6 +14,9 @@ import numpy as np
 from dolfinx_signlod.support.errors import SignLODError
 from dolfinx_signlod.support.parallel import total
 
+#: A row sum below this share of the row's size is round-off.
+_ROUND_OFF = 1e-13
+
 
 @dataclass(frozen=True, eq=False)
 class Parts:
@@ -62,4 +65,4 @@ class Parts:
 
 def significant(row_sums: np.ndarray, row_sizes: np.ndarray) -> np.ndarray:
     """Zero the row sums of a matrix that are round-off, as those of pure diffusion are."""
-    return np.where(np.abs(row_sums) < 1e-13 * row_sizes, 0, row_sums)
+    return np.where(np.abs(row_sums) < _ROUND_OFF * row_sizes, 0, row_sums)

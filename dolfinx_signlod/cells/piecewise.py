@@ -1,4 +1,9 @@
-"""A form that is assembled over any set of fine cells."""
+"""A form that is assembled over any set of fine cells.
+
+The method needs a_D, the form restricted to a coarse cell or a patch D (section 5.1 of the paper).
+DOLFINx can bind compiled kernels to other integration domains. So each integral gets a numbered
+domain, the form is compiled once, and `on` cuts the domains down to D.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -35,7 +40,7 @@ class PiecewiseForm:
         tagged = [
             tag for i in form.integrals() for tag in subdomain_ids(i) if tag not in EVERYWHERE
         ]
-        whole = 1 + max(tagged, default=0)
+        unused_tag = 1 + max(tagged, default=0)  # the number of integrals over the whole mesh
         self.domains: dict[tuple[str, int], np.ndarray] = {}
         self.derived_terms: dict[bytes, list[tuple[ufl.Integral, Expr]]] = {}
         integrals = []
@@ -45,8 +50,9 @@ class PiecewiseForm:
                     f"The form has an integral of type {kind} (dS), which is not supported: it "
                     "belongs to no single coarse cell. Model a thin sheet as a layer of fine cells."
                 )
-            for tag in (None if tag in EVERYWHERE else tag for tag in subdomain_ids(integral)):
-                number = whole if tag is None else tag
+            for subdomain_id in subdomain_ids(integral):
+                tag = None if subdomain_id in EVERYWHERE else subdomain_id
+                number = unused_tag if tag is None else tag
                 if (kind, number) not in self.domains:
                     entities = _entities(mesh, kind, subdomain_data(form, integral), tag)
                     self.domains[kind, number] = entities
@@ -65,11 +71,17 @@ class PiecewiseForm:
         return [i.reconstruct(integrand=expand_derivatives(i.integrand())) for i in integrals]
 
     def on(self, cells: np.ndarray, V: FunctionSpace, entity_maps: Sequence[Any] = ()) -> fem.Form:
-        """Return the part of the form on some owned cells, ascending, with arguments in V."""
+        """Return the part of the form on some fine cells.
+
+        Args:
+            cells: Owned cells of the fine mesh, ascending.
+            V: The space of the arguments. It has the form's element, and any numbering of the dofs.
+            entity_maps: The map to the fine mesh, if V is on a submesh.
+        """
         subdomains: dict[IntegralType, list[tuple[int, np.ndarray]]] = {}
         for (kind, number), entities in self.domains.items():
-            whole = kind == "cell" and len(entities) == geometry.num_cells(self.mesh)
-            chosen = cells if whole else _within(entities, cells)
+            has_all_cells = kind == "cell" and len(entities) == geometry.num_cells(self.mesh)
+            chosen = cells if has_all_cells else _within(entities, cells)
             subdomains.setdefault(IntegralType[kind], []).append((number, chosen))
         coefficients = {c: c for c in self.form.coefficients()}
         constants = {c: c for c in self.form.constants()}

@@ -1,4 +1,9 @@
-"""Numbering the pieces of coarse cells that a rank holds, a bounded number at a time."""
+"""Numbering the pieces of coarse cells that a rank holds, a bounded number at a time.
+
+DOLFINx deals out the fine cells without regard to the coarse ones. A "piece" is what one rank holds
+of one coarse cell. Each piece gets dofs of its own, so one assembly gives the matrices of many
+pieces as diagonal blocks. A "round" is one such assembly.
+"""
 
 from typing import NamedTuple
 
@@ -30,26 +35,28 @@ class Schedule(NamedTuple):
 
 def schedule_rounds(partition: Partition, wanted: np.ndarray) -> Schedule:
     """Schedule the assembly of the coarse cells that a mask selects. Owners get theirs in order."""
-    fine = partition.fine
     parent = partition.parent
     round_of = _round_of_each_cell(partition, wanted)
+    round_numbers = np.unique(round_of[wanted])
+
+    # Sort the fine cells by round, and within a round by coarse cell.
     ranking = np.argsort(np.argsort(round_of, kind="stable")).astype(np.int32)
     fine_cells = np.flatnonzero(wanted[parent]).astype(np.int32)
     fine_cells = fine_cells[np.argsort(ranking[parent[fine_cells]], kind="stable")]
-    numbers = np.unique(round_of[wanted])
-    bounds = np.searchsorted(round_of[parent[fine_cells]], numbers[1:])
+    bounds = np.searchsorted(round_of[parent[fine_cells]], round_numbers[1:])
 
-    dofmap = np.array(fine.V.dofmap.list)
-    key = partition.sweep_keys
-    schedule = Schedule([], np.zeros_like(dofmap))
-    for part in np.split(fine_cells, bounds)[: len(numbers)]:
-        offsets, dofs = number_pieces(part, parent, dofmap, key, schedule.dofmap)
-        schedule.rounds.append(Round(np.unique(parent[part]), offsets, dofs, np.sort(part)))
-    return schedule
+    dofmap = np.array(partition.fine.V.dofmap.list)
+    keys = partition.sweep_keys
+    cut_dofmap = np.zeros_like(dofmap)
+    rounds = []
+    for cells in np.split(fine_cells, bounds)[: len(round_numbers)]:
+        offsets, dofs = number_pieces(cells, parent, dofmap, keys, cut_dofmap)
+        rounds.append(Round(np.unique(parent[cells]), offsets, dofs, np.sort(cells)))
+    return Schedule(rounds, cut_dofmap)
 
 
 def _round_of_each_cell(partition: Partition, wanted: np.ndarray) -> np.ndarray:
-    """Count the wanted fine cells that the owner of a coarse cell gets before it, in rounds."""
+    """Return the round of each coarse cell. An owner gets about `ROUND_SIZE` fine cells in each."""
     order = np.argsort(partition.owner, kind="stable")
     owners = partition.owner[order]
     before = ragged.offsets((partition.children * wanted)[order])[:-1]

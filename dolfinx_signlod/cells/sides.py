@@ -1,4 +1,9 @@
-"""How the interface Γ cuts the coarse cells."""
+"""How the interface Γ cuts the coarse cells.
+
+The paper's analysis assumes that the coarse mesh resolves Γ, but the method does not. A coarse cell
+may have a part on each side, Ω₊ and Ω₋, and the operators I_H and the symmetric patches depend on
+those parts.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,13 +23,13 @@ class Sides:
 
     @cached_property
     def volumes(self) -> np.ndarray:
-        """Their measure, by (coarse cell, side)."""
-        return self._sum_by_part(self.sigma.fine.volumes)
+        """The measure of K ∩ Ω₊ and K ∩ Ω₋, by (coarse cell, side)."""
+        return self._sum_by_side(self.sigma.fine.volumes)
 
     @cached_property
     def weights(self) -> np.ndarray:
         """The integral of |σ| over them, by (coarse cell, side)."""
-        return self._sum_by_part(self.sigma.fine.volumes * self.sigma.moduli)
+        return self._sum_by_side(self.sigma.fine.volumes * self.sigma.moduli)
 
     @cached_property
     def interface_vertices(self) -> np.ndarray:
@@ -56,7 +61,7 @@ class Sides:
         moved = self.partition.comm.allreduce(int(moved_here))
         return not moved and self.dominant == other.dominant
 
-    def _sum_by_part(self, values: np.ndarray) -> np.ndarray:
+    def _sum_by_side(self, values: np.ndarray) -> np.ndarray:
         plus = self.partition.sum_by_parent(values * ~self.sigma.negative)
         minus = self.partition.sum_by_parent(values * self.sigma.negative)
         return np.column_stack([plus, minus])

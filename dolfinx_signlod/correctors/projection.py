@@ -1,4 +1,8 @@
-"""The basis as PETSc matrices, for forms that the user projects."""
+"""The basis as PETSc matrices, for forms that the user projects.
+
+The solves never form B = (1 - Q_m) P on the fine mesh, since a column fills a whole patch. It is
+built here on first use, for `LODSpace.basis` and for the matrix Bᵀ M B of a bilinear form.
+"""
 
 from functools import cached_property
 
@@ -17,6 +21,9 @@ from dolfinx_signlod.meshes.periodic import Periodicity
 from dolfinx_signlod.support import memory, ragged
 from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.support.petsc import INDEX, SCALAR, sum_matrices
+
+#: An entry is held about four times while the matrix is added up, with its indices beside it.
+_BYTES_PER_ENTRY = 4 * SCALAR.itemsize + 24
 
 
 class Projection:
@@ -69,25 +76,27 @@ class Projection:
         return self.trial if self._basis.matrices.symmetric else self._matrix(TEST)
 
     def _matrix(self, role: int) -> PETSc.Mat:
+        """Return the trial or the test basis, with a row for each dof of the user's space."""
         basis = self._basis
         layout = basis.matrices.layout
         fine = basis.matrices.fine
         entries = np.diff(layout.offsets) @ np.diff(basis.columns.indptr)
-        memory.require(self._comm, entries * (4 * SCALAR.itemsize + 24), "the fine basis")
+        memory.require(self._comm, entries * _BYTES_PER_ENTRY, "the fine basis")
         column_of = np.full(basis.constraints.size, -1, dtype=INDEX)
         column_of[self._coarse_dofs] = np.arange(len(self._coarse_dofs))
 
         values = []
         rows = []
         columns = []
-        cells = (
+        cells = zip(
             basis.fine_values(role),
             layout.split(layout.dofs),
             layout.split(layout.multiplicity),
+            strict=True,
         )
-        for (coarse_dofs, u), dofs, multiplicity in zip(*cells, strict=True):
+        for (coarse_dofs, u), dofs, multiplicity in cells:
             i, j = np.nonzero((u != 0) & basis.constraints.free[coarse_dofs])
-            values.append(u[i, j] / multiplicity[i])
+            values.append(u[i, j] / multiplicity[i])  # each cell of a shared dof adds its share
             rows.append(dofs[i])
             columns.append(column_of[coarse_dofs][j])
         shape = fine.V.dofmap.index_map.size_global, len(self._coarse_dofs)

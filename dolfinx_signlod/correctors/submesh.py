@@ -6,6 +6,10 @@ constraints C of the patch, and has MUMPS solve equation (5.2),
     ⎡A Cᵀ⎤ ⎡q⎤   ⎡a_K(P y, ·)⎤
     ⎣C 0 ⎦ ⎣λ⎦ = ⎣     0     ⎦
 
+P y is the fine function with the coarse values y, which in the paper is v_H. The second row keeps
+the corrector q = Q_{K,m} P y in W, the kernel of C, and the multipliers λ restrict the first row to
+test functions in W. This engine is slow, and serves as the check of the condensed one.
+
 A submesh belongs to all ranks. So they assemble one patch for each rank together, and then each
 solves its own.
 """
@@ -33,7 +37,10 @@ type Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # values, rows, colum
 def solve_patches(
     matrices: CellMatrices, problems: Iterable[CorrectorProblem], options: Options
 ) -> list[Corrector]:
-    """Solve each problem from scratch."""
+    """Solve this rank's corrector problems, each from scratch. Collective.
+
+    A rank that has run out of problems goes on assembling its part of the others' patches.
+    """
     if any(kind in ("vertex", "ridge") for kind, _ in matrices.form.domains):
         raise SignLODError(
             "DOLFINx cannot assemble vertex (dP) or ridge (dr) integrals for a submesh. Use "
@@ -67,10 +74,13 @@ def _assemble(matrices: CellMatrices, cells: np.ndarray) -> Triplets:
     """Return this rank's part of the form on a patch, in the global dofs of the fine space."""
     V = matrices.fine.V
     submesh, cell_map = patch_submesh(matrices.partition, cells)
+
+    # The space on the submesh has the dofs of the parent cells, numbered from 0.
     own = np.arange(geometry.num_cells(submesh), dtype=np.int32)
     parent_dofs = V.dofmap.list[cell_map.sub_topology_to_topology(own, inverse=False)]
     dofs, dofmap = np.unique(parent_dofs, return_inverse=True)
     space = local_space(V, submesh, dofmap.astype(np.int32), len(dofs))
+
     form = matrices.form.on(matrices.partition.fine_cells(cells), space, [cell_map])
     matrix = local_matrix(form)
     fem.assemble_matrix(matrix, form)
@@ -82,7 +92,7 @@ def _assemble(matrices: CellMatrices, cells: np.ndarray) -> Triplets:
 def _stiffness_matrix(problem: CorrectorProblem, parts: list[Triplets]) -> Triplets:
     """Return A on the unknowns of a patch, which leave out its rim and the Dirichlet dofs."""
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    names = problem.names()
+    names = problem.names()  # for an unknown that is a fine dof, its global number
     order = np.argsort(names)
     inside = np.isin(rows, names) & np.isin(columns, names)
     i = order[np.searchsorted(names, rows[inside], sorter=order)]
@@ -96,8 +106,8 @@ def _constraint_matrix(problem: CorrectorProblem) -> Triplets:
     for position, block in enumerate(problem.blocks()):
         dofs, multipliers = np.split(problem.unknowns.of_block(position), [len(block.kept)])
         j, i = np.meshgrid(dofs, multipliers, indexing="ij")
-        live = (i >= 0) & (j >= 0)
-        entries.append((block.weights[live], i[live], j[live]))
+        are_unknowns = (i >= 0) & (j >= 0)
+        entries.append((block.weights[are_unknowns], i[are_unknowns], j[are_unknowns]))
     values, i, j = map(np.concatenate, zip(*entries, strict=True))
     return values, i, j
 
@@ -110,7 +120,10 @@ def _transposed(matrix: Triplets) -> Triplets:
 def _solve(
     problem: CorrectorProblem, terms: list[Triplets], upper: bool, options: Options
 ) -> Corrector:
-    """Add up the terms of the saddle point matrix, scale it, and solve."""
+    """Add up the terms of the saddle point matrix, scale it, and solve.
+
+    With `upper`, the matrix is symmetric and only its upper triangle is stored.
+    """
     size = problem.unknowns.size
     diagonal = np.zeros(size), np.arange(size), np.arange(size)  # PETSc wants it stored
     values, i, j = map(np.concatenate, zip(*terms, diagonal, strict=True))

@@ -1,5 +1,8 @@
 """The partition into aggregates: the connected pieces of the fine cells in a box or a coarse cell.
 
+Aggregates take the place of the paper's coarse cells where no nested coarse mesh is given. They are
+connected, since a moment over separate pieces would not bound a function on either.
+
 Each rank finds the pieces among its own cells. Only the graph of the pieces is gathered.
 """
 
@@ -20,13 +23,20 @@ from dolfinx_signlod.meshes.partition import Partition
 from dolfinx_signlod.support.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.support.parallel import deliver, gather_columns
 
+#: Midpoints are moved by this share of their cell's size in this oblique direction, so that
+#: round-off does not decide for one on the boundary of a coarse cell.
+_NUDGE = 1e-4
+_OBLIQUE = np.sqrt([2, 0.3, 0.05])
+#: A fine cell outside the coarse mesh may be this many radii from its nearest coarse cell's
+#: midpoint.
+_REACH = 1.3
+
 
 def aggregate(fine: FineSpace, cut_by: Boxes | CoarseMesh) -> Partition:
     """Group the fine cells by boxes or by the cells of a coarse mesh. Rank 0 owns the result."""
-    coarse = cut_by if isinstance(cut_by, CoarseMesh) else None
-    boxes = cut_by if isinstance(cut_by, Boxes) else None
-    group = cut_by.locate(fine) if isinstance(cut_by, Boxes) else _coarse_cells(fine, cut_by)
-    return replace(_connected_groups(fine, group), coarse=coarse, boxes=boxes)
+    if isinstance(cut_by, Boxes):
+        return replace(_connected_groups(fine, cut_by.locate(fine)), boxes=cut_by)
+    return replace(_connected_groups(fine, _coarse_cells(fine, cut_by)), coarse=cut_by)
 
 
 def connected_parts(fine: FineSpace) -> tuple[np.ndarray, int]:
@@ -34,6 +44,7 @@ def connected_parts(fine: FineSpace) -> tuple[np.ndarray, int]:
     partition = _connected_groups(fine, np.zeros(len(fine.volumes), dtype=np.int64))
     if partition.num_cells == 1:
         return np.zeros(fine.num_owned, dtype=np.int64), 1
+    # All cells around a dof lie in one part, so the mean of their numbers is that number.
     means = fine.sum_at_dofs(partition.parent) / fine.sum_at_dofs(np.ones(len(fine.volumes)))
     return np.rint(means[: fine.num_owned]).astype(np.int64), partition.num_cells
 
@@ -66,6 +77,7 @@ def _connected_groups(fine: FineSpace, group: np.ndarray) -> Partition:
     bounds = merge_boxes(piece_boxes, joined.astype(np.int64), count)
     midpoints = bounds.mean(axis=1)
 
+    # Number them by group and then by position, which does not depend on the ranks.
     order = np.lexsort((children, midpoints @ geometry.SWEEP, groups))
     number = np.argsort(order).astype(np.int32)[joined]
     return Partition(
@@ -89,16 +101,15 @@ def _coarse_cells(fine: FineSpace, coarse: CoarseMesh) -> np.ndarray:
     A polygon does not cover a curved domain, so a fine cell just outside goes to the nearest one.
     """
     midpoints = fine.midpoints()
-    # Round-off must not decide for a midpoint on the boundary of a coarse cell.
     sizes = fine.volumes ** (1 / fine.dim)
-    midpoints[:, : fine.dim] += 1e-4 * sizes[:, None] * np.sqrt([2, 0.3, 0.05])[: fine.dim]
+    midpoints[:, : fine.dim] += _NUDGE * sizes[:, None] * _OBLIQUE[: fine.dim]
     cells = locate(coarse.locator, midpoints)
     outside = np.flatnonzero(cells < 0)
     with on_all_ranks(fine.comm):
         if len(outside):
             distances, nearest = KDTree(coarse.midpoints).query(midpoints[outside])
             rays = coarse.x[coarse.cells[nearest]] - coarse.midpoints[nearest, None]
-            too_far = distances > 1.3 * np.linalg.norm(rays, axis=2).max(axis=1)
+            too_far = distances > _REACH * np.linalg.norm(rays, axis=2).max(axis=1)
             if too_far.any():
                 raise SignLODError(
                     "The coarse mesh does not cover the fine one: the fine cell at "
@@ -112,7 +123,11 @@ def _coarse_cells(fine: FineSpace, coarse: CoarseMesh) -> np.ndarray:
 def _touching(
     fine: FineSpace, vertices: np.ndarray, pieces: np.ndarray, count: int
 ) -> list[np.ndarray]:
-    """Return all pairs of pieces that share a vertex, given the local vertices of the own ones."""
+    """Return the pairs (i, j) of pieces that share a vertex, as two arrays on all ranks.
+
+    This rank's piece `pieces[p]` has the local dof `vertices[p]`, and there are `count` pieces on
+    all ranks together. The owner of each shared vertex learns which pieces meet there.
+    """
     dofs = fine.V.dofmap.index_map
     pieces_at = fine.sum_over_ranks(np.bincount(vertices, minlength=len(fine.x)))
     shared = pieces_at[vertices] > 1
@@ -128,6 +143,6 @@ def _touching(
 def _graph(i: np.ndarray, j: np.ndarray, count: int) -> sp.csr_array:
     """Return the boolean matrix of some pairs, in which each node is paired with itself too."""
     nodes = np.arange(count)
-    indices = np.concatenate([i, nodes]), np.concatenate([j, nodes])
-    indices = indices[0].astype(np.int32), indices[1].astype(np.int32)
-    return sp.csr_array((np.ones(len(indices[0]), dtype=bool), indices), shape=(count, count))
+    rows = np.concatenate([i, nodes]).astype(np.int32)
+    columns = np.concatenate([j, nodes]).astype(np.int32)
+    return sp.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=(count, count))

@@ -1,4 +1,8 @@
-"""The plane or solid angles of the fine cells at their vertices."""
+"""The plane or solid angles of the fine cells at their vertices.
+
+Their sum over one side of the interface is the angle of its corner, which sets the critical
+interval.
+"""
 
 import basix
 import numpy as np
@@ -20,7 +24,8 @@ def half_angles(fine: FineSpace, cells: np.ndarray, corner: int) -> np.ndarray:
     vertices = fine.V.mesh.geometry.dofmaps[0].take(cells, axis=0)
     start = nodes.take(vertices[:, corner], axis=0)
     rays = []
-    for end in (sum(edge) - corner for edge in edges if corner in edge):
+    other_ends = [sum(edge) - corner for edge in edges if corner in edge]
+    for end in other_ends:
         ray = nodes.take(vertices[:, end], axis=0) - start
         rays.append(ray / np.sqrt(_dot(ray, ray))[:, None])
     if fine.dim == 2:

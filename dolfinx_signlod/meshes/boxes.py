@@ -28,6 +28,13 @@ _FEWEST = 8
 _WAVE_WIDTH = 1.8
 #: A cut lies this share of a box off its place, so that round-off decides the side of no cell.
 _SHIFT = 1e-6 * np.pi
+#: Half a side is nearer to the wanted width from √2 times that on. A little more avoids the ties of
+#: a regular mesh.
+_WORTH_HALVING = np.sqrt(2.1)
+#: The number of boxes along an axis may change by these factors, in order to divide that of the
+#: cells.
+_FEWER = 0.8
+_MORE = 1.3
 
 
 class Boxes(NamedTuple):
@@ -53,50 +60,69 @@ class Boxes(NamedTuple):
 def cut_boxes(
     fine: FineSpace, H: float | None, wave_numbers: np.ndarray, interface_dofs: int
 ) -> Boxes:
-    """Return boxes that are at most H wide, or by default follow the mesh size. Collective.
+    """Return the boxes for a mesh. Collective.
 
-    `wave_numbers` holds k for each owned cell, and narrows the default boxes. Very many
-    `interface_dofs` widen them.
+    Args:
+        fine: The fine space.
+        H: The largest width of a box, or None to follow the mesh size.
+        wave_numbers: k for each owned cell. Short waves narrow the default boxes.
+        interface_dofs: The number of dofs on Γ. Very many widen the default boxes.
+    """
+    extent = fine.bounds[1, : fine.dim] - fine.bounds[0, : fine.dim]
+    if H is not None:
+        return _grow_tree(fine, _given_grid(fine, extent, H), None, wave_numbers)
+    width, counts = _default_grid(fine, extent, wave_numbers, _usual_width(fine, interface_dofs))
+    return _grow_tree(fine, counts, width, wave_numbers)
+
+
+def _grow_tree(
+    fine: FineSpace, counts: np.ndarray, width: float | None, wave_numbers: np.ndarray
+) -> Boxes:
+    """Halve the bounding box level by level, along the lines of a grid while there are any.
+
+    Args:
+        fine: The fine space.
+        counts: The number of grid cells along each axis.
+        width: The width to aim for, in spacings of the dofs. With None the boxes are the grid's.
+        wave_numbers: k for each owned cell.
     """
     dim = fine.dim
     origin = fine.bounds[0, :dim]
-    extent = fine.bounds[1, :dim] - origin
-    if H is None:
-        width, counts = _default_grid(
-            fine, extent, wave_numbers, _usual_width(fine, interface_dofs)
-        )
-    else:
-        counts = _given_grid(fine, extent, H)
-    spacing = extent / counts
+    spacing = (fine.bounds[1, :dim] - origin) / counts
+    has_waves = wave_numbers.any()
 
-    # One level of the tree after the other. The corners of a node are in units of the grid.
+    # Lengths are in units of the grid. `corners` has the nodes of the present level, by (node,
+    # lower or upper, axis), and `node` tells which of them holds each point that is not yet in a
+    # leaf.
     points = (_cell_centres(fine) - origin[:, None]) / spacing[:, None]
     node = np.zeros(len(wave_numbers), dtype=np.int64)
-    has_waves = wave_numbers.any()
     corners = np.array([[np.zeros(dim), counts]])
     levels = []
     next_number = 1
     while len(corners):
+        # Decide along which axes each node is cut.
         sides = corners[:, 1] - corners[:, 0]
         cells = total(fine.comm, np.bincount(node, minlength=len(corners)))
-        if H is None:
+        if width is None:
+            too_long = (sides > 1) & (cells > 0)[:, None]
+        else:
             k = np.zeros(len(corners))
             if has_waves:
                 np.maximum.at(k, node, wave_numbers)
             fine.comm.Allreduce(MPI.IN_PLACE, k, MPI.MAX)
             too_long = _too_long(fine, sides * spacing, cells, k, width)
-        else:
-            too_long = (sides > 1) & (cells > 0)[:, None]
         halves = np.where(sides > 1, sides // 2, sides / 2)
         cuts = np.where(too_long, corners[:, 0] + halves, np.inf)
         split = too_long.any(axis=1)
-        first_child = (np.cumsum(split) - 1) * 2**dim
 
+        # Record the level.
+        first_child = (np.cumsum(split) - 1) * 2**dim
         own_numbers = np.arange(next_number - len(corners), next_number)
         shifted_cuts = cuts + _SHIFT * np.minimum(sides, 1)
         links = np.where(split, next_number + first_child, own_numbers)
         levels.append((shifted_cuts, links, corners.mean(axis=1)))
 
+        # Go down to the children, with the points of the nodes that were cut.
         if not split.all():
             going_on = np.flatnonzero(split[node])
             points = points.take(going_on, axis=1)
@@ -193,7 +219,7 @@ def _default_grid(
         wanted = max(1, length / (width * spacing)) * (1 + _SHIFT)
         cell_sides = fine.cell_boxes[:, 1, axis] - fine.cell_boxes[:, 0, axis]
         cells = length / fine.comm.allreduce(cell_sides.max(initial=0), MPI.MAX)
-        candidates = np.arange(np.ceil(0.8 * wanted), 1.3 * wanted)
+        candidates = np.arange(np.ceil(_FEWER * wanted), _MORE * wanted)
         divisors = candidates[abs(cells / candidates - np.rint(cells / candidates)) < 1e-6]
         counts.append(min(divisors, key=lambda n: abs(np.log(n / wanted)), default=round(wanted)))
     return width, np.array(counts, dtype=float)
@@ -212,8 +238,10 @@ def _too_long(
         width: The width of a box in spacings of the dofs.
     """
     spacing = (sides.prod(axis=1) * fine.cells_per_dof / np.maximum(cells, 1)) ** (1 / fine.dim)
+    # The smaller of the widths for the mesh and for the wave, where either divisor may be zero.
     wanted = 1 / np.maximum(1 / (width * spacing + 1e-300), k / _WAVE_WIDTH)
     wanted = np.maximum(wanted, _LEAST_WIDTH * spacing)
     longest = sides.max(axis=1, keepdims=True)
     is_crowded = (cells > 2**fine.dim)[:, None]
-    return is_crowded & (sides > np.sqrt(2.1) * wanted[:, None]) & (sides > longest / np.sqrt(2.1))
+    is_among_longest = sides > longest / _WORTH_HALVING  # which keeps the boxes near to cubes
+    return is_crowded & is_among_longest & (sides > _WORTH_HALVING * wanted[:, None])

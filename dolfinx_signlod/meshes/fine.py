@@ -1,4 +1,9 @@
-"""The fine space V_h, as far as this rank holds it."""
+"""The fine space V_h, as far as this rank holds it.
+
+It is the user's Lagrange space, in which the correctors are computed (section 5.2 of the paper).
+`FineSpace` gives its geometry as NumPy arrays, moves values between ranks, and hides whether
+opposite faces are glued together.
+"""
 
 import math
 from dataclasses import dataclass
@@ -17,6 +22,9 @@ from dolfinx_signlod.meshes import geometry
 from dolfinx_signlod.meshes.lattice import Lattice, read_lattice
 from dolfinx_signlod.meshes.periodic import Periodicity, glue
 from dolfinx_signlod.support.parallel import lasting_comm
+
+#: A dof's sweep key moves this share of the way to its cells: enough to part two dofs at one point.
+_TOWARDS_CELLS = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,16 +107,16 @@ class FineSpace:
     @cached_property
     def volumes(self) -> np.ndarray:
         """The measure of each owned cell."""
-        return geometry.cell_volumes(self._constants)
+        return geometry.cell_volumes(self._dg0)
 
     @cached_property
-    def _constants(self) -> FunctionSpace:
+    def _dg0(self) -> FunctionSpace:
         return dolfinx.fem.functionspace(self.V.mesh, ("DG", 0))
 
     def cellwise_function(self, values: np.ndarray, dtype: np.dtype | None = None) -> Function:
         """Return the DG0 function that has the given values on the owned cells."""
-        function = Function(self._constants, dtype=dtype)
-        function.x.array[geometry.cell_dofs(self._constants)[:, 0]] = values
+        function = Function(self._dg0, dtype=dtype)
+        function.x.array[geometry.cell_dofs(self._dg0)[:, 0]] = values
         return function
 
     @cached_property
@@ -158,7 +166,7 @@ class FineSpace:
             return keys
         sums = self.sum_at_dofs(self.midpoints() @ geometry.SWEEP)
         counts = self.sum_at_dofs(np.ones(len(self.volumes)))
-        return keys + 1e-5 * (sums / counts - keys)
+        return keys + _TOWARDS_CELLS * (sums / counts - keys)
 
     def describe_cell(self, cell: int) -> str:
         """Say where an owned cell is."""

@@ -1,4 +1,7 @@
-"""Plain facts about the cells that a rank owns in a DOLFINx mesh."""
+"""Plain facts about the cells that a rank owns in a DOLFINx mesh, and the meshes that are refused.
+
+The "sweep order" of dofs, vertices and coarse cells is defined here, by `SWEEP`.
+"""
 
 import basix
 import dolfinx
@@ -78,10 +81,10 @@ def dof_coordinates(V: FunctionSpace) -> np.ndarray:
     return geometry.x.take(nodes, axis=0)
 
 
-def cell_volumes(constants: FunctionSpace) -> np.ndarray:
+def cell_volumes(dg0: FunctionSpace) -> np.ndarray:
     """Return the measure of each owned cell, given the DG0 space of the mesh."""
-    form = dolfinx.fem.form(ufl.conj(ufl.TestFunction(constants)) * ufl.dx(degree=2))
-    return dolfinx.fem.assemble_vector(form).array.real[cell_dofs(constants)[:, 0]]
+    form = dolfinx.fem.form(ufl.conj(ufl.TestFunction(dg0)) * ufl.dx(degree=2))
+    return dolfinx.fem.assemble_vector(form).array.real[cell_dofs(dg0)[:, 0]]
 
 
 def describe_point(x: np.ndarray, dim: int) -> str:

@@ -1,8 +1,9 @@
 """The grouping of the fine cells into coarse cells K.
 
-A coarse cell is a cell of a coarse mesh in which the fine one is nested, or else an aggregate.
-Arrays over the coarse cells are whole on every rank. The cells are numbered in the sweep order of
-their midpoints, which depends on the geometry alone.
+A coarse cell is a cell of the paper's mesh T_H, if the fine mesh is nested in one, or else an
+aggregate. The patches N^m(K) of section 3.1 need only to know which cells touch, so both kinds
+serve. Arrays over the coarse cells are whole on every rank. The cells are numbered in the sweep
+order of their midpoints, which depends on the geometry alone.
 """
 
 from dataclasses import dataclass
@@ -30,7 +31,7 @@ class Partition:
     fine: FineSpace
     parent: np.ndarray  # the coarse cell of each owned fine cell
     children: np.ndarray  # the number of fine cells in each coarse cell, on all ranks together
-    midpoints: np.ndarray
+    midpoints: np.ndarray  # by (coarse cell, 3)
     sizes: np.ndarray  # the side of the square or cube that a coarse cell is, or is cut from
     neighbours: sp.csr_array  # which coarse cells touch each other; each touches itself
     owner: np.ndarray  # the rank that works on each coarse cell

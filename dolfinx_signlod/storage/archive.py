@@ -34,6 +34,7 @@ class Records(NamedTuple):
 
 @contextmanager
 def _reporting(comm: MPI.Intracomm, problem: str, remedy: str) -> Iterator[None]:
+    """Turn an error on any rank into a `SignLODError` on all, between a problem and its remedy."""
     with on_all_ranks(comm):
         try:
             yield
@@ -71,6 +72,7 @@ class _Writer:
         self._open_files = ExitStack()
 
     def open(self) -> None:
+        """Create the hidden file, with the permissions of the one that it will replace."""
         with self._reporting():
             if self._is_root:
                 self._target = Path(self._path).resolve()
@@ -88,12 +90,14 @@ class _Writer:
         shutil.copymode(self._target, self._temporary)
 
     def add(self, name: str, array: np.ndarray) -> None:
+        """Write one array of rank 0."""
         with self._reporting():
             if self._is_root:
                 with self._archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, array, allow_pickle=False)
 
     def add_records(self, rank: int, kind: str, own: Records) -> None:
+        """Write the records of one rank: their cells, their offsets, and their data in batches."""
         comm = self._comm
         cells = np.array(list(own.of_cells), dtype=np.int64)
         offsets = ragged.offsets([record.size for record in own.of_cells.values()])
@@ -110,7 +114,7 @@ class _Writer:
                 np.lib.format.write_array_header_1_0(member, header)
         records = [record.ravel() for record in own.of_cells.values()]
         for start, end in _batches(size, own.dtype):
-            outbox = [(0, _stretch(records, offsets, start, end))] if comm.rank == rank else []
+            outbox = [(0, _joined_range(records, offsets, start, end))] if comm.rank == rank else []
             received = exchange(comm, outbox)
             with self._reporting():
                 for batch in received:
@@ -120,6 +124,7 @@ class _Writer:
                 member.close()
 
     def finish(self) -> None:
+        """Flush the file to the disk, and only then put it in the target's place."""
         with self._reporting():
             if self._is_root:
                 self._archive.close()
@@ -128,6 +133,7 @@ class _Writer:
                 self._temporary.replace(self._target)
 
     def discard(self) -> None:
+        """Close what is open, and delete the hidden file if it is still there."""
         with suppress(OSError, ValueError):
             self._open_files.close()
 
@@ -137,6 +143,7 @@ class _Writer:
 
 
 def _batches(size: int, dtype: np.dtype) -> list[tuple[int, int]]:
+    """Cut `size` entries into ranges (start, end) of at most `BATCH_SIZE` bytes."""
     step = BATCH_SIZE // dtype.itemsize
     return [(start, min(start + step, size)) for start in range(0, size, step)]
 
@@ -146,7 +153,9 @@ def _overlapping(offsets: np.ndarray, start: int, end: int) -> range:
     return range(offsets.searchsorted(start, "right") - 1, offsets.searchsorted(end))
 
 
-def _stretch(records: list[np.ndarray], offsets: np.ndarray, start: int, end: int) -> np.ndarray:
+def _joined_range(
+    records: list[np.ndarray], offsets: np.ndarray, start: int, end: int
+) -> np.ndarray:
     """Return the entries from `start` to `end` of the concatenation of the records."""
     return np.concatenate(
         [
@@ -188,13 +197,20 @@ class Reader:
         return self._comm.bcast(arrays)
 
     def records(self, kind: str, parts: int, owner: np.ndarray) -> dict[int, np.ndarray]:
-        """Return the records of a kind, each flat and on the rank that owns its cell."""
+        """Return the records of a kind by coarse cell, each flat and on its cell's owner.
+
+        Args:
+            kind: The name of the records.
+            parts: How many ranks wrote the file.
+            owner: The present rank of each coarse cell.
+        """
         records = {}
         for part in range(parts):
             records.update(self._records_of_part(f"{part}/{kind}", owner))
         return records
 
     def _records_of_part(self, name: str, owner: np.ndarray) -> dict[int, np.ndarray]:
+        """Read the records that one rank wrote, batch by batch, and send each to its owner."""
         comm = self._comm
         cells, offsets = self.arrays(f"{name}_cells", f"{name}_offsets")
         dtype = np.dtype(float)

@@ -1,4 +1,8 @@
-"""Opening a saved space of any format version, after checking that it is for this problem."""
+"""Opening a saved space of any format version, after checking that it is for this problem.
+
+The cell matrices are not in the file. They are assembled again from the user's form and compared
+with the saved fingerprints. The saved correctors then take the place of the patch solves.
+"""
 
 import json
 import os
@@ -36,6 +40,9 @@ from dolfinx_signlod.support import ragged
 from dolfinx_signlod.support.errors import SignLODError
 from dolfinx_signlod.support.petsc import SCALAR, Options
 
+#: Saved and given points are the same up to this share of the domain's diameter.
+_ROUND_OFF = 1e-10
+
 #: Stands in a request for the user's own interpolation operator, which a file cannot hold.
 LOST_FUNCTION = "custom"
 
@@ -61,12 +68,9 @@ def load(
         mirror = _read_mirror(file, partition) if header["symmetric_patches"] else None
         plan = make_plan(partition, request, header["layers"], mirror)
         matrices = assemble(problem, partition, plan)
-        if found := difference(matrices, *file.arrays("fingerprints")):
-            what, cell = found
-            if header["version"] == 1 and what == "another fine mesh":
-                what += ", which dolfinx.mesh.refine gives if signlod.refine made it"
-            raise _mismatch(file, f"{what} (it differs near {partition.describe_cell(cell)})")
-        return request, _read_basis(file, header, _read_constraints(file, header, matrices), plan)
+        _check_fingerprints(file, header, matrices)
+        constraints = _read_constraints(file, header, matrices)
+        return request, _read_basis(file, header, constraints, plan)
 
 
 def saved_lattice(mesh: Mesh, path: str | os.PathLike[str]) -> list[list[float]] | None:
@@ -81,6 +85,17 @@ def _check_lattice(file: archive.Reader, saved: list[list[float]] | None, fine: 
             raise _mismatch(file, "a space that is not periodic")
     elif fine.lattice is None or not fine.lattice.equals(Lattice(np.array(saved))):
         raise _mismatch(file, f"the lattice periodic={[t[: fine.dim] for t in saved]}")
+
+
+def _check_fingerprints(
+    file: archive.Reader, header: dict[str, Any], matrices: CellMatrices
+) -> None:
+    (saved,) = file.arrays("fingerprints")
+    if found := difference(matrices, saved):
+        what, cell = found
+        if header["version"] == 1 and what == "another fine mesh":
+            what += ", which dolfinx.mesh.refine gives if signlod.refine made it"
+        raise _mismatch(file, f"{what} (it differs near {matrices.partition.describe_cell(cell)})")
 
 
 def _mismatch(file: archive.Reader, what: str) -> SignLODError:
@@ -114,6 +129,7 @@ def _read_header(file: archive.Reader) -> dict[str, Any]:
 def _read_partition(
     file: archive.Reader, header: dict[str, Any], problem: FineProblem
 ) -> Partition:
+    """Cut the fine mesh as the saved space did, and check that the same coarse cells result."""
     fine = problem.fine
     if header["coarse_mesh"] != (problem.coarse is not None):
         having = "with" if header["coarse_mesh"] else "without"
@@ -141,7 +157,7 @@ def _check_coarse_mesh(file: archive.Reader, coarse: CoarseMesh) -> None:
 
 
 def _same_points(saved: np.ndarray, given: np.ndarray, diameter: float) -> bool:
-    return saved.shape == given.shape and np.abs(saved - given).max() <= 1e-10 * diameter
+    return saved.shape == given.shape and np.abs(saved - given).max() <= _ROUND_OFF * diameter
 
 
 def _read_mirror(file: archive.Reader, partition: Partition) -> sp.csr_array:
@@ -163,6 +179,8 @@ def _cell_records(
 def _read_constraints(
     file: archive.Reader, header: dict[str, Any], matrices: CellMatrices
 ) -> Constraints:
+    """Return the saved C and P. For I_H, P is the hat functions, which are not in the file."""
+
     def read(kind: str) -> list[np.ndarray]:
         return _cell_records(file, header, kind, matrices.partition)
 
@@ -195,10 +213,11 @@ def _read_basis(
     keep = list(map(_mask, sizes, _cell_records(file, header, "kept", partition)))
     blocks = make_blocks(constraints, plan, keep=keep)
 
-    source, stale = file.arrays("corrector_of", "stale")
+    # Equal patches share a corrector. It is saved under one of their cells, `solved_for`.
+    solved_for, stale = file.arrays("corrector_of", "stale")
     values = file.records("corrector", header["parts"], partition.owner)
     halo = Halo(constraints, plan.patches, blocks, np.array(list(values), dtype=int))
-    keys = [b"saved %d" % cell for cell in source]
+    keys = [b"saved %d" % cell for cell in solved_for]
     solved = {}
     with file.reporting_damage():
         for cell, record in values.items():
@@ -206,5 +225,5 @@ def _read_basis(
             record = (record if SCALAR.kind == "c" else record.real).astype(SCALAR)
             shape = matrices.roles, unknowns.size, len(ragged.row(constraints.lift.columns, cell))
             solved[keys[cell]] = Corrector(unknowns, record.reshape(shape))
-    homes = dict(zip(keys, partition.owner[source].tolist(), strict=True))
+    homes = dict(zip(keys, partition.owner[solved_for].tolist(), strict=True))
     return sum_correctors(constraints, plan, blocks, Correctors(keys, homes, solved, stale))

@@ -1,4 +1,8 @@
-"""What a saved space holds: its coarse cells, its constraints and its element correctors."""
+"""What a saved space holds: its coarse cells, its constraints and its element correctors.
+
+Everything is stored by coarse cell and in sweep order, which depend on the geometry alone. So the
+file can be opened on any number of ranks, and with any numbering of the mesh.
+"""
 
 import json
 import os
@@ -68,6 +72,7 @@ def _coarse_cells(partition: Partition) -> dict[str, np.ndarray]:
 
 
 def _cell_records(basis: CorrectedBasis) -> dict[str, archive.Records]:
+    """Return C, P and the choices of the condensation, for each own cell."""
     constraints = basis.constraints
     own_cells = basis.matrices.partition.own_cells.tolist()
     blocks = basis.blocks.of_cells
