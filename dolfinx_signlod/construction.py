@@ -1,13 +1,26 @@
-"""From a form and a request to a checked space: which coarse cells, constraints and patches."""
+"""From a form and a request to a checked space: which coarse cells, constraints and patches.
 
-from contextlib import suppress
+Every space is built in the same order:
+
+1. the `Partition` of the fine cells into coarse cells K;
+2. the `Plan`, with the patch of each K (section 5.1 of the paper);
+3. the `CellMatrices` of a_K;
+4. the `Constraints`, whose kernel is the fine-scale space W: I_H (3.4), or moments;
+5. the `CorrectedBasis`, from the corrector problems (5.2);
+6. the `CoarseProblem` (5.3), which is then tested with a trial load.
+
+This module makes the choices that the user has left open, by the result of that test.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import scipy.sparse as sp
 
 from dolfinx_signlod.accuracy import verdict
 from dolfinx_signlod.accuracy.selection import choose_operator
-from dolfinx_signlod.accuracy.trial import CheckedSpace, check_space
+from dolfinx_signlod.accuracy.trial import CheckedSpace, check_space, is_better
 from dolfinx_signlod.accuracy.wellposedness import diagnose
 from dolfinx_signlod.cells.matrices import CellMatrices, assemble_cells, reassemble_cells
 from dolfinx_signlod.cells.sides import Sides
@@ -35,32 +48,33 @@ def build_space(
     previous: CheckedSpace | None = None,
     tolerance: float = 0.0,
 ) -> CheckedSpace:
-    """Build the space that a request asks for. `previous` and `tolerance` are those of an update.
+    """Build the space that a request asks for, and warn if the problem looks ill-posed. Collective.
 
-    "auto" takes the paper's method on a nested pair, unless that fails its test and moments do
-    clearly better.
+    Args:
+        problem: The fine problem.
+        request: The user's choices.
+        previous: The space before an update, of which all that still holds is kept.
+        tolerance: The relative residual up to which one of its correctors still holds.
     """
     is_periodic = problem.fine.lattice is not None
     if is_periodic:
         request.check_periodic()
-    if trouble := diagnose(problem.form, problem.sigma):
-        warn(trouble)
     builder = _Builder(problem, request, previous, tolerance)
-    try:
+    with diagnosed(problem):
         if problem.coarse is None or is_periodic or request.interpolation == MOMENTS:
             return builder.with_moments()
-        if request.interpolation != "auto":
-            return builder.with_vertices(problem.coarse)
-        try:
-            space = builder.with_vertices(problem.coarse)
-        except (NotNested, FactorizationError):
-            return builder.with_moments()
-        if not verdict.passes(space):
-            with suppress(SignLODError):  # if they fail or do not fit, the paper's space is left
-                other = builder.with_moments()
-                if verdict.passes(other) or other.error < space.error / 2:
-                    return other
-        return space
+        if request.interpolation == "auto":
+            return builder.with_either(problem.coarse)
+        return builder.with_vertices(problem.coarse)
+
+
+@contextmanager
+def diagnosed(problem: FineProblem) -> Iterator[None]:
+    """Warn if a problem looks ill-posed, and add that cause if a factorization in a block fails."""
+    if trouble := diagnose(problem.form, problem.sigma):
+        warn(trouble)
+    try:
+        yield
     except FactorizationError as error:
         raise FactorizationError(f"{error} {trouble or ''}".strip()) from error
 
@@ -81,12 +95,29 @@ def assemble(problem: FineProblem, partition: Partition, plan: Plan) -> CellMatr
 
 @dataclass(frozen=True)
 class _Builder:
-    """Builds the two kinds of space. Each takes over what it can from a previous one."""
+    """Builds the two kinds of space.
+
+    `previous` is the space before an update. The methods call it `earlier` once it is known to have
+    the same coarse cells, and only then take its cells and correctors over.
+    """
 
     problem: FineProblem
     request: Request
     previous: CheckedSpace | None
     tolerance: float
+
+    def with_either(self, coarse: CoarseMesh) -> CheckedSpace:
+        """Build the paper's space, unless it fails its test and moments do clearly better."""
+        try:
+            space = self.with_vertices(coarse)
+        except (NotNested, FactorizationError):
+            return self.with_moments()
+        if not verdict.passes(space):
+            with suppress(SignLODError):  # if they fail or do not fit, the paper's space is left
+                other = self.with_moments()
+                if verdict.passes(other) or other.error < space.error / 2:
+                    return other
+        return space
 
     def with_vertices(self, coarse: CoarseMesh) -> CheckedSpace:
         """Build the paper's space, whose coarse dofs are the vertices of a nested mesh."""
@@ -124,7 +155,7 @@ class _Builder:
                 if best is None:
                     raise
                 break  # a larger space does not fit, which leaves the smaller one
-            if best is None or space.error < 0.99 * best.error:
+            if best is None or is_better(space.error, best.error):
                 best = space
             if best.error < good_enough:
                 break
@@ -163,6 +194,7 @@ class _Builder:
         return make_plan(partition, self.request, layers, mirror)
 
     def _mirror(self, partition: Partition, earlier: CheckedSpace | None) -> sp.csr_array | None:
+        """Return which coarse cells mirror each other, for the patches P^m(K); None for N^m(K)."""
         if self.request.symmetrization is None:  # a loaded space has a mirror without its map
             return self.previous.basis.plan.mirror if self.previous else None
         sides = Sides(self.problem.sigma, partition)

@@ -1,4 +1,8 @@
-"""`solve`: the fine solution for one load, without an LOD space."""
+"""`solve`: the fine solution for one load, without an LOD space.
+
+A space costs more than one fine solve, and pays only for many loads. This gives the paper's
+reference solution u_h directly, with the same checks of the problem.
+"""
 
 from collections.abc import Iterable
 
@@ -7,12 +11,11 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from dolfinx_signlod.accuracy.wellposedness import diagnose
 from dolfinx_signlod.cells import dirichlet, forms
+from dolfinx_signlod.construction import diagnosed
 from dolfinx_signlod.fine_problem import read_problem
 from dolfinx_signlod.request import check_rtol
 from dolfinx_signlod.solving.assembled import assemble_matrices, solve_once
-from dolfinx_signlod.support.errors import FactorizationError, warn
 from dolfinx_signlod.support.parallel import one_thread
 
 
@@ -27,8 +30,8 @@ def solve(
 ) -> fem.Function:
     """Return the fine FEM solution of a(u, v) = L(v), as `LinearProblem` would. Collective.
 
-    It takes MUMPS or a Krylov solver with multigrid on the |σ|-energy, whichever should be faster,
-    and the other if that fails. For many loads, build an `LODSpace`.
+    It takes MUMPS or a Krylov solver with multigrid on the energy `∫ |σ| ∇u·∇v`, whichever should
+    be faster, and the other if that fails. For many loads, build an `LODSpace`.
 
     A pure Neumann or fully periodic problem gets the solution of mean zero.
 
@@ -41,6 +44,9 @@ def solve(
         rtol: The result has ‖b - A u‖₂ ≤ rtol ‖b‖₂, where u and b are without the solution's
             constant. If round-off at a high contrast forbids that, its relative error is below
             rtol instead.
+
+    Returns:
+        The solution, as a function in V.
 
     Raises:
         SignLODError: For bad input, a singular problem, an incompatible load, or if `rtol` is not
@@ -55,12 +61,7 @@ def solve(
     fine = problem.fine
     f = forms.assemble_load(forms.compile_form(L, V, [1]), fine)
     g = dirichlet.boundary_values(problem.bcs, fine)
-    if trouble := diagnose(problem.form, problem.sigma):
-        warn(trouble)
-
-    try:
+    with diagnosed(problem):
         u = solve_once(assemble_matrices(problem.form, problem.sigma), problem.fixed, f, g, rtol)
-    except FactorizationError as error:
-        raise FactorizationError(f"{error} {trouble or ''}".strip()) from None
     PETSc.garbage_cleanup(fine.comm)  # free the matrices and their factors now
     return fine.function(u)

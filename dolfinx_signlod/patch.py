@@ -1,4 +1,4 @@
-"""What `LODSpace.patch` returns."""
+"""What `LODSpace.patch` returns: the cells on which one corrector problem (5.2) is solved."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +11,11 @@ from dolfinx_signlod.support.errors import SignLODError
 
 
 class Patch:
-    """The patch of a coarse cell. Cells have their global index in the coarse mesh.
+    """The patch of a coarse cell K, on which its correctors are computed.
+
+    N^m(K) is K with m layers of neighbours. The symmetric patch P^m(K) of section 5.1 of the paper
+    adds their mirror images across the interface. Cells have their global index in the coarse mesh,
+    or without one the number of their aggregate.
 
     Attributes:
         cell (int): The cell K.

@@ -1,4 +1,8 @@
-"""What the user asks of a space, checked."""
+"""What the user asks of a space, checked.
+
+The request is kept apart from what was chosen for it, since an update chooses anew. It is checked
+before any work is done, and on all ranks together, so that no rank goes on alone.
+"""
 
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -111,4 +115,5 @@ def check_rtol(comm: MPI.Intracomm, rtol: object) -> None:
 
 
 def _is_a(value: object, kind: type) -> bool:
+    """Like `isinstance`, but True and False are no numbers."""
     return isinstance(value, kind) and not isinstance(value, bool)

@@ -1,4 +1,4 @@
-"""What `LODSpace.solve` returns."""
+"""What `LODSpace.solve` returns. The fine field and the residual are computed on first use."""
 
 from functools import cached_property
 
@@ -41,17 +41,20 @@ class Solution:
     def u(self) -> Function:
         """The fine field, in the space of the form. First use is collective.
 
-        It is (1 - Q_m) u_H, plus the correctors of the boundary data and of the load, if any.
+        It is the sum of (1 - Q_m) u_H from equation (5.3), the corrected extension of the Dirichlet
+        data, and the source correctors of the load, if it got any. With `rtol` it is the fine FEM
+        solution.
         """
         return self._space.matrices.function(self._field.by_cell(self._data.offset))
 
     @cached_property
     def residual(self) -> float:
-        """‖b - A u‖ / ‖b‖ in the dual of the |σ|-energy norm. First use is collective.
+        """The relative residual ‖b - A u‖ / ‖b‖. First use is collective.
 
-        It is about the relative error in that norm, unless the problem is nearly singular. If a
-        reaction term makes u smaller than b, it is relative to u. A constant in the solution does
-        not count. A large one gives an `AccuracyWarning` if the error is large too.
+        The norm is the dual of the energy norm, the root of `∫ |σ| ∇u·∇u`. So this is about the
+        relative error in that norm, unless the problem is nearly singular. If a reaction term makes
+        u smaller than b, it is relative to u. A constant in the solution does not count. A large
+        residual gives an `AccuracyWarning` if the error is large too.
         """
         space = self._space
         u = self._field.by_cell()

@@ -1,4 +1,8 @@
-"""`LODSpace`, the one class that a user needs. It only puts the layers together."""
+"""`LODSpace`, the class that a user needs for many loads.
+
+It checks the arguments and puts the layers together: `construction` builds the space, `online`
+solves in it, and `storage` writes and reads it.
+"""
 
 import os
 from collections.abc import Iterable
@@ -36,7 +40,11 @@ from dolfinx_signlod.symmetry.maps import PointMap
 class LODSpace:
     """The LOD space of a bilinear form. Creating it computes the correctors.
 
-    Creating it and all its methods are collective over the fine mesh's communicator.
+    The space is (1 - Q_m) V_H: each coarse basis function less its correctors, which solve equation
+    (5.2) of the paper on patches of m layers. It is built once, and `solve` then takes one load
+    after the other.
+
+    Creating it and all its methods but `patch` are collective over the fine mesh's communicator.
 
     Args:
         a: The bilinear UFL form, on a scalar Lagrange space V of the fine mesh.
@@ -53,8 +61,8 @@ class LODSpace:
             rises likewise. For the paper's operators it grows with log(1/H).
         symmetrization: `None` for the patches N^m(K). For the symmetric patches P^m(K), which need
             a coarse mesh: a `Reflection`, `PolygonalInclusion` or `SphericalInclusion`, a function
-            that maps points of shape (3, n) on the side with the larger |σ| to the other side, or
-            `"auto"`.
+            that maps points of shape (3, n) on the side with the larger `|σ|` to the other side,
+            or `"auto"`.
         interpolation: `"moments"`, or an operator I_H on a coarse mesh in which a P1 or Q1 space
             is nested: `"oswald"`, `"one-sided"`, `"half-nodal"` or a function of a `CoarseCell`.
             `"auto"` tries the three named operators on such a pair, and takes moments otherwise
@@ -91,7 +99,14 @@ class LODSpace:
         with on_all_ranks(comm):
             options = checked_options(petsc_options)
         request = Request(
-            interpolation, engine, options, H, degree, layers, symmetrization, progress
+            interpolation=interpolation,
+            engine=engine,
+            petsc_options=options,
+            H=H,
+            degree=degree,
+            layers=layers,
+            symmetrization=symmetrization,
+            progress=progress,
         )
         request.check(comm, has_coarse_mesh=coarse_mesh is not None)
         self._request = request
@@ -135,7 +150,7 @@ class LODSpace:
         rtol: float | None = None,
         source_correctors: bool | None = None,
     ) -> Solution:
-        """Solve a(u, v) = L(v) in this space.
+        """Solve a(u, v) = L(v) in this space, which is equation (5.3) of the paper.
 
         A pure Neumann or fully periodic problem gets the solution of mean zero.
 
@@ -150,6 +165,9 @@ class LODSpace:
                 concentrated one needs. It costs a patch problem for each coarse cell that gets
                 it. By default those are the cells with terms on facets, edges and points, and,
                 unless one of the paper's operators was named, those where the load is rough.
+
+        Returns:
+            The `Solution`, with the fine field `u` and its macroscopic part `u_coarse`.
 
         Raises:
             SignLODError: For bad input, an incompatible load, a mesh that has moved, or if `rtol`
@@ -172,7 +190,7 @@ class LODSpace:
     def project(self, form: ufl.Form | fem.Form) -> PETSc.Vec | PETSc.Mat:
         """Return the vector of a linear form, or the matrix of a bilinear one, in the LOD basis.
 
-        For a real symmetric `a` these are `basis`ᵀ b and `basis`ᵀ M `basis`. Otherwise the test
+        For a real symmetric `a` these are Bᵀ b and Bᵀ M B, where B is `basis`. Otherwise the test
         functions are those of the adjoint problem, as in `solve`.
         """
         self._check_not_moved()
@@ -181,8 +199,8 @@ class LODSpace:
 
     def reconstruct(self, vec: PETSc.Vec) -> fem.Function:
         """Return the function in V that has the coefficients `vec` in `basis`."""
-        u_H = self._projection.coarse_values(vec)
-        return self._matrices.function(self._space.basis.extend(u_H))
+        y = self._projection.coarse_values(vec)
+        return self._matrices.function(self._space.basis.extend(y))
 
     def interpolate(self, u: fem.Function) -> fem.Function:
         """Return I_H u on the coarse mesh, for u in V. It is zero at the dofs that are not free.
@@ -297,6 +315,7 @@ class LODSpace:
             )
 
     def _check_up_to_date(self) -> None:
+        """Refuse a mesh that has moved, and warn if the data of the form has changed."""
         self._check_not_moved()
         matrices = self._matrices
         if matrices.comm.allreduce(int(changes.checksum(matrices.form) != matrices.checksum)):
@@ -306,6 +325,7 @@ class LODSpace:
             )
 
     def _adopt(self, problem: FineProblem, space: CheckedSpace) -> None:
+        """Make a new, updated or loaded space the present one, and warn if it failed its test."""
         verdict.judge_space(space, chosen=self._request.interpolation == "auto")
         self._problem = problem
         self._space = space

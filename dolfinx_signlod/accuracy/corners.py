@@ -1,7 +1,11 @@
 """The contrast at the interface, against the critical interval of each of its corners.
 
-At a corner of angle θ the problem is ill-posed for the contrasts from θ/(2π - θ) to its inverse.
-The "sharpness" of a corner is how far the share of Ω₋ in the full angle is from 1/2.
+The problem is ill-posed if the contrast lies in an interval [1/r, r] that depends on the shape of Γ
+(section 1 of the paper). A smooth interface has r = 1. At a corner of angle θ < π,
+
+    r = (2π - θ) / θ = (1/2 + s) / (1/2 - s),
+
+where the "sharpness" s is how far the share of Ω₋ in the full angle is from 1/2.
 """
 
 from typing import NamedTuple
@@ -14,13 +18,19 @@ from dolfinx_signlod.meshes import geometry
 from dolfinx_signlod.meshes.angles import half_angles
 from dolfinx_signlod.support.parallel import first_found
 
-LOSSY = 1e-3  # |Im σ| / |σ| above this makes the problem well-posed
-_NEAR_ONE = 1.002  # a contrast below this is as bad as 1
+#: |Im σ| / |σ| above this makes the problem well-posed.
+LOSSY = 1e-3
+#: A contrast below this is as bad as 1, if it holds at more than a share of the vertices on Γ.
+_NEAR_ONE = 1.002
+_NEAR_ONE_SHARE = 1 / 4
+#: The interval includes its ends, whatever the round-off in the angles.
+_WITH_ENDS = 1 + 1e-6
 # A staircase that stands for a smooth interface has corners too. So a corner counts only if it
 # stays one when the interface is blurred over about four fine cells, and is sharper than 126°.
 _BLUR_STEPS = 32
 _SHARP = 0.15
-_CUBE_CORNER = 5.5  # in 3D the formula for angles holds for edges, and overstates points
+#: The largest r in 3D, where the formula holds for edges and overstates points.
+_CUBE_CORNER = 5.5
 
 
 class _Interface(NamedTuple):
@@ -33,11 +43,12 @@ class _Interface(NamedTuple):
     excess: np.ndarray  # the share of Ω₋ in the full angle, less 1/2
 
     def interval_ends(self, sharpness: np.ndarray) -> np.ndarray:
+        """Return the end r of each vertex's critical interval."""
         ends = (0.5 + sharpness) / (0.5 - sharpness)
         return np.minimum(ends, _CUBE_CORNER) if self.dim == 3 else ends
 
     def is_critical(self, sharpness: np.ndarray) -> np.ndarray:
-        return (sharpness > _SHARP) & (self.contrasts < self.interval_ends(sharpness) * (1 + 1e-6))
+        return (sharpness > _SHARP) & (self.contrasts < self.interval_ends(sharpness) * _WITH_ENDS)
 
 
 def has_critical_stairs(sigma: Coefficient) -> bool:
@@ -57,13 +68,13 @@ def critical_contrast(sigma: Coefficient) -> str | None:
     interface = _read_interface(sigma)
     near_one = interface.ratios[interface.contrasts < _NEAR_ONE]
     count = comm.allreduce(len(near_one))
-    if 4 * count > comm.allreduce(len(interface.vertices)):
+    if count > _NEAR_ONE_SHARE * comm.allreduce(len(interface.vertices)):
         return _describe_near_one(comm.allreduce(near_one.sum()) / count)
 
     sharpness = np.abs(interface.excess)
     if not comm.allreduce(interface.is_critical(sharpness).sum()):
         return None
-    for fraction in _blurred(sigma):
+    for fraction in _blurred(sigma):  # a corner is only as sharp as it stays when blurred
         blurred_excess = fraction[interface.vertices] - 0.5
         sharpness = np.minimum(sharpness, blurred_excess * np.sign(interface.excess))
     message = None
@@ -110,7 +121,7 @@ def _read_interface(sigma: Coefficient) -> _Interface:
             np.add.at(own_sum, at, term)
     sums = np.array([fine.sum_over_ranks(column)[: fine.num_owned] for column in own_sums])
 
-    vertices = np.flatnonzero(sums[0])
+    vertices = np.flatnonzero(sums[0])  # those with an angle in Ω₊, of the ones on Γ
     plus, minus, plus_moduli, minus_moduli, losses = sums[:, vertices]
     ratios = (minus_moduli / minus) / (plus_moduli / plus)
     lossless = losses < LOSSY * (plus_moduli + minus_moduli)
@@ -119,18 +130,23 @@ def _read_interface(sigma: Coefficient) -> _Interface:
 
 
 def _blurred(sigma: Coefficient) -> list[np.ndarray]:
-    """Return the indicator of Ω₋ at the dofs after a little and after more diffusion."""
-    cells = sigma.fine.cell_corners
-    starts = np.arange(len(cells) + 1) * cells.shape[1]
-    entries = np.full(cells.size, 1 / cells.shape[1]), cells.ravel(), starts
-    mean = sp.csr_array(entries, shape=(len(cells), len(sigma.fine.x)))
-    masses = sigma.fine.sum_over_ranks(mean.T @ sigma.fine.volumes)
+    """Return the indicator of Ω₋ at the dofs after a little and after more diffusion.
+
+    A step averages from the cells to their vertices, by volume, and back.
+    """
+    fine = sigma.fine
+    corners = fine.cell_corners
+    num_cells, num_corners = corners.shape
+    weights = np.full(corners.size, 1 / num_corners)
+    starts = np.arange(num_cells + 1) * num_corners
+    mean = sp.csr_array((weights, corners.ravel(), starts), shape=(num_cells, len(fine.x)))
+    masses = fine.sum_over_ranks(mean.T @ fine.volumes)
     masses[masses == 0] = 1  # at the dofs that are no vertices
-    by_cell = sigma.negative * 1.0
+    on_cells = sigma.negative.astype(float)
     results = []
     for step in range(1, _BLUR_STEPS + 1):
-        at_dofs = sigma.fine.sum_over_ranks(mean.T @ (by_cell * sigma.fine.volumes)) / masses
-        by_cell = mean @ at_dofs
+        at_dofs = fine.sum_over_ranks(mean.T @ (on_cells * fine.volumes)) / masses
+        on_cells = mean @ at_dofs
         if step in (_BLUR_STEPS // 8, _BLUR_STEPS):
             results.append(at_dofs)
     return results

@@ -15,7 +15,14 @@ from dolfinx_signlod.correctors.blocks import TRIAL
 from dolfinx_signlod.correctors.offline import build_basis
 from dolfinx_signlod.support.parallel import total
 
+#: Each round builds up to two bases, though only the patches near the switched vertices are new.
 _ROUNDS = 6
+#: A vertex is suspect if its amplification is this many times the median on the interface.
+_SUSPECT = 1.3
+#: Vertices within this factor of the worst are switched with it, so that round-off decides no tie.
+_TIED = 0.999
+#: A switch is kept if it lowers the squared amplifications around its vertex to this share.
+_CALMER = 0.99
 
 
 def _amplification(basis: CorrectedBasis) -> np.ndarray:
@@ -34,7 +41,11 @@ def _amplification(basis: CorrectedBasis) -> np.ndarray:
 
 
 def repairs(basis: CorrectedBasis) -> Iterator[CorrectedBasis]:
-    """Yield bases in which more and more vertices have left the operator that `basis` has."""
+    """Yield bases in which more and more vertices have left the operator that `basis` has.
+
+    Each round gives the worst vertex of each neighbourhood an operator that it has not tried, and
+    keeps the switches that lower the amplification around them. Collective.
+    """
     matrices = basis.matrices
     hats = basis.constraints.lift
     coarse = matrices.partition.coarse_mesh
@@ -42,7 +53,7 @@ def repairs(basis: CorrectedBasis) -> Iterator[CorrectedBasis]:
     weights = [operator(matrices) for operator in OPERATORS.values()]
     at_interface = matrices.sides.interface_vertices & hats.free
     adjacent = coarse.incidence.T @ coarse.incidence
-    near = (adjacent @ adjacent).tocsr()
+    near = (adjacent @ adjacent).tocsr()  # within two coarse cells
 
     def rebuild(choice: np.ndarray, previous: CorrectedBasis) -> CorrectedBasis:
         cells = zip(choice[corners], *weights, strict=True)
@@ -51,22 +62,24 @@ def repairs(basis: CorrectedBasis) -> Iterator[CorrectedBasis]:
 
     start = list(OPERATORS).index(basis.constraints.name)
     others = np.delete(np.arange(len(OPERATORS)), start)
-    choice = np.full(len(coarse.x), start)
-    tried = np.zeros(len(coarse.x), dtype=int)
-    sizes = _amplification(basis)
-    for _ in range(_ROUNDS if at_interface.any() else 0):
-        # Switch the worst vertex of each neighbourhood, and keep the switches that calm theirs.
-        scores = sizes * (at_interface & (tried < len(others)))
-        worst = scores > 0.999 * np.maximum.reduceat(scores[near.indices], near.indptr[:-1])
-        worst &= scores > 1.3 * np.median(sizes[at_interface])
+    choice = np.full(len(coarse.x), start)  # the operator of each vertex
+    tried = np.zeros(len(coarse.x), dtype=int)  # how many of the others it has had
+    amplification = _amplification(basis)
+    if not at_interface.any():
+        return
+    for _ in range(_ROUNDS):
+        scores = amplification * (at_interface & (tried < len(others)))
+        highest_nearby = np.maximum.reduceat(scores[near.indices], near.indptr[:-1])
+        worst = scores > _TIED * highest_nearby
+        worst &= scores > _SUSPECT * np.median(amplification[at_interface])
         if not worst.any():
             return
         proposal = np.where(worst, others[tried % len(others)], choice)
         trial = rebuild(proposal, basis)
         tried = tried + worst
-        calmer = adjacent @ _amplification(trial) ** 2 < 0.99 * (adjacent @ sizes**2)
+        calmer = adjacent @ _amplification(trial) ** 2 < _CALMER * (adjacent @ amplification**2)
         if (worst & calmer).any():
             choice = np.where(calmer, proposal, choice)
             basis = rebuild(choice, trial)
-            sizes = _amplification(basis)
+            amplification = _amplification(basis)
             yield basis

@@ -1,4 +1,12 @@
-"""The residual ‖b - A u‖ / ‖b‖ in the dual of the |σ|-energy norm, estimated or measured."""
+"""The residual ‖b - A u‖ / ‖b‖ in the dual of the |σ|-energy norm, estimated or measured.
+
+With the matrix E of ∫ |σ| ∇u·∇v, the dual norm of a load r is
+
+    ‖r‖ = √(r* E⁻¹ r).
+
+For a T-coercive form, as in equation (2.4), it is equivalent to the energy norm of the error.
+`measure` solves with E by multigrid. `estimate` does so roughly, which is enough to compare spaces.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -16,7 +24,16 @@ from dolfinx_signlod.support import petsc
 from dolfinx_signlod.support.errors import warn
 from dolfinx_signlod.support.parallel import total
 
+#: Of the multigrid solve in `measure`.
 _MAX_STEPS = 2000
+#: Jacobi-CG stops when the last third of its steps has added less than this share of ‖f‖².
+_SMALL_GAIN = 0.1
+#: The fewest steps that have a last third.
+_FEWEST_STEPS = 3
+#: A squared residual below this share of ‖f‖² is round-off.
+_SQUARED_ROUND_OFF = 1e-20
+#: About √ε: round-off leaves this share of √(u* diag(E) u) in the energy norm of a constant u.
+_ENERGY_ROUND_OFF = 1e-7
 
 
 class ResidualNorm:
@@ -30,19 +47,23 @@ class ResidualNorm:
     def __init__(self, lift: Lift) -> None:
         """`lift` gives the coarse space, which holds the smooth part of a load."""
         self._lift = lift
-        self._matrices = matrices = lift.matrices
+        matrices = lift.matrices
+        self._matrices = matrices
         self._shift = 0.0
         if matrices.floating.any():
             mean = matrices.sigma.side_weights.sum() / matrices.sigma.side_volumes.sum()
             self._shift = mean / matrices.fine.diameter**2
 
     def _cell_energy(self, cell: Cell) -> np.ndarray:
+        """Return the entries of E on a cell, with the two added terms."""
         energy = with_penalties(cell.indptr, cell.indices, cell.values, cell.energy)
+        if energy is None:  # the cell has no penalty
+            energy = cell.energy
         if not self._shift:
-            return cell.energy if energy is None else energy
+            return energy
         rows = cell.rows()
-        masses = (rows == cell.indices) * cell.masses[rows]
-        return (cell.energy if energy is None else energy) + self._shift * masses
+        lumped_mass = (rows == cell.indices) * cell.masses[rows]
+        return energy + self._shift * lumped_mass
 
     @cached_property
     def diagonal(self) -> np.ndarray:
@@ -78,14 +99,21 @@ class ResidualNorm:
 
     @cached_property
     def _multigrid(self) -> PETSc.KSP:
-        options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_norm_type": "natural"}
-        options |= {"ksp_rtol": "1e-5", "ksp_atol": "0", "ksp_max_it": str(_MAX_STEPS)}
+        options = {
+            "ksp_type": "cg",
+            "pc_type": "gamg",
+            "ksp_norm_type": "natural",
+            "ksp_rtol": "1e-5",
+            "ksp_atol": "0",
+            "ksp_max_it": str(_MAX_STEPS),
+        }
         return petsc.create_solver(self._matrices.assemble(self._cell_energy), options)
 
     def _dot(self, x: np.ndarray, y: np.ndarray) -> float:
         return self._matrices.comm.allreduce(float(np.vdot(x, y).real))
 
     def _dual_norm(self, f: np.ndarray) -> float:
+        """Return √(f* E⁻¹ f), by multigrid."""
         layout = self._matrices.layout
         x, b = self._multigrid.getOperators()[0].createVecs()
         b.array[:] = layout.on_fine(f) * ~layout.owned_fixed
@@ -99,41 +127,44 @@ class ResidualNorm:
         return abs(b.dot(x)) ** 0.5
 
     def _coarse_part(self, f: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return the representer of a load in V_H, and its squared norm."""
+        """Return y = (Pᵀ E P)⁻¹ Pᵀ f, and the squared energy norm of P y, which is at most ‖f‖²."""
         load = self._lift.restrict(f)
         v_H = self._coarse_solver.solve(load)
         return v_H, abs(np.vdot(v_H, load))
 
     def approximate_solve(self, f: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return z ≈ E⁻¹ f, and a lower bound of the dual norm of f.
+        """Return z ≈ E⁻¹ f, and a lower bound of the dual norm of f. Collective.
 
-        A coarse solve is followed by a few steps of Jacobi-CG. These go on while the last third of
-        them still adds a tenth to the squared norm.
+        A coarse solve finds the smooth part of z, and a few steps of Jacobi-CG the rest. Each step
+        adds a known gain to the squared bound, and they go on while the gains matter.
         """
+        # PETSc's CG needs E assembled. For 385² dofs and 9 steps it takes 22 ms against the 32 ms
+        # of this loop, but the assembly takes 80 ms and 12 MB. That pays from the eighth call on,
+        # and a space that passes its test may make only one.
         layout = self._matrices.layout
-        v_H, found = self._coarse_part(f)
-        z = self._lift.extend(v_H)
+        y, squared_norm = self._coarse_part(f)
+        z = self._lift.extend(y)
         r = f - self._energy.apply(z)
         jacobi = ~layout.fixed / self.diagonal
         direction = np.zeros_like(r)
         rho = 1.0
         gains: list[float] = []
-        while len(gains) < 3 or sum(gains[len(gains) * 2 // 3 :]) > 0.1 * found:
+        while len(gains) < _FEWEST_STEPS or _last_third(gains) > _SMALL_GAIN * squared_norm:
             smoothed = layout.sum(r)
             smoothed *= jacobi
             last_rho = rho
             rho = self._dot(smoothed, r)
-            if not rho > 1e-20 * found:
+            if not rho > _SQUARED_ROUND_OFF * squared_norm:
                 break
             direction *= rho / last_rho
             direction += smoothed
             product = self._energy.apply(direction)
             step = rho / self._dot(direction, product)
-            r -= np.multiply(product, step, out=product)
+            r -= np.multiply(product, step, out=product)  # `out` reuses a vector that is spent
             z += np.multiply(direction, step, out=smoothed)
             gains.append(step * rho)
-            found += gains[-1]
-        return z, found**0.5
+            squared_norm += gains[-1]
+        return z, squared_norm**0.5
 
     def _relative(
         self, f: np.ndarray, u: np.ndarray, size: float, norm: Callable[[np.ndarray], float]
@@ -144,9 +175,9 @@ class ResidualNorm:
         energy = abs(self._dot(u, self._energy.apply(u))) ** 0.5
         if self._dot(u, u * matrices.layout.fixed):
             # Dirichlet data is a load too, of about the solution's energy. A constant has none.
-            energy += 1e-7 * self._dot(u, self.diagonal * u) ** 0.5
+            energy += _ENERGY_ROUND_OFF * self._dot(u, self.diagonal * u) ** 0.5
             size += energy
-        elif energy:
+        elif energy:  # ‖f‖ ≥ |f(u)| / ‖u‖ is another lower bound
             size = max(size, abs(matrices.comm.allreduce(np.vdot(u, f))) / energy)
         # For diffusion alone the load is the smaller one. A reaction term can take up most of it.
         size = min(size, energy + residual)
@@ -160,3 +191,7 @@ class ResidualNorm:
     def measure(self, f: np.ndarray, u: np.ndarray) -> float:
         """Return the relative residual, with algebraic multigrid."""
         return self._relative(f, u, self._dual_norm(f), self._dual_norm)
+
+
+def _last_third(gains: list[float]) -> float:
+    return sum(gains[len(gains) * 2 // 3 :])

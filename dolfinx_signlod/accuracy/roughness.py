@@ -1,7 +1,8 @@
 """How much of a load the coarse dofs miss, cell by cell, for a small part of the cost of a solve.
 
-A function w in the kernel of the constraints has ‖w‖ ≲ H ‖∇w‖ on each coarse cell K. So the part
-of the solution that a load f drives in that kernel, and which LOD leaves out, is at most about
+A function w in the kernel of the constraints has ‖w‖ ≲ H ‖∇w‖ around each coarse cell K; for I_H
+that is equation (5.6). So the part of the solution that a load f drives in that kernel, and which
+LOD leaves out, is at most about
 
     η_K = c H ‖f - Π f‖_K / |σ|.
 
@@ -25,6 +26,12 @@ from dolfinx_signlod.support.parallel import total
 _POINCARE = 0.15
 #: On the interface the two sides work against each other, which amplifies the response to a load.
 _AT_INTERFACE = 3.0
+#: The least ‖∇u‖ to divide by, as a share of the indicators, since a load may leave y = 0.
+_LEAST_GRADIENT = 1e-6
+#: Added to the unit diagonal of a Gram matrix, in case its vectors are nearly dependent.
+_REGULARIZATION = 1e-12
+#: Cells whose indicators agree to this factor are marked together, whatever the round-off.
+_TIED = 1 - 1e-6
 
 
 class Indicators(NamedTuple):
@@ -49,18 +56,22 @@ class Roughness:
         if self._constraints.are_moments:
             fit, constraints = self._projection
             rest = f - constraints.apply(fit.apply(f, transpose=True))
-            missed = rough = self._by_coarse_cell(layout.sum(rest) / layout.multiplicity)
+            missed = self._by_coarse_cell(layout.sum(rest) / layout.multiplicity)
+            rough = missed
         else:
             hats = self._constraints.lift
             smooth = hats.extend(hats.restrict(f) / self._hat_masses)
             smooth *= self._matrices.unit_load
             missed = self._by_coarse_cell(f)
             rough = self._by_coarse_cell(np.subtract(f, smooth, out=smooth))
-        size = max(np.linalg.norm(self._gradient @ y), 1e-6 * np.linalg.norm(missed)) or 1
+        size = (
+            max(np.linalg.norm(self._gradient @ y), _LEAST_GRADIENT * np.linalg.norm(missed)) or 1
+        )
         norms = np.linalg.norm([missed, rough], axis=1) / size
         return Indicators(missed / size, *norms)
 
     def _by_coarse_cell(self, f: np.ndarray) -> np.ndarray:
+        """Return √(Σ w_i |f_i|²) for every coarse cell, on all ranks."""
         partition = self._matrices.partition
         squares = np.zeros(partition.num_cells)
         squares[partition.own_cells] = weighted_squares(
@@ -83,10 +94,11 @@ class Roughness:
         layout = matrices.layout
         fine = matrices.fine
         partition = matrices.partition
-        moduli = fine.sum_at_dofs(fine.volumes * matrices.sigma.moduli)[: fine.num_owned]
-        moduli = layout.by_cell(moduli / fine.cell_dofs.shape[1] / fine.nodal_volumes).real
-        spacings = layout.by_cell(fine.nodal_volumes ** (1 / fine.dim)).real
-        ratios = np.maximum(layout.repeat(partition.sizes[partition.own_cells]) / spacings, 1)
+        integrals = fine.sum_at_dofs(fine.volumes * matrices.sigma.moduli)[: fine.num_owned]
+        moduli = layout.by_cell(integrals / fine.cell_dofs.shape[1] / fine.nodal_volumes).real
+        h = layout.by_cell(fine.nodal_volumes ** (1 / fine.dim)).real
+        H = layout.repeat(partition.sizes[partition.own_cells])
+        ratios = np.maximum(H / h, 1)
         scales = np.where(layout.multiplicity > 1, ratios * layout.multiplicity, ratios**2)
         on_interface = layout.by_cell(matrices.sigma.interface_dofs[: fine.num_owned]) != 0
         scales[on_interface] *= _AT_INTERFACE**2
@@ -110,23 +122,31 @@ class Roughness:
 
     @cached_property
     def _gradient(self) -> sp.csr_array:
-        """A matrix G with ‖G y‖ ≈ ‖∇u‖: differences of the means of neighbouring coarse cells."""
+        """A matrix G with ‖G y‖ ≈ ‖∇u‖, which spares forming u.
+
+        It has a row for each pair of neighbouring coarse cells: the difference of their means over
+        their distance, times the root of d times the volume that the pair stands for.
+        """
         partition = self._matrices.partition
-        means = self._constraints.rows * (self._constraints.values_of_one() > 0.5)
-        counts = means.sum(axis=1)
-        means = sp.diags_array(1 / np.maximum(counts, 1)) @ means
+        # A mean is a coarse dof that is 1 for the function 1.
+        is_mean = self._constraints.rows * (self._constraints.values_of_one() > 0.5)
+        counts = is_mean.sum(axis=1)
+        means = sp.diags_array(1 / np.maximum(counts, 1)) @ is_mean
+
         i, j = sp.triu(partition.neighbours, k=1).nonzero()
         have_means = (counts[i] > 0) & (counts[j] > 0)
         i = i[have_means]
         j = j[have_means]
-        shares = partition.sum_by_parent(partition.fine.volumes) / np.diff(
-            partition.neighbours.indptr
-        )
+
         rays = partition.midpoints[i] - partition.midpoints[j]
         if (lattice := partition.fine.lattice) is not None:
             rays = lattice.shortest(rays)
-        distances = np.linalg.norm(rays, axis=1)
-        distances = np.maximum(distances, np.minimum(partition.sizes[i], partition.sizes[j]) / 4)
+        # Two aggregates may have one midpoint, as a ring and what it encloses do.
+        least_distances = np.minimum(partition.sizes[i], partition.sizes[j]) / 4
+        distances = np.maximum(np.linalg.norm(rays, axis=1), least_distances)
+
+        volumes = partition.sum_by_parent(partition.fine.volumes)
+        shares = volumes / np.diff(partition.neighbours.indptr)
         weights = np.sqrt(partition.fine.dim * (shares[i] + shares[j])) / distances
         return sp.csr_array(sp.diags_array(weights) @ (means[i] - means[j]))
 
@@ -135,7 +155,7 @@ def _scaled_inverse(gram: np.ndarray) -> np.ndarray:
     """Invert a Gram matrix whose vectors are independent, but of very different sizes."""
     scale = 1 / np.sqrt(gram.diagonal())
     scales = np.outer(scale, scale)
-    return scales * np.linalg.inv(scales * gram + 1e-12 * np.eye(len(gram)))
+    return scales * np.linalg.inv(scales * gram + _REGULARIZATION * np.eye(len(gram)))
 
 
 def largest_cells(indicators: np.ndarray, rest: float) -> np.ndarray:
@@ -144,4 +164,4 @@ def largest_cells(indicators: np.ndarray, rest: float) -> np.ndarray:
     count = np.searchsorted(np.cumsum(ascending**2), rest**2)
     if count == len(indicators):
         return np.zeros(len(indicators), dtype=bool)
-    return indicators > ascending[count] * (1 - 1e-6)  # equal cells are treated alike
+    return indicators > ascending[count] * _TIED

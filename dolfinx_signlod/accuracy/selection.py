@@ -1,4 +1,9 @@
-"""Choosing the interpolation operator by the test of its space."""
+"""Choosing the interpolation operator by the test of its space.
+
+The form restricted to the kernel of I_H has critical contrasts of its own, which depend on the
+operator. Near one of them, (3.8) fails and the correctors do not decay: the space "resonates".
+Section 3.2 of the paper allows other operators than Oswald's (3.4), so "auto" tries them in turn.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -7,7 +12,7 @@ import numpy as np
 
 from dolfinx_signlod.accuracy.repair import repairs
 from dolfinx_signlod.accuracy.residual import ResidualNorm
-from dolfinx_signlod.accuracy.trial import CheckedSpace, check_space, trial_residual
+from dolfinx_signlod.accuracy.trial import CheckedSpace, check_space, is_better, trial_residual
 from dolfinx_signlod.cells.matrices import CellMatrices
 from dolfinx_signlod.constraints.interpolation import (
     OPERATORS,
@@ -58,7 +63,8 @@ def choose_operator(
     search = _Search(norm)
     failure = ""
     for name in OPERATORS:
-        if search.residual < expected * (_POOR if name == "half-nodal" else 1):
+        good_enough = expected * _POOR if name == "half-nodal" else expected
+        if search.residual < good_enough:
             break
         try:
             search.offer(build(name, previous or search.best))
@@ -84,7 +90,8 @@ class _Search:
     residual: float = np.inf
 
     def offer(self, other: CoarseProblem) -> None:
+        """Test another space, and keep it if it is better."""
         residual = trial_residual(other, self.norm)
-        if self.best is None or residual < 0.99 * self.residual:  # round-off decides no tie
+        if self.best is None or is_better(residual, self.residual):
             self.best = other
             self.residual = residual

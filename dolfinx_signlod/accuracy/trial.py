@@ -54,6 +54,11 @@ def check_space(coarse_problem: CoarseProblem, norm: ResidualNorm | None = None)
     return CheckedSpace(coarse_problem, norm, trial_error(coarse_problem, norm))
 
 
+def is_better(new: float, old: float) -> bool:
+    """Tell whether an error is smaller by 1 % or more, so that round-off decides no tie."""
+    return new < 0.99 * old
+
+
 def trial_error(coarse_problem: CoarseProblem, norm: ResidualNorm) -> float:
     """Solve for the trial load, and estimate the relative error."""
     f = _trial_load(coarse_problem.basis.constraints)

@@ -8,8 +8,10 @@ from dolfinx_signlod.accuracy.corners import has_critical_stairs
 from dolfinx_signlod.accuracy.trial import CheckedSpace
 from dolfinx_signlod.support.errors import warn
 
-LIMIT = 0.088  # for a solution
-LIMIT_FOR_SPACE = 0.082  # a little lower, so that a space that passes serves loads like the trial
+#: A solution is warned of from this error on.
+LIMIT = 0.088
+#: A little lower, so that a space that passes serves loads like the trial load.
+LIMIT_FOR_SPACE = 0.082
 
 
 def passes(space: CheckedSpace) -> bool:
@@ -18,7 +20,12 @@ def passes(space: CheckedSpace) -> bool:
 
 
 def judge_space(space: CheckedSpace, chosen: bool) -> None:
-    """Warn if the space failed its test. `chosen`: the other operators did no better."""
+    """Warn if a space has failed its test. Collective.
+
+    Args:
+        space: The space.
+        chosen: Whether "auto" has chosen its operator, so that the others did no better.
+    """
     if passes(space):
         return
     remedies = [*_better_spaces(space), "solve(L, rtol=1e-8)"]
@@ -58,6 +65,7 @@ def _better_spaces(space: CheckedSpace) -> list[str]:
 
 
 def _advice(space: CheckedSpace, remedies: list[str]) -> str:
+    """Join the remedies to a sentence, after the likelier cause if the mesh is to blame."""
     *others, last = remedies
     advice = f"Try {', '.join(others)}, or {last}." if others else f"Try {last}."
     if has_critical_stairs(space.matrices.sigma):

@@ -1,4 +1,9 @@
-"""Signs that the problem itself is ill-posed, whatever the method."""
+"""Signs that the problem itself is ill-posed, whatever the method.
+
+The paper assumes that |σ| is bounded away from zero (section 2.1), and that the contrast is far
+enough from 1, as in equation (2.7). The checks here look for a σ that is an indefinite tensor, that
+passes through zero, or whose contrast is critical. A loss, Im σ ≠ 0, cures all three.
+"""
 
 import basix
 import numpy as np
@@ -11,6 +16,12 @@ from dolfinx_signlod.cells.coefficient import Coefficient, diagonal_terms, read_
 from dolfinx_signlod.cells.piecewise import PiecewiseForm
 from dolfinx_signlod.meshes.fine import FineSpace
 from dolfinx_signlod.support.parallel import first_found, total
+
+#: An eigenvalue, or a value of σ, below this share of |σ| has no sign.
+_ZERO_EIGENVALUE = 1e-12
+_ZERO_VALUE = 1e-10
+#: Zeros at vertices run along the interface if this share of the cells that touch it have one.
+_ALONG_INTERFACE = 1 / 4
 
 
 def diagnose(a: PiecewiseForm, sigma: Coefficient) -> str | None:
@@ -30,7 +41,8 @@ def _indefinite_tensor(a: PiecewiseForm, sigma: Coefficient) -> str | None:
     tensors = read_tensors(a, fine)
     eigenvalues = np.linalg.eigvalsh(tensors.real)
     sizes = np.abs(eigenvalues).max(axis=1, initial=0)
-    both_signs = (eigenvalues[:, 0] < -1e-12 * sizes) & (eigenvalues[:, -1] > 1e-12 * sizes)
+    noise = _ZERO_EIGENVALUE * sizes
+    both_signs = (eigenvalues[:, 0] < -noise) & (eigenvalues[:, -1] > noise)
     lossless = np.abs(tensors.imag).max(axis=(1, 2), initial=0) < LOSSY * sizes
     where = _first_cell(fine, both_signs & lossless)
     return where and (
@@ -48,37 +60,47 @@ def _first_cell(fine: FineSpace, marked: np.ndarray) -> str | None:
 
 
 def _passes_through_zero(a: PiecewiseForm, sigma: Coefficient) -> str | None:
+    """Look for a cell in which a continuous σ without loss changes its sign."""
     fine = sigma.fine
-    mesh = sigma.fine.V.mesh
-    terms = [(i.subdomain_id(), diagonal[0]) for i, diagonal in diagonal_terms(a, fine.dim)]
     is_lossless = np.abs(sigma.values.imag) < LOSSY * sigma.moduli
     if not fine.comm.allreduce(np.count_nonzero(is_lossless & sigma.negative)):
         return None
-    if all(ufl.checks.is_cellwise_constant(term) for _, term in terms) or any(
-        extract_type(term, ufl.classes.Conditional)  # a jump, and not a zero
-        or any(c.ufl_element().is_quadrature for c in extract_coefficients(term))
-        for _, term in terms
-    ):
+    values = _at_corners(a, sigma)
+    if values is None:
         return None
+    noise = _ZERO_VALUE * sigma.moduli[:, None]
+    lossless = np.abs(values.imag).max(axis=1) < LOSSY * sigma.moduli
+    has_zero = (values.real < -noise).any(axis=1) & (values.real > noise).any(axis=1)
+
+    # A weight such as the radius vanishes on the boundary, where the interface may end. So zeros at
+    # vertices count only if they run along the interface.
+    on_interface = sigma.interface_dofs[fine.cell_corners]
+    zero_on_interface = ((np.abs(values.real) <= noise) & on_interface).any(axis=1)
+    own_counts = np.array([zero_on_interface.sum(), on_interface.any(axis=1).sum()])
+    with_zero, touching = total(fine.comm, own_counts)
+    if with_zero > _ALONG_INTERFACE * touching:
+        has_zero |= zero_on_interface
+    where = _first_cell(fine, has_zero & lossless)
+    return where and (
+        f"sigma is continuous and passes through zero near {where}, so the problem is degenerate "
+        "and the solution depends on the mesh. For a jump between materials, use a DG0 function."
+    )
+
+
+def _at_corners(a: PiecewiseForm, sigma: Coefficient) -> np.ndarray | None:
+    """Return σ_11 by (owned cell, corner), or None if σ does not vary continuously in the cells."""
+    mesh = sigma.fine.V.mesh
+    terms = [(i.subdomain_id(), diagonal[0]) for i, diagonal in diagonal_terms(a, sigma.fine.dim)]
+    if all(ufl.checks.is_cellwise_constant(term) for _, term in terms):
+        return None
+    for _, term in terms:
+        may_jump = extract_type(term, ufl.classes.Conditional)
+        if may_jump or any(c.ufl_element().is_quadrature for c in extract_coefficients(term)):
+            return None
     corners = basix.geometry(mesh.basix_cell())
     values = np.zeros((len(sigma.values), len(corners)), sigma.values.dtype)
     for number, term in terms:
         cells = a.domains["cell", number].ravel()
         on_mesh = ufl.as_vector([term, ufl.SpatialCoordinate(mesh)[0]])  # a number has no mesh
         values[cells] += fem.Expression(on_mesh, corners).eval(mesh, cells)[..., 0]
-    noise = 1e-10 * sigma.moduli[:, None]
-    lossless = np.abs(values.imag).max(axis=1) < LOSSY * sigma.moduli
-    zero = (values.real < -noise).any(axis=1) & (values.real > noise).any(axis=1)
-
-    # A weight such as the radius vanishes on the boundary, where the interface may end. So zeros at
-    # vertices count only if they run along the interface.
-    on_interface = sigma.interface_dofs[fine.cell_corners]
-    zero_on_interface = ((np.abs(values.real) <= noise) & on_interface).any(axis=1)
-    counts = total(fine.comm, np.array([zero_on_interface.sum(), on_interface.any(axis=1).sum()]))
-    if 4 * counts[0] > counts[1]:
-        zero |= zero_on_interface
-    where = _first_cell(fine, zero & lossless)
-    return where and (
-        f"sigma is continuous and passes through zero near {where}, so the problem is degenerate "
-        "and the solution depends on the mesh. For a jump between materials, use a DG0 function."
-    )
+    return values

@@ -1,4 +1,8 @@
-"""The fine system of `solve`, assembled as a whole, and its solution for one load."""
+"""The fine system of `solve`, assembled as a whole, and its solution for one load.
+
+No coarse cell is made. The constant of the solution is treated as in a space, by `solving.offset`
+and `solving.mean_zero`, but on vectors over the owned dofs.
+"""
 
 from typing import NamedTuple
 
@@ -31,14 +35,15 @@ class WholeMatrices(NamedTuple):
     def constant_load(self, transpose: bool = False) -> ConstantLoad:
         """Return A 1, or Aᵀ 1. Collective."""
         diagonal = np.abs(self.A.getDiagonal().array_r)
-        row_sizes = diagonal + 2 * self.diffusion.getDiagonal().array_r.real
+        row_sizes = diagonal + 2 * self.diffusion.getDiagonal().array_r.real  # about Σ_j |a_ij|
         A1 = significant(multiply(self.A, np.ones(len(diagonal)), transpose), row_sizes)
         return ConstantLoad(A1, row_sizes * (A1 != 0))
 
     def mean_zero(self, parts: Parts, fixed: np.ndarray) -> MeanZero | None:
         """Return the parts whose constant is undetermined, if there are any. Collective."""
         A1 = self.constant_load().values
-        undetermined = parts.undetermined(fixed, A1, self.constant_load(transpose=True).values)
+        AT1 = self.constant_load(transpose=True).values
+        undetermined = parts.undetermined(fixed, A1, AT1)
         if not undetermined.any():
             return None
         v = ufl.TestFunction(self.fine.user_space)

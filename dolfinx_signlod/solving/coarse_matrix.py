@@ -1,4 +1,8 @@
-"""This rank's part of the coarse matrices, from the condensed blocks. B is the corrected basis."""
+"""This rank's part of the coarse matrices, from the condensed blocks.
+
+With the corrected basis B = (1 - Q_m) P, the matrix of equation (5.3) is Σ_K a_K(B_j, B_i). Each
+rank adds up its own cells K, and `CoarseSolver` adds up the ranks.
+"""
 
 from collections.abc import Iterator
 
@@ -9,6 +13,12 @@ from dolfinx_signlod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.correctors.blocks import TEST, TRIAL
 from dolfinx_signlod.kernels.summation import add_cell_matrices
 
+#: A changed cell is formed twice, old and new. So exchanging pays if they are fewer than one in
+#: this many.
+_CELLS_PER_CHANGE = 3
+#: An exchange may subtract this many times what is left in a row, which loses one digit.
+_MOST_CANCELLATION = 10
+
 
 def galerkin_matrix(basis: CorrectedBasis) -> sp.csr_array:
     """Return a(B_j, B_i), the matrix of equation (5.3)."""
@@ -18,16 +28,16 @@ def galerkin_matrix(basis: CorrectedBasis) -> sp.csr_array:
 def updated_galerkin_matrix(
     basis: CorrectedBasis, old_basis: CorrectedBasis, old_matrix: sp.csr_array
 ) -> sp.csr_array:
-    """Return the same from an earlier one, by exchanging the cells that differ.
+    """Return the Galerkin matrix from an earlier one, by exchanging the cells that differ.
 
     It is formed anew if many differ, or if the exchange would cancel digits.
     """
     pairs = zip(basis.values, old_basis.values, strict=True)
     changed = np.flatnonzero([new is not old for new, old in pairs])
-    if 3 * len(changed) < len(basis.values):
+    if _CELLS_PER_CHANGE * len(changed) < len(basis.values):
         removed = _galerkin_part(old_basis, changed)
         matrix = old_matrix + (_galerkin_part(basis, changed) - removed)
-        if (abs(removed).sum(axis=1) <= 10 * abs(matrix).sum(axis=1)).all():
+        if (abs(removed).sum(axis=1) <= _MOST_CANCELLATION * abs(matrix).sum(axis=1)).all():
             return matrix
     return galerkin_matrix(basis)
 

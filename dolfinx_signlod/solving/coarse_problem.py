@@ -1,4 +1,12 @@
-"""The online phase: from a load and Dirichlet data to the LOD solution, equation (5.3)."""
+"""The online phase: from a load and Dirichlet data to the LOD solution, equation (5.3).
+
+With the corrected basis B = (1 - Q_m) P, the solution is u = B y + u₀, where
+
+    a(B y, B z) = f(B z) - a(u₀, B z)    for all coarse values z.
+
+The known part u₀ is zero in the paper. Here it holds the extension of the Dirichlet data and the
+source correctors. The Petrov-Galerkin method tests with P z in place of B z.
+"""
 
 from functools import cached_property
 
@@ -6,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx.fem import Function
 
+from dolfinx_signlod.cells.dirichlet import is_same_data
 from dolfinx_signlod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.correctors.sources import correct_source
 from dolfinx_signlod.solving import coarse_matrix
@@ -41,9 +50,13 @@ class CoarseProblem:
         method: str = "galerkin",
         source: np.ndarray | None = None,
     ) -> Field:
-        """Solve for a load `f` by cell and Dirichlet data `g` on the owned dofs.
+        """Return the LOD solution for one load. Collective.
 
-        `source` is the part of `f` that gets source correctors.
+        Args:
+            f: The load by cell.
+            g: The Dirichlet data on the owned dofs, or None for zero.
+            method: One of `METHODS`.
+            source: The part of `f` that gets source correctors, if any.
         """
         basis = self.basis
         known = Field(basis, np.zeros(basis.constraints.size)) if g is None else self._extended(g)
@@ -91,8 +104,9 @@ class CoarseProblem:
         """Return the corrected extension of Dirichlet data. The last one is remembered."""
         last = self._last_boundary_data
         comm = self.basis.matrices.comm
-        if last is None or comm.allreduce(int(not np.array_equal(last[0], g))):
-            last = self._last_boundary_data = g, extend_boundary_data(self.basis, g)
+        if last is None or not is_same_data(comm, last[0], g):
+            last = g, extend_boundary_data(self.basis, g)
+            self._last_boundary_data = last
         return last[1]
 
 
@@ -107,7 +121,8 @@ def _pinned(basis: CorrectedBasis) -> np.ndarray:
     if matrices.undetermined.any():
         cells, dofs = constraints.rows.nonzero()
         parts = matrices.partition.parts[cells]
-        suitable = matrices.undetermined[parts] & (constraints.values_of_one()[dofs].real > 0.5)
+        in_null_vector = constraints.values_of_one()[dofs].real > 0.5
+        suitable = matrices.undetermined[parts] & in_null_vector
         first = np.unique(parts[suitable], return_index=True)[1]
         pinned[dofs[suitable][first]] = True
     return pinned

@@ -1,4 +1,8 @@
-"""The parallel factorization of a matrix on the coarse dofs."""
+"""The parallel factorization of a matrix on the coarse dofs.
+
+The matrix is indefinite, and MUMPS can return useless factors for it without an error. So they are
+tested on a random load, and computed again with stricter pivoting if they fail.
+"""
 
 from mpi4py import MPI
 
@@ -14,8 +18,13 @@ from dolfinx_signlod.support.petsc import SCALAR
 #: Two of the orderings of MUMPS.
 _AMD = 0
 _METIS = 5
-#: With this many entries in a row, as in 3D, nested dissection pays early.
+#: With this many entries in a row, as in 3D, nested dissection pays from few rows on.
 _WIDE = 500
+_FEWEST_WIDE_ROWS_FOR_METIS = 5_000
+#: Otherwise a better ordering than AMD costs more than it saves, up to this many rows.
+_MOST_ROWS_FOR_AMD = 50_000
+#: Factors that leave this relative residual have failed. Sound ones are near round-off.
+_FAILED = 1e-6
 
 
 class CoarseSolver:
@@ -43,15 +52,10 @@ class CoarseSolver:
         A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self._x, self._b = A.createVecs()
         row_sizes = _largest_entries(A)  # before the factors take their memory
-        defaults = petsc.direct(symmetric)
-        entries_a_row = A.getInfo()["nz_used"] / len(self._free)
-        if entries_a_row > _WIDE and len(self._free) > 5_000:
-            defaults["mat_mumps_icntl_7"] = _METIS
-        elif len(self._free) < 50_000:  # a better ordering would cost more than it saves
-            defaults["mat_mumps_icntl_7"] = _AMD
+        defaults = petsc.direct(symmetric) | _ordering(A)
         for extra in ({}, petsc.CAREFUL):
             self._ksp = petsc.create_solver(A, {**defaults, **extra, **options})
-            if (residual := self._test(A, row_sizes)) < 1e-6:
+            if (residual := self._test(A, row_sizes)) < _FAILED:
                 return
         raise FactorizationError(
             f"The factorization of the coarse matrix failed (relative residual {residual:.2g}). "
@@ -88,6 +92,18 @@ class CoarseSolver:
         return result
 
 
+def _ordering(A: PETSc.Mat) -> dict[str, int]:
+    """Return the option for the ordering, or none to leave it to MUMPS. Collective."""
+    rows = A.size[0]
+    entries_a_row = A.getInfo()["nz_used"] / rows
+    if entries_a_row > _WIDE and rows > _FEWEST_WIDE_ROWS_FOR_METIS:
+        return {"mat_mumps_icntl_7": _METIS}
+    if rows < _MOST_ROWS_FOR_AMD:
+        return {"mat_mumps_icntl_7": _AMD}
+    return {}
+
+
 def _largest_entries(A: PETSc.Mat) -> np.ndarray:
+    """Return max_j |a_ij| for each of this rank's rows i."""
     indptr, _, values = A.getValuesCSR()
     return np.maximum.reduceat(np.abs(values), indptr[:-1])

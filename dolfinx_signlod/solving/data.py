@@ -60,7 +60,9 @@ class Offsets:
     def absorbs(self) -> bool:
         """Whether a reaction term κ u, with the sign of σ, has κH²/σ of about 1 or more.
 
-        At an inner dof, A1 times the diagonal of A is about κh²/(16σ) times the squared row size.
+        Then even a smooth load has boundary layers that are narrower than a coarse cell. κ is read
+        off the matrices: at an inner dof, A1 times the diagonal of A is about κh²/(16σ) times the
+        squared row size Σ_j |a_ij|.
         """
         matrices = self._matrices
         layout = self._layout
@@ -68,8 +70,8 @@ class Offsets:
         products = (self._constant_load.values * matrices.A.diagonal()).real
         reaction = layout.sum_per_cell(products * inner)
         diffusion = layout.sum_per_cell(self._row_sizes**2)
-        widths = matrices.partition.dofs_a_side[matrices.partition.own_cells]
-        strong = 16 * reaction * widths**2 > diffusion
+        H_over_h = matrices.partition.dofs_a_side[matrices.partition.own_cells]
+        strong = 16 * reaction * H_over_h**2 > diffusion
         return matrices.comm.allreduce(int(strong.any())) > 0
 
     @cached_property

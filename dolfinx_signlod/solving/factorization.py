@@ -1,4 +1,4 @@
-"""The factorization of the fine matrix with MUMPS, and an estimate of what it takes."""
+"""The factorization of the fine matrix with MUMPS, and an estimate of the memory that it takes."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -6,9 +6,17 @@ from petsc4py import PETSc
 from dolfinx_signlod.solving.fine_system import FineSystem
 from dolfinx_signlod.support import memory, petsc
 
+#: The approximate minimum fill ordering of MUMPS. In 2D, nested dissection costs more than it
+#: saves.
+_AMF = 2
+
 
 def fits(system: FineSystem) -> bool:
-    """Tell whether the factors should fit in memory, if the domain is about a square or a cube."""
+    """Tell whether the factors should fit in memory. Collective.
+
+    For n dofs in about a square, a triangular factor has some 7 n log₂ n entries, and in about a
+    cube some 20 n^(4/3).
+    """
     fine = system.fine
     dofs = system.A.size[0]
     per_dof = 20 * dofs ** (1 / 3) if fine.dim == 3 else 7 * np.log2(dofs)
@@ -23,10 +31,11 @@ class DirectSolver:
     def __init__(self, system: FineSystem) -> None:
         """Factorize, or raise a `SignLODError` if there is not enough memory."""
         options = petsc.direct(system.is_symmetric)
-        if system.fine.dim < 3:  # AMF: nested dissection costs more time than it saves
-            options["mat_mumps_icntl_7"] = 2
+        if system.fine.dim < 3:
+            options["mat_mumps_icntl_7"] = _AMF
         if not fits(system):  # MUMPS knows better after its analysis, and stops at this limit
-            options["mat_mumps_icntl_23"] = max(1, int(memory.room(system.fine.comm) / 1e6))
+            megabytes = int(memory.room(system.fine.comm) / 1e6)
+            options["mat_mumps_icntl_23"] = max(1, megabytes)
         system.A.setOption(PETSc.Mat.Option.SYMMETRIC, system.is_symmetric)
         self._ksp = petsc.create_solver(system.A, options, remedy="Use more nodes or fewer dofs.")
         self._x, self._load = system.A.createVecs()

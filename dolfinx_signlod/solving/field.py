@@ -1,4 +1,8 @@
-"""A fine function, as the coarse problem returns it."""
+"""A fine function, as the coarse problem returns it.
+
+It is held as its coarse values. The fine values cost a pass over all cells, so they are formed only
+when they are asked for.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +21,7 @@ class Field:
     rest: np.ndarray | None = None  # by cell: boundary and source correctors
 
     def by_cell(self, offset: np.ndarray | None = None) -> np.ndarray:
-        """Return its fine values, plus a constant that is given for each coarse cell."""
+        """Return the fine values by cell, plus an `offset` with a value for each coarse cell."""
         if offset is None:
             return self._values
         matrices = self.basis.matrices

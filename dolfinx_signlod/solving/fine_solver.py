@@ -17,6 +17,7 @@ from dolfinx_signlod.support.errors import FactorizationError, SignLODError
 _DOFS_PER_STEP = 150
 #: With time for fewer steps than this, the Krylov solver is not worth a try.
 _FEWEST_STEPS = 80
+#: The limit even if there are no factors to fall back on.
 _MOST_STEPS = 3000
 #: How often a route may start again from the true residual.
 _MOST_ROUNDS = 6
@@ -28,9 +29,12 @@ class FineSolver:
     def __init__(
         self, system: FineSystem, lod: Solve | None = None, many_loads: bool = False
     ) -> None:
-        """Choose the order of the routes.
+        """Choose the order of the routes. Neither is set up before it is needed.
 
-        `lod` is as for `MultigridSolver`. For `many_loads`, factors come first if they fit.
+        Args:
+            system: The fine system.
+            lod: The solve of an LOD space, for the preconditioner of `MultigridSolver`.
+            many_loads: Whether many loads will follow, so that factors come first if they fit.
         """
         self.system = system
         self._lod = lod
@@ -50,9 +54,18 @@ class FineSolver:
         return self._routes[0] == "direct"
 
     def solve(self, b: np.ndarray, x: np.ndarray, rtol: float) -> tuple[np.ndarray, int]:
-        """Improve x until ‖S (b - A x)‖₂ ≤ rtol ‖S b‖₂. Returns it and the number of steps.
+        """Improve x until ‖S (b - A x)‖₂ ≤ rtol ‖S b‖₂, with the row weights S of the system.
 
-        b and x are values at the owned dofs, and zero at the Dirichlet dofs.
+        Args:
+            b: The load at the owned dofs, with zero at the Dirichlet dofs.
+            x: The first guess, likewise.
+            rtol: The relative residual to reach.
+
+        Returns:
+            The solution, and the number of Krylov steps and back-substitutions.
+
+        Raises:
+            FactorizationError: If neither route gets there.
         """
         system = self.system
         size = system.norm(b)
@@ -68,7 +81,8 @@ class FineSolver:
                 continue
             steps += own_steps
             if converged:
-                self._routes.sort(key=route.__ne__)  # the next load starts with what has worked
+                if route != self._routes[0]:  # the next load starts with what has worked
+                    self._routes.reverse()
                 return x, steps
         reached = system.norm(b - system.apply(x)) / size
         raise FactorizationError(
@@ -99,7 +113,7 @@ class FineSolver:
             steps += own_steps
             new_r = b - system.apply(x + correction)
             new_reached = system.norm(new_r)
-            if not new_reached < reached / 2:
+            if not new_reached < reached / 2:  # it has stalled
                 is_exact = route == "direct" and system.norm(correction) <= rtol * system.norm(x)
                 if new_reached < reached:
                     x = x + correction

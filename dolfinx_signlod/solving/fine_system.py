@@ -81,12 +81,12 @@ def fine_system(
     constant_load: np.ndarray,
     anchors: np.ndarray | None,
 ) -> FineSystem:
-    """Return the system. Collective.
+    """Return the system of a matrix, with its E and its row weights S. Collective.
 
     Args:
         fine: The fine space.
         A: The matrix, with the identity for the Dirichlet dofs.
-        diffusion: That of ∫ |σ| ∇u·∇v, likewise. It becomes E.
+        diffusion: That of ∫ |σ| ∇u·∇v, likewise. It is changed into E.
         constant_load: A 1 at the owned dofs, from before the Dirichlet dofs were taken out.
         anchors: Owned dofs, one on each part whose constant is undetermined, if there are such.
     """

@@ -32,12 +32,12 @@ class MeanZero:
         return self._over_volumes(self.masses * u)
 
     def compatible(self, f: np.ndarray) -> np.ndarray:
-        """Return a load less the constant source that its discretization has left in it."""
+        """Return `balanced(f)` for a user's load, after judging its imbalance."""
         self.judge(self.imbalance(f), "The load")
         return self.balanced(f)
 
     def balanced(self, f: np.ndarray) -> np.ndarray:
-        """Return a load less the constant source that makes it incompatible, however large."""
+        """Return a load less the constant source that gives it the sum zero on each such part."""
         return f - self._over_volumes(f)[self.parts.of_entries] * self.masses
 
     def imbalance(self, f: np.ndarray) -> float:
@@ -64,4 +64,5 @@ class MeanZero:
             warn(f"{finding} This solves for the load less its mean. Subtract that yourself.")
 
     def _over_volumes(self, values: np.ndarray) -> np.ndarray:
+        """Return the sum of the values over each undetermined part, divided by its volume."""
         return self.undetermined * self.parts.sums(values) / self.parts.sums(self.masses)

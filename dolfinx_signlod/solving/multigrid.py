@@ -24,9 +24,18 @@ _CYCLE = {
     "mg_levels_ksp_max_it": 1,  # more Krylov steps than with two, in half the time
     "pc_gamg_aggressive_square_graph": "false",  # squaring it does not get faster on more ranks
 }
+#: Restarts slow GMRES down on an indefinite matrix, so it keeps more vectors than PETSc's 30.
 _RESTART = 100
 #: The rate of convergence is judged from this step on. It is often poor at first.
 _FIRST_JUDGED = 100
+#: The true residual is looked at when the solver's norm has fallen by this factor, if not before.
+_LATEST_LOOK = 1e-12
+#: After a look that was too early, aim this far below the tolerance, and let the norm fall at least
+#: to the second share.
+_UNDERSHOOT = 0.7
+_LEAST_FALL = 0.3
+#: If the true residual stays above this share between two looks, round-off has parted the norms.
+_STALLED = 0.9
 
 _REASON = PETSc.KSP.ConvergedReason
 
@@ -109,9 +118,9 @@ class _Progress:
         self._r = r
         self._tolerance = tolerance
         self._most_steps = most_steps
-        self._reached = system.norm(r)
+        self._reached = system.norm(r)  # the true residual at the last look
         self._has_looked = False
-        self._first = 0.0
+        self._first = 0.0  # the solver's norm at the start
         self._target = 0.0  # the solver's norm at which to look next
 
     def judge(self, ksp: PETSc.KSP, step: int, norm: float) -> int:
@@ -120,10 +129,10 @@ class _Progress:
             return _REASON.DIVERGED_NANORINF
         if not self._first:
             self._first = norm
-            self._target = norm * max(self._tolerance / self._reached, 1e-12)
+            self._target = norm * max(self._tolerance / self._reached, _LATEST_LOOK)
         if norm <= self._target:
             return self._look(ksp, norm)
-        if step >= _FIRST_JUDGED:
+        if step >= _FIRST_JUDGED:  # give up if the rate so far would take too many steps
             gained = np.log(self._first / norm)
             needed = np.log(self._first / self._target)
             if gained * self._most_steps < needed * step:
@@ -131,14 +140,15 @@ class _Progress:
         return _REASON.ITERATING
 
     def _look(self, ksp: PETSc.KSP, norm: float) -> int:
+        """Compute the true residual. Return why to stop, or set the target for the next look."""
         before = self._reached
         x = ksp.buildSolution()
         self._reached = self._system.norm(self._r - self._system.apply(x.array_r))
         x.destroy()
         if self._reached <= self._tolerance:
             return _REASON.CONVERGED_ATOL
-        if self._has_looked and not self._reached < 0.9 * before:  # round-off has parted the norms
+        if self._has_looked and not self._reached < _STALLED * before:
             return _REASON.DIVERGED_BREAKDOWN
         self._has_looked = True
-        self._target = norm * min(0.7 * self._tolerance / self._reached, 0.3)
+        self._target = norm * min(_UNDERSHOOT * self._tolerance / self._reached, _LEAST_FALL)
         return _REASON.ITERATING

@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx_signlod.cells.parts import Parts
 from dolfinx_signlod.support.petsc import SCALAR
 
+#: What a subtraction leaves of equal terms, relative to their size.
 _ROUND_OFF = 4 * np.finfo(float).eps
 
 
@@ -35,10 +36,17 @@ class Shifted(NamedTuple):
 def take_out_constant(
     parts: Parts, A1: ConstantLoad, fixed: np.ndarray, f: np.ndarray, g: np.ndarray
 ) -> Shifted:
-    """Return a load f and Dirichlet data g at the `fixed` entries without c. Collective.
+    """Return the problem for u - c. Collective.
 
     Where a part has Dirichlet dofs, c is the middle of the range of g. Elsewhere it is the constant
-    that leaves the smallest load.
+    that leaves the smallest load. All vectors have one layout: by cell, or over the owned dofs.
+
+    Args:
+        parts: The connected part of each entry.
+        A1: The load whose solution is 1.
+        fixed: Which entries are Dirichlet dofs.
+        f: The load.
+        g: The Dirichlet data, and zero at the other entries.
     """
     c = _middle_of_range(parts, fixed, g)
     is_floating = parts.sums(fixed) == 0
