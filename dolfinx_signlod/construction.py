@@ -25,6 +25,8 @@ from dolfinx_signlod.accuracy.wellposedness import diagnose
 from dolfinx_signlod.cells.matrices import CellMatrices, assemble_cells, reassemble_cells
 from dolfinx_signlod.cells.sides import Sides
 from dolfinx_signlod.constraints.constraints import MOMENTS, Constraints
+from dolfinx_signlod.constraints.interpolation import interpolation_constraints
+from dolfinx_signlod.constraints.lift import hat_lift
 from dolfinx_signlod.constraints.moments import moment_constraints
 from dolfinx_signlod.correctors import cost
 from dolfinx_signlod.correctors.engines import Plan
@@ -39,6 +41,7 @@ from dolfinx_signlod.request import Request
 from dolfinx_signlod.solving.coarse_problem import CoarseProblem
 from dolfinx_signlod.steps import moment_steps
 from dolfinx_signlod.support.errors import FactorizationError, SignLODError, warn
+from dolfinx_signlod.support.timing import phase
 from dolfinx_signlod.symmetry.mirror import mirror_matrix
 
 
@@ -87,10 +90,23 @@ def make_plan(
     return Plan(layers, mirror, patches, request.engine, request.petsc_options, request.progress)
 
 
+@phase("assembly")
 def assemble(problem: FineProblem, partition: Partition, plan: Plan) -> CellMatrices:
     """Deal out the coarse cells to the ranks, and assemble them."""
     partition = replace(partition, owner=cost.choose_owners(partition, plan.patches))
     return assemble_cells(problem.form, problem.sigma, partition, problem.fixed)
+
+
+def first_constraints(problem: FineProblem, request: Request) -> Constraints:
+    """Return the constraints that a space would start with, without any corrector. Collective."""
+    if problem.coarse is not None and request.interpolation != MOMENTS:
+        partition = nested_partition(problem.fine, problem.coarse)
+    else:
+        partition = aggregate(problem.fine, problem.coarse or problem.boxes(request.H))
+    matrices = assemble(problem, partition, make_plan(partition, request, layers=1, mirror=None))
+    if partition.nested:
+        return interpolation_constraints(hat_lift(matrices), request.interpolation)
+    return moment_constraints(matrices, moment_steps(request, problem.sigma, partition)[0].degree)
 
 
 @dataclass(frozen=True)
@@ -142,7 +158,7 @@ class _Builder:
         matrices = None
         best = None
         failure = ""
-        steps = moment_steps(self.request, self.problem.form, self.problem.sigma, partition)
+        steps = moment_steps(self.request, self.problem.sigma, partition)
         for degree, layers, good_enough in steps:
             try:
                 plan = self._plan(partition, layers, earlier, degree)

@@ -21,6 +21,7 @@ from dolfinx_signlod.cells.piecewise import PiecewiseForm
 from dolfinx_signlod.meshes.boxes import Boxes, cut_boxes
 from dolfinx_signlod.meshes.coarse import CoarseMesh, gather_coarse_mesh
 from dolfinx_signlod.meshes.fine import FineSpace, fine_space
+from dolfinx_signlod.support.timing import phase
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,7 @@ class FineProblem:
         return cut_boxes(self.fine, H, k, self.fine.comm.allreduce(on_interface))
 
 
+@phase("reading")
 def read_problem(
     a: ufl.Form,
     bcs: Iterable[DirichletBC] | None,

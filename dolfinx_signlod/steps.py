@@ -11,7 +11,6 @@ import numpy as np
 
 from dolfinx_signlod.accuracy.verdict import LIMIT_FOR_SPACE
 from dolfinx_signlod.cells.coefficient import Coefficient
-from dolfinx_signlod.cells.piecewise import PiecewiseForm
 from dolfinx_signlod.meshes.partition import Partition
 from dolfinx_signlod.request import Request
 
@@ -37,13 +36,11 @@ class Step(NamedTuple):
     good_enough: float  # an error in the test that spares the next step
 
 
-def moment_steps(
-    request: Request, a: PiecewiseForm, sigma: Coefficient, partition: Partition
-) -> list[Step]:
+def moment_steps(request: Request, sigma: Coefficient, partition: Partition) -> list[Step]:
     """Return the steps from the cheapest on. Collective.
 
     A degree or a number of layers in the request replaces that of every step, and steps that then
-    coincide count once. Of the form `a`, only what `sigma` has read off it matters.
+    coincide count once.
     """
     dofs = partition.fine.V.dofmap.index_map.size_global
     if partition.fine.dim == 3:

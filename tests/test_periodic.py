@@ -201,6 +201,12 @@ def test_a_uniform_medium_has_no_corrector():
         assert not u.x.array.any()
 
 
+def test_one_aggregate_is_the_whole_cell():
+    problem = cell_problem(box(5), rough)
+    space = signlod.LODSpace(problem.a, periodic=SQUARE)
+    assert distance(space.solve(problem.L).u, glued_solution(problem, SQUARE, True)) < 1e-9
+
+
 def test_patches_wrap_around_and_the_engines_agree():
     problem = cell_problem(scattered(24))
     spaces = [

@@ -17,6 +17,7 @@ from dolfinx_signlod.accuracy.residual import ResidualNorm
 from dolfinx_signlod.cells.matrices import CellMatrices
 from dolfinx_signlod.solving.coarse_problem import CoarseProblem
 from dolfinx_signlod.support.parallel import total
+from dolfinx_signlod.support.timing import phase
 
 #: A first estimate below this is good enough. A larger one could decide a warning, and is refined.
 _CLEARLY_SMALL = 0.04
@@ -31,6 +32,7 @@ _TRUSTED_REDUCTION = 1 / 2
 _DAMPING = 0.1
 
 
+@phase("check")
 def estimate_error(
     coarse_problem: CoarseProblem, norm: ResidualNorm, f: np.ndarray, u: np.ndarray
 ) -> float:

@@ -21,6 +21,7 @@ from dolfinx_signlod.meshes.fine import FineSpace
 from dolfinx_signlod.solving.coarse_problem import CoarseProblem
 from dolfinx_signlod.solving.mean_zero import MeanZero
 from dolfinx_signlod.support import ragged
+from dolfinx_signlod.support.timing import phase
 
 
 class CheckedSpace(NamedTuple):
@@ -65,6 +66,7 @@ def trial_error(coarse_problem: CoarseProblem, norm: ResidualNorm) -> float:
     return estimate_error(coarse_problem, norm, f, coarse_problem.solve(f).by_cell())
 
 
+@phase("check")
 def trial_residual(coarse_problem: CoarseProblem, norm: ResidualNorm) -> float:
     """Solve for the trial load, and estimate the relative residual."""
     f = _trial_load(coarse_problem.basis.constraints)

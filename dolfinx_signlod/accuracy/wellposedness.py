@@ -16,6 +16,7 @@ from dolfinx_signlod.cells.coefficient import Coefficient, diagonal_terms, read_
 from dolfinx_signlod.cells.piecewise import PiecewiseForm
 from dolfinx_signlod.meshes.fine import FineSpace
 from dolfinx_signlod.support.parallel import first_found, total
+from dolfinx_signlod.support.timing import phase
 
 #: An eigenvalue, or a value of σ, below this share of |σ| has no sign.
 _ZERO_EIGENVALUE = 1e-12
@@ -24,6 +25,7 @@ _ZERO_VALUE = 1e-10
 _ALONG_INTERFACE = 1 / 4
 
 
+@phase("check")
 def diagnose(a: PiecewiseForm, sigma: Coefficient) -> str | None:
     """Return a description of what is wrong with the problem, or None. Collective."""
     if trouble := _indefinite_tensor(a, sigma):

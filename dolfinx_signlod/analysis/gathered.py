@@ -17,16 +17,10 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_signlod import construction
 from dolfinx_signlod.cells import forms
-from dolfinx_signlod.constraints.constraints import MOMENTS, Constraints
-from dolfinx_signlod.constraints.interpolation import interpolation_constraints
-from dolfinx_signlod.constraints.lift import hat_lift
-from dolfinx_signlod.constraints.moments import moment_constraints
-from dolfinx_signlod.fine_problem import FineProblem, read_problem
+from dolfinx_signlod.constraints.constraints import Constraints
+from dolfinx_signlod.fine_problem import read_problem
 from dolfinx_signlod.meshes import geometry
-from dolfinx_signlod.meshes.aggregates import aggregate
-from dolfinx_signlod.meshes.nesting import nested_partition
 from dolfinx_signlod.request import Request
-from dolfinx_signlod.steps import moment_steps
 from dolfinx_signlod.support import ragged
 from dolfinx_signlod.support.errors import SignLODError
 
@@ -59,7 +53,7 @@ class GatheredProblem:
         request.check(problem.fine.comm, has_coarse_mesh=problem.coarse is not None)
         if interpolation == "auto":
             raise SignLODError("The analysis is of one kernel. Name an interpolation, not 'auto'.")
-        return GatheredConstraints(_first_constraints(problem, request))
+        return GatheredConstraints(construction.first_constraints(problem, request))
 
     def whole(self, owned: np.ndarray) -> np.ndarray:
         """Join the ranks' parts of an array."""
@@ -141,17 +135,3 @@ class GatheredConstraints:
         shape = constraints.size, matrices.fine.V.dofmap.index_map.size_global
         self.C = sp.csr_array(entries, shape)
         self.C.eliminate_zeros()
-
-
-def _first_constraints(problem: FineProblem, request: Request) -> Constraints:
-    """Return the constraints with which a space would start, without solving for its correctors."""
-    if problem.coarse is not None and request.interpolation != MOMENTS:
-        partition = nested_partition(problem.fine, problem.coarse)
-    else:
-        partition = aggregate(problem.fine, problem.coarse or problem.boxes(request.H))
-    plan = construction.make_plan(partition, request, layers=1, mirror=None)
-    matrices = construction.assemble(problem, partition, plan)
-    if partition.nested:
-        return interpolation_constraints(hat_lift(matrices), request.interpolation)
-    first_step = moment_steps(request, problem.form, problem.sigma, partition)[0]
-    return moment_constraints(matrices, first_step.degree)

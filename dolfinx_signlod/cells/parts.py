@@ -63,6 +63,6 @@ class Parts:
         return first[chosen[present] & (holder[present] == self.comm.rank)]
 
 
-def significant(row_sums: np.ndarray, row_sizes: np.ndarray) -> np.ndarray:
-    """Zero the row sums of a matrix that are round-off, as those of pure diffusion are."""
-    return np.where(np.abs(row_sums) < _ROUND_OFF * row_sizes, 0, row_sums)
+def significant(sums: np.ndarray, term_sizes: np.ndarray) -> np.ndarray:
+    """Zero the sums that are round-off of their terms, as the row sums of pure diffusion are."""
+    return np.where(np.abs(sums) < _ROUND_OFF * term_sizes, 0, sums)

@@ -233,15 +233,6 @@ def hat_values(grid: Locator, order: np.ndarray, cells: np.ndarray, x: np.ndarra
     return hats
 
 
-def midpoints(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Return the mean of the points `x` that each row of `cells` lists, by (cell, 3)."""
-    sums = x.take(cells[:, 0], axis=0)
-    for points in cells.T[1:]:
-        sums += x.take(points, axis=0)
-    sums /= cells.shape[1]
-    return sums
-
-
 def bounding_boxes(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Return the box around the points that each row lists, by (cell, lower or upper, 3)."""
     points = np.ascontiguousarray(cells.T, dtype=np.intp)

@@ -17,7 +17,7 @@ import ufl
 from dolfinx.fem import Function, FunctionSpace
 from numpy.typing import ArrayLike
 
-from dolfinx_signlod.kernels.location import bounding_boxes, midpoints
+from dolfinx_signlod.kernels.location import bounding_boxes
 from dolfinx_signlod.meshes import geometry
 from dolfinx_signlod.meshes.lattice import Lattice, read_lattice
 from dolfinx_signlod.meshes.periodic import Periodicity, glue
@@ -148,8 +148,12 @@ class FineSpace:
         return abs(self.comm.allreduce(dolfinx.fem.assemble_scalar(self._squared_seminorm))) ** 0.5
 
     def midpoints(self) -> np.ndarray:
-        """Return the midpoint of each owned cell."""
-        return midpoints(self.V.mesh.geometry.x, self.cell_nodes)
+        """Return the mean of the vertices of each owned cell."""
+        mesh = self.V.mesh
+        if geometry.is_curved(mesh):  # DOLFINx would count all nodes, and saved files rely on this
+            return mesh.geometry.x[self.cell_nodes].mean(axis=1)
+        cells = np.arange(geometry.num_cells(mesh), dtype=np.int32)
+        return dolfinx.mesh.compute_midpoints(mesh, self.dim, cells)
 
     @cached_property
     def cell_boxes(self) -> np.ndarray:

@@ -23,6 +23,7 @@ from dolfinx_signlod.solving.coarse_solver import CoarseSolver
 from dolfinx_signlod.solving.field import Field
 from dolfinx_signlod.solving.macroscopic import Macroscopic
 from dolfinx_signlod.support.petsc import SCALAR
+from dolfinx_signlod.support.timing import phase
 
 METHODS = ("galerkin", "petrov-galerkin")
 
@@ -30,6 +31,7 @@ METHODS = ("galerkin", "petrov-galerkin")
 class CoarseProblem:
     """The form in a corrected basis, with its factorization."""
 
+    @phase("coarse")
     def __init__(self, basis: CorrectedBasis, earlier: "CoarseProblem | None" = None) -> None:
         """Factorize the Galerkin matrix. What still holds of an `earlier` one is taken over."""
         self.basis = basis

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_signlod.support import petsc
+from dolfinx_signlod.support import memory, petsc
 from dolfinx_signlod.support.errors import FactorizationError
 from dolfinx_signlod.support.parallel import even_shares
 from dolfinx_signlod.support.petsc import SCALAR
@@ -25,6 +25,8 @@ _FEWEST_WIDE_ROWS_FOR_METIS = 5_000
 _MOST_ROWS_FOR_AMD = 50_000
 #: Factors that leave this relative residual have failed. Sound ones are near round-off.
 _FAILED = 1e-6
+#: From this many entries on, the factorization is near the peak of a space's memory.
+_MANY_ENTRIES = 1_000_000
 
 
 class CoarseSolver:
@@ -52,10 +54,15 @@ class CoarseSolver:
         A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self._x, self._b = A.createVecs()
         row_sizes = _largest_entries(A)  # before the factors take their memory
+        is_large = part.nnz > _MANY_ENTRIES
+        if is_large:
+            memory.release_freed()
         defaults = petsc.direct(symmetric) | _ordering(A)
         for extra in ({}, petsc.CAREFUL):
             self._ksp = petsc.create_solver(A, {**defaults, **extra, **options})
             if (residual := self._test(A, row_sizes)) < _FAILED:
+                if is_large:
+                    memory.release_freed()
                 return
         raise FactorizationError(
             f"The factorization of the coarse matrix failed (relative residual {residual:.2g}). "

@@ -41,7 +41,7 @@ class FineSolver:
         self._most_steps = _MOST_STEPS
         self._routes = ["multigrid", "direct"]
         if factorization.fits(system):
-            steps_in_its_time = system.A.size[0] // _DOFS_PER_STEP if system.fine.dim == 3 else 0
+            steps_in_its_time = _steps_in_time_of_factorization(system)
             if many_loads or steps_in_its_time < _FEWEST_STEPS:
                 self._routes.reverse()
             else:
@@ -132,3 +132,16 @@ class FineSolver:
             else:
                 self._solvers[route] = MultigridSolver(self.system, self._most_steps, self._lod)
         return self._solvers[route]
+
+
+def _steps_in_time_of_factorization(system: FineSystem) -> int:
+    """Estimate how many Krylov steps take as long as the factorization.
+
+    A periodic direction has to be cut twice, and three of them make the factorization about four
+    times as slow.
+    """
+    fine = system.fine
+    if fine.dim < 3:
+        return 0
+    periodic_directions = len(fine.lattice.vectors) if fine.lattice else 0
+    return system.A.size[0] * (1 + periodic_directions) // _DOFS_PER_STEP

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_signlod.cells.parts import Parts
+from dolfinx_signlod.cells.parts import Parts, significant
 from dolfinx_signlod.meshes.fine import FineSpace
 from dolfinx_signlod.support.errors import SignLODError, warn
 
@@ -38,7 +38,8 @@ class MeanZero:
 
     def balanced(self, f: np.ndarray) -> np.ndarray:
         """Return a load less the constant source that gives it the sum zero on each such part."""
-        return f - self._over_volumes(f)[self.parts.of_entries] * self.masses
+        constant_source = self._over_volumes(f)[self.parts.of_entries] * self.masses
+        return significant(f - constant_source, np.abs(constant_source))
 
     def imbalance(self, f: np.ndarray) -> float:
         """Return the largest |Σ f_i| / Σ |f_i| of the undetermined parts."""

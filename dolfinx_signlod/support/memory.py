@@ -4,6 +4,7 @@ Three things can limit a rank: the free memory of its node, the cgroup of its jo
 its address space.
 """
 
+import ctypes
 import resource
 from collections.abc import Iterator
 from contextlib import suppress
@@ -89,3 +90,12 @@ def require(comm: MPI.Intracomm, size: float, purpose: str, remedy: str = _REMED
                 f"Not enough memory: {purpose} would take an estimated {size / 2**30:.3g} GiB a "
                 f"rank, and {free / 2**30:.3g} GiB are available. {remedy}"
             )
+
+
+def release_freed() -> None:
+    """Hand freed memory back to the system, where the C library is glibc.
+
+    Many small arrays leave holes in the heap, which the large ones of a factorization cannot use.
+    """
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
