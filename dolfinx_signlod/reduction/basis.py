@@ -19,7 +19,7 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.meshes.fine import FineSpace
 from dolfinx_signlod.reduction.system import AffineSystem
-from dolfinx_signlod.reduction.vectors import inner_products, norms, products
+from dolfinx_signlod.reduction.vectors import inner_products, multiply_into, norms
 from dolfinx_signlod.support.parallel import total
 from dolfinx_signlod.support.petsc import SCALAR
 
@@ -52,6 +52,7 @@ class ReducedBasis:
         self.size = 0
 
         terms = len(system.matrices)
+        self._images = np.empty((2 * terms + 1, fine.num_owned), SCALAR)  # work space
         self._matrices = np.empty((terms, 0, 0), SCALAR)  # v_iᴴ A_q v_j
         self._loads = np.empty((0, len(system.loads.terms)), SCALAR)  # v_iᴴ f_q
         self._energies = np.empty((0, 0), SCALAR)
@@ -121,14 +122,14 @@ class ReducedBasis:
         comm = self._comm
         matrices = self._system.matrices
         self._store(new)
-        images = np.vstack(
-            [
-                *(products(A, new) for A in matrices),
-                *(products(A, new, adjoint=True) for A in matrices),
-                products(self._energy, new),
-            ]
-        )
-        projected = inner_products(comm, self.vectors, images).T  # in one pass over the basis
+        images = self._images
+        for q, A in enumerate(matrices):
+            multiply_into(images[q], A, new[0])
+            multiply_into(images[len(matrices) + q], A, new[0], adjoint=True)
+        multiply_into(images[-1], self._energy, new[0])
+        sketches = self._sketched(images[: len(matrices)])
+        # One pass over the basis gives all products. Conjugating in place spares a copy.
+        projected = total(comm, np.conjugate(images, out=images) @ self.vectors.T).conj()
         columns, adjoint_columns, (energies,) = np.split(projected, [len(matrices), -1])
 
         self._matrices = np.pad(self._matrices, [(0, 0), (0, 1), (0, 1)])
@@ -139,7 +140,6 @@ class ReducedBasis:
         self._energies[-1, :] = energies.conj()
         loads = inner_products(comm, self._system.loads.terms, new).conj().T
         self._loads = np.concatenate([self._loads, loads])
-        sketches = self._sketched(images[: len(matrices)])
         self._sketched_images = np.concatenate([self._sketched_images, sketches[:, None]], axis=1)
 
     def _store(self, new: np.ndarray) -> None:

@@ -21,19 +21,21 @@ def has_other_constants(
 ) -> np.ndarray:
     """Mark the values whose undetermined parts are not the typical ones, as at a wave vector 0."""
     parts = problem.parts
-    differs = np.zeros(problem.parameters.count, dtype=bool)
     is_floating = parts.sums(problem.fixed) == 0
     if not is_floating.any():
-        return differs
-    ones = np.ones(problem.fine.num_owned)
-    row_sums = np.array([multiply(A, ones) for A in system.matrices])
-    diagonals = np.abs([A.getDiagonal().array_r.copy() for A in system.matrices])
-    row_sizes = 2 * diagonals + 2 * typical.diffusion.getDiagonal().array_r.real
-    for i, coefficients in enumerate(system.coefficients):
-        A1 = significant(coefficients @ row_sums, np.abs(coefficients) @ row_sizes)
-        undetermined = is_floating & (parts.sums(A1 != 0) == 0)
-        differs[i] = (undetermined != (mean_zero is not None and mean_zero.undetermined)).any()
-    return differs
+        return np.zeros(problem.parameters.count, dtype=bool)
+
+    # A 1 is zero on a part if its sum with random weights is. That is linear in the terms.
+    weights = np.random.default_rng(0).uniform(1, 2, problem.fine.num_owned)
+    diffusion = typical.diffusion.getDiagonal().array_r.real
+    sums = []
+    sizes = []
+    for A in system.matrices:
+        sums.append(parts.sums(weights * multiply(A, np.ones(len(weights)))))
+        sizes.append(parts.sums(np.abs(A.getDiagonal().array_r) + diffusion))
+    felt = significant(system.coefficients @ sums, np.abs(system.coefficients) @ sizes) != 0
+    typically_undetermined = mean_zero.undetermined if mean_zero else False
+    return ((is_floating & ~felt) != typically_undetermined).any(axis=1)
 
 
 def with_compatible_loads(

@@ -14,11 +14,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
 from dolfinx_signlod.reduction.basis import ReducedBasis, ReducedSolutions
 from dolfinx_signlod.reduction.fields import Fields
 from dolfinx_signlod.reduction.problem import SweptProblem, relative_residuals
 from dolfinx_signlod.reduction.system import AffineSystem
+from dolfinx_signlod.solving.assembled import WholeMatrices
 from dolfinx_signlod.solving.fine_solver import FineSolver
 from dolfinx_signlod.solving.mean_zero import MeanZero
 from dolfinx_signlod.support import memory
@@ -26,7 +28,7 @@ from dolfinx_signlod.support.errors import SignLODError
 from dolfinx_signlod.support.petsc import SCALAR
 
 #: By dimension, how many vectors a factorization gives: about as many as take its time.
-_VECTORS_PER_FACTORIZATION = {1: 1, 2: 5, 3: 24}
+_VECTORS_PER_FACTORIZATION = {1: 1, 2: 4, 3: 24}
 #: It gives up to this many times more while each vector serves the worst value too.
 _LONGER_IF_PARALLEL = 8
 #: Two residuals are parallel if the cosine of their angle is above this.
@@ -74,8 +76,16 @@ class Greedy:
         self._load_norms = np.linalg.norm(basis.solve(self._pending).residuals, axis=1)
         self._update()
 
-    def run(self, mean_zero: MeanZero | None, on_vector: Callable[[int], object]) -> Enriched:
-        """Enrich until no value is pending. `on_vector` is told how many values are good."""
+    def run(
+        self, energy: PETSc.Mat, mean_zero: MeanZero | None, on_vector: Callable[[int], object]
+    ) -> Enriched:
+        """Enrich until no value is pending.
+
+        Args:
+            energy: The matrix of ∫ |σ| ∇u·∇v for a typical value, on which multigrid works.
+            mean_zero: The parts whose constant is undetermined.
+            on_vector: Is told after each new vector how many values are good.
+        """
         problem = self._problem
         factorized: set[int] = set()
         while self._can_go_on:
@@ -86,11 +96,14 @@ class Greedy:
                 self._give_up(worst)
                 continue
             factorized.add(worst)
+            matrices = WholeMatrices(problem.fine, self._system.matrix(worst), energy.copy())
+            system = matrices.into_system(problem.fixed, mean_zero)
             try:
-                system = problem.matrices(worst).into_system(problem.fixed, mean_zero)
                 self._enrich_around(worst, FineSolver(system, many_loads=True), on_vector)
             except SignLODError:  # it is solved for alone later, which names the cause
                 self._give_up(worst)
+            del matrices, system
+            PETSc.garbage_cleanup(problem.fine.comm)  # free the factors before the next are made
         return Enriched(Fields(self._basis.vectors, self._coefficients), self._efforts)
 
     @property
@@ -116,7 +129,7 @@ class Greedy:
 
     def _add_correction(self, solver: FineSolver, position: int) -> bool:
         """Add A(μ*)⁻¹ r for one of the pending values. Tells whether the basis has grown."""
-        field = Fields(self._basis.vectors, self._solutions.coefficients[[position]])
+        field = self._solutions.coefficients[[position]] @ self._basis.vectors
         (r,) = self._system.residuals(self._pending[[position]], field)
         correction, _ = solver.solve(r, np.zeros_like(r), _INNER_RTOL)
         has_grown = self._basis.extend(correction)

@@ -12,15 +12,13 @@ from dolfinx_signlod.reduction.affine import TooManyTerms
 from dolfinx_signlod.reduction.basis import ReducedBasis
 from dolfinx_signlod.reduction.fields import Fields
 from dolfinx_signlod.reduction.greedy import Greedy
+from dolfinx_signlod.reduction.matrices import BATCH
 from dolfinx_signlod.reduction.problem import SweptProblem, relative_residuals
 from dolfinx_signlod.reduction.system import AffineSystem, affine_system
 from dolfinx_signlod.reduction.vectors import norms, products
 from dolfinx_signlod.solving.assembled import WholeMatrices, solve_once
 from dolfinx_signlod.support.errors import SignLODError
 from dolfinx_signlod.support.petsc import SCALAR
-
-#: The fine residuals that are formed together have about this many entries on a rank.
-_BATCH_ENTRIES = 25_000_000
 
 
 class Swept(NamedTuple):
@@ -75,13 +73,13 @@ def _solve_reduced(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     if mean_zero is not None:
         system = floating.with_compatible_loads(problem, system, mean_zero, ~differs)
     basis = ReducedBasis(problem.fine, system, typical.diffusion)
-    del typical
+    greedy = Greedy(problem, system, basis, rtol)
 
     def show(good: int) -> None:
         bar.set_postfix_str(f"{basis.size} vectors", refresh=False)
         bar.update(good - bar.n)
 
-    fields, efforts = Greedy(problem, system, basis, rtol).run(mean_zero, show)
+    fields, efforts = greedy.run(typical.diffusion, mean_zero, show)
     if mean_zero is not None:
         for vector in fields.vectors:
             vector -= mean_zero.means(vector)[problem.parts.of_entries]
@@ -107,11 +105,8 @@ def _true_residuals(problem: SweptProblem, system: AffineSystem, fields: Fields)
     """Return ‖f - A u‖ / ‖f - A g‖ on the free dofs of the fine mesh, for every value."""
     comm = problem.fine.comm
     count = problem.parameters.count
-    entries = count * problem.fine.V.dofmap.index_map.size_global // comm.size
-    results = []
-    for batch in np.array_split(np.arange(count), min(count, 1 + entries // _BATCH_ENTRIES)):
-        own_fields = Fields(fields.vectors, fields.coefficients[batch])
-        results.append(norms(comm, system.residuals(batch, own_fields)))
+    batches = np.split(np.arange(count), range(BATCH, count, BATCH))
+    results = [norms(comm, system.residuals(batch, fields.of(batch))) for batch in batches]
     return relative_residuals(np.concatenate(results), system.right_hand_sides().norms(comm))
 
 

@@ -1,18 +1,18 @@
 """The fine systems A(μ_i) u = f(μ_i) of all values at once, as short sums of fixed terms."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_signlod.cells.piecewise import PiecewiseForm
 from dolfinx_signlod.reduction.affine import Affine, Decomposer
-from dolfinx_signlod.reduction.fields import Fields
+from dolfinx_signlod.reduction.matrices import AffineMatrices
 from dolfinx_signlod.reduction.pieces import split_affine
 from dolfinx_signlod.reduction.problem import SweptProblem
 from dolfinx_signlod.reduction.samples import Samples
-from dolfinx_signlod.reduction.vectors import products, subtract_product
+from dolfinx_signlod.reduction.vectors import products
 from dolfinx_signlod.solving.whole_matrix import MatrixAssembler
 from dolfinx_signlod.support.internals import unwrap
 from dolfinx_signlod.support.petsc import SCALAR
@@ -28,31 +28,42 @@ _ACCURACY_OF_TERMS = 1e-5
 class AffineSystem:
     """A(μ_i) = Σ_q `coefficients[i, q]` A_q, with the loads and the Dirichlet data likewise.
 
-    No Dirichlet condition is applied to the A_q. Vectors are over the owned dofs.
+    No Dirichlet condition is applied to the A_q. Vectors are over the owned dofs, and all methods
+    are collective.
     """
 
-    coefficients: np.ndarray
-    matrices: list[PETSc.Mat]
+    pieces: list[AffineMatrices]  # which add up to A, each on its own pattern
     loads: Affine
     boundary_values: Affine
     fixed: np.ndarray
 
-    def residuals(self, indices: np.ndarray, fields: Fields) -> np.ndarray:
-        """Return f - A u in the rows of the free dofs, for some values and a field for each.
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """The factors of the A_q, by (value, term)."""
+        return np.hstack([piece.coefficients for piece in self.pieces])
 
-        Each A_q is applied to the fields or to their vectors, whichever are fewer. Collective.
-        """
-        if len(indices) < len(fields.vectors):
-            fields = Fields(fields.coefficients @ fields.vectors, np.eye(len(indices)))
+    @property
+    def matrices(self) -> list[PETSc.Mat]:
+        """The A_q."""
+        return [term for piece in self.pieces for term in piece.terms]
+
+    def matrix(self, i: int) -> PETSc.Mat:
+        """Return A(μ_i) as a new matrix."""
+        A, *others = (piece.at(i) for piece in self.pieces)
+        for other in others:
+            A.axpy(1, other)
+        return A
+
+    def residuals(self, indices: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """Return f - A u in the rows of the free dofs, for some values and a field u for each."""
         residuals = self.loads.coefficients[indices] @ self.loads.terms
-        for A, factors in zip(self.matrices, self.coefficients[indices].T, strict=True):
-            images = products(A, fields.vectors)
-            subtract_product(residuals, factors[:, None] * fields.coefficients, images)
+        for piece in self.pieces:
+            piece.subtract_products(indices, fields, residuals)
         residuals[:, self.fixed] = 0
         return residuals
 
     def right_hand_sides(self) -> Affine:
-        """Return b = f - A g in the rows of the free dofs, for the Dirichlet data g. Collective."""
+        """Return b = f - A g in the rows of the free dofs, for the Dirichlet data g."""
         data = self.boundary_values
         coefficients = [-factors[:, None] * data.coefficients for factors in self.coefficients.T]
         terms = np.vstack([self.loads.terms, *(products(A, data.terms) for A in self.matrices)])
@@ -69,22 +80,19 @@ def affine_system(problem: SweptProblem, rtol: float) -> AffineSystem:
     fine = problem.fine
     parameters = problem.parameters
     tolerance = _ACCURACY_OF_TERMS * min(rtol, 1e-4)
-    coefficients = []
-    matrices: list[PETSc.Mat] = []
+    pieces = []
     for piece in split_affine(problem.a, parameters):
         piecewise = problem.form if piece is problem.a else PiecewiseForm(piece, fine.V.mesh)
         form = piecewise.everywhere(fine.V)
         assembler = MatrixAssembler(fine, form)
         entries = partial(assembler.entries, form)
         of_matrices = Decomposer(fine, parameters, entries, _MOST_MATRIX_TERMS)
-        affine = of_matrices.of_form(piece, tolerance)
-        coefficients.append(affine.coefficients)
-        matrices += map(assembler.matrix, affine.terms)
+        pieces.append(AffineMatrices(assembler, of_matrices.of_form(piece, tolerance)))
 
     of_loads = Decomposer(fine, parameters, problem.present_load, parameters.count)
     loads = of_loads.of_form(problem.L, tolerance).without_noise(fine.comm)
     data = _boundary_values(problem)
-    return AffineSystem(np.hstack(coefficients), matrices, loads, data, problem.fixed)
+    return AffineSystem(pieces, loads, data, problem.fixed)
 
 
 def _boundary_values(problem: SweptProblem) -> Affine:

@@ -4,7 +4,6 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.linalg import get_blas_funcs
 
 from dolfinx_signlod.support.parallel import total
 from dolfinx_signlod.support.petsc import SCALAR
@@ -20,21 +19,19 @@ def norms(comm: MPI.Intracomm, block: np.ndarray) -> np.ndarray:
     return np.sqrt(total(comm, np.array([np.vdot(v, v).real for v in block])))
 
 
-def products(A: PETSc.Mat, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
-    """Return A v, or Aᴴ v, for each vector. Collective."""
+def products(A: PETSc.Mat, block: np.ndarray) -> np.ndarray:
+    """Return A v for each vector. Collective."""
     result = np.empty(block.shape, SCALAR)
-    given, product = A.createVecs()
     for row, v in zip(result, block, strict=True):
-        given.array[:] = v
-        (A.multHermitian if adjoint else A.mult)(given, product)
-        row[:] = product.array_r
-    given.destroy()
-    product.destroy()
+        multiply_into(row, A, v)
     return result
 
 
-def subtract_product(block: np.ndarray, coefficients: np.ndarray, vectors: np.ndarray) -> None:
-    """Subtract `coefficients @ vectors` from a block in place, without a copy of its size."""
-    if block.size and len(vectors):
-        gemm = get_blas_funcs("gemm", [block])
-        gemm(-1, vectors.T, coefficients.T, beta=1, c=block.T, overwrite_c=True)
+def multiply_into(result: np.ndarray, A: PETSc.Mat, v: np.ndarray, adjoint: bool = False) -> None:
+    """Write A v, or Aᴴ v, into an array. New memory costs more than the product. Collective."""
+    sizes = A.sizes[0]
+    given = PETSc.Vec().createWithArray(v, sizes, comm=A.comm)
+    product = PETSc.Vec().createWithArray(result, sizes, comm=A.comm)
+    (A.multHermitian if adjoint else A.mult)(given, product)
+    given.destroy()
+    product.destroy()

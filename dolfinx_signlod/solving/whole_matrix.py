@@ -15,13 +15,27 @@ from dolfinx_signlod.support.petsc import INDEX
 
 
 class MatrixAssembler:
-    """Assembles forms on one sparsity pattern. All methods are collective."""
+    """Assembles forms on one sparsity pattern. All methods are collective.
+
+    PETSc holds the columns of the owned dofs apart from the others. The entries here are in its
+    order: the "inner" ones row by row, and then the "outer" ones row by row.
+    """
 
     def __init__(self, fine: FineSpace, pattern: fem.Form) -> None:
         """Take the pattern from a form on `fine.V`, which must cover the cells of all others."""
         self._fine = fine
         self._work = fem.create_matrix(pattern)
-        self._indptr = self._work.indptr[: fine.num_owned + 1].astype(INDEX)
+        self._indptr = indptr = self._work.indptr[: fine.num_owned + 1].astype(INDEX)
+        indices = self._work.indices[: indptr[-1]]
+
+        self._is_inner = indices < fine.num_owned
+        outer = np.flatnonzero(~self._is_inner)
+        outer_indptr = outer.searchsorted(indptr).astype(INDEX)
+        numbers = self._work.index_map(1).ghosts[indices[outer] - fine.num_owned].astype(INDEX)
+        order = np.lexsort((numbers, indptr.searchsorted(outer, side="right")))
+        self._outer = outer[order]
+        self._outer_pattern = outer_indptr, numbers[order]
+        self._inner_pattern = indptr - outer_indptr, indices[self._is_inner].astype(INDEX)
 
     def entries(self, form: fem.Form) -> np.ndarray:
         """Return the stored entries in the rows of the owned dofs. Refuses any that is NaN."""
@@ -30,30 +44,23 @@ class MatrixAssembler:
         with on_all_ranks(fine.comm):
             fem.assemble_matrix(self._work, form)
         self._work.scatter_reverse()
-        values = self._work.data[: self._indptr[-1]].copy()
+        values = self._work.data[: self._indptr[-1]]
         with on_all_ranks(fine.comm):
             if not (finite := np.isfinite(values)).all():
                 row = self._indptr.searchsorted(finite.argmin(), side="right") - 1
                 raise not_finite(geometry.describe_point(fine.x[row], fine.dim))
-        return values
+        if len(self._outer) == 0:
+            return values.copy()
+        return np.concatenate([values[self._is_inner], values[self._outer]])
 
-    def matrix(self, values: np.ndarray) -> PETSc.Mat:
-        """Return the PETSc matrix with these entries, whose memory it may share."""
+    def matrix(self, entries: np.ndarray) -> PETSc.Mat:
+        """Return the PETSc matrix with these entries, whose memory it shares."""
         fine = self._fine
-        indptr = self._indptr
-        indices = self._work.indices[: indptr[-1]]
-        columns = self._work.index_map(1)
-        sizes = ((fine.num_owned, columns.size_global),) * 2
+        sizes = ((fine.num_owned, fine.V.dofmap.index_map.size_global),) * 2
+        inner_entries, outer_entries = np.split(entries, [len(entries) - len(self._outer)])
+        inner = *self._inner_pattern, inner_entries
         if fine.comm.size == 1:
-            whole = indptr, indices.astype(INDEX), values
-            return PETSc.Mat().createAIJWithArrays(sizes, whole, comm=fine.comm)
-
-        # PETSc holds the columns of the owned dofs apart. The others have global numbers.
-        is_owned = indices < fine.num_owned
-        ghosts = np.flatnonzero(~is_owned)
-        ghost_indptr = ghosts.searchsorted(indptr).astype(INDEX)
-        numbers = columns.ghosts[indices[ghosts] - fine.num_owned].astype(INDEX)
-        order = np.lexsort((numbers, indptr.searchsorted(ghosts, side="right")))
-        owned_part = indptr - ghost_indptr, indices[is_owned].astype(INDEX), values[is_owned]
-        ghost_part = ghost_indptr, numbers[order], values[ghosts[order]]
-        return PETSc.Mat().createAIJWithArrays(sizes, (owned_part, ghost_part), comm=fine.comm)
+            return PETSc.Mat().createAIJWithArrays(sizes, inner, comm=fine.comm)
+        indptr, columns = self._outer_pattern
+        outer = indptr, columns.copy(), outer_entries  # PETSc numbers these columns anew, in place
+        return PETSc.Mat().createAIJWithArrays(sizes, (inner, outer), comm=fine.comm)
