@@ -1,7 +1,8 @@
 """A `Sweep` over 200 wavelengths, beside a loop of `LinearProblem`. It needs the complex build.
 
-The loop factorizes with the LDLᵀ of MUMPS. It runs for every wavelength, or for every `--every`-th
-with its time scaled up, and each of its fields is compared with that of the sweep.
+The loop is as fast as we can make it: one `LinearProblem` with the LDLᵀ of MUMPS, whose analysis
+serves all wavelengths. It runs for each, or for every `--every`-th with its time scaled up.
+Each of its fields is compared with that of the sweep.
 """
 
 import argparse
@@ -17,7 +18,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.io.gmsh import model_to_mesh
-from media import particles, scatter
+from media import scatter
 from refractiveindex import RefractiveIndexMaterial
 from ufl import grad, inner
 
@@ -46,6 +47,13 @@ def permittivity(metal: str) -> np.ndarray:
     return RefractiveIndexMaterial("main", metal, "Johnson").get_epsilon(WAVELENGTHS)
 
 
+def finish_mesh(dim: int) -> Tagged:
+    """Return the mesh that gmsh has made on rank 0, and close gmsh."""
+    data = model_to_mesh(gmsh.model, COMM, 0, gdim=dim)
+    gmsh.finalize()
+    return data.mesh, data.cell_tags
+
+
 def mesh_discs(centres: np.ndarray, radius: float, side: float, frame: float) -> Tagged:
     """Mesh a square around discs, with a frame of some width, to about 110,000 vertices."""
     gmsh.initialize()
@@ -63,9 +71,7 @@ def mesh_discs(centres: np.ndarray, radius: float, side: float, frame: float) ->
             gmsh.model.addPhysicalGroup(2, sorted(surface for _, surface in surfaces), tag)
         gmsh.option.setNumber("Mesh.MeshSizeMax", width / 305)
         gmsh.model.mesh.generate(2)
-    data = model_to_mesh(gmsh.model, COMM, 0, gdim=2)
-    gmsh.finalize()
-    return data.mesh, data.cell_tags
+    return finish_mesh(2)
 
 
 def thirty_discs(seed: int, frame: float) -> Tagged:
@@ -113,12 +119,20 @@ def scattering(tagged: Tagged, side: float, frame: float, metal: str) -> Spectru
 
 
 def spheres(seed: int) -> Tagged:
-    """Return 27 random spheres in a grid of 48³ cubes."""
-    domain = mesh.create_unit_cube(COMM, 48, 48, 48)
-    cells = np.arange(domain.topology.index_map(3).size_local, dtype=np.int32)
-    is_metal = particles(27, 0.1, 3, seed)(mesh.compute_midpoints(domain, 3, cells).T)
-    tags = mesh.meshtags(domain, 3, cells, np.where(is_metal, METAL, HOST).astype(np.int32))
-    return domain, tags
+    """Mesh the unit cube around 27 random spheres, to about 60,000 vertices."""
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Verbosity", 1)
+    if COMM.rank == 0:
+        shapes = gmsh.model.occ
+        cube = (3, shapes.addBox(0, 0, 0, 1, 1, 1))
+        balls = [(3, shapes.addSphere(*centre, 0.09)) for centre in scatter(27, 0.09, 3, seed)]
+        host, _ = shapes.cut([cube], balls, removeTool=False)
+        shapes.synchronize()
+        for tag, volumes in [(HOST, host), (METAL, balls)]:
+            gmsh.model.addPhysicalGroup(3, [volume for _, volume in volumes], tag)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", 0.0235)
+        gmsh.model.mesh.generate(3)
+    return finish_mesh(3)
 
 
 CASES: dict[str, Callable[[int], Spectrum]] = {

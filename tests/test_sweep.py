@@ -181,12 +181,9 @@ def test_every_kind_of_dependence(kind, reduced_only):
     ids=["scattered-Q2", "3D"],
 )
 def test_a_quasistatic_spectrum_takes_one_factorization(domain, degree, monkeypatch, reduced_only):
-    solvers = []
-    create = greedy.FineSolver
-    monkeypatch.setattr(greedy, "FineSolver", lambda *a, **o: solvers.append(1) or create(*a, **o))
+    monkeypatch.setattr(greedy.FineSolver, "succeeded_by", None)
     m = Medium(domain(), degree)
     check(m, m.sweep(rtol=1e-7), rtol=1e-7)
-    assert len(solvers) == 1
 
 
 def test_without_room_for_factors(multigrid_only, reduced_only):  # noqa: F811

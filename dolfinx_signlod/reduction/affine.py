@@ -25,10 +25,13 @@ from dolfinx_signlod.reduction.factors import is_smooth
 from dolfinx_signlod.reduction.parameters import Parameters
 from dolfinx_signlod.reduction.samples import ROUND_OFF, Samples, affine_samples, probed_samples
 from dolfinx_signlod.reduction.vectors import inner_products, norms
+from dolfinx_signlod.support.parallel import total
 from dolfinx_signlod.support.petsc import SCALAR
 
 #: So many assembled results are projected together, which BLAS does faster than one by one.
 _BLOCK = 8
+#: So many entries of all values fit in the cache together.
+_STRETCH = 256
 #: A probe pays from this many values on.
 _FEWEST_TO_PROBE = 24
 #: A probe is spanned this much more closely than the whole form has to be.
@@ -44,9 +47,12 @@ class Affine(NamedTuple):
     terms: np.ndarray  # (term, entry)
 
     def norms(self, comm: MPI.Intracomm) -> np.ndarray:
-        """Return ‖F(μ_i)‖₂ for each value, from a QR factorization of the terms. Collective."""
-        triangle = np.linalg.qr(self.terms.T, mode="r")
-        return norms(comm, self.coefficients @ triangle.T)
+        """Return ‖F(μ_i)‖₂ for each value, without holding all F(μ_i) at once. Collective."""
+        squares = np.zeros(len(self.coefficients))
+        for start in range(0, self.terms.shape[1], _STRETCH):
+            entries = (self.coefficients @ self.terms[:, start : start + _STRETCH]).view(np.float64)
+            squares += np.einsum("ij,ij->i", entries, entries)
+        return np.sqrt(total(comm, squares))
 
     def without_noise(self, comm: MPI.Intracomm) -> "Affine":
         """Return the sums with an exact zero where the terms cancel up to round-off. Collective."""
@@ -119,20 +125,26 @@ class Decomposer:
         order = self._spread_order()
         spread = order[~np.isin(order, samples.indices)][:_CONFIRMATIONS]
         indices = np.setdiff1d(np.union1d(spread, self.parameters.extremes()), samples.indices)
-        assembled = self._assemble_at(indices).reshape(len(indices), affine.terms.shape[1])
-        errors = norms(self.fine.comm, assembled - affine.coefficients[indices] @ affine.terms)
-        return bool((errors <= tolerance * norms(self.fine.comm, assembled)).all())
+        for index in indices[:, None]:
+            assembled = self._assemble_at(index)
+            error = norms(self.fine.comm, assembled - affine.coefficients[index] @ affine.terms)
+            if not error <= tolerance * norms(self.fine.comm, assembled):
+                return False
+        return True
 
     def _spread_order(self) -> np.ndarray:
         """Order the values by the golden ratio, so that any first few cover the whole range."""
         return np.argsort(np.arange(self.parameters.count) * (5**0.5 - 1) / 2 % 1)
 
     def _assemble_at(self, indices: np.ndarray) -> np.ndarray:
-        results = []
-        for i in indices.tolist():
+        results = np.empty((0, 0), SCALAR)
+        for row, i in enumerate(indices.tolist()):
             with self.parameters.naming(i):
-                results.append(self.assemble())
-        return np.array(results, SCALAR)
+                entries = self.assemble()
+            if row == 0:
+                results = np.empty((len(indices), len(entries)), SCALAR)
+            results[row] = entries
+        return results
 
 
 def _span(

@@ -33,8 +33,8 @@ _VECTORS_PER_FACTORIZATION = {1: 1, 2: 4, 3: 24}
 _LONGER_IF_PARALLEL = 8
 #: Two residuals are parallel if the cosine of their angle is above this.
 _PARALLEL = 0.9
-#: Beyond this size, the small systems of all values take longer than a fine solve.
-_MOST_VECTORS = 300
+#: By dimension, the size beyond which the small systems take longer than fine solves would.
+_MOST_VECTORS = {1: 300, 2: 300, 3: 1000}
 #: The sketched residual must be below this share of rtol, so that the true one is below rtol.
 _MARGIN = 0.7
 #: The scaled residual must be below this times rtol times the energy norm of the field. That keeps
@@ -69,7 +69,9 @@ class Greedy:
         self._basis = basis
         self._rtol = rtol
         vector_size = SCALAR.itemsize * problem.fine.V.dofmap.index_map.size_global / comm.size
-        self._most_vectors = min(_MOST_VECTORS, memory.room(comm) / 4 / vector_size)
+        self._most_vectors = min(
+            _MOST_VECTORS[problem.fine.dim], memory.room(comm) / 4 / vector_size
+        )
         self._coefficients = np.zeros((count, 0), SCALAR)
         self._efforts = np.full(count, np.inf)
         self._pending = np.arange(count)
@@ -88,6 +90,7 @@ class Greedy:
         """
         problem = self._problem
         factorized: set[int] = set()
+        solver: FineSolver | None = None
         while self._can_go_on:
             # At first all values are about equally bad, and the middle one serves the others best.
             position = self._excess.argmax() if factorized else len(self._pending) // 2
@@ -98,12 +101,13 @@ class Greedy:
             factorized.add(worst)
             matrices = WholeMatrices(problem.fine, self._system.matrix(worst), energy.copy())
             system = matrices.into_system(problem.fixed, mean_zero)
+            solver = solver.succeeded_by(system) if solver else FineSolver(system, many_loads=True)
+            PETSc.garbage_cleanup(problem.fine.comm)  # free the matrices of the last one
             try:
-                self._enrich_around(worst, FineSolver(system, many_loads=True), on_vector)
+                self._enrich_around(worst, solver, on_vector)
             except SignLODError:  # it is solved for alone later, which names the cause
                 self._give_up(worst)
-            del matrices, system
-            PETSc.garbage_cleanup(problem.fine.comm)  # free the factors before the next are made
+                solver = None
         return Enriched(Fields(self._basis.vectors, self._coefficients), self._efforts)
 
     @property

@@ -12,7 +12,6 @@ from dolfinx_signlod.reduction.affine import TooManyTerms
 from dolfinx_signlod.reduction.basis import ReducedBasis
 from dolfinx_signlod.reduction.fields import Fields
 from dolfinx_signlod.reduction.greedy import Greedy
-from dolfinx_signlod.reduction.matrices import BATCH
 from dolfinx_signlod.reduction.problem import SweptProblem, relative_residuals
 from dolfinx_signlod.reduction.system import AffineSystem, affine_system
 from dolfinx_signlod.reduction.vectors import norms, products
@@ -104,10 +103,9 @@ def _typical_matrices(problem: SweptProblem) -> WholeMatrices:
 def _true_residuals(problem: SweptProblem, system: AffineSystem, fields: Fields) -> np.ndarray:
     """Return ‖f - A u‖ / ‖f - A g‖ on the free dofs of the fine mesh, for every value."""
     comm = problem.fine.comm
-    count = problem.parameters.count
-    batches = np.split(np.arange(count), range(BATCH, count, BATCH))
-    results = [norms(comm, system.residuals(batch, fields.of(batch))) for batch in batches]
-    return relative_residuals(np.concatenate(results), system.right_hand_sides().norms(comm))
+    data = Fields(system.boundary_values.terms, system.boundary_values.coefficients)
+    load_norms = system.residual_norms(comm, data)
+    return relative_residuals(system.residual_norms(comm, fields), load_norms)
 
 
 def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[np.ndarray, float]:

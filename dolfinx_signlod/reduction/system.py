@@ -2,17 +2,21 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_signlod.cells.piecewise import PiecewiseForm
 from dolfinx_signlod.reduction.affine import Affine, Decomposer
-from dolfinx_signlod.reduction.matrices import AffineMatrices
+from dolfinx_signlod.reduction.fields import Fields
+from dolfinx_signlod.reduction.matrices import BATCH, AffineMatrices
 from dolfinx_signlod.reduction.pieces import split_affine
 from dolfinx_signlod.reduction.problem import SweptProblem
 from dolfinx_signlod.reduction.samples import Samples
-from dolfinx_signlod.reduction.vectors import products
+from dolfinx_signlod.reduction.vectors import multiply_into, norms
 from dolfinx_signlod.solving.whole_matrix import MatrixAssembler
 from dolfinx_signlod.support.internals import unwrap
 from dolfinx_signlod.support.petsc import SCALAR
@@ -62,13 +66,29 @@ class AffineSystem:
         residuals[:, self.fixed] = 0
         return residuals
 
-    def right_hand_sides(self) -> Affine:
-        """Return b = f - A g in the rows of the free dofs, for the Dirichlet data g."""
-        data = self.boundary_values
-        coefficients = [-factors[:, None] * data.coefficients for factors in self.coefficients.T]
-        terms = np.vstack([self.loads.terms, *(products(A, data.terms) for A in self.matrices)])
+    def residual_norms(self, comm: MPI.Intracomm, fields: Fields) -> np.ndarray:
+        """Return ‖f - A u‖₂ over the free dofs for every value.
+
+        The A_q are applied to the vectors of the fields, or each A(μ_i) to its field, whichever
+        takes fewer products.
+        """
+        count = len(fields.coefficients)
+        if len(self.matrices) * len(fields.vectors) < count:
+            return self._residual_sums(fields).norms(comm)
+        batches = np.split(np.arange(count), range(BATCH, count, BATCH))
+        return np.concatenate([norms(comm, self.residuals(i, fields.of(i))) for i in batches])
+
+    def _residual_sums(self, fields: Fields) -> Affine:
+        """Return f - A u as a sum of the terms of f and the products of each A_q and vector."""
+        factors = [-column[:, None] * fields.coefficients for column in self.coefficients.T]
+        coefficients = np.hstack([self.loads.coefficients, *factors])
+        terms = np.empty((coefficients.shape[1], len(self.fixed)), SCALAR)
+        load_terms, images = np.split(terms, [len(self.loads.terms)])
+        load_terms[:] = self.loads.terms
+        for image, (A, v) in zip(images, product(self.matrices, fields.vectors), strict=True):
+            multiply_into(image, A, v)
         terms[:, self.fixed] = 0
-        return Affine(np.hstack([self.loads.coefficients, *coefficients]), terms)
+        return Affine(coefficients, terms)
 
 
 def affine_system(problem: SweptProblem, rtol: float) -> AffineSystem:

@@ -40,6 +40,10 @@ class DirectSolver:
         self._ksp = petsc.create_solver(system.A, options, remedy="Use more nodes or fewer dofs.")
         self._x, self._load = system.A.createVecs()
 
+    def take_entries(self, A: PETSc.Mat) -> None:
+        """Go over to a matrix with the same pattern. The next solve factorizes it."""
+        A.copy(self._ksp.getOperators()[0], PETSc.Mat.Structure.SAME)
+
     def solve(self, r: np.ndarray, tolerance: float) -> tuple[np.ndarray, int]:
         """Return A⁻¹ r, whatever the tolerance, as one step. It is NaN if A is singular."""
         self._load.array[:] = r

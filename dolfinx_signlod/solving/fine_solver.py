@@ -53,6 +53,20 @@ class FineSolver:
         """Whether a further load costs a back-substitution only."""
         return self._routes[0] == "direct"
 
+    def succeeded_by(self, system: FineSystem) -> "FineSolver":
+        """Return a solver for many loads of a system with the same pattern. This one is used up.
+
+        If it has factors, the new one takes over their analysis.
+        """
+        direct = self._solvers.get("direct")
+        successor = FineSolver(system, many_loads=True)
+        is_alike = system.is_symmetric == self.system.is_symmetric
+        if isinstance(direct, factorization.DirectSolver) and self.has_factors and is_alike:
+            direct.take_entries(system.A)
+            successor._routes = self._routes
+            successor._solvers["direct"] = direct
+        return successor
+
     def solve(self, b: np.ndarray, x: np.ndarray, rtol: float) -> tuple[np.ndarray, int]:
         """Improve x until ‖S (b - A x)‖₂ ≤ rtol ‖S b‖₂, with the row weights S of the system.
 
