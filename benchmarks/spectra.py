@@ -1,20 +1,22 @@
 """A `Sweep` over 200 wavelengths, beside a loop of `LinearProblem`. It needs the complex build.
 
-The loop is as fast as we can make it: one `LinearProblem` with the LDLᵀ of MUMPS, whose analysis
-serves all wavelengths. It runs for each, or for every `--every`-th with its time scaled up.
-Each of its fields is compared with that of the sweep.
+Two loops are timed, both with the LDLᵀ of MUMPS. One makes a new `LinearProblem` for each
+wavelength. The other keeps one, whose analysis then serves all wavelengths. They run for each
+wavelength, or for every `--every`-th with their times scaled up, and each of their fields is
+compared with that of the sweep.
 """
 
 import argparse
 from collections.abc import Callable
-from time import perf_counter
+from functools import partial
 from typing import NamedTuple
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401
 
 import gmsh
 import numpy as np
 import ufl
+from common import COMM, timed
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.io.gmsh import model_to_mesh
@@ -24,7 +26,6 @@ from ufl import grad, inner
 
 import dolfinx_signlod as signlod
 
-COMM = MPI.COMM_WORLD
 WAVELENGTHS = np.linspace(300, 700, 200)  # in nm, as all lengths here
 HOST, METAL, PML = 1, 2, 3
 MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
@@ -144,16 +145,20 @@ CASES: dict[str, Callable[[int], Spectrum]] = {
 
 
 def compare(name: str, spectrum: Spectrum, every: int) -> None:
-    """Print the times of both, and the largest differences of their fields."""
+    """Print the times of the sweep and the loops, and the largest differences of their fields."""
     a, L, values, bcs = spectrum
-    start = perf_counter()
-    sweep = signlod.Sweep(a, L, values, bcs=bcs)
-    sweep_time = perf_counter() - start
+    first_two = {constant: array[:2] for constant, array in values.items()}
+    signlod.Sweep(a, L, first_two, bcs=bcs)  # compiles the forms, which the loops do not pay either
+    sweep_time, sweep = timed(lambda: signlod.Sweep(a, L, values, bcs=bcs))
 
-    loop = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="loop_", petsc_options=MUMPS)
-    difference = loop.u.copy()
+    create = partial(
+        LinearProblem, a, L, bcs=bcs, petsc_options_prefix="loop_", petsc_options=MUMPS
+    )
+    kept = create()
+    kept.solve()
+    difference = kept.u.copy()
     norms = [
-        [fem.form(inner(part(w), part(w)) * ufl.dx) for w in (difference, loop.u)]
+        [fem.form(inner(part(w), part(w)) * ufl.dx) for w in (difference, kept.u)]
         for part in (lambda w: w, grad)
     ]
     times = []
@@ -161,19 +166,17 @@ def compare(name: str, spectrum: Spectrum, every: int) -> None:
     for i in range(0, len(sweep), every):
         for constant, array in values.items():
             constant.value = array[i]
-        start = perf_counter()
-        loop.solve()
-        times.append(perf_counter() - start)
-        difference.x.array[:] = sweep.u(i).x.array - loop.u.x.array
+        times.append([timed(lambda: create().solve())[0], timed(kept.solve)[0]])
+        difference.x.array[:] = sweep.u(i).x.array - kept.u.x.array
         squares = COMM.allreduce(np.array([list(map(fem.assemble_scalar, pair)) for pair in norms]))
         errors.append(np.sqrt(squares[:, 0].real / squares[:, 1].real))
-    loop_time = times[0] + np.mean(times[1:]) * (len(sweep) - 1)  # only the first one analyses
+    of_new, of_kept = np.mean(times, axis=0) * len(sweep) / sweep_time
     l2, h1 = np.max(errors, axis=0)
     if COMM.rank == 0:
         print(
-            f"{name}: {loop.u.function_space.dofmap.index_map.size_global:,} dofs, sweep "
-            f"{sweep_time:.1f} s, loop {loop_time:.0f} s from {len(times)} solves, ratio "
-            f"{loop_time / sweep_time:.1f}; at most: residual {sweep.residuals.max():.1e}, "
+            f"{name}: {kept.u.function_space.dofmap.index_map.size_global:,} dofs, sweep "
+            f"{sweep_time:.1f} s; the loops take {of_new:.1f} (new) and {of_kept:.1f} (kept) times "
+            f"as long, from {len(times)} solves; at most: residual {sweep.residuals.max():.1e}, "
             f"error {l2:.1e} in L2 and {h1:.1e} in H1",
             flush=True,
         )
