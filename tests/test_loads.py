@@ -310,3 +310,13 @@ if COMPLEX:
         if not messages:
             assert h1_error(u, u_h) < 0.1
             assert energy(problem, u).imag == pytest.approx(energy(problem, u_h).imag, rel=0.1)
+
+    def test_a_power_that_is_wrong_is_warned_of_however_small_the_loss():
+        problem = diffusion(box(12), box(96), disc(14 - 1e-6j))
+        with pytest.warns(signlod.AccuracyWarning, match="dissipated power"):
+            problem.space(interpolation="oswald")
+
+    def test_a_gain_that_cancels_the_loss_is_no_error_of_the_power():
+        problem = diffusion(None, box(64), lambda x: 2 + 1j * np.sign(x[0] - x[1] ** 2 - 0.2))
+        u = problem.space().solve(problem.L).u
+        assert h1_error(u, problem.fine_solution()) < 0.02

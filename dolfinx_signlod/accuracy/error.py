@@ -7,6 +7,9 @@ small, and an indefinite form amplifies it. So this approximates the error e = A
 
 E is the |σ|-energy matrix, which is solved with roughly, and D undoes the sign or phase of σ. The
 LOD solve adds what the fine-scale error excites on the coarse scale, as near a resonance.
+
+In a metal the dissipated power is a small share of the energy, so a field that is right to 5 % can
+have a power that is wrong by half. The same e tells that error too.
 """
 
 from collections.abc import Callable
@@ -34,9 +37,17 @@ _DAMPING = 0.1
 
 @phase("check")
 def estimate_error(
-    coarse_problem: CoarseProblem, norm: ResidualNorm, f: np.ndarray, u: np.ndarray
+    coarse_problem: CoarseProblem,
+    norm: ResidualNorm,
+    f: np.ndarray,
+    u: np.ndarray,
+    with_power: bool = False,
 ) -> float:
-    """Estimate ‖∇(u - u_h)‖ / ‖∇u‖ for a load and a function by cell. Collective."""
+    """Estimate ‖∇(u - u_h)‖ / ‖∇u‖ for a load and a function by cell. Collective.
+
+    `with_power` takes the relative error of the dissipated power instead, if that is larger. It is
+    for a real load without Dirichlet data.
+    """
     matrices = coarse_problem.basis.matrices
     layout = matrices.layout
     signs = layout.sum(matrices.A.diagonal()) / norm.diagonal
@@ -51,16 +62,32 @@ def estimate_error(
 
     residual = f - matrices.A.apply(u)
     first_error = approximate_error(residual)
-    first = seminorm(first_error)
     size = seminorm(u)
     if size == 0:
-        return float(first != 0)
-    if not first > _CLEARLY_SMALL * size:
-        return first / size
+        return float(seminorm(first_error) != 0)
+    power = _dissipated_power(matrices, u) if with_power else 0.0
 
+    def relative(error: np.ndarray) -> float:
+        of_field = seminorm(error) / size
+        if not power:
+            return of_field
+        energy_of_error = matrices.comm.allreduce(error @ residual)  # a(e, e), unconjugated
+        return max(of_field, abs(energy_of_error.imag) / power)
+
+    first = relative(first_error)
+    if not first > _CLEARLY_SMALL:
+        return first
     error, converged = _minimize_residual(matrices, norm, residual, first_error, approximate_error)
-    refined = seminorm(error)
-    return (refined if converged else max(first, refined)) / size
+    refined = relative(error)
+    return refined if converged else max(first, refined)
+
+
+def _dissipated_power(matrices: CellMatrices, u: np.ndarray) -> float:
+    """Return Σ_K |Im a_K(u, u)|, in which a gain does not cancel a loss; 0 unless A = Aᵀ."""
+    if not (matrices.symmetric and np.iscomplexobj(u)):
+        return 0.0
+    of_cells = matrices.layout.sum_per_cell((u.conj() * matrices.A.apply(u)).imag)
+    return matrices.comm.allreduce(float(np.abs(of_cells).sum()))
 
 
 def _minimize_residual(

@@ -61,9 +61,10 @@ def is_better(new: float, old: float) -> bool:
 
 
 def trial_error(coarse_problem: CoarseProblem, norm: ResidualNorm) -> float:
-    """Solve for the trial load, and estimate the relative error."""
+    """Solve for the trial load, and estimate the relative error of the field and its power."""
     f = _trial_load(coarse_problem.basis.constraints)
-    return estimate_error(coarse_problem, norm, f, coarse_problem.solve(f).by_cell())
+    u = coarse_problem.solve(f).by_cell()
+    return estimate_error(coarse_problem, norm, f, u, with_power=True)
 
 
 @phase("check")

@@ -7,6 +7,7 @@ estimate's own error, so that a field which is not warned of is within 10 %.
 from dolfinx_signlod.accuracy.corners import has_critical_stairs
 from dolfinx_signlod.accuracy.trial import CheckedSpace
 from dolfinx_signlod.support.errors import warn
+from dolfinx_signlod.support.petsc import SCALAR
 
 #: A solution is warned of from this error on.
 LIMIT = 0.088
@@ -32,10 +33,11 @@ def judge_space(space: CheckedSpace, chosen: bool) -> None:
     if not (chosen or space.basis.constraints.are_moments):
         remedies.insert(0, "interpolation='auto'")
     name = space.basis.constraints.name
+    where = " in the field or its dissipated power" if SCALAR.kind == "c" else ""
     warn(
         f"The LOD space should not be trusted: with interpolation={name!r}, a smooth test load "
-        f"leaves a relative error of about {space.error:.2g}. The correctors are resonant and "
-        f"do not decay, or the coarse cells are too large. {_advice(space, remedies)}"
+        f"leaves a relative error of about {space.error:.2g}{where}. The correctors are resonant "
+        f"and do not decay, or the coarse cells are too large. {_advice(space, remedies)}"
     )
 
 
