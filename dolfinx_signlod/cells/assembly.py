@@ -3,6 +3,7 @@
 The corrector problems (5.2) need the matrix of a_K for each coarse cell K. One call of DOLFINx for
 each would be slow. So it assembles in a space that is cut open along the coarse cells, where its
 matrix is block diagonal, with a block for each piece of a coarse cell that the rank holds.
+The blocks of pieces that are copies of another are left empty.
 """
 
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from dolfinx import fem
 
 from dolfinx_signlod.cells.cell import Cell, join_pieces
 from dolfinx_signlod.cells.coefficient import Coefficient, energy_form, not_finite
+from dolfinx_signlod.cells.copies import CopyFinder
 from dolfinx_signlod.cells.layout import Layout
 from dolfinx_signlod.cells.monomials import HIGHEST_DEGREE, monomials
 from dolfinx_signlod.cells.piecewise import PiecewiseForm
@@ -52,6 +54,7 @@ class CellAssembler:
         self._partition = partition
         self._layout = layout
         self._rounds = schedule.rounds
+        self._copies = CopyFinder(sigma, partition, schedule)
         fine = partition.fine
         mesh = fine.V.mesh
         size = max((len(pieces.dofs) for pieces in schedule.rounds), default=0)
@@ -73,8 +76,8 @@ class CellAssembler:
         owner = self._partition.owner
         for pieces in self._rounds:
             with on_all_ranks(comm):
-                whole = self._assemble(pieces)
-            outbox = ((owner[index], (index, piece)) for index, piece in _cut(whole, pieces))
+                assembled = self._pieces(pieces)
+            outbox = ((owner[index], (index, piece)) for index, piece in assembled)
             received: dict[int, list[Cell]] = {}
             for index, piece in exchange(comm, outbox):
                 received.setdefault(index, []).append(piece)
@@ -84,14 +87,27 @@ class CellAssembler:
                     cell = join_pieces(parts, self._layout.positions[index])
                 yield cell._replace(label=first_label + index)
 
-    def _assemble(self, pieces: Round) -> Cell:
-        """Return all pieces of a round as one block diagonal cell."""
-        nested = self._partition.nested
-        fine = self._partition.fine
-        size = len(pieces.dofs)
+    def _pieces(self, pieces: Round) -> list[tuple[int, Cell]]:
+        """Return the pieces of a round, each with its coarse cell. Copies share their arrays."""
+        partition = self._partition
         cell_of_dofs = np.repeat(pieces.cells, np.diff(pieces.offsets))
         polynomials = self._polynomials(cell_of_dofs, pieces.dofs)
+        skeleton = self._skeleton[pieces.dofs]
+        if partition.nested:  # on each face of K, one of the hat functions is 0
+            skeleton |= (polynomials == 0) @ np.ones(polynomials.shape[1], dtype=bool)
 
+        originals = self._copies.originals(pieces, polynomials, skeleton)
+        is_original = np.zeros(partition.num_cells, dtype=bool)
+        is_original[pieces.cells[originals]] = True
+        chosen = pieces.fine_cells[is_original[partition.parent[pieces.fine_cells]]]
+        whole = self._assemble(pieces._replace(fine_cells=chosen), polynomials, skeleton)
+        blocks = {i: _block(whole, *pieces.offsets[i : i + 2].tolist()) for i in set(originals)}
+        return list(zip(pieces.cells.tolist(), [blocks[i] for i in originals], strict=True))
+
+    def _assemble(self, pieces: Round, polynomials: np.ndarray, skeleton: np.ndarray) -> Cell:
+        """Return the fine cells of a round as one block diagonal cell."""
+        fine = self._partition.fine
+        size = len(pieces.dofs)
         chosen = pieces.fine_cells
         energy = self._energy.on(chosen, self._space)
         pattern = _Pattern(energy, size)
@@ -102,10 +118,8 @@ class CellAssembler:
         self.symmetric &= _is_symmetric(A)
 
         moments, diagonals = self._moments(pattern, chosen, polynomials)
-        skeleton = self._skeleton[pieces.dofs]
-        if nested:  # the hat functions add up to 1, and one of them is 0 on each face of K
+        if self._partition.nested:  # the hat functions add up to 1
             masses = np.einsum("ijk->i", moments)
-            skeleton |= (polynomials == 0) @ np.ones(polynomials.shape[1], dtype=bool)
         else:
             masses = fem.assemble_vector(self._integral.on(chosen, self._space)).array[:size]
         return Cell(
@@ -175,23 +189,19 @@ def _is_symmetric(A: sp.csr_array) -> bool:
     return equals_transpose(A.dot, A.T.dot, probe, _ROUND_OFF * (abs(A) @ probe))
 
 
-def _cut(whole: Cell, pieces: Round) -> Iterator[tuple[int, Cell]]:
-    """Yield the diagonal blocks, each with its coarse cell."""
-    row_bounds = pieces.offsets.tolist()
-    entry_bounds = whole.indptr[pieces.offsets].tolist()
-    for i, index in enumerate(pieces.cells.tolist()):
-        rows = slice(row_bounds[i], row_bounds[i + 1])
-        entries = slice(entry_bounds[i], entry_bounds[i + 1])
-        piece = Cell(
-            indptr=whole.indptr[rows.start : rows.stop + 1] - entries.start,
-            indices=whole.indices[entries] - rows.start,
-            values=whole.values[entries],
-            energy=whole.energy[entries],
-            polynomials=whole.polynomials[rows],
-            moments=whole.moments[rows],
-            masses=whole.masses[rows],
-            diagonals=whole.diagonals[rows],
-            skeleton=whole.skeleton[rows],
-            label=0,
-        )
-        yield index, piece
+def _block(whole: Cell, start: int, end: int) -> Cell:
+    """Return the diagonal block of the dofs from `start` up to `end`."""
+    rows = slice(start, end)
+    entries = slice(whole.indptr[start], whole.indptr[end])
+    return Cell(
+        indptr=whole.indptr[start : end + 1] - entries.start,
+        indices=whole.indices[entries] - start,
+        values=whole.values[entries],
+        energy=whole.energy[entries],
+        polynomials=whole.polynomials[rows],
+        moments=whole.moments[rows],
+        masses=whole.masses[rows],
+        diagonals=whole.diagonals[rows],
+        skeleton=whole.skeleton[rows],
+        label=0,
+    )

@@ -31,9 +31,18 @@ def round_off(fine: FineSpace) -> float:
 
     A coordinate x is known to ε |x|, so an edge of length h to ε |x| / h. This allows 8 times that.
     """
-    smallest = fine.comm.allreduce(fine.volumes.min(initial=np.inf), op=MPI.MIN)
-    spread = np.abs(fine.bounds).max() / smallest ** (1 / fine.dim)
+    spread = np.abs(fine.bounds).max() / _smallest_cell_size(fine)
     return float(min(8 * np.finfo(float).eps * max(spread, 8), _MOST_ROUND_OFF))
+
+
+def coordinate_round_off(fine: FineSpace) -> float:
+    """Return how far a vertex may move without changing the matrices beyond that. Collective."""
+    return round_off(fine) * _smallest_cell_size(fine) / 2
+
+
+def _smallest_cell_size(fine: FineSpace) -> float:
+    smallest = fine.comm.allreduce(fine.volumes.min(initial=np.inf), op=MPI.MIN)
+    return smallest ** (1 / fine.dim)
 
 
 def share_identical(

@@ -18,8 +18,6 @@ from dolfinx_signlod.kernels.compilation import kernel
 
 #: 2⁶⁴ over the golden ratio: the odd multiplier of Fibonacci hashing.
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-#: More than any cell has facets, edges or vertices.
-_MOST_ENTITIES = 64
 #: Two primes. i * STRIDE % PERIOD is a weight for the position i that follows no pattern of a mesh.
 STRIDE = 7919
 PERIOD = 1009
@@ -29,22 +27,27 @@ _RESOLUTION = 1e8
 
 @kernel
 def add_hashes(
-    hashes: np.ndarray, parent: np.ndarray, entities: np.ndarray, data: np.ndarray, seed: np.uint64
+    hashes: np.ndarray,
+    parent: np.ndarray,
+    names: np.ndarray,
+    cells: np.ndarray,
+    data: np.ndarray,
+    seed: np.uint64,
 ) -> None:
-    """Hash each mesh entity with its data, and add the result to the hash of its coarse cell.
+    """Hash each row of some data with the name of its fine cell, and add that to its coarse cell.
 
     Args:
         hashes: One for each coarse cell. The sums wrap around.
         parent: The coarse cell of each fine cell.
-        entities: Rows (fine cell,) or (fine cell, local index of the entity).
-        data: 64-bit words, by (entity, word). There may be no words.
+        names: A 64-bit word for each fine cell.
+        cells: The fine cell of each row.
+        data: 64-bit words, by (row, word). There may be no words.
         seed: Tells apart the data of different calls.
     """
     words = data.shape[1]
-    for i in range(len(entities)):
-        cell = entities[i, 0]
-        local_index = entities[i, -1] % _MOST_ENTITIES
-        state = seed + np.uint64(cell) * np.uint64(_MOST_ENTITIES) + np.uint64(local_index)
+    for i in range(len(cells)):
+        cell = cells[i]
+        state = seed + names[cell]
         for j in range(words + 2):  # two more rounds mix in the last word
             state = (state ^ (state >> np.uint64(29))) * _MULTIPLIER
             state ^= state >> np.uint64(32)

@@ -139,8 +139,11 @@ class FineSpace:
 
     def sum_at_dofs(self, values: np.ndarray) -> np.ndarray:
         """Give each local dof the sum of a real value over its cells. Collective."""
-        repeated = np.repeat(values, self.cell_dofs.shape[1])
-        return self.sum_over_ranks(np.bincount(self.cell_dofs.ravel(), repeated, len(self.x)))
+        sums = np.zeros(len(self.x))
+        values = values.astype(float, copy=False)  # `add.at` is slow for mixed types
+        for dofs in self.cell_dofs.T:
+            np.add.at(sums, dofs, values)
+        return self.sum_over_ranks(sums)
 
     def h1_seminorm(self, owned: np.ndarray) -> float:
         """Return ‖∇v‖ for the function with the given values at the owned dofs. Collective."""
