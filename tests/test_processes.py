@@ -8,14 +8,14 @@ pytestmark = pytest.mark.both_cores
 
 PYTEST = "-m", "mpi4py", "-m", "pytest", "-qx", "--tb=short", "-p", "no:cacheprovider"
 COLLECTIVE = "reference method errors forms patches analysis accuracy update storage"
-COLLECTIVE += " moments loads inputs solve periodic sweep"
+COLLECTIVE += " moments loads inputs solve periodic sweep copies"
 
 
 def test_a_sample_on_two_and_three_ranks():
     files = [f"tests/test_{name}.py" for name in ("moments", "inputs", "loads", "reference")]
-    files += ["tests/test_periodic.py", "tests/test_sweep.py"]
+    files += ["tests/test_periodic.py", "tests/test_sweep.py", "tests/test_substructures.py"]
     agree = "(ranks_agree and (scattered or graded or two-parts))"
-    agree += " or (space_on_every and scattered) or cell_problems_have"
+    agree += " or (space_on_every and scattered) or cell_problems_have or test_substructures"
     others = "(saved and hole) or any_order or ghosts or combinations or each_part"
     for ranks, chosen in [(2, f"{agree} or {others} or (triangles and condensed)"), (3, agree)]:
         assert launch(ranks, *PYTEST, *files, "-k", chosen)[1].count(" passed") == ranks

@@ -8,7 +8,8 @@ For a T-coercive form, as in equation (2.4), it is equivalent to the energy norm
 `measure` solves with E by multigrid. `estimate` does so roughly, which is enough to compare spaces.
 """
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -16,10 +17,10 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.cells.cell import Cell
 from dolfinx_signlod.constraints.lift import Lift
-from dolfinx_signlod.kernels.entries import sparse_times_dense, with_penalties
 from dolfinx_signlod.kernels.products import SparseBlocks
 from dolfinx_signlod.kernels.summation import add_cell_matrices
 from dolfinx_signlod.solving.coarse_solver import CoarseSolver
+from dolfinx_signlod.solving.fine_system import PENALTY
 from dolfinx_signlod.support import petsc
 from dolfinx_signlod.support.errors import warn
 from dolfinx_signlod.support.parallel import total
@@ -56,14 +57,15 @@ class ResidualNorm:
 
     def _cell_energy(self, cell: Cell) -> np.ndarray:
         """Return the entries of E on a cell, with the two added terms."""
-        energy = with_penalties(cell.indptr, cell.indices, cell.values, cell.energy)
-        if energy is None:  # the cell has no penalty
-            energy = cell.energy
-        if not self._shift:
-            return energy
-        rows = cell.rows()
-        lumped_mass = (rows == cell.indices) * cell.masses[rows]
-        return energy + self._shift * lumped_mass
+        diagonal = (cell.rows() == cell.indices).nonzero()[0]
+        of_form = np.abs(cell.values[diagonal])
+        is_penalty = of_form > PENALTY * cell.energy[diagonal]
+        if not (self._shift or is_penalty.any()):
+            return cell.energy  # without a copy
+        energy = cell.energy.copy()
+        energy[diagonal[is_penalty]] = of_form[is_penalty]
+        energy[diagonal] += self._shift * cell.masses
+        return energy
 
     @cached_property
     def diagonal(self) -> np.ndarray:
@@ -84,18 +86,23 @@ class ResidualNorm:
         """The solver for Pᵀ E P, where E is the energy matrix."""
         matrices = self._matrices
         lift = self._lift
-        known: dict[tuple[int, bytes], np.ndarray] = {}
-        products = []
-        cells = zip(matrices.cells, self._cell_energies, lift.blocks, lift.keys, strict=True)
-        for cell, energy, P, key in cells:
-            if (cell.label, key) not in known:
-                EP = sparse_times_dense(cell.indptr, cell.indices, energy, P)
-                known[cell.label, key] = P.T @ EP
-            products.append(known[cell.label, key])
         columns = lift.columns[matrices.partition.own_cells]
-        part = add_cell_matrices(columns, columns, products)
+        part = add_cell_matrices(columns, columns, self._lifted_energies())
         lifted = total(matrices.comm, part.diagonal().real) > 0  # the mean of a trace may not be
         return CoarseSolver(matrices.comm, part, lift.free & lifted, symmetric=True, options={})
+
+    def _lifted_energies(self) -> Iterator[np.ndarray]:
+        """Yield Pᵀ E P on each own cell. It is kept only if an identical cell needs it again."""
+        cells = self._matrices.cells
+        keys = [(cell.label, key) for cell, key in zip(cells, self._lift.keys, strict=True)]
+        counts = Counter(keys)
+        known: dict[tuple[int, bytes], np.ndarray] = {}
+        parts = zip(keys, cells, self._cell_energies, self._lift.blocks, strict=True)
+        for key, cell, energy, P in parts:
+            product = known[key] if key in known else P.T @ (cell.matrix(energy) @ P)
+            if counts[key] > 1:
+                known[key] = product
+            yield product
 
     @cached_property
     def _multigrid(self) -> PETSc.KSP:

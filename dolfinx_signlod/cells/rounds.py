@@ -13,8 +13,10 @@ from dolfinx_signlod.kernels.numbering import number_pieces
 from dolfinx_signlod.meshes.partition import Partition
 from dolfinx_signlod.support import ragged
 
-#: A rank takes in about this many fine cells at a time, which bounds the memory of assembly.
-ROUND_SIZE = 200_000
+#: A rank takes in about this many fine cells at a time, so that a round's arrays stay in the cache.
+ROUND_SIZE = 25_000
+#: A larger mesh gets larger rounds and not more, since each has a cost that grows with the mesh.
+_MOST_ROUNDS = 50
 
 
 class Round(NamedTuple):
@@ -56,11 +58,12 @@ def schedule_rounds(partition: Partition, wanted: np.ndarray) -> Schedule:
 
 
 def _round_of_each_cell(partition: Partition, wanted: np.ndarray) -> np.ndarray:
-    """Return the round of each coarse cell. An owner gets about `ROUND_SIZE` fine cells in each."""
+    """Return the round of each coarse cell. An owner gets about the same work in each."""
     order = np.argsort(partition.owner, kind="stable")
     owners = partition.owner[order]
     before = ragged.offsets((partition.children * wanted)[order])[:-1]
     before_owner = before[np.searchsorted(owners, owners)]
+    before -= before_owner
     round_of = np.empty(len(order), dtype=np.int64)
-    round_of[order] = (before - before_owner) // ROUND_SIZE
+    round_of[order] = before // max(ROUND_SIZE, before.max() // _MOST_ROUNDS + 1)
     return round_of

@@ -1,14 +1,11 @@
-"""Single passes over the entries of a cell's matrix, or of a vector by cell."""
+"""Single passes over the entries of a cell's constraints, or of a vector by cell."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from dolfinx_signlod.kernels.compilation import kernel
 
 #: A weight below this share of the largest of its constraint is round-off.
 _NOISE = 1e-11
-#: A diagonal entry of the form that is this many times that of the energy comes from a penalty.
-_PENALTY_RATIO = 4
 
 
 @kernel
@@ -27,31 +24,6 @@ def without_noise(weights: np.ndarray) -> np.ndarray:
             if abs(weights[i, constraint]) > _NOISE * largest:
                 result[i, constraint] = weights[i, constraint]
     return result
-
-
-def with_penalties(
-    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, energy: np.ndarray
-) -> np.ndarray | None:
-    """Return the energy matrix with the form's diagonal wherever that is far larger.
-
-    `values` and `energy` are the entries of the two on one CSR pattern. The result is None if no
-    entry changes, so that the caller needs no copy.
-    """
-    rows = np.arange(len(indptr) - 1, dtype=indices.dtype).repeat(indptr[1:] - indptr[:-1])
-    diagonal = (indices == rows).nonzero()[0]
-    penalized = diagonal[np.abs(values[diagonal]) > _PENALTY_RATIO * energy[diagonal]]
-    if len(penalized) == 0:
-        return None
-    result = energy.copy()
-    result[penalized] = np.abs(values[penalized])
-    return result
-
-
-def sparse_times_dense(
-    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, P: np.ndarray
-) -> np.ndarray:
-    """Return E P for the square matrix E with the given CSR arrays."""
-    return sp.csr_array((values, indices, indptr), shape=(len(P), len(P))) @ P
 
 
 @kernel

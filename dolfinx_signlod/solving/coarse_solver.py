@@ -26,7 +26,7 @@ _MOST_ROWS_FOR_AMD = 50_000
 #: Factors that leave this relative residual have failed. Sound ones are near round-off.
 _FAILED = 1e-6
 #: From this many entries on, the factorization is near the peak of a space's memory.
-_MANY_ENTRIES = 1_000_000
+_MANY_ENTRIES = 3_000_000
 
 
 class CoarseSolver:

@@ -1,5 +1,7 @@
 """The factorization of the fine matrix with MUMPS, and an estimate of the memory that it takes."""
 
+from typing import Any
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -25,20 +27,36 @@ def fits(system: FineSystem) -> bool:
     return size / fine.comm.size < memory.room(fine.comm)
 
 
+def mumps_options(system: FineSystem) -> dict[str, Any]:
+    """Return the options for the factorization of a system, or of a part of it. Collective."""
+    options = petsc.direct(system.is_symmetric)
+    if system.fine.dim < 3:
+        options["mat_mumps_icntl_7"] = _AMF
+    return options
+
+
+def substitute(ksp: PETSc.KSP, r: np.ndarray) -> np.ndarray:
+    """Solve with the factors of a solver. The result is NaN if they have failed. Collective."""
+    x, load = ksp.getOperators()[0].createVecs()
+    load.array[:] = r
+    ksp.solve(load, x)
+    result = np.full(len(r), np.nan) if ksp.getConvergedReason() < 0 else x.array_r.copy()
+    x.destroy()
+    load.destroy()
+    return result
+
+
 class DirectSolver:
     """The pivoted LDLᵀ or LU factors of one system. All methods are collective."""
 
     def __init__(self, system: FineSystem) -> None:
         """Factorize, or raise a `SignLODError` if there is not enough memory."""
-        options = petsc.direct(system.is_symmetric)
-        if system.fine.dim < 3:
-            options["mat_mumps_icntl_7"] = _AMF
+        options = mumps_options(system)
         if not fits(system):  # MUMPS knows better after its analysis, and stops at this limit
             megabytes = int(memory.room(system.fine.comm) / 1e6)
             options["mat_mumps_icntl_23"] = max(1, megabytes)
         system.A.setOption(PETSc.Mat.Option.SYMMETRIC, system.is_symmetric)
         self._ksp = petsc.create_solver(system.A, options, remedy="Use more nodes or fewer dofs.")
-        self._x, self._load = system.A.createVecs()
 
     def take_entries(self, A: PETSc.Mat) -> None:
         """Go over to a matrix with the same pattern. The next solve factorizes it."""
@@ -46,8 +64,4 @@ class DirectSolver:
 
     def solve(self, r: np.ndarray, tolerance: float) -> tuple[np.ndarray, int]:
         """Return A⁻¹ r, whatever the tolerance, as one step. It is NaN if A is singular."""
-        self._load.array[:] = r
-        self._ksp.solve(self._load, self._x)
-        if self._ksp.getConvergedReason() < 0:
-            return np.full(len(r), np.nan), 1
-        return self._x.array_r.copy(), 1
+        return substitute(self._ksp, r), 1

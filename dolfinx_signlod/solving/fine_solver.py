@@ -1,17 +1,23 @@
-"""Solving the fine system by the faster of two routes, and by the other if that fails.
+"""Solving the fine system by the fastest route, and by the others if that fails.
 
 In 2D, and for a small problem in 3D, a factorization of A takes no longer than setting up
 multigrid. Otherwise the Krylov solver comes first, and has about the time that the factorization
-would take. Whichever runs, the true residual decides.
+would take. On several ranks in 2D, a factorization by substructures goes before that of the whole
+matrix. Whichever runs, the true residual decides.
 """
+
+from contextlib import suppress
 
 import numpy as np
 
-from dolfinx_signlod.solving import factorization
+from dolfinx_signlod.solving import factorization, substructures
 from dolfinx_signlod.solving.factorization import DirectSolver
 from dolfinx_signlod.solving.fine_system import FineSystem
 from dolfinx_signlod.solving.multigrid import MultigridSolver, Solve
+from dolfinx_signlod.solving.substructures import SubstructureSolver
 from dolfinx_signlod.support.errors import FactorizationError, SignLODError
+
+type _Solver = DirectSolver | SubstructureSolver | MultigridSolver
 
 #: In 3D, the factorization takes as long as one Krylov step for every so many dofs.
 _DOFS_PER_STEP = 150
@@ -29,7 +35,7 @@ class FineSolver:
     def __init__(
         self, system: FineSystem, lod: Solve | None = None, many_loads: bool = False
     ) -> None:
-        """Choose the order of the routes. Neither is set up before it is needed.
+        """Choose the order of the routes. None is set up before it is needed.
 
         Args:
             system: The fine system.
@@ -44,27 +50,31 @@ class FineSolver:
             steps_in_its_time = _steps_in_time_of_factorization(system)
             if many_loads or steps_in_its_time < _FEWEST_STEPS:
                 self._routes.reverse()
+                if substructures.suits(system):
+                    self._routes.insert(0, "substructures")
             else:
                 self._most_steps = min(steps_in_its_time, _MOST_STEPS)
-        self._solvers: dict[str, DirectSolver | MultigridSolver] = {}
+        self._solvers: dict[str, _Solver] = {}
 
     @property
     def has_factors(self) -> bool:
         """Whether a further load costs a back-substitution only."""
-        return self._routes[0] == "direct"
+        return self._routes[0] != "multigrid"
 
     def succeeded_by(self, system: FineSystem) -> "FineSolver":
         """Return a solver for many loads of a system with the same pattern. This one is used up.
 
         If it has factors, the new one takes over their analysis.
         """
-        direct = self._solvers.get("direct")
+        route = self._routes[0]
+        solver = self._solvers.get(route)
         successor = FineSolver(system, many_loads=True)
         is_alike = system.is_symmetric == self.system.is_symmetric
-        if isinstance(direct, factorization.DirectSolver) and self.has_factors and is_alike:
-            direct.take_entries(system.A)
-            successor._routes = self._routes
-            successor._solvers["direct"] = direct
+        if is_alike and not isinstance(solver, MultigridSolver | None):
+            with suppress(SignLODError):  # then the successor starts afresh
+                solver.take_entries(system.A)
+                successor._routes = self._routes
+                successor._solvers[route] = solver
         return successor
 
     def solve(self, b: np.ndarray, x: np.ndarray, rtol: float) -> tuple[np.ndarray, int]:
@@ -79,7 +89,7 @@ class FineSolver:
             The solution, and the number of Krylov steps and back-substitutions.
 
         Raises:
-            FactorizationError: If neither route gets there.
+            FactorizationError: If no route gets there.
         """
         system = self.system
         size = system.norm(b)
@@ -95,9 +105,11 @@ class FineSolver:
                 continue
             steps += own_steps
             if converged:
-                if route != self._routes[0]:  # the next load starts with what has worked
-                    self._routes.reverse()
+                self._routes.remove(route)
+                self._routes.insert(0, route)  # the next load starts with what has worked
                 return x, steps
+            if route == "substructures":
+                del self._solvers[route]  # which leaves its memory to the next factorization
         reached = system.norm(b - system.apply(x)) / size
         raise FactorizationError(
             f"The fine solve did not reach rtol={rtol:g}: the relative residual is {reached:.2g} "
@@ -128,7 +140,7 @@ class FineSolver:
             new_r = b - system.apply(x + correction)
             new_reached = system.norm(new_r)
             if not new_reached < reached / 2:  # it has stalled
-                is_exact = route == "direct" and system.norm(correction) <= rtol * system.norm(x)
+                is_exact = route != "multigrid" and system.norm(correction) <= rtol * system.norm(x)
                 if new_reached < reached:
                     x = x + correction
                 return x, steps, is_exact or new_reached <= tolerance
@@ -139,10 +151,12 @@ class FineSolver:
                 break
         return x, steps, reached <= tolerance
 
-    def _solver(self, route: str) -> DirectSolver | MultigridSolver:
+    def _solver(self, route: str) -> _Solver:
         if route not in self._solvers:
             if route == "direct":
                 self._solvers[route] = DirectSolver(self.system)
+            elif route == "substructures":
+                self._solvers[route] = SubstructureSolver(self.system)
             else:
                 self._solvers[route] = MultigridSolver(self.system, self._most_steps, self._lod)
         return self._solvers[route]

@@ -19,7 +19,7 @@ from dolfinx_signlod.meshes.fine import FineSpace
 from dolfinx_signlod.support.petsc import SCALAR
 
 #: A row counts as a penalty if its diagonal entry is this many times that of the diffusion.
-_PENALTY = 4
+PENALTY = 4
 #: A row that is scaled down by more than this would dominate the norm that MINRES minimizes.
 _STRONG_PENALTY_WEIGHT = 1e-3
 #: An asymmetry below this share of the diagonal of E is round-off.
@@ -95,7 +95,7 @@ def fine_system(
     diagonal = diffusion.getDiagonal()
     of_diffusion = diagonal.array_r.real.copy()
     of_form = np.abs(A.getDiagonal().array_r)
-    excess = np.maximum(of_form / (_PENALTY * of_diffusion), 1)
+    excess = np.maximum(of_form / (PENALTY * of_diffusion), 1)
     # A 1 misses a penalty at the vertices of P2, whose basis functions have the mean 0.
     diagonal.array[:] = np.maximum(of_diffusion + np.abs(constant_load), of_form * (excess > 1))
     diffusion.setDiagonal(diagonal)

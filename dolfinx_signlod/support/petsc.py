@@ -5,7 +5,7 @@ global database. The last part moves rows and entries of distributed objects bet
 """
 
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import reduce
 from typing import Any
@@ -23,6 +23,7 @@ SCALAR = np.dtype(PETSc.ScalarType)
 INDEX = np.dtype(PETSc.IntType)
 
 type Options = Mapping[str, Any]
+type Prepare = Callable[[PETSc.KSP], None]
 
 #: MUMPS passes over dependent rows, such as redundant constraints, instead of stopping.
 SKIP_NULL_PIVOTS: Options = {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-13}
@@ -66,15 +67,17 @@ def _in_database(options: Options) -> Iterator[None]:
             del database[name]
 
 
-def create_solver(A: PETSc.Mat, options: Options, remedy: str = _FOR_MEMORY) -> PETSc.KSP:
+def create_solver(
+    A: PETSc.Mat, options: Options, remedy: str = _FOR_MEMORY, prepare: Prepare | None = None
+) -> PETSc.KSP:
     """Return a solver for `A` that is set up, and so has factorized it.
 
     If pivoting has outgrown the work space that MUMPS had planned, it gets more. `remedy` ends
-    the error for too little memory.
+    the error for too little memory. `prepare` gets the solver just before it is set up.
     """
     for relaxation in (None, *_MORE_ROOM):
         more_room = {} if relaxation is None else {"mat_mumps_icntl_14": relaxation}
-        ksp = _set_up(A, {**options, **more_room})
+        ksp = _set_up(A, {**options, **more_room}, prepare)
         code = _mumps_error(ksp)
         if code not in _MUMPS_NEEDS_MORE_ROOM + _MUMPS_HAS_NO_MEMORY:
             return ksp
@@ -86,7 +89,7 @@ def create_solver(A: PETSc.Mat, options: Options, remedy: str = _FOR_MEMORY) -> 
     )
 
 
-def _set_up(A: PETSc.Mat, options: Options) -> PETSc.KSP:
+def _set_up(A: PETSc.Mat, options: Options, prepare: Prepare | None) -> PETSc.KSP:
     """Make one attempt. If MUMPS runs out of memory, the solver is returned with that error."""
     ksp = PETSc.KSP().create(A.comm)
     ksp.setOptionsPrefix(_PREFIX)
@@ -94,6 +97,8 @@ def _set_up(A: PETSc.Mat, options: Options) -> PETSc.KSP:
     try:
         with _in_database(options):
             ksp.setFromOptions()
+            if prepare is not None:
+                prepare(ksp)
             ksp.setUp()
     except PETSc.Error as error:
         if _mumps_error(ksp) in _MUMPS_NEEDS_MORE_ROOM + _MUMPS_HAS_NO_MEMORY:
@@ -156,6 +161,12 @@ def serial_matrix(A: sp.csr_array) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(A.shape, csr=_csr(A), comm=MPI.COMM_SELF)
 
 
+def matrix_view(A: sp.csr_array, comm: MPI.Intracomm) -> PETSc.Mat:
+    """Return a SciPy matrix as a PETSc matrix that shares its memory. `comm` has one rank."""
+    A.sum_duplicates()
+    return PETSc.Mat().createAIJWithArrays(A.shape, _csr(A), comm=comm)
+
+
 def _csr(A: sp.csr_array) -> tuple[np.ndarray, ...]:
     """Return the arrays of a matrix in PETSc's types, without a copy where they have them."""
     return (
@@ -193,8 +204,7 @@ def sum_whole_matrices(comm: MPI.Intracomm, part: sp.csr_array, bounds: np.ndarr
     On one rank the result shares the memory of `part`.
     """
     if comm.size == 1:
-        part.sum_duplicates()
-        return PETSc.Mat().createAIJWithArrays(part.shape, _csr(part), comm=comm)
+        return matrix_view(part, comm)
     slices = ((rank, part[bounds[rank] : bounds[rank + 1]]) for rank in range(comm.size))
     own = reduce(operator.add, exchange(comm, slices))
     own.sum_duplicates()
