@@ -65,6 +65,7 @@ def _connected_groups(fine: FineSpace, group: np.ndarray) -> Partition:
         np.bincount(own_piece, minlength=own_count),
         merge_boxes(fine.cell_boxes, own_piece, own_count),
     )
+    fine.forget_cell_boxes()
     piece_groups, piece_cells, piece_boxes = gather_columns(comm, own_table)
     i, j = _touching(fine, contacts[:, 0], piece[contacts[:, 1]], len(piece_groups))
 

@@ -163,6 +163,10 @@ class FineSpace:
         """The bounding box of the vertices of each owned cell, by (cell, lower or upper, 3)."""
         return bounding_boxes(self.V.mesh.geometry.x, self.cell_nodes)
 
+    def forget_cell_boxes(self) -> None:
+        """Free `cell_boxes`, which is larger than the mesh's geometry, until its next use."""
+        vars(self).pop("cell_boxes", None)
+
     def sweep_keys(self, tell_twins_apart: bool) -> np.ndarray:
         """Return a number for each local dof whose order depends on the geometry alone. Collective.
 

@@ -27,6 +27,8 @@ _MOST_ROWS_FOR_AMD = 50_000
 _FAILED = 1e-6
 #: From this many entries on, the factorization is near the peak of a space's memory.
 _MANY_ENTRIES = 3_000_000
+#: MUMPS then moves the factors out of its work space, and frees that.
+_FREE_WORK_SPACE = {"mat_mumps_icntl_49": 1}
 
 
 class CoarseSolver:
@@ -55,9 +57,10 @@ class CoarseSolver:
         self._x, self._b = A.createVecs()
         row_sizes = _largest_entries(A)  # before the factors take their memory
         is_large = part.nnz > _MANY_ENTRIES
+        defaults = petsc.direct(symmetric) | _ordering(A)
         if is_large:
             memory.release_freed()
-        defaults = petsc.direct(symmetric) | _ordering(A)
+            defaults |= _FREE_WORK_SPACE
         for extra in ({}, petsc.CAREFUL):
             self._ksp = petsc.create_solver(A, {**defaults, **extra, **options})
             if (residual := self._test(A, row_sizes)) < _FAILED:
