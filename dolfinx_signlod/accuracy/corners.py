@@ -31,6 +31,8 @@ _BLUR_STEPS = 32
 _SHARP = 0.15
 #: The largest r in 3D, where the formula holds for edges and overstates points.
 _CUBE_CORNER = 5.5
+#: The arrays for this many cells stay in the cache.
+_CELLS_AT_A_TIME = 30_000
 
 
 class _Interface(NamedTuple):
@@ -107,18 +109,15 @@ def _describe_near_one(ratio: float) -> str:
 def _read_interface(sigma: Coefficient) -> _Interface:
     """Average |σ| over each side around each vertex, with the cells' angles as weights."""
     fine = sigma.fine
+    cell_nodes = fine.cell_nodes
     own_sums = np.zeros((5, len(fine.x)))
     for corner, dofs in enumerate(fine.cell_corners.T):
-        cells = np.flatnonzero(sigma.interface_dofs[dofs])
-        angles = half_angles(fine, cells, corner)
-        in_minus = angles * sigma.negative[cells]
-        in_plus = angles - in_minus
-        moduli = sigma.moduli[cells]
-        losses = np.abs(sigma.values[cells].imag)
-        terms = in_plus, in_minus, in_plus * moduli, in_minus * moduli, angles * losses
-        at = dofs[cells]
-        for own_sum, term in zip(own_sums, terms, strict=True):
-            np.add.at(own_sum, at, term)
+        touching = np.flatnonzero(sigma.interface_dofs[dofs])
+        for cells in np.array_split(touching, len(touching) // _CELLS_AT_A_TIME + 1):
+            angles = half_angles(fine, cell_nodes.take(cells, axis=0), corner)
+            at = dofs[cells]
+            for own_sum, term in zip(own_sums, _weighted(sigma, cells, angles), strict=True):
+                np.add.at(own_sum, at, term)
     sums = np.array([fine.sum_over_ranks(column)[: fine.num_owned] for column in own_sums])
 
     vertices = np.flatnonzero(sums[0])  # those with an angle in Ω₊, of the ones on Γ
@@ -127,6 +126,15 @@ def _read_interface(sigma: Coefficient) -> _Interface:
     lossless = losses < LOSSY * (plus_moduli + minus_moduli)
     contrasts = np.where(lossless, np.maximum(ratios, 1 / ratios), np.inf)
     return _Interface(fine.dim, vertices, ratios, contrasts, minus / (plus + minus) - 0.5)
+
+
+def _weighted(sigma: Coefficient, cells: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the angles of some cells in Ω₊ and in Ω₋, both times |σ|, and either times |Im σ|."""
+    in_minus = angles * sigma.negative[cells]
+    in_plus = angles - in_minus
+    moduli = sigma.moduli[cells]
+    losses = np.abs(sigma.values[cells].imag)
+    return in_plus, in_minus, in_plus * moduli, in_minus * moduli, angles * losses
 
 
 def _blurred(sigma: Coefficient) -> list[np.ndarray]:

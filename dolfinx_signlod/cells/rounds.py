@@ -53,7 +53,8 @@ def schedule_rounds(partition: Partition, wanted: np.ndarray) -> Schedule:
     rounds = []
     for cells in np.split(fine_cells, bounds)[: len(round_numbers)]:
         offsets, dofs = number_pieces(cells, parent, dofmap, keys, cut_dofmap)
-        rounds.append(Round(np.unique(parent[cells]), offsets, dofs, np.sort(cells)))
+        coarse_cells = np.flatnonzero(np.bincount(parent[cells]))
+        rounds.append(Round(coarse_cells, offsets, dofs, np.sort(cells)))
     return Schedule(rounds, cut_dofmap)
 
 

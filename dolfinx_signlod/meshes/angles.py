@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx_signlod.meshes.fine import FineSpace
 
 
-def half_angles(fine: FineSpace, cells: np.ndarray, corner: int) -> np.ndarray:
-    """Return half the angle of some cells at one of their corners.
+def half_angles(fine: FineSpace, vertices: np.ndarray, corner: int) -> np.ndarray:
+    """Return half the angle of some cells, given by rows of `FineSpace.cell_nodes`, at one corner.
 
     With the unit vectors a, b and c along the edges, the formula of Van Oosterom and Strackee is
 
@@ -21,7 +21,6 @@ def half_angles(fine: FineSpace, cells: np.ndarray, corner: int) -> np.ndarray:
     """
     edges = basix.topology(fine.V.mesh.basix_cell())[1]
     nodes = fine.V.mesh.geometry.x
-    vertices = fine.V.mesh.geometry.dofmaps[0].take(cells, axis=0)
     start = nodes.take(vertices[:, corner], axis=0)
     rays = []
     other_ends = [sum(edge) - corner for edge in edges if corner in edge]
