@@ -123,10 +123,10 @@ def _seen_by(
     lumped L² norm. It is marked if its part on `dofs`, less that of the earlier marked ones, has
     more than `share` of that.
     """
-    scaled = weights / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))[:, None]
-    gram = scaled[dofs].T @ scaled[dofs]
+    dual = weights.T / np.where(diagonal > 0, diagonal, np.inf)
+    gram = (dual * dofs) @ weights
     seen = np.zeros(weights.shape[1], dtype=bool)
-    seen[orthonormalize(gram, share * (scaled**2).sum(axis=0))[1]] = True
+    seen[orthonormalize(gram, share * np.vecdot(dual, weights.T))[1]] = True
     return seen
 
 

@@ -201,7 +201,7 @@ def _eliminate_multipliers(block: Block, moments: np.ndarray) -> Block:
     multipliers = np.delete(block.multipliers, moments)
     order = np.concatenate([np.arange(n), n + moments, n + multipliers])
     exchanged = slice(n, n + len(moments))
-    S = block.schur[np.ix_(order, order)]
+    S = block.schur.take(order, axis=0).take(order, axis=1)
     try:
         inverse = np.linalg.inv(S[exchanged, exchanged])
     except np.linalg.LinAlgError:

@@ -12,17 +12,17 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.support import memory, petsc
 from dolfinx_signlod.support.errors import FactorizationError
-from dolfinx_signlod.support.parallel import even_shares
+from dolfinx_signlod.support.parallel import even_shares, total
 from dolfinx_signlod.support.petsc import SCALAR
 
-#: Two of the orderings of MUMPS.
-_AMD = 0
+#: Two of the orderings of MUMPS. QAMD is the approximate minimum degree, made for long rows.
 _METIS = 5
+_QAMD = 6
 #: With this many entries in a row, as in 3D, nested dissection pays from few rows on.
 _WIDE = 500
 _FEWEST_WIDE_ROWS_FOR_METIS = 5_000
-#: Otherwise a better ordering than AMD costs more than it saves, up to this many rows.
-_MOST_ROWS_FOR_AMD = 50_000
+#: Otherwise a better ordering than QAMD costs more than it saves, up to this many rows.
+_MOST_ROWS_FOR_QAMD = 50_000
 #: Factors that leave this relative residual have failed. Sound ones are near round-off.
 _FAILED = 1e-6
 #: From this many entries on, the factorization is near the peak of a space's memory.
@@ -55,7 +55,7 @@ class CoarseSolver:
         A = petsc.sum_whole_matrices(comm, part, bounds)
         A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self._x, self._b = A.createVecs()
-        row_sizes = _largest_entries(A)  # before the factors take their memory
+        row_sizes = total(comm, _largest_entries(part))[bounds[comm.rank] : bounds[comm.rank + 1]]
         is_large = part.nnz > _MANY_ENTRIES
         defaults = petsc.direct(symmetric) | _ordering(A)
         if is_large:
@@ -108,12 +108,14 @@ def _ordering(A: PETSc.Mat) -> dict[str, int]:
     entries_a_row = A.getInfo()["nz_used"] / rows
     if entries_a_row > _WIDE and rows > _FEWEST_WIDE_ROWS_FOR_METIS:
         return {"mat_mumps_icntl_7": _METIS}
-    if rows < _MOST_ROWS_FOR_AMD:
-        return {"mat_mumps_icntl_7": _AMD}
+    if rows < _MOST_ROWS_FOR_QAMD:
+        return {"mat_mumps_icntl_7": _QAMD}
     return {}
 
 
-def _largest_entries(A: PETSc.Mat) -> np.ndarray:
-    """Return max_j |a_ij| for each of this rank's rows i."""
-    indptr, _, values = A.getValuesCSR()
-    return np.maximum.reduceat(np.abs(values), indptr[:-1])
+def _largest_entries(A: sp.csr_array) -> np.ndarray:
+    """Return max_j |a_ij| for each row i, which may be empty."""
+    largest = np.zeros(A.shape[0])
+    filled = np.flatnonzero(np.diff(A.indptr))
+    largest[filled] = np.maximum.reduceat(np.abs(A.data), A.indptr[filled])
+    return largest
