@@ -140,8 +140,8 @@ def ranks(options: argparse.Namespace) -> None:
     """The speed on 2 ranks, and the memory on each, divided by those on one rank."""
     for job in (DISCS | {"n": 1024}, LARGE_SPHERES):
         for solver in ("space", "solve"):
-            one = run(solver, job)
-            two = run(solver, job, ranks=2)
+            turns = [[run(solver, job, count, turn) for count in (1, 2)] for turn in (1, 2)]
+            one, two = (best_of(list(reports)) for reports in zip(*turns, strict=True))
             print(
                 f"  {job['medium']}, {solver}: speed {ratio(one, two)}, "
                 f"memory {ratio(two, one, 'memory')}; {agree(one, two, 1e-6)}"

@@ -135,9 +135,12 @@ def h1_norm(w: ufl.core.expr.Expr) -> float:
 
 lod_error = h1_norm(u_lod - u_h) / h1_norm(u_h)
 fem_error = h1_norm(u_fem - u_h) / h1_norm(u_h)
+highest = comm.allreduce(u_h.x.array.real.max(), MPI.MAX)
+lowest = comm.allreduce(u_fem.x.array.real.min(), MPI.MIN)
 if comm.rank == 0:
     print(f"Relative H1 error of LOD with H = 1/16 and m = 3: {lod_error:.2%}")
     print(f"Relative H1 error of plain finite elements with H = 1/16: {fem_error:.0%}")
+    print(f"They fall to {lowest:.2g}, where the fine solution rises to {highest:.2g}")
 
 # %% [markdown]
 # ## The picture
