@@ -110,18 +110,19 @@ def _read_interface(sigma: Coefficient) -> _Interface:
     """Average |σ| over each side around each vertex, with the cells' angles as weights."""
     fine = sigma.fine
     cell_nodes = fine.cell_nodes
-    own_sums = np.zeros((5, len(fine.x)))
+    sums = np.zeros((5, len(fine.x)))
     for corner, dofs in enumerate(fine.cell_corners.T):
         touching = np.flatnonzero(sigma.interface_dofs[dofs])
         for cells in np.array_split(touching, len(touching) // _CELLS_AT_A_TIME + 1):
             angles = half_angles(fine, cell_nodes.take(cells, axis=0), corner)
             at = dofs[cells]
-            for own_sum, term in zip(own_sums, _weighted(sigma, cells, angles), strict=True):
-                np.add.at(own_sum, at, term)
-    sums = np.array([fine.sum_over_ranks(column)[: fine.num_owned] for column in own_sums])
+            for column, term in zip(sums, _weighted(sigma, cells, angles), strict=True):
+                np.add.at(column, at, term)
+    for column in sums:
+        column[:] = fine.sum_over_ranks(column)
 
-    vertices = np.flatnonzero(sums[0])  # those with an angle in Ω₊, of the ones on Γ
-    plus, minus, plus_moduli, minus_moduli, losses = sums[:, vertices]
+    vertices = np.flatnonzero(sums[0, : fine.num_owned])  # those on Γ with an angle in Ω₊
+    plus, minus, plus_moduli, minus_moduli, losses = sums.take(vertices, axis=1)
     ratios = (minus_moduli / minus) / (plus_moduli / plus)
     lossless = losses < LOSSY * (plus_moduli + minus_moduli)
     contrasts = np.where(lossless, np.maximum(ratios, 1 / ratios), np.inf)

@@ -167,9 +167,10 @@ def read_coefficient(a: PiecewiseForm, fine: FineSpace) -> Coefficient:
         if not np.isfinite(sums).all():
             raise not_finite(fine.describe_cell(int(np.isfinite(sums).all(axis=1).argmin())))
     along_axes = sums[:, :dim]
-    along_oblique = sums[:, dim:]
-    deviations = np.abs(along_axes - along_oblique) > _ISOTROPIC * np.abs(along_oblique)
-    is_scalar = not mesh.comm.allreduce(int(deviations.any()))
+    along_oblique = sums[:, dim]
+    noise = _ISOTROPIC * np.abs(along_oblique)
+    deviates = any((np.abs(column - along_oblique) > noise).any() for column in along_axes.T)
+    is_scalar = not mesh.comm.allreduce(int(deviates))
     weights = 1 / (dim * fine.volumes)
     values = along_axes @ np.ones(dim, SCALAR) * weights
     moduli = np.abs(along_axes) @ np.ones(dim) * weights

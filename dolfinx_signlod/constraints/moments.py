@@ -71,10 +71,12 @@ def moment_lift(
     """
     own_cells = matrices.partition.own_cells
     keys = []
+    arrays = {id(block): block for block in blocks}
+    digests = {identity: ragged.digest(block) for identity, block in arrays.items()}
     distinct: dict[bytes, np.ndarray] = {}
     for cell, block, coarse_dofs in zip(own_cells, blocks, columns, strict=True):
         first_own = int(coarse_dofs.searchsorted(rows.indptr[cell]))
-        keys.append(ragged.digest(block, first_own.to_bytes(4)))
+        keys.append(ragged.digest(digests[id(block)], first_own.to_bytes(4)))
         distinct.setdefault(keys[-1], block)
 
     cells = np.repeat(own_cells, [len(coarse_dofs) for coarse_dofs in columns])
@@ -167,14 +169,20 @@ def _average_offers(
     entries = np.repeat(np.arange(layout.size), np.diff(offers.indptr))
     values = offers.data / sums_of_weights[entries]
 
+    known: dict[bytes, np.ndarray] = {}
     blocks = []
     columns = []
     for cell, (start, end) in zip(own_cells, pairwise(layout.offsets), strict=True):
         span = slice(offers.indptr[start], offers.indptr[end])
         coarse_dofs = np.union1d(offers.indices[span], ragged.row(rows, cell))
-        block = np.zeros((end - start, len(coarse_dofs)))
-        block[entries[span] - start, coarse_dofs.searchsorted(offers.indices[span])] = values[span]
-        blocks.append(block)
+        shape = np.array([end - start, len(coarse_dofs)])
+        i = entries[span] - start
+        j = coarse_dofs.searchsorted(offers.indices[span])
+        key = ragged.digest(shape, i * shape[1] + j, values[span])
+        if key not in known:
+            known[key] = np.zeros(shape)
+            known[key][i, j] = values[span]
+        blocks.append(known[key])
         columns.append(coarse_dofs)
     return blocks, columns
 

@@ -186,7 +186,10 @@ class FineSpace:
 
     def sum_over_ranks(self, values: np.ndarray) -> np.ndarray:
         """Add up each rank's values at its local dofs. Ghosts get the sum too. Collective."""
-        sums = dolfinx.la.vector(self.V.dofmap.index_map, dtype=np.result_type(values, float))
+        dtype = np.result_type(values, float)
+        if self.comm.size == 1:
+            return values.astype(dtype)
+        sums = dolfinx.la.vector(self.V.dofmap.index_map, dtype=dtype)
         sums.array[:] = values
         sums.scatter_reverse(dolfinx.la.InsertMode.add)
         sums.scatter_forward()
