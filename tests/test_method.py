@@ -105,6 +105,7 @@ def test_ideal_method_finds_the_interpolated_fine_solution(problem):
 def test_every_solver_path_gives_the_same(problem, monkeypatch):
     expected = problem.space(layers=2, interpolation="oswald").solve(problem.L).u
     monkeypatch.setattr(rounds, "ROUND_SIZE", 100)
+    monkeypatch.setattr(rounds, "_LARGER_IN_PARALLEL", 1)
     monkeypatch.setattr(banded, "_solve_banded", lambda csr, inner, *rest: len(inner) == 0)
     for options in ({"pc_type": "lu"}, {"mat_mumps_icntl_7": 0}):
         space = problem.space(layers=2, interpolation="oswald", petsc_options=options)

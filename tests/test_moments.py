@@ -124,6 +124,7 @@ def test_engines_and_ranks_agree(case, monkeypatch):
     alone = build(name, MPI.COMM_SELF)[0]
     expected = alone.space(engine="submesh", **options).solve(alone.L)
     monkeypatch.setattr(rounds, "ROUND_SIZE", 150)
+    monkeypatch.setattr(rounds, "_LARGER_IN_PARALLEL", 1)
     solution = problem.space(**options).solve(problem.L)
     assert distance(solution.u, expected.u) < 1e-9
     assert distance(solution.u_coarse, expected.u_coarse) < 1e-9

@@ -15,6 +15,9 @@ from dolfinx_signlod.support import ragged
 
 #: A rank takes in about this many fine cells at a time, so that a round's arrays stay in the cache.
 ROUND_SIZE = 25_000
+#: On several ranks a round is this many times larger. A small one may lie on one rank alone, and
+#: leave the others waiting.
+_LARGER_IN_PARALLEL = 8
 #: A larger mesh gets larger rounds and not more, since each has a cost that grows with the mesh.
 _MOST_ROUNDS = 50
 
@@ -65,6 +68,7 @@ def _round_of_each_cell(partition: Partition, wanted: np.ndarray) -> np.ndarray:
     before = ragged.offsets((partition.children * wanted)[order])[:-1]
     before_owner = before[np.searchsorted(owners, owners)]
     before -= before_owner
+    size = ROUND_SIZE if partition.comm.size == 1 else _LARGER_IN_PARALLEL * ROUND_SIZE
     round_of = np.empty(len(order), dtype=np.int64)
-    round_of[order] = before // max(ROUND_SIZE, before.max() // _MOST_ROUNDS + 1)
+    round_of[order] = before // max(size, before.max() // _MOST_ROUNDS + 1)
     return round_of
