@@ -311,7 +311,7 @@ if COMPLEX:
             assert h1_error(u, u_h) < 0.1
             assert energy(problem, u).imag == pytest.approx(energy(problem, u_h).imag, rel=0.1)
 
-    def test_a_power_that_is_wrong_is_warned_of_however_small_the_loss():
+    def test_a_power_that_is_wrong_is_warned_of_at_a_small_loss():
         problem = diffusion(box(12), box(96), disc(14 - 1e-6j))
         with pytest.warns(signlod.AccuracyWarning, match="dissipated power"):
             problem.space(interpolation="oswald")

@@ -33,6 +33,8 @@ _SOUGHT_REDUCTION = 1 / 8
 _TRUSTED_REDUCTION = 1 / 2
 #: Keeps D bounded on the interface, where the two signs cancel in the diagonal of A.
 _DAMPING = 0.1
+#: A power below this share of the energy may be the round-off of a form without loss.
+_LEAST_LOSS = 1e-11
 
 
 @phase("check")
@@ -83,11 +85,15 @@ def estimate_error(
 
 
 def _dissipated_power(matrices: CellMatrices, u: np.ndarray) -> float:
-    """Return Σ_K |Im a_K(u, u)|, in which a gain does not cancel a loss; 0 unless A = Aᵀ."""
+    """Return Σ_K |Im a_K(u, u)|, in which a gain does not cancel a loss.
+
+    It is 0 if there is no loss, or if A differs from Aᵀ, so that the energy does not tell it.
+    """
     if not (matrices.symmetric and np.iscomplexobj(u)):
         return 0.0
-    of_cells = matrices.layout.sum_per_cell((u.conj() * matrices.A.apply(u)).imag)
-    return matrices.comm.allreduce(float(np.abs(of_cells).sum()))
+    of_cells = matrices.layout.sum_per_cell(u.conj() * matrices.A.apply(u))
+    power, energy = total(matrices.comm, np.abs([of_cells.imag, of_cells]).sum(axis=1))
+    return float(power) if power > _LEAST_LOSS * energy else 0.0
 
 
 def _minimize_residual(
