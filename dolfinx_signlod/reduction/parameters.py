@@ -94,8 +94,9 @@ def read_parameters(
                 )
             if constant not in in_forms:
                 raise SignLODError(
-                    f"The Constant that is the {name} is in neither a nor L, so its values would "
-                    "change nothing. Write the forms with this very Constant, or leave it out."
+                    f"The Constant that is the {name} is in neither a nor L. Write the forms "
+                    "with this very Constant, or leave it out. To vary Dirichlet data alone, move "
+                    "them into L, or call LODSpace.solve for each value."
                 )
             checked[constant] = _checked_values(constant, given, name)
         lengths = [len(array) for array in checked.values()]
