@@ -24,6 +24,7 @@ from ufl import ds, dx, grad, inner
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod.reduction import affine, functionals, greedy, solving
+from dolfinx_signlod.solving import fine_solver
 
 COUNT = 40
 LOSS = 0.4j if COMPLEX else 0
@@ -189,6 +190,24 @@ def test_a_quasistatic_spectrum_takes_one_factorization(domain, degree, monkeypa
 def test_without_room_for_factors(multigrid_only, reduced_only):  # noqa: F811
     m = Medium(box(8, "hexahedron"))
     check(m, m.sweep())
+
+
+def test_a_large_problem_in_3d_is_factorized_only_for_many_values(monkeypatch):
+    monkeypatch.setattr(fine_solver, "_DOFS_PER_STEP", 1)
+    factorized, direct = [], fine_solver.DirectSolver.__init__
+    monkeypatch.setattr(
+        fine_solver.DirectSolver, "__init__", lambda *a: factorized.append(1) or direct(*a)
+    )
+    m = Medium(box(8, "hexahedron"))
+    m.values[m.eps] = METAL[[0, 10]]
+    few = m.sweep(rtol=1e-6)
+    assert not factorized
+    for i in (0, 1):
+        m.set(i)
+        assert h1_error(few.u(i), m.problem.fine_solution()) < 1e-5
+    m.values[m.eps] = METAL
+    m.sweep()
+    assert len(factorized) == 1
 
 
 def test_a_smooth_form_is_not_assembled_for_every_value(monkeypatch, reduced_only):

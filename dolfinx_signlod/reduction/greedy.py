@@ -101,7 +101,11 @@ class Greedy:
             factorized.add(worst)
             matrices = WholeMatrices(problem.fine, self._system.matrix(worst), energy.copy())
             system = matrices.into_system(problem.fixed, mean_zero)
-            solver = solver.succeeded_by(system) if solver else FineSolver(system, many_loads=True)
+            solves = len(self._pending)  # without factors, each value may need a solve of its own
+            if solver is None:
+                solver = FineSolver(system, solves=solves)
+            else:
+                solver = solver.succeeded_by(system, solves)
             PETSc.garbage_cleanup(problem.fine.comm)  # free the matrices of the last one
             try:
                 self._enrich_around(worst, solver, on_vector)

@@ -32,28 +32,27 @@ _MOST_ROUNDS = 6
 class FineSolver:
     """Solves one system for any number of loads. All methods are collective."""
 
-    def __init__(
-        self, system: FineSystem, lod: Solve | None = None, many_loads: bool = False
-    ) -> None:
+    def __init__(self, system: FineSystem, lod: Solve | None = None, solves: int = 1) -> None:
         """Choose the order of the routes. None is set up before it is needed.
 
         Args:
             system: The fine system.
             lod: The solve of an LOD space, for the preconditioner of `MultigridSolver`.
-            many_loads: Whether many loads will follow, so that factors come first if they fit.
+            solves: How many Krylov solves the factors would replace. These share the time that
+                the factorization would take.
         """
         self.system = system
         self._lod = lod
         self._most_steps = _MOST_STEPS
         self._routes = ["multigrid", "direct"]
         if factorization.fits(system):
-            steps_in_its_time = _steps_in_time_of_factorization(system)
-            if many_loads or steps_in_its_time < _FEWEST_STEPS:
+            steps_per_solve = _steps_in_time_of_factorization(system) // solves
+            if steps_per_solve < _FEWEST_STEPS:
                 self._routes.reverse()
                 if substructures.suits(system):
                     self._routes.insert(0, "substructures")
             else:
-                self._most_steps = min(steps_in_its_time, _MOST_STEPS)
+                self._most_steps = min(steps_per_solve, _MOST_STEPS)
         self._solvers: dict[str, _Solver] = {}
 
     @property
@@ -61,14 +60,14 @@ class FineSolver:
         """Whether a further load costs a back-substitution only."""
         return self._routes[0] != "multigrid"
 
-    def succeeded_by(self, system: FineSystem) -> "FineSolver":
-        """Return a solver for many loads of a system with the same pattern. This one is used up.
+    def succeeded_by(self, system: FineSystem, solves: int) -> "FineSolver":
+        """Return a solver for a system with the same pattern. This one is used up.
 
         If it has factors, the new one takes over their analysis.
         """
         route = self._routes[0]
         solver = self._solvers.get(route)
-        successor = FineSolver(system, many_loads=True)
+        successor = FineSolver(system, solves=solves)
         is_alike = system.is_symmetric == self.system.is_symmetric
         if is_alike and not isinstance(solver, MultigridSolver | None):
             with suppress(SignLODError):  # then the successor starts afresh
