@@ -174,7 +174,7 @@ def study(problem: Problem, options: argparse.Namespace) -> None:
                     layers=layers,
                     interpolation=options.interpolation,
                     symmetrization=problem.symmetrization if options.symmetric else None,
-                    progress=not options.brief,
+                    progress=False if options.brief else None,
                 )
                 solution = space.solve(L)
             macro = plain.on_fine(solution.u_coarse.x.petsc_vec)
