@@ -16,10 +16,10 @@ from dolfinx_signlod.kernels.blas import gemm
 from dolfinx_signlod.kernels.compilation import kernel, pointer, subroutine
 from dolfinx_signlod.kernels.dissection import Dissection
 
-#: The most rows in a panel.
-_PANEL = 32
+#: The most rows in a panel. Its inverse is no work for BLAS, so a wider one is slower.
+_PANEL = 16
 #: The rows of F₂₂ that one product updates. Going by strips skips most of the lower half.
-_STRIP = 48
+_STRIP = 24
 
 
 @subroutine
