@@ -1,7 +1,7 @@
 # Each target first finds or creates an environment; see scripts/with-environment.
 RUN = bash scripts/with-environment
 
-.PHONY: demo complex docs pictures test test-ranks test-complex test-lossy test-install lint benchmark
+.PHONY: demo complex docs pictures test test-slow test-ranks test-complex test-lossy test-install lint benchmark
 
 demo:
 	@$(RUN) mpirun -n 2 python demos/demo_flat_interface.py --brief
@@ -23,7 +23,11 @@ pictures:
 # The tests of one process run two at a time, and then those that start mpirun one by one.
 test:
 	$(RUN) python -m pytest -n 2 --dist worksteal -m "not both_cores"
-	$(RUN) python -m pytest -m "both_cores and not thorough"
+	$(RUN) python -m pytest -m "both_cores and not thorough and not slow"
+
+# The sample on 3 ranks, the tutorials on 2, and the short test for leaks.
+test-slow:
+	$(RUN) python -m pytest -m slow
 
 # All collective tests again on 2 ranks, the reference values on 3, and the long tests for leaks.
 test-ranks:

@@ -165,7 +165,7 @@ def copy_alone(name, parent):
     ("ranks", "flags"),
     [
         pytest.param(1, FLAGS | SMALL_BALL, id="1 rank"),
-        pytest.param(2, FLAGS, id="2 ranks", marks=pytest.mark.both_cores),
+        pytest.param(2, FLAGS, id="2 ranks", marks=[pytest.mark.both_cores, pytest.mark.slow]),
     ],
 )
 def test_tutorials_run_alone(tmp_path, ranks, flags):

@@ -40,6 +40,7 @@ def test_interrupt_during_rtol_leaves_the_space_whole(coarse_n):
     assert distance(space.solve(problem.L, rtol=1e-10).u, expected) < 1e-12
 
 
+@pytest.mark.slow
 def test_new_meshes_leak_nothing():
     output = launch(2, ROOT / "benchmarks" / "leaks.py", "--meshes", 60)[1]
     communicators, megabytes = map(float, re.findall(r"lost: (\S+) comm.*, (\S+) MB", output)[0])

@@ -11,14 +11,16 @@ COLLECTIVE = "reference method errors forms patches analysis accuracy update sto
 COLLECTIVE += " moments loads inputs solve periodic sweep copies"
 
 
-def test_a_sample_on_two_and_three_ranks():
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_sample_on_several_ranks(ranks):
     files = [f"tests/test_{name}.py" for name in ("moments", "inputs", "loads", "reference")]
     files += ["tests/test_periodic.py", "tests/test_sweep.py", "tests/test_substructures.py"]
     agree = "(ranks_agree and (scattered or graded or two-parts))"
     agree += " or (space_on_every and scattered) or cell_problems_have or test_substructures"
     others = "(saved and hole) or any_order or ghosts or combinations or each_part"
-    for ranks, chosen in [(2, f"{agree} or {others} or (triangles and condensed)"), (3, agree)]:
-        assert launch(ranks, *PYTEST, *files, "-k", chosen)[1].count(" passed") == ranks
+    chosen = f"{agree} or {others} or (triangles and condensed)" if ranks == 2 else agree
+    output = launch(ranks, *PYTEST, *files, "-k", chosen, seconds=400)[1]
+    assert output.count(" passed") == ranks
 
 
 @pytest.mark.thorough
