@@ -19,7 +19,8 @@ def test_a_sample_on_several_ranks(ranks):
     agree += " or (space_on_every and scattered) or cell_problems_have or test_substructures"
     others = "(saved and hole) or any_order or ghosts or combinations or each_part"
     chosen = f"{agree} or {others} or (triangles and condensed)" if ranks == 2 else agree
-    output = launch(ranks, *PYTEST, *files, "-k", chosen, seconds=400)[1]
+    seconds = 240 if ranks == 2 else 400  # three ranks may have to share two cores
+    output = launch(ranks, *PYTEST, *files, "-k", chosen, seconds=seconds)[1]
     assert output.count(" passed") == ranks
 
 

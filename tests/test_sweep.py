@@ -194,10 +194,14 @@ def test_without_room_for_factors(multigrid_only, reduced_only):  # noqa: F811
 
 def test_a_large_problem_in_3d_is_factorized_only_for_many_values(monkeypatch):
     monkeypatch.setattr(fine_solver, "_DOFS_PER_STEP", 1)
-    factorized, direct = [], fine_solver.DirectSolver.__init__
-    monkeypatch.setattr(
-        fine_solver.DirectSolver, "__init__", lambda *a: factorized.append(1) or direct(*a)
-    )
+    factorized = []
+    factorize = fine_solver.DirectSolver.__init__
+
+    def record_and_factorize(solver, system):
+        factorized.append(system)
+        factorize(solver, system)
+
+    monkeypatch.setattr(fine_solver.DirectSolver, "__init__", record_and_factorize)
     m = Medium(box(8, "hexahedron"))
     m.values[m.eps] = METAL[[0, 10]]
     few = m.sweep(rtol=1e-6)
