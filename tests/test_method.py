@@ -120,6 +120,16 @@ def test_without_refinement_it_is_the_plain_fem(cell, engine):
     assert distance(solution.u, problem.fine_solution()) < 1e-10
 
 
+def test_a_residual_of_pure_round_off_passes_however_it_rounds():
+    """Each factor rounds in its own way. A few in a hundred leave a step of CG no direction."""
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        problem = diffusion(box(int(rng.integers(2, 4)), "quadrilateral"), 0)
+        problem.sigma.x.array[:] *= rng.uniform(0.5, 2)
+        solution = problem.space(layers=1).solve(problem.L)
+        assert distance(solution.u, problem.fine_solution()) < 1e-10
+
+
 @pytest.mark.parametrize("engine", ["condensed", "submesh"])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_fewer_coarse_cells_than_ranks(cell, engine):

@@ -151,7 +151,9 @@ class ResidualNorm:
         layout = self._matrices.layout
         y, squared_norm = self._coarse_part(f)
         z = self._lift.extend(y)
-        r = f - self._energy.apply(z)
+        # The entries of a shared dof may cancel. Unless they are evened out, their round-off can
+        # make ρ positive for a direction that is zero.
+        r = layout.sum(f - self._energy.apply(z)) / layout.multiplicity
         jacobi = ~layout.fixed / self.diagonal
         direction = np.zeros_like(r)
         rho = 1.0

@@ -13,6 +13,8 @@ import numpy as np
 from dolfinx_signlod.cells.cell import Cell
 from dolfinx_signlod.correctors.problem import Corrector, CorrectorProblem
 
+_ROUND_OFF = 1e-13
+
 
 def error_indicator(
     problem: CorrectorProblem, old: Corrector, cell: Cell, lift: np.ndarray
@@ -41,5 +43,8 @@ def error_indicator(
         by_block = zip(problem.blocks(), np.split(in_rows, unknowns.offsets[1:-1]), strict=True)
         products = np.concatenate([block.matrix(role) @ z for block, z in by_block])
         np.subtract.at(residual[role], unknowns.of_rows[live], products[live])
-    energy = np.vdot(lift, cell.matrix(cell.energy) @ lift)
+    energies = cell.matrix(cell.energy)
+    energy = np.vdot(lift, energies @ lift)
+    if not energy > _ROUND_OFF * energies.diagonal().sum():  # the lift is a constant
+        return np.inf
     return float(np.linalg.norm(residual * problem.scaling()[:, None]) / energy**0.5)
