@@ -39,9 +39,9 @@ test-complex:
 
 # The tests that have complex data, on that build.
 test-lossy:
-	SCALAR=complex $(RUN) python -m pytest -n 2 --dist worksteal \
-		$(foreach name,sweep periodic forms solve loads accuracy,tests/test_$(name).py)
-	SCALAR=complex $(RUN) python -m pytest tests/test_photonics.py
+	SCALAR=complex $(RUN) python -m pytest -n 2 --dist worksteal tests/equation tests/fine tests/sweep \
+		$(foreach name,forms loads accuracy,tests/lod/test_$(name).py)
+	SCALAR=complex $(RUN) python -m pytest tests/demos/test_photonics.py
 
 # Installs a wheel and a git URL of the last commit into new environments.
 test-install:

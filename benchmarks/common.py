@@ -17,8 +17,8 @@ from dolfinx.common import timing
 from dolfinx.fem.petsc import LinearProblem
 from scipy.spatial import Delaunay
 
+from dolfinx_signlod.base.reporting import PREFIX
 from dolfinx_signlod.problems import Problem
-from dolfinx_signlod.support.timing import PREFIX
 
 COMM = MPI.COMM_WORLD
 #: The package's timers. "interiors" is a part of "condensation".

@@ -37,8 +37,8 @@ from peak import peak_memory
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod import problems
-from dolfinx_signlod.cells import assembly, layout
-from dolfinx_signlod.support import parallel
+from dolfinx_signlod.base import parallel
+from dolfinx_signlod.lod.cells import assembly, layout
 
 type Job = dict[str, Any]
 

@@ -14,8 +14,8 @@ import numpy as np
 from common import create_mesh
 from dolfinx import geometry, mesh
 
-from dolfinx_signlod.kernels.location import locate
-from dolfinx_signlod.meshes.coarse import gather_coarse_mesh
+from dolfinx_signlod.lod.kernels.location import locate
+from dolfinx_signlod.lod.partition.coarse_mesh import gather_coarse_mesh
 
 
 def cpu_time(function: Callable[[], object]) -> float:

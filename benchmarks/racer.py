@@ -28,8 +28,8 @@ from dolfinx.fem.petsc import LinearProblem, assemble_vector, set_bc
 from peak import peak_memory
 
 import dolfinx_signlod as signlod
-from dolfinx_signlod.correctors import condensed
-from dolfinx_signlod.kernels import banded
+from dolfinx_signlod.lod.correctors import condensed
+from dolfinx_signlod.lod.kernels import interiors
 
 SEED = 2026
 #: The size of each medium for the first solve, which only loads the kernels.
@@ -104,9 +104,9 @@ def use_library(name: str | None) -> None:
         case "MUMPS":
             condensed._MOST_DENSE_UNKNOWNS = 0
         case "LAPACK":
-            banded._solve_banded = solve_with_lapack
+            interiors._solve_banded = solve_with_lapack
         case "SuperLU":
-            banded._solve_banded = lambda *arguments: False
+            interiors._solve_banded = lambda *arguments: False
 
 
 def measure(job: dict[str, Any]) -> dict[str, Any]:

@@ -1,20 +1,25 @@
 """Localized Orthogonal Decomposition for sign-changing coefficients, on DOLFINx.
 
-Replace `LinearProblem` with `solve(a, L, bcs=[bc])` for one load, with
-`LODSpace(a, bcs=[bc]).solve(L)` for many, and with `Sweep(a, L, {eps: values})` for a spectrum.
+Three calls take the place of `LinearProblem`, and each has a folder:
+
+    fine/     `solve(a, L, bcs=[bc])`, for one load
+    lod/      `LODSpace(a, bcs=[bc]).solve(L)`, for many loads
+    sweep/    `Sweep(a, L, {eps: values})`, for a spectrum
+
+They read the user's problem with `equation/`, and stand on `base/`. The paper's tools and
+experiments are in `analysis/` and `problems.py`.
 """
 
-from dolfinx_signlod import _requirements  # noqa: F401
-from dolfinx_signlod.constraints.interpolation import CoarseCell
-from dolfinx_signlod.meshes.refinement import refine
-from dolfinx_signlod.meshes.tags import transfer_tags
-from dolfinx_signlod.one_load import solve
-from dolfinx_signlod.patch import Patch
-from dolfinx_signlod.solution import Solution
-from dolfinx_signlod.space import LODSpace
-from dolfinx_signlod.support.errors import AccuracyWarning, SignLODError
+from dolfinx_signlod.base import requirements as _requirements  # noqa: F401
+from dolfinx_signlod.base.errors import AccuracyWarning, SignLODError
+from dolfinx_signlod.fine.one_load import solve
+from dolfinx_signlod.lod.constraints.vertices import CoarseCell
+from dolfinx_signlod.lod.online import Solution
+from dolfinx_signlod.lod.partition.patches import Patch
+from dolfinx_signlod.lod.partition.refinement import refine, transfer_tags
+from dolfinx_signlod.lod.space import LODSpace
+from dolfinx_signlod.lod.symmetry.maps import PolygonalInclusion, Reflection, SphericalInclusion
 from dolfinx_signlod.sweep import Sweep
-from dolfinx_signlod.symmetry.maps import PolygonalInclusion, Reflection, SphericalInclusion
 
 __version__ = "0.1.0"
 

@@ -17,7 +17,7 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
-from dolfinx_signlod.symmetry.maps import (
+from dolfinx_signlod.lod.symmetry.maps import (
     PointMap,
     PolygonalInclusion,
     Reflection,

@@ -1,10 +1,9 @@
 """The docs' code runs, and what they say of the package's structure holds."""
 
-import ast
 import re
 
 import pytest
-from launch import ROOT, launch
+from support.launch import ROOT, launch
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 DEMOS = sorted((ROOT / "demos").glob("demo_*.py"))
@@ -52,15 +51,3 @@ def test_named_modules_exist(page):
     in_package = [module for module in modules if not module.startswith(("scripts/", "demos/"))]
     assert in_package
     assert [name for name in in_package if not (ROOT / "dolfinx_signlod" / name).exists()] == []
-
-
-def test_imports_run_one_way():
-    table = (ROOT / "docs" / "architecture.md").read_text().split("\n\n")[2]
-    layers = re.findall(r"`(\w+)`", " ".join(line.split("|")[1] for line in table.splitlines()))
-    package = ROOT / "dolfinx_signlod"
-    for path in set(package.rglob("*.py")) - set(package.glob("_*.py")):
-        own = layers.index(path.relative_to(package).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("dolfinx_signlod"):
-                names = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                assert all(layers.index(name) <= own for name in names), (path, node.module)

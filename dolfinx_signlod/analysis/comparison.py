@@ -10,11 +10,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from dolfinx_signlod.meshes.coarse import gather_coarse_mesh
-from dolfinx_signlod.meshes.fine import FineSpace
-from dolfinx_signlod.meshes.nesting import nested_partition
-from dolfinx_signlod.support.errors import SignLODError
-from dolfinx_signlod.support.petsc import sum_matrices
+from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.base.petsc import sum_matrices
+from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.lod.partition.coarse_mesh import gather_coarse_mesh
+from dolfinx_signlod.lod.partition.partition import nested_partition
 
 
 def prolongation(V: fem.FunctionSpace, coarse_mesh: Mesh) -> PETSc.Mat:

@@ -7,12 +7,12 @@ with γ < 1. Near a resonance γ is close to 1, and these functions make that vi
 import numpy as np
 from dolfinx.fem import Function
 
-from dolfinx_signlod.correctors.basis import CorrectedBasis
-from dolfinx_signlod.correctors.sources import correct_function
-from dolfinx_signlod.patch import Patch
-from dolfinx_signlod.space import LODSpace
-from dolfinx_signlod.support import ragged
-from dolfinx_signlod.support.parallel import total
+from dolfinx_signlod.base import ragged
+from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
+from dolfinx_signlod.lod.correctors.sources import correct_function
+from dolfinx_signlod.lod.partition.patches import Patch
+from dolfinx_signlod.lod.space import LODSpace
 
 
 def _by_cell(basis: CorrectedBasis, cell: int) -> list[np.ndarray]:

@@ -14,8 +14,8 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import splu
 from slepc4py import SLEPc
 
-from dolfinx_signlod.support.errors import SignLODError
-from dolfinx_signlod.support.petsc import SCALAR, serial_matrix
+from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.base.petsc import SCALAR, serial_matrix
 
 type Operator = Callable[[np.ndarray], np.ndarray]
 

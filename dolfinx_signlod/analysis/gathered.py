@@ -15,14 +15,13 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_signlod import construction
-from dolfinx_signlod.cells import forms
-from dolfinx_signlod.constraints.constraints import Constraints
-from dolfinx_signlod.fine_problem import read_problem
-from dolfinx_signlod.meshes import geometry
-from dolfinx_signlod.request import Request
-from dolfinx_signlod.support import ragged
-from dolfinx_signlod.support.errors import SignLODError
+from dolfinx_signlod.base import ragged
+from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.equation import forms, geometry
+from dolfinx_signlod.equation.reader import read_problem
+from dolfinx_signlod.lod import construction
+from dolfinx_signlod.lod.constraints.constraints import Constraints
+from dolfinx_signlod.lod.request import Request
 
 
 class GatheredProblem:

@@ -19,10 +19,10 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_signlod.analysis import eigen
 from dolfinx_signlod.analysis.gathered import GatheredProblem
-from dolfinx_signlod.meshes.coarse import gather_coarse_mesh
-from dolfinx_signlod.support.errors import SignLODError
-from dolfinx_signlod.symmetry.maps import PointMap, cutoff
-from dolfinx_signlod.symmetry.mirror import check_symmetrization, find_point_map, images
+from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.lod.partition.coarse_mesh import gather_coarse_mesh
+from dolfinx_signlod.lod.symmetry.maps import PointMap, cutoff
+from dolfinx_signlod.lod.symmetry.mirror import check_symmetrization, find_point_map, images
 
 #: T-conformity is tested at this many random points of each fine cell, to this tolerance.
 _POINTS_PER_CELL = 4

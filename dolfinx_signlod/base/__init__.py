@@ -1,0 +1,1 @@
+"""What all calls stand on: errors, MPI, PETSc, memory, compilation and DOLFINx's internals."""

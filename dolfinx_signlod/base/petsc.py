@@ -1,0 +1,162 @@
+"""PETSc's matrices and solvers, made from NumPy and SciPy arrays.
+
+The solvers turn a failure into an error with a remedy, and leave no options behind in PETSc's
+global database. The last part moves rows and entries of distributed objects between ranks.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfinx_signlod.base.parallel import deliver, exchange
+
+type Product = Callable[[np.ndarray], np.ndarray]
+
+SCALAR = np.dtype(PETSc.ScalarType)
+INDEX = np.dtype(PETSc.IntType)
+
+
+def dense_view(array: np.ndarray) -> PETSc.Mat:
+    """Return the transpose of an array as a PETSc matrix that shares its memory."""
+    return PETSc.Mat().createDense(array.T.shape, array=array.T, comm=MPI.COMM_SELF)
+
+
+def serial_matrix(A: sp.csr_array) -> PETSc.Mat:
+    """Copy a SciPy matrix to PETSc, on this rank alone."""
+    A.sort_indices()
+    return PETSc.Mat().createAIJ(A.shape, csr=_csr(A), comm=MPI.COMM_SELF)
+
+
+def matrix_view(A: sp.csr_array, comm: MPI.Intracomm) -> PETSc.Mat:
+    """Return a SciPy matrix as a PETSc matrix that shares its memory. `comm` has one rank."""
+    A.sum_duplicates()
+    return PETSc.Mat().createAIJWithArrays(A.shape, _csr(A), comm=comm)
+
+
+def _csr(A: sp.csr_array) -> tuple[np.ndarray, ...]:
+    """Return the arrays of a matrix in PETSc's types, without a copy where they have them."""
+    return (
+        A.indptr.astype(INDEX, copy=False),
+        A.indices.astype(INDEX, copy=False),
+        A.data.astype(SCALAR, copy=False),
+    )
+
+
+def sum_matrices(
+    comm: MPI.Intracomm, part: sp.coo_array, rows: int, columns: int | None = None
+) -> PETSc.Mat:
+    """Add up each rank's `part`, in global indices, to a distributed matrix.
+
+    Args:
+        comm: The ranks.
+        part: This rank's entries, in a matrix of the global shape.
+        rows: The number of rows that this rank gets.
+        columns: The local size of the vectors that the matrix multiplies; by default `rows`.
+    """
+    starts = np.cumsum([0, *comm.allgather(rows)])
+    triplets = [part.data, part.row, part.col]
+    if comm.size > 1:
+        triplets = deliver(comm, np.searchsorted(starts, part.row, side="right") - 1, triplets)
+    values, i, j = triplets
+    own = sp.csr_array((values, (i - starts[comm.rank], j)), shape=(rows, part.shape[1]))
+    row_sizes = rows, part.shape[0]
+    column_sizes = rows if columns is None else columns, part.shape[1]
+    return PETSc.Mat().createAIJ((row_sizes, column_sizes), csr=_csr(own), comm=comm)
+
+
+def sum_whole_matrices(comm: MPI.Intracomm, part: sp.csr_array, bounds: np.ndarray) -> PETSc.Mat:
+    """Add up each rank's square matrix. Rank r gets the rows `bounds[r]` to `bounds[r + 1]`.
+
+    On one rank the result shares the memory of `part`.
+    """
+    if comm.size == 1:
+        return matrix_view(part, comm)
+    slices = ((rank, part[bounds[rank] : bounds[rank + 1]]) for rank in range(comm.size))
+    own = reduce(operator.add, exchange(comm, slices))
+    own.sum_duplicates()
+    return PETSc.Mat().createAIJ((own.shape, own.shape), csr=_csr(own), comm=comm)
+
+
+def own_rows(A: PETSc.Mat) -> sp.csr_array:
+    """Return this rank's rows of a matrix."""
+    return sp.csr_array(A.getValuesCSR()[::-1], shape=(A.local_size[0], A.size[1]))
+
+
+def fetch_rows(A: PETSc.Mat, rows: np.ndarray) -> sp.csr_array:
+    """Return any rows of a distributed matrix. Collective."""
+    distinct, position = np.unique(rows, return_inverse=True)
+    wanted = PETSc.IS().createGeneral(distinct.astype(INDEX), comm=MPI.COMM_SELF)
+    all_columns = PETSc.IS().createStride(A.size[1], 0, 1, comm=MPI.COMM_SELF)
+    own = A.createSubMatrices(wanted, all_columns)[0]
+    return own_rows(own)[position]
+
+
+class Gather:
+    """Picks any entries of a distributed array, by their global indices. Collective."""
+
+    def __init__(self, comm: MPI.Intracomm, owned: int, indices: np.ndarray) -> None:
+        """Plan to pick `indices` from an array of which this rank owns `owned` entries."""
+        self._whole = PETSc.Vec().createMPI((owned, None), comm=comm)
+        self._picked = PETSc.Vec().createSeq(len(indices), comm=MPI.COMM_SELF)
+        chosen = PETSc.IS().createGeneral(indices, comm=MPI.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self._whole, chosen, self._picked, None)
+
+    def _run(
+        self, values: np.ndarray, source: PETSc.Vec, target: PETSc.Vec, back: bool
+    ) -> np.ndarray:
+        """Scatter `values` with the two vectors as views, so that nothing is copied."""
+        values = np.require(values, SCALAR, ["C", "W"])
+        result = np.zeros(target.local_size, SCALAR)
+        source.resetArray()  # in case the last call was interrupted
+        target.resetArray()
+        source.placeArray(values)
+        target.placeArray(result)
+        self._scatter.scatter(source, target, addv=back, mode="reverse" if back else "forward")
+        source.resetArray()
+        target.resetArray()
+        return result
+
+    def take(self, owned: np.ndarray) -> np.ndarray:
+        """Return the picked entries, given this rank's part of the array."""
+        return self._run(owned, self._whole, self._picked, back=False)
+
+    def add_back(self, picked: np.ndarray) -> np.ndarray:
+        """Add up values for the picked entries, and return this rank's part of the array."""
+        return self._run(picked, self._picked, self._whole, back=True)
+
+
+def multiply(matrix: PETSc.Mat, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """Multiply values at the owned dofs by a square matrix, or by its transpose. Collective."""
+    given, product = matrix.createVecs()
+    given.array[:] = x
+    (matrix.multTranspose if transpose else matrix.mult)(given, product)
+    result = product.array_r.copy()
+    given.destroy()
+    product.destroy()
+    return result
+
+
+def multiply_into(result: np.ndarray, A: PETSc.Mat, v: np.ndarray, adjoint: bool = False) -> None:
+    """Write A v, or Aᴴ v, into an array. New memory costs more than the product. Collective."""
+    sizes = A.sizes[0]
+    given = PETSc.Vec().createWithArray(v, sizes, comm=A.comm)
+    product = PETSc.Vec().createWithArray(result, sizes, comm=A.comm)
+    (A.multHermitian if adjoint else A.mult)(given, product)
+    given.destroy()
+    product.destroy()
+
+
+def equals_transpose(
+    times_A: Product, times_AT: Product, probe: np.ndarray, round_off: np.ndarray
+) -> bool:
+    """Tell whether |A p - Aᵀ p| stays within `round_off` in each of this rank's rows.
+
+    One random vector p shows any asymmetry almost surely, and Aᵀ need not be formed.
+    """
+    return bool((np.abs(times_A(probe) - times_AT(probe)) <= round_off).all())

@@ -1,0 +1,194 @@
+"""The Schur complement that MUMPS can leave instead of eliminating some unknowns.
+
+PETSc offers it, but petsc4py does not. So its C functions are called with ctypes.
+"""
+
+import ctypes
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_signlod.base.errors import FactorizationError, SignLODError
+from dolfinx_signlod.base.petsc import (
+    INDEX,
+    SCALAR,
+    dense_view,
+)
+
+type Options = Mapping[str, Any]
+type Prepare = Callable[[PETSc.KSP], None]
+
+#: MUMPS passes over dependent rows, such as redundant constraints, instead of stopping.
+SKIP_NULL_PIVOTS: Options = {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-13}
+#: For a second attempt: stricter pivoting, and room for the fill that it causes.
+CAREFUL: Options = {"mat_mumps_cntl_1": 0.3, "mat_mumps_icntl_14": 2000}
+
+#: ICNTL(14) of MUMPS is the work space that it adds to its own estimate, in percent. These are the
+#: values for the attempts after it has run out.
+_MORE_ROOM = (1000, 10_000)
+#: For how many different numbers of loads `ManyLoads` keeps its arrays.
+_MOST_BUFFERS = 8
+_PREFIX = "dolfinx_signlod_"
+# Values of INFOG(1), from the users' guide of MUMPS.
+_MUMPS_NEEDS_MORE_ROOM = (-8, -9, -11, -14, -17, -20)
+_MUMPS_HAS_NO_MEMORY = (-5, -7, -13, -19)
+_FOR_MEMORY = (
+    "Use fewer layers or more nodes, and raise the limit if petsc_options set mat_mumps_icntl_23."
+)
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    """Return petsc4py's extension module, through which the PETSc that it uses is found."""
+    return ctypes.CDLL(PETSc.__file__)
+
+
+def _call(name: str, *arguments: Any) -> None:
+    if code := getattr(_library(), name)(*arguments):
+        raise FactorizationError(f"PETSc's {name} failed with the code {code}.")
+
+
+def keep_unknowns(ksp: PETSc.KSP, kept: np.ndarray) -> None:
+    """Have a serial solver, which is not set up yet, leave some unknowns out of its factors."""
+    pc = ksp.getPC()
+    pc.setFactorSetUpSolverType()
+    indices = PETSc.IS().createGeneral(kept.astype(INDEX), comm=MPI.COMM_SELF)
+    factors = ctypes.c_void_p(pc.getFactorMatrix().handle)
+    _call("MatFactorSetSchurIS", factors, ctypes.c_void_p(indices.handle))
+
+
+def complement(ksp: PETSc.KSP, size: int) -> np.ndarray:
+    """Return the Schur complement on the `size` kept unknowns of a solver that is set up."""
+    factors = ctypes.c_void_p(ksp.getPC().getFactorMatrix().handle)
+    dense = ctypes.c_void_p()
+    entries = ctypes.c_void_p()
+    S = np.empty((size, size), SCALAR, order="F")
+    _call("MatFactorCreateSchurComplement", factors, ctypes.byref(dense), None)
+    _call("MatDenseGetArrayRead", dense, ctypes.byref(entries))
+    ctypes.memmove(S.ctypes.data, entries, S.nbytes)
+    _call("MatDenseRestoreArrayRead", dense, ctypes.byref(entries))
+    _call("MatDestroy", ctypes.byref(dense))
+    return S
+
+
+def direct(symmetric: bool) -> dict[str, Any]:
+    """Return the options of a pivoted LDLᵀ or LU factorization with MUMPS."""
+    return {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky" if symmetric else "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 100,
+    }
+
+
+@contextmanager
+def _in_database(options: Options) -> Iterator[None]:
+    """Put options into PETSc's database under the package's prefix, for the length of a block."""
+    database = PETSc.Options(_PREFIX)
+    try:
+        for name, value in options.items():
+            database[name] = value
+        yield
+    finally:
+        for name in options:
+            del database[name]
+
+
+def create_solver(
+    A: PETSc.Mat, options: Options, remedy: str = _FOR_MEMORY, prepare: Prepare | None = None
+) -> PETSc.KSP:
+    """Return a solver for `A` that is set up, and so has factorized it.
+
+    If pivoting has outgrown the work space that MUMPS had planned, it gets more. `remedy` ends
+    the error for too little memory. `prepare` gets the solver just before it is set up.
+    """
+    for relaxation in (None, *_MORE_ROOM):
+        more_room = {} if relaxation is None else {"mat_mumps_icntl_14": relaxation}
+        ksp = _set_up(A, {**options, **more_room}, prepare)
+        code = _mumps_error(ksp)
+        if code not in _MUMPS_NEEDS_MORE_ROOM + _MUMPS_HAS_NO_MEMORY:
+            return ksp
+        ksp.destroy()
+        if code in _MUMPS_HAS_NO_MEMORY:
+            break
+    raise SignLODError(
+        f"MUMPS ran out of memory (INFOG(1) = {code}) for a matrix of {A.size[0]} rows. {remedy}"
+    )
+
+
+def _set_up(A: PETSc.Mat, options: Options, prepare: Prepare | None) -> PETSc.KSP:
+    """Make one attempt. If MUMPS runs out of memory, the solver is returned with that error."""
+    ksp = PETSc.KSP().create(A.comm)
+    ksp.setOptionsPrefix(_PREFIX)
+    ksp.setOperators(A)
+    try:
+        with _in_database(options):
+            ksp.setFromOptions()
+            if prepare is not None:
+                prepare(ksp)
+            ksp.setUp()
+    except PETSc.Error as error:
+        if _mumps_error(ksp) in _MUMPS_NEEDS_MORE_ROOM + _MUMPS_HAS_NO_MEMORY:
+            return ksp
+        ksp.destroy()
+        raise FactorizationError(
+            f"PETSc could not set up the factorization or solver with {dict(options)}. Check "
+            f"petsc_options. PETSc said: {error}"
+        ) from error
+    return ksp
+
+
+def _mumps_error(ksp: PETSc.KSP) -> int:
+    """Return INFOG(1) of a solver's factorization, or 0 if MUMPS has made none."""
+    pc = ksp.getPC()
+    if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
+        return 0
+    try:
+        return pc.getFactorMatrix().getMumpsInfog(1)
+    except PETSc.Error:
+        return 0
+
+
+class ManyLoads:
+    """Solves of one size for several loads at once, on this rank alone."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._buffers: dict[int, tuple[np.ndarray, list[PETSc.Mat]]] = {}  # by number of loads
+
+    def solve(self, ksp: PETSc.KSP, B: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """Solve for loads by (column, unknown).
+
+        The result is NaN if the solver fails. The next call overwrites it.
+        """
+        if len(B) not in self._buffers:
+            if len(self._buffers) == _MOST_BUFFERS:
+                self._buffers.clear()
+            arrays = np.zeros((2, len(B), self._size), SCALAR)
+            self._buffers[len(B)] = arrays, [dense_view(array) for array in arrays]
+        arrays, matrices = self._buffers[len(B)]
+        loads, solutions = arrays
+        loads[:] = B
+        solve = ksp.matSolveTranspose if transpose else ksp.matSolve
+        try:
+            solve(*matrices)
+        except PETSc.Error:
+            solutions[:] = np.nan
+        return solutions
+
+
+def checked_options(options: object) -> dict[str, Any]:
+    """Return the user's `petsc_options` as a dictionary."""
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping) or not all(isinstance(name, str) for name in options):
+        raise SignLODError(
+            f"petsc_options must be a dictionary such as {{'pc_type': 'lu'}}, not {options!r}."
+        )
+    return {name.lstrip("-"): value for name, value in options.items()}

@@ -1,0 +1,104 @@
+"""The user's Dirichlet conditions, as arrays over the owned fine dofs.
+
+Which dofs are fixed shapes the space, and is read once. Their values are read at each solve, so a
+user can change them without an update.
+"""
+
+from collections.abc import Iterable
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.fem import DirichletBC, FunctionSpace
+
+from dolfinx_signlod.base import internals
+from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.forms import check_scalar_type, check_spaces
+from dolfinx_signlod.equation.geometry import describe_point
+
+#: The data at two periodic images may differ by this share of its largest value.
+_PERIODIC_TOLERANCE = 1e-6
+
+
+def checked_conditions(bcs: Iterable[DirichletBC] | None, V: FunctionSpace) -> list[DirichletBC]:
+    """Return the conditions as a list, and refuse any that is not on V. Collective."""
+    with on_all_ranks(V.mesh.comm):
+        if bcs is None:
+            bcs = []
+        given = list(bcs) if isinstance(bcs, Iterable) else None
+        if given is None or not all(isinstance(bc, DirichletBC) for bc in given):
+            raise SignLODError("bcs must be a list of DirichletBC, as in bcs=[bc].")
+        for bc in given:
+            check_scalar_type(internals.scalar_type(bc), "A boundary condition")
+            dofs = bc.dof_indices()[0]
+            if len(dofs) and not 0 <= dofs.min() <= dofs.max() < _num_local(V):
+                raise SignLODError(
+                    "A boundary condition has dofs that are not in the fine space: it is on "
+                    "another space. Locate the dofs on the space of a itself."
+                )
+    check_spaces([bc.function_space for bc in given], V, "A boundary condition")
+    return given
+
+
+def fixed_dofs(bcs: list[DirichletBC], fine: FineSpace) -> np.ndarray:
+    """Return which owned dofs have a Dirichlet condition, or an image with one. Collective."""
+    return fine.fold(_listed_dofs(bcs, fine.user_space)) != 0
+
+
+def _listed_dofs(bcs: list[DirichletBC], V: FunctionSpace) -> np.ndarray:
+    """Mark the owned dofs of the user's space that the conditions list, in any order."""
+    listed = np.zeros(_num_local(V), dtype=bool)
+    for bc in bcs:
+        listed[bc.dof_indices()[0]] = True
+    return listed[: V.dofmap.index_map.size_local]
+
+
+def boundary_values(bcs: list[DirichletBC], fine: FineSpace) -> np.ndarray | None:
+    """Return the present Dirichlet data on the owned dofs, or None if it is zero. Collective."""
+    V = fine.user_space
+    values = np.zeros(_num_local(V), dtype=SCALAR)
+    for bc in bcs:
+        if (dtype := internals.scalar_type(bc)) == SCALAR:
+            bc.set(values)
+        else:  # a condition writes only to an array of its own type
+            own = np.zeros(len(values), dtype)
+            bc.set(own)
+            dofs = bc.dof_indices()[0]
+            values[dofs] = own[dofs]
+    values = values[: V.dofmap.index_map.size_local]
+    if not V.mesh.comm.allreduce(int(values.any())):
+        return None
+    with on_all_ranks(V.mesh.comm):
+        if not np.isfinite(values).all():
+            raise SignLODError("The Dirichlet data is NaN or infinite somewhere. Check bcs.")
+    if fine.periodicity is None:
+        return values
+    return _periodic_values(fine, values, _listed_dofs(bcs, V))
+
+
+def is_same_data(comm: MPI.Intracomm, g: np.ndarray | None, other: np.ndarray | None) -> bool:
+    """Tell whether two results of `boundary_values` are equal on all ranks. Collective."""
+    if g is None or other is None:
+        return g is other
+    return not comm.allreduce(int(not np.array_equal(g, other)))
+
+
+def _periodic_values(fine: FineSpace, values: np.ndarray, listed: np.ndarray) -> np.ndarray:
+    """Return data of the user's space in the periodic one. Refuses images with other values."""
+    means = fine.fold(values) / np.maximum(fine.fold(listed), 1)
+    deviations = fine.fold(np.abs(values - fine.unfold(means)) * listed)
+    largest = max(fine.comm.allgather(np.abs(values).max(initial=0)))
+    with on_all_ranks(fine.comm):
+        if (differs := deviations > _PERIODIC_TOLERANCE * largest).any():
+            raise SignLODError(
+                f"The Dirichlet data at {describe_point(fine.x[differs.argmax()], fine.dim)} "
+                "differs from that at its periodic image. Give periodic data, and put an applied "
+                "field or a Bloch phase into the forms."
+            )
+    return means
+
+
+def _num_local(V: FunctionSpace) -> int:
+    return V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts

@@ -1,0 +1,123 @@
+"""A form that is assembled over any set of fine cells.
+
+The method needs a_D, the form restricted to a coarse cell or a patch D (section 5.1 of the paper).
+DOLFINx can bind compiled kernels to other integration domains. So each integral gets a numbered
+domain, the form is compiled once, and `on` cuts the domains down to D.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import FunctionSpace, IntegralType
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from dolfinx_signlod.base import ragged
+from dolfinx_signlod.base.errors import SignLODError, warn
+from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.equation import geometry
+from dolfinx_signlod.equation.forms import EVERYWHERE, compiling, subdomain_data, subdomain_ids
+
+_SUPPORTED = ("cell", "exterior_facet", "vertex", "ridge")
+
+
+class PiecewiseForm:
+    """A form that is compiled once, and assembled on chosen cells in any space of its element.
+
+    Attributes:
+        form: The form with a number for every integration domain.
+        mesh: The fine mesh.
+        domains: The entities of each (integral type, number), ascending in their cell.
+        derived_terms: What `cells.coefficient` has read off the form, which takes UFL a while.
+    """
+
+    def __init__(self, form: ufl.Form, mesh: dolfinx.mesh.Mesh, dtype: np.dtype = SCALAR) -> None:
+        tagged = [
+            tag for i in form.integrals() for tag in subdomain_ids(i) if tag not in EVERYWHERE
+        ]
+        unused_tag = 1 + max(tagged, default=0)  # the number of integrals over the whole mesh
+        self.domains: dict[tuple[str, int], np.ndarray] = {}
+        self.derived_terms: dict[bytes, list[tuple[ufl.Integral, Expr]]] = {}
+        integrals = []
+        for integral in form.integrals():
+            if (kind := integral.integral_type()) not in _SUPPORTED:
+                raise SignLODError(
+                    f"The form has an integral of type {kind} (dS), which is not supported: it "
+                    "belongs to no single coarse cell. Model a thin sheet as a layer of fine cells."
+                )
+            for subdomain_id in subdomain_ids(integral):
+                tag = None if subdomain_id in EVERYWHERE else subdomain_id
+                number = unused_tag if tag is None else tag
+                if (kind, number) not in self.domains:
+                    entities = _entities(mesh, kind, subdomain_data(form, integral), tag)
+                    self.domains[kind, number] = entities
+                    if mesh.comm.allreduce(len(entities)) == 0:
+                        warn(f"Nothing has the tag {tag} of a {kind} integral. Check the tags.")
+                integrals.append(integral.reconstruct(subdomain_id=number))
+        self.form = ufl.Form(integrals)
+        self.mesh = mesh
+        with compiling("a"):
+            self._compiled = fem.compile_form(mesh.comm, self.form, {"scalar_type": dtype.type})
+
+    @cached_property
+    def cell_integrals(self) -> list[ufl.Integral]:
+        """The integrals over cells, with each derivative moved to the function that it is of."""
+        integrals = self.form.integrals_by_type("cell")
+        return [i.reconstruct(integrand=expand_derivatives(i.integrand())) for i in integrals]
+
+    def on(self, cells: np.ndarray, V: FunctionSpace, entity_maps: Sequence[Any] = ()) -> fem.Form:
+        """Return the part of the form on some fine cells.
+
+        Args:
+            cells: Owned cells of the fine mesh, ascending.
+            V: The space of the arguments. It has the form's element, and any numbering of the dofs.
+            entity_maps: The map to the fine mesh, if V is on a submesh.
+        """
+        subdomains: dict[IntegralType, list[tuple[int, np.ndarray]]] = {}
+        for (kind, number), entities in self.domains.items():
+            has_all_cells = kind == "cell" and len(entities) == geometry.num_cells(self.mesh)
+            chosen = cells if has_all_cells else _within(entities, cells)
+            subdomains.setdefault(IntegralType[kind], []).append((number, chosen))
+        coefficients = {c: c for c in self.form.coefficients()}
+        constants = {c: c for c in self.form.constants()}
+        spaces = [V] * len(self.form.arguments())
+        return fem.create_form(
+            self._compiled, spaces, self.mesh, subdomains, coefficients, constants, entity_maps
+        )
+
+    def everywhere(self, V: FunctionSpace) -> fem.Form:
+        """Return the whole form, with arguments in V."""
+        return self.on(np.arange(geometry.num_cells(self.mesh), dtype=np.int32), V)
+
+
+def _entities(mesh: dolfinx.mesh.Mesh, kind: str, tags: Any, tag: int | None) -> np.ndarray:
+    """Return the owned cells, or (cell, local entity) pairs, of a tag or of the whole mesh."""
+    topology = mesh.topology
+    tdim = mesh.topology.dim
+    if kind == "cell" and tag is None:
+        return np.arange(geometry.num_cells(mesh), dtype=np.int32)[:, None]
+    dim = {"cell": tdim, "exterior_facet": tdim - 1, "ridge": tdim - 2, "vertex": 0}[kind]
+    topology.create_connectivity(dim, tdim)
+    topology.create_connectivity(tdim, dim)
+    if tag is not None:
+        found = dict(fem.forms.get_integration_domains(IntegralType[kind], tags, [tag]))
+        entities = found.get(tag, [])
+    else:
+        whole = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
+        if kind == "exterior_facet":
+            whole = dolfinx.mesh.exterior_facet_indices(topology)
+        entities = fem.compute_integration_domains(IntegralType[kind], topology, whole)
+    rows = np.array(entities, dtype=np.int32).reshape(-1, 1 if kind == "cell" else 2)
+    return rows[np.argsort(rows[:, 0], kind="stable")]
+
+
+def _within(entities: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return the entities that belong to some cells, flattened."""
+    first = np.searchsorted(entities[:, 0], cells, "left")
+    end = np.searchsorted(entities[:, 0], cells, "right")
+    return entities[ragged.runs(first, end - first)].ravel()

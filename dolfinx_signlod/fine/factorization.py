@@ -1,0 +1,68 @@
+"""The factorization of the fine matrix with MUMPS, and an estimate of the memory that it takes."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_signlod.base import memory, petsc
+from dolfinx_signlod.base.solvers import create_solver, direct
+from dolfinx_signlod.fine.system import FineSystem
+
+#: The approximate minimum fill ordering of MUMPS. In 2D, nested dissection costs more than it
+#: saves.
+_AMF = 2
+
+
+def fits(system: FineSystem) -> bool:
+    """Tell whether the factors should fit in memory. Collective.
+
+    For n dofs in about a square, a triangular factor has some 7 n log₂ n entries, and in about a
+    cube some 20 n^(4/3).
+    """
+    fine = system.fine
+    dofs = system.A.size[0]
+    per_dof = 20 * dofs ** (1 / 3) if fine.dim == 3 else 7 * np.log2(dofs)
+    triangles = 1 if system.is_symmetric else 2
+    size = dofs * per_dof * triangles * petsc.SCALAR.itemsize
+    return size / fine.comm.size < memory.room(fine.comm)
+
+
+def mumps_options(system: FineSystem) -> dict[str, Any]:
+    """Return the options for the factorization of a system, or of a part of it. Collective."""
+    options = direct(system.is_symmetric)
+    if system.fine.dim < 3:
+        options["mat_mumps_icntl_7"] = _AMF
+    return options
+
+
+def substitute(ksp: PETSc.KSP, r: np.ndarray) -> np.ndarray:
+    """Solve with the factors of a solver. The result is NaN if they have failed. Collective."""
+    x, load = ksp.getOperators()[0].createVecs()
+    load.array[:] = r
+    ksp.solve(load, x)
+    result = np.full(len(r), np.nan) if ksp.getConvergedReason() < 0 else x.array_r.copy()
+    x.destroy()
+    load.destroy()
+    return result
+
+
+class DirectSolver:
+    """The pivoted LDLᵀ or LU factors of one system. All methods are collective."""
+
+    def __init__(self, system: FineSystem) -> None:
+        """Factorize, or raise a `SignLODError` if there is not enough memory."""
+        options = mumps_options(system)
+        if not fits(system):  # MUMPS knows better after its analysis, and stops at this limit
+            megabytes = int(memory.room(system.fine.comm) / 1e6)
+            options["mat_mumps_icntl_23"] = max(1, megabytes)
+        system.A.setOption(PETSc.Mat.Option.SYMMETRIC, system.is_symmetric)
+        self._ksp = create_solver(system.A, options, remedy="Use more nodes or fewer dofs.")
+
+    def take_entries(self, A: PETSc.Mat) -> None:
+        """Go over to a matrix with the same pattern. The next solve factorizes it."""
+        A.copy(self._ksp.getOperators()[0], PETSc.Mat.Structure.SAME)
+
+    def solve(self, r: np.ndarray, tolerance: float) -> tuple[np.ndarray, int]:
+        """Return A⁻¹ r, whatever the tolerance, as one step. It is NaN if A is singular."""
+        return substitute(self._ksp, r), 1

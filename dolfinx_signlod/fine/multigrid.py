@@ -1,0 +1,154 @@
+"""A Krylov solver for the fine system, with algebraic multigrid on its energy matrix E.
+
+It is MINRES for a real symmetric A, unless a penalty would dominate the norm that MINRES minimizes.
+Otherwise it is GMRES, preconditioned from the left. E knows nothing of waves, so for those an LOD
+space can add its solve: with the multigrid cycle B, the preconditioner is then
+
+    x = B r,    x ← x + LOD(r - A x),    x ← x + B (r - A x).
+"""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_signlod.base.solvers import create_solver
+from dolfinx_signlod.fine.system import FineSystem
+
+type Solve = Callable[[np.ndarray], np.ndarray]
+
+_CYCLE = {
+    "ksp_type": "preonly",
+    "pc_type": "gamg",
+    "mg_levels_ksp_max_it": 1,  # more Krylov steps than with two, in half the time
+    "pc_gamg_aggressive_square_graph": "false",  # squaring it does not get faster on more ranks
+}
+#: Restarts slow GMRES down on an indefinite matrix, so it keeps more vectors than PETSc's 30.
+_RESTART = 100
+#: The rate of convergence is judged from this step on. It is often poor at first.
+_FIRST_JUDGED = 100
+#: The true residual is looked at when the solver's norm has fallen by this factor, if not before.
+_LATEST_LOOK = 1e-12
+#: After a look that was too early, aim this far below the tolerance, and let the norm fall at least
+#: to the second share.
+_UNDERSHOOT = 0.7
+_LEAST_FALL = 0.3
+#: If the true residual stays above this share between two looks, round-off has parted the norms.
+_STALLED = 0.9
+
+_REASON = PETSc.KSP.ConvergedReason
+
+
+class MultigridSolver:
+    """The Krylov solver of one system. All methods are collective.
+
+    Attributes:
+        gave_up: Whether the last solve was too slow to end within its steps.
+    """
+
+    def __init__(self, system: FineSystem, most_steps: int, lod: Solve | None = None) -> None:
+        """Set up the multigrid cycle. `lod` solves for a load on the owned dofs."""
+        self.gave_up = False
+        self._system = system
+        self._most_steps = most_steps
+        self._lod = lod
+        system.E.setOption(PETSc.Mat.Option.SPD, True)
+        self._cycle = create_solver(system.E, _CYCLE)
+
+    def solve(self, r: np.ndarray, tolerance: float) -> tuple[np.ndarray, int]:
+        """Aim for ‖S (r - A x)‖₂ ≤ tolerance, and return x and the number of steps.
+
+        An exception in a callback, such as Ctrl-C, leaves a PETSc solver with locked vectors. So
+        each call has a solver of its own.
+        """
+        x, load = self._system.A.createVecs()
+        load.array[:] = r
+        ksp = self._create_ksp()
+        ksp.setConvergenceTest(_Progress(self._system, r, tolerance, self._most_steps).judge)
+        try:
+            ksp.solve(load, x)
+        except PETSc.Error as error:
+            raise error.__cause__ or error from None
+        self.gave_up = ksp.getConvergedReason() == _REASON.DIVERGED_MAX_IT
+        result = x.array_r.copy(), ksp.getIterationNumber()
+        for finished in (ksp, x, load):
+            finished.destroy()
+        return result
+
+    def _create_ksp(self) -> PETSc.KSP:
+        system = self._system
+        ksp = PETSc.KSP().create(system.A.comm)
+        ksp.setOperators(system.A)
+        ksp.setTolerances(max_it=self._most_steps)
+        if system.is_symmetric and system.is_real and not (system.has_penalties or self._lod):
+            ksp.setType("minres")
+        else:
+            ksp.setType("gmres")
+            ksp.setGMRESRestart(_RESTART)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(SimpleNamespace(apply=self._precondition))
+        return ksp
+
+    def _precondition(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Called by PETSc: apply the preconditioner to r."""
+        cycle = self._cycle.getPC()
+        cycle.apply(r, x)
+        if self._lod is None:
+            return
+        smoothed = x.array_r.copy()
+        corrected = smoothed + self._lod(r.array_r - self._system.apply(smoothed))
+        rest = r.duplicate()
+        rest.array[:] = r.array_r - self._system.apply(corrected)
+        cycle.apply(rest, x)
+        rest.destroy()
+        x.array[:] += corrected
+
+
+class _Progress:
+    """Ends a Krylov solve when its true residual is small enough, or will not be so in time.
+
+    The solver's own norm is that of the preconditioned residual, and only tells when to look.
+    """
+
+    def __init__(
+        self, system: FineSystem, r: np.ndarray, tolerance: float, most_steps: int
+    ) -> None:
+        self._system = system
+        self._r = r
+        self._tolerance = tolerance
+        self._most_steps = most_steps
+        self._reached = system.norm(r)  # the true residual at the last look
+        self._has_looked = False
+        self._first = 0.0  # the solver's norm at the start
+        self._target = 0.0  # the solver's norm at which to look next
+
+    def judge(self, ksp: PETSc.KSP, step: int, norm: float) -> int:
+        """Called by PETSc after each step: return why to stop, if so."""
+        if not np.isfinite(norm):
+            return _REASON.DIVERGED_NANORINF
+        if not self._first:
+            self._first = norm
+            self._target = norm * max(self._tolerance / self._reached, _LATEST_LOOK)
+        if norm <= self._target:
+            return self._look(ksp, norm)
+        if step >= _FIRST_JUDGED:  # give up if the rate so far would take too many steps
+            gained = np.log(self._first / norm)
+            needed = np.log(self._first / self._target)
+            if gained * self._most_steps < needed * step:
+                return _REASON.DIVERGED_MAX_IT
+        return _REASON.ITERATING
+
+    def _look(self, ksp: PETSc.KSP, norm: float) -> int:
+        """Compute the true residual. Return why to stop, or set the target for the next look."""
+        before = self._reached
+        x = ksp.buildSolution()
+        self._reached = self._system.norm(self._r - self._system.apply(x.array_r))
+        x.destroy()
+        if self._reached <= self._tolerance:
+            return _REASON.CONVERGED_ATOL
+        if self._has_looked and not self._reached < _STALLED * before:
+            return _REASON.DIVERGED_BREAKDOWN
+        self._has_looked = True
+        self._target = norm * min(_UNDERSHOOT * self._tolerance / self._reached, _LEAST_FALL)
+        return _REASON.ITERATING

@@ -1,0 +1,206 @@
+"""The residual ‖b - A u‖ / ‖b‖ in the dual of the |σ|-energy norm, estimated or measured.
+
+With the matrix E of ∫ |σ| ∇u·∇v, the dual norm of a load r is
+
+    ‖r‖ = √(r* E⁻¹ r).
+
+For a T-coercive form, as in equation (2.4), it is equivalent to the energy norm of the error.
+`measure` solves with E by multigrid. `estimate` does so roughly, which is enough to compare spaces.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_signlod.base.errors import warn
+from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.base.solvers import create_solver
+from dolfinx_signlod.fine.system import PENALTY
+from dolfinx_signlod.lod.cells.cell import Cell
+from dolfinx_signlod.lod.coarse_matrix import CoarseSolver
+from dolfinx_signlod.lod.constraints.constraints import Lift
+from dolfinx_signlod.lod.kernels.products import SparseBlocks
+from dolfinx_signlod.lod.kernels.summation import add_cell_matrices
+
+#: Of the multigrid solve in `measure`.
+_MAX_STEPS = 2000
+#: Jacobi-CG stops when the last third of its steps has added less than this share of ‖f‖².
+_SMALL_GAIN = 0.1
+#: The fewest steps that have a last third.
+_FEWEST_STEPS = 3
+#: A squared residual below this share of ‖f‖² is round-off.
+_SQUARED_ROUND_OFF = 1e-20
+#: About √ε: round-off leaves this share of √(u* diag(E) u) in the energy norm of a constant u.
+_ENERGY_ROUND_OFF = 1e-7
+
+
+class ResidualNorm:
+    """Measures residuals of one problem. Functions and loads are by cell.
+
+    The energy gains two terms where diffusion alone would misjudge. Without Dirichlet dofs: the
+    squared L² norm, times the mean of |σ| over the squared diameter. And the diagonal of a Robin
+    or reaction term that dwarfs the diffusion, as a penalty does.
+    """
+
+    def __init__(self, lift: Lift) -> None:
+        """`lift` gives the coarse space, which holds the smooth part of a load."""
+        self._lift = lift
+        matrices = lift.matrices
+        self._matrices = matrices
+        self._shift = 0.0
+        if matrices.floating.any():
+            mean = matrices.sigma.side_weights.sum() / matrices.sigma.side_volumes.sum()
+            self._shift = mean / matrices.fine.diameter**2
+
+    def _cell_energy(self, cell: Cell) -> np.ndarray:
+        """Return the entries of E on a cell, with the two added terms."""
+        diagonal = (cell.rows() == cell.indices).nonzero()[0]
+        of_form = np.abs(cell.values[diagonal])
+        is_penalty = of_form > PENALTY * cell.energy[diagonal]
+        if not (self._shift or is_penalty.any()):
+            return cell.energy  # without a copy
+        energy = cell.energy.copy()
+        energy[diagonal[is_penalty]] = of_form[is_penalty]
+        energy[diagonal] += self._shift * cell.masses
+        return energy
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The diagonal of the assembled energy matrix E, by cell. First use is collective."""
+        return self._matrices.layout.sum(self._energy.diagonal()).real
+
+    @cached_property
+    def _cell_energies(self) -> list[np.ndarray]:
+        return self._matrices.per_cell(self._cell_energy)
+
+    @cached_property
+    def _energy(self) -> SparseBlocks:
+        cells = zip(self._matrices.cells, self._cell_energies, strict=True)
+        return SparseBlocks([(cell.indptr, cell.indices, energy) for cell, energy in cells], float)
+
+    @cached_property
+    def _coarse_solver(self) -> CoarseSolver:
+        """The solver for Pᵀ E P, where E is the energy matrix."""
+        matrices = self._matrices
+        lift = self._lift
+        columns = lift.columns[matrices.partition.own_cells]
+        part = add_cell_matrices(columns, columns, self._lifted_energies())
+        lifted = total(matrices.comm, part.diagonal().real) > 0  # the mean of a trace may not be
+        return CoarseSolver(matrices.comm, part, lift.free & lifted, symmetric=True, options={})
+
+    def _lifted_energies(self) -> Iterator[np.ndarray]:
+        """Yield Pᵀ E P on each own cell. It is kept only if an identical cell needs it again."""
+        cells = self._matrices.cells
+        keys = [(cell.label, key) for cell, key in zip(cells, self._lift.keys, strict=True)]
+        counts = Counter(keys)
+        known: dict[tuple[int, bytes], np.ndarray] = {}
+        parts = zip(keys, cells, self._cell_energies, self._lift.blocks, strict=True)
+        for key, cell, energy, P in parts:
+            product = known[key] if key in known else P.T @ (cell.matrix(energy) @ P)
+            if counts[key] > 1:
+                known[key] = product
+            yield product
+
+    @cached_property
+    def _multigrid(self) -> PETSc.KSP:
+        options = {
+            "ksp_type": "cg",
+            "pc_type": "gamg",
+            "ksp_norm_type": "natural",
+            "ksp_rtol": "1e-5",
+            "ksp_atol": "0",
+            "ksp_max_it": str(_MAX_STEPS),
+        }
+        return create_solver(self._matrices.assemble(self._cell_energy), options)
+
+    def _dot(self, x: np.ndarray, y: np.ndarray) -> float:
+        return self._matrices.comm.allreduce(float(np.vdot(x, y).real))
+
+    def _dual_norm(self, f: np.ndarray) -> float:
+        """Return √(f* E⁻¹ f), by multigrid."""
+        layout = self._matrices.layout
+        x, b = self._multigrid.getOperators()[0].createVecs()
+        b.array[:] = layout.on_fine(f) * ~layout.owned_fixed
+        self._multigrid.solve(b, x)
+        if self._multigrid.getConvergedReason() < 0:
+            steps = self._multigrid.getIterationNumber()
+            warn(
+                f"The multigrid solve behind the residual stopped after {steps} steps, so the "
+                "value may be too small. To be sure of the solution, use solve(L, rtol=1e-8)."
+            )
+        return abs(b.dot(x)) ** 0.5
+
+    def _coarse_part(self, f: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return y = (Pᵀ E P)⁻¹ Pᵀ f, and the squared energy norm of P y, which is at most ‖f‖²."""
+        load = self._lift.restrict(f)
+        v_H = self._coarse_solver.solve(load)
+        return v_H, abs(np.vdot(v_H, load))
+
+    def approximate_solve(self, f: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return z ≈ E⁻¹ f, and a lower bound of the dual norm of f. Collective.
+
+        A coarse solve finds the smooth part of z, and a few steps of Jacobi-CG the rest. Each step
+        adds a known gain to the squared bound, and they go on while the gains matter.
+        """
+        # PETSc's CG needs E assembled. For 385² dofs and 9 steps it takes 22 ms against the 32 ms
+        # of this loop, but the assembly takes 80 ms and 12 MB. That pays from the eighth call on,
+        # and a space that passes its test may make only one.
+        layout = self._matrices.layout
+        y, squared_norm = self._coarse_part(f)
+        z = self._lift.extend(y)
+        # The entries of a shared dof may cancel. Unless they are evened out, their round-off can
+        # make ρ positive for a direction that is zero.
+        r = layout.sum(f - self._energy.apply(z)) / layout.multiplicity
+        jacobi = ~layout.fixed / self.diagonal
+        direction = np.zeros_like(r)
+        rho = 1.0
+        gains: list[float] = []
+        while len(gains) < _FEWEST_STEPS or _last_third(gains) > _SMALL_GAIN * squared_norm:
+            smoothed = layout.sum(r)
+            smoothed *= jacobi
+            last_rho = rho
+            rho = self._dot(smoothed, r)
+            if not rho > _SQUARED_ROUND_OFF * squared_norm:
+                break
+            direction *= rho / last_rho
+            direction += smoothed
+            product = self._energy.apply(direction)
+            step = rho / self._dot(direction, product)
+            r -= np.multiply(product, step, out=product)  # `out` reuses a vector that is spent
+            z += np.multiply(direction, step, out=smoothed)
+            gains.append(step * rho)
+            squared_norm += gains[-1]
+        return z, squared_norm**0.5
+
+    def _relative(
+        self, f: np.ndarray, u: np.ndarray, size: float, norm: Callable[[np.ndarray], float]
+    ) -> float:
+        """Return the norm of the residual over `size`, a lower bound of that of the load."""
+        matrices = self._matrices
+        residual = norm(f - matrices.A.apply(u))
+        energy = abs(self._dot(u, self._energy.apply(u))) ** 0.5
+        if self._dot(u, u * matrices.layout.fixed):
+            # Dirichlet data is a load too, of about the solution's energy. A constant has none.
+            energy += _ENERGY_ROUND_OFF * self._dot(u, self.diagonal * u) ** 0.5
+            size += energy
+        elif energy:  # ‖f‖ ≥ |f(u)| / ‖u‖ is another lower bound
+            size = max(size, abs(matrices.comm.allreduce(np.vdot(u, f))) / energy)
+        # For diffusion alone the load is the smaller one. A reaction term can take up most of it.
+        size = min(size, energy + residual)
+        return residual / size if size else float(residual > 0)
+
+    def estimate(self, f: np.ndarray, u: np.ndarray) -> float:
+        """Estimate the relative residual of the paper's method, with a few fine products."""
+        size = self._coarse_part(f)[1] ** 0.5
+        return self._relative(f, u, size, lambda r: self.approximate_solve(r)[1])
+
+    def measure(self, f: np.ndarray, u: np.ndarray) -> float:
+        """Return the relative residual, with algebraic multigrid."""
+        return self._relative(f, u, self._dual_norm(f), self._dual_norm)
+
+
+def _last_third(gains: list[float]) -> float:
+    return sum(gains[len(gains) * 2 // 3 :])

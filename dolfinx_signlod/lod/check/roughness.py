@@ -1,0 +1,214 @@
+"""How much of a load the coarse dofs miss, cell by cell, for a small part of the cost of a solve.
+
+A function w in the kernel of the constraints has ‖w‖ ≲ H ‖∇w‖ around each coarse cell K; for I_H
+that is equation (5.6). So the part of the solution that a load f drives in that kernel, and which
+LOD leaves out, is at most about
+
+    η_K = c H ‖f - Π f‖_K / |σ|.
+
+For moments, Π fits f by the constraints of K, whose span the method solves for exactly. For I_H it
+is zero. The bound is sharp for loads that vary over K, and too large for those that oscillate.
+
+The part of a load that lies on facets, edges or points, and always needs source correctors.
+
+The paper's estimate (5.4) needs a load in L², which a flux or a point source is not. The assembled
+load does not tell its terms apart, so this takes all of it at the dofs next to such terms, if it is
+much denser there than elsewhere.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+
+from dolfinx_signlod.base import internals
+from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.lod.cells.matrices import CellMatrices
+from dolfinx_signlod.lod.check.trial import CheckedSpace
+from dolfinx_signlod.lod.constraints.constraints import place_blocks
+from dolfinx_signlod.lod.kernels.products import DenseBlocks, weighted_squares
+
+#: The constant c for smooth loads. For the roughest ones it is up to twice as large.
+_POINCARE = 0.15
+#: On the interface the two sides work against each other, which amplifies the response to a load.
+_AT_INTERFACE = 3.0
+#: The least ‖∇u‖ to divide by, as a share of the indicators, since a load may leave y = 0.
+_LEAST_GRADIENT = 1e-6
+#: Added to the unit diagonal of a Gram matrix, in case its vectors are nearly dependent.
+_REGULARIZATION = 1e-12
+#: Cells whose indicators agree to this factor are marked together, whatever the round-off.
+_TIED = 1 - 1e-6
+
+#: A dof has a point or line source if its load is this many times as dense as its cell's mean.
+_PEAK = 3
+#: The terms add something if the load next to them is this many times as dense as anywhere else.
+_DENSER = 2
+
+
+class Indicators(NamedTuple):
+    """The indicators of one load, relative to ‖∇u‖."""
+
+    of_cells: np.ndarray  # η_K for every coarse cell
+    total: float  # √(Σ η_K²)
+    rough: float  # the same, but for I_H without the part of the load that the coarse mesh resolves
+
+
+class Roughness:
+    """The indicators η_K of the loads in one space. All methods are collective."""
+
+    def __init__(self, space: CheckedSpace) -> None:
+        self._constraints = space.basis.constraints
+        self._matrices = space.matrices
+        self._norm = space.norm
+
+    def indicators(self, f: np.ndarray, y: np.ndarray) -> Indicators:
+        """Return the indicators of a load by cell, given the coarse solution y."""
+        layout = self._matrices.layout
+        if self._constraints.are_moments:
+            fit, constraints = self._projection
+            rest = f - constraints.apply(fit.apply(f, transpose=True))
+            missed = self._by_coarse_cell(layout.sum(rest) / layout.multiplicity)
+            rough = missed
+        else:
+            hats = self._constraints.lift
+            smooth = hats.extend(hats.restrict(f) / self._hat_masses)
+            smooth *= self._matrices.unit_load
+            missed = self._by_coarse_cell(f)
+            rough = self._by_coarse_cell(np.subtract(f, smooth, out=smooth))
+        size = (
+            max(np.linalg.norm(self._gradient @ y), _LEAST_GRADIENT * np.linalg.norm(missed)) or 1
+        )
+        norms = np.linalg.norm([missed, rough], axis=1) / size
+        return Indicators(missed / size, *norms)
+
+    def _by_coarse_cell(self, f: np.ndarray) -> np.ndarray:
+        """Return √(Σ w_i |f_i|²) for every coarse cell, on all ranks."""
+        partition = self._matrices.partition
+        squares = np.zeros(partition.num_cells)
+        squares[partition.own_cells] = weighted_squares(
+            f, self._weights, self._matrices.layout.offsets
+        )
+        return np.sqrt(total(partition.comm, squares))
+
+    @cached_property
+    def _hat_masses(self) -> np.ndarray:
+        return self._constraints.lift.restrict(self._matrices.unit_load)
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """The weights w by cell for which η_K² = Σ w_i |f_i|².
+
+        A diagonal entry of the energy matrix is about 4 |σ| h^(d-2), and f_i about h^d f. A load on
+        the boundary of K has the factor √(hH) in place of H.
+        """
+        matrices = self._matrices
+        layout = matrices.layout
+        fine = matrices.fine
+        partition = matrices.partition
+        integrals = fine.sum_at_dofs(fine.volumes * matrices.sigma.moduli)[: fine.num_owned]
+        moduli = layout.by_cell(integrals / fine.cell_dofs.shape[1] / fine.nodal_volumes).real
+        h = layout.by_cell(fine.nodal_volumes ** (1 / fine.dim)).real
+        H = layout.repeat(partition.sizes[partition.own_cells])
+        ratios = np.maximum(H / h, 1)
+        scales = np.where(layout.multiplicity > 1, ratios * layout.multiplicity, ratios**2)
+        on_interface = layout.by_cell(matrices.sigma.interface_dofs[: fine.num_owned]) != 0
+        scales[on_interface] *= _AT_INTERFACE**2
+        return 4 * _POINCARE**2 * scales * ~layout.fixed / (self._norm.diagonal * moduli)
+
+    @cached_property
+    def _projection(self) -> tuple[DenseBlocks, DenseBlocks]:
+        """The transpose of the least squares fit by the constraints of each cell, and Cᵀ."""
+        constraints = self._constraints
+        weights = self._matrices.layout.split(self._weights)
+        known: dict[int, np.ndarray] = {}
+        for C, w in zip(constraints.weights, weights, strict=True):
+            if id(C) not in known:
+                weighted = w[:, None] * C
+                known[id(C)] = weighted @ _scaled_inverse(C.T @ weighted)
+        fits = [known[id(C)] for C in constraints.weights]
+        return (
+            place_blocks(self._matrices, fits, constraints.rows),
+            place_blocks(self._matrices, constraints.weights, constraints.rows),
+        )
+
+    @cached_property
+    def _gradient(self) -> sp.csr_array:
+        """A matrix G with ‖G y‖ ≈ ‖∇u‖, which spares forming u.
+
+        It has a row for each pair of neighbouring coarse cells: the difference of their means over
+        their distance, times the root of d times the volume that the pair stands for.
+        """
+        partition = self._matrices.partition
+        # A mean is a coarse dof that is 1 for the function 1.
+        is_mean = self._constraints.rows * (self._constraints.values_of_one() > 0.5)
+        counts = is_mean.sum(axis=1)
+        means = sp.diags_array(1 / np.maximum(counts, 1)) @ is_mean
+
+        i, j = sp.triu(partition.neighbours, k=1).nonzero()
+        have_means = (counts[i] > 0) & (counts[j] > 0)
+        i = i[have_means]
+        j = j[have_means]
+
+        rays = partition.midpoints[i] - partition.midpoints[j]
+        if (lattice := partition.fine.lattice) is not None:
+            rays = lattice.shortest(rays)
+        # Two aggregates may have one midpoint, as a ring and what it encloses do.
+        least_distances = np.minimum(partition.sizes[i], partition.sizes[j]) / 4
+        distances = np.maximum(np.linalg.norm(rays, axis=1), least_distances)
+
+        volumes = partition.sum_by_parent(partition.fine.volumes)
+        shares = volumes / np.diff(partition.neighbours.indptr)
+        weights = np.sqrt(partition.fine.dim * (shares[i] + shares[j])) / distances
+        return sp.csr_array(sp.diags_array(weights) @ (means[i] - means[j]))
+
+
+def _scaled_inverse(gram: np.ndarray) -> np.ndarray:
+    """Invert a Gram matrix whose vectors are independent, but of very different sizes."""
+    scale = 1 / np.sqrt(gram.diagonal())
+    scales = np.outer(scale, scale)
+    return scales * np.linalg.inv(scales * gram + _REGULARIZATION * np.eye(len(gram)))
+
+
+def largest_cells(indicators: np.ndarray, rest: float) -> np.ndarray:
+    """Mark the fewest cells that leave the others with indicators of at most `rest` together."""
+    ascending = np.sort(indicators)
+    count = np.searchsorted(np.cumsum(ascending**2), rest**2)
+    if count == len(indicators):
+        return np.zeros(len(indicators), dtype=bool)
+    return indicators > ascending[count] * _TIED
+
+
+def surface_part(matrices: CellMatrices, load: fem.Form, f: np.ndarray) -> np.ndarray | None:
+    """Return `f` at the dofs next to such terms, or None if they add nothing to it. Collective.
+
+    `f` is by cell, and is the load less a constant times A1. So the terms of `a` count too.
+    """
+    kinds = {kind.name for kind in load.integral_types}
+    kinds |= {kind for kind, _ in matrices.form.domains}
+    if kinds <= {"cell"}:
+        return None
+    layout = matrices.layout
+    marked = _next_to_terms(matrices, load)
+    density = np.abs(f) * layout.multiplicity / layout.by_cell(matrices.fine.nodal_volumes).real
+    density[layout.fixed] = 0
+    if kinds & {"vertex", "ridge"}:  # DOLFINx does not tell where these are, but they stand out
+        mean_density = layout.sum_per_cell(density) / np.diff(layout.offsets)
+        marked |= layout.sum(density > _PEAK * layout.repeat(mean_density)) != 0
+    largest = np.array([density[marked].max(initial=0), density[~marked].max(initial=0)])
+    on_surface, elsewhere = np.max(matrices.comm.allgather(largest), axis=0)
+    return f * marked if on_surface > _DENSER * elsewhere else None
+
+
+def _next_to_terms(matrices: CellMatrices, load: fem.Form) -> np.ndarray:
+    """Mark, by cell, the dofs of the fine cells that are known to have such a term."""
+    fine = matrices.fine
+    domains = matrices.form.domains.items()
+    cells = [entities[:, 0] for (kind, _), entities in domains if kind != "cell"]
+    if internals.unwrap(load.mesh) is internals.unwrap(fine.V.mesh):
+        cells += internals.facet_cells(load)
+    marks = np.zeros(len(fine.x))
+    for some_cells in cells:
+        marks[fine.V.dofmap.list[some_cells]] = 1
+    return matrices.layout.by_cell(fine.sum_over_ranks(marks)[: fine.num_owned]) != 0

@@ -1,0 +1,186 @@
+"""This rank's part of the coarse matrices, from the condensed blocks.
+
+With the corrected basis B = (1 - Q_m) P, the matrix of equation (5.3) is Σ_K a_K(B_j, B_i). Each
+rank adds up its own cells K, and `CoarseSolver` adds up the ranks.
+
+The parallel factorization of a matrix on the coarse dofs.
+
+The matrix is indefinite, and MUMPS can return useless factors for it without an error. So they are
+tested on a random load, and computed again with stricter pivoting if they fail.
+"""
+
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfinx_signlod.base import memory, petsc
+from dolfinx_signlod.base.errors import FactorizationError
+from dolfinx_signlod.base.parallel import even_shares, total
+from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base.solvers import CAREFUL, Options, create_solver, direct
+from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
+from dolfinx_signlod.lod.correctors.blocks import TEST, TRIAL
+from dolfinx_signlod.lod.kernels.summation import add_cell_matrices
+
+#: A changed cell is formed twice, old and new. So exchanging pays if they are fewer than one in
+#: this many.
+_CELLS_PER_CHANGE = 3
+#: An exchange may subtract this many times what is left in a row, which loses one digit.
+_MOST_CANCELLATION = 10
+
+#: Two of the orderings of MUMPS. QAMD is the approximate minimum degree, made for long rows.
+_METIS = 5
+_QAMD = 6
+#: With this many entries in a row, as in 3D, nested dissection pays from few rows on.
+_WIDE = 500
+_FEWEST_WIDE_ROWS_FOR_METIS = 5_000
+#: Otherwise a better ordering than QAMD costs more than it saves, up to this many rows.
+_MOST_ROWS_FOR_QAMD = 50_000
+#: Factors that leave this relative residual have failed. Sound ones are near round-off.
+_FAILED = 1e-6
+#: From this many entries on, the factorization is near the peak of a space's memory.
+_MANY_ENTRIES = 3_000_000
+#: MUMPS then moves the factors out of its work space, and frees that.
+_FREE_WORK_SPACE = {"mat_mumps_icntl_49": 1}
+
+
+def galerkin_matrix(basis: CorrectedBasis) -> sp.csr_array:
+    """Return a(B_j, B_i), the matrix of equation (5.3)."""
+    return _galerkin_part(basis, np.arange(len(basis.values)))
+
+
+def updated_galerkin_matrix(
+    basis: CorrectedBasis, old_basis: CorrectedBasis, old_matrix: sp.csr_array
+) -> sp.csr_array:
+    """Return the Galerkin matrix from an earlier one, by exchanging the cells that differ.
+
+    It is formed anew if many differ, or if the exchange would cancel digits.
+    """
+    pairs = zip(basis.values, old_basis.values, strict=True)
+    changed = np.flatnonzero([new is not old for new, old in pairs])
+    if _CELLS_PER_CHANGE * len(changed) < len(basis.values):
+        removed = _galerkin_part(old_basis, changed)
+        matrix = old_matrix + (_galerkin_part(basis, changed) - removed)
+        if (abs(removed).sum(axis=1) <= _MOST_CANCELLATION * abs(matrix).sum(axis=1)).all():
+            return matrix
+    return galerkin_matrix(basis)
+
+
+def petrov_galerkin_matrix(basis: CorrectedBasis) -> sp.csr_array:
+    """Return a(B_j, φ_i), with the hat functions φ."""
+    matrices = basis.matrices
+    tested = matrices.per_cell(lambda cell: cell.polynomials.T @ cell.matrix())
+    products = (A @ u for A, (_, u) in zip(tested, basis.fine_values(TRIAL), strict=True))
+    corners = basis.constraints.lift.columns[matrices.partition.own_cells]
+    return add_cell_matrices(corners, basis.columns, products)
+
+
+def _galerkin_part(basis: CorrectedBasis, positions: np.ndarray) -> sp.csr_array:
+    """Add up a_K(B_j, B_i) over some own cells. Those that share their values share the matrix."""
+    twins: dict[int, list[int]] = {}
+    for i in positions.tolist():
+        twins.setdefault(id(basis.values[i]), []).append(i)
+
+    def products() -> Iterator[np.ndarray]:
+        for group in twins.values():
+            values = basis.values[group[0]]
+            product = basis.blocks.of_cells[group[0]].product(values[TEST], values[TRIAL])
+            yield from [product] * len(group)
+
+    order = np.array([i for group in twins.values() for i in group], dtype=int)
+    columns = basis.columns[order]
+    return add_cell_matrices(columns, columns, products())
+
+
+class CoarseSolver:
+    """A factorized matrix on the free coarse dofs. Its vectors are whole on every rank."""
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        part: sp.csr_array,
+        free: np.ndarray,
+        symmetric: bool,
+        options: Options,
+    ) -> None:
+        """Add up each rank's `part`, a matrix on all coarse dofs, and factorize it on `free`."""
+        self._comm = comm
+        self._free = np.flatnonzero(free)
+        if len(self._free) == 0:
+            return
+        bounds = even_shares(len(self._free), comm.size)
+        self._own = self._free[bounds[comm.rank] : bounds[comm.rank + 1]]
+        self._counts = np.diff(bounds)
+        if not free.all():
+            part = part[self._free][:, self._free]
+        A = petsc.sum_whole_matrices(comm, part, bounds)
+        A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        self._x, self._b = A.createVecs()
+        row_sizes = total(comm, _largest_entries(part))[bounds[comm.rank] : bounds[comm.rank + 1]]
+        is_large = part.nnz > _MANY_ENTRIES
+        defaults = direct(symmetric) | _ordering(A)
+        if is_large:
+            memory.release_freed()
+            defaults |= _FREE_WORK_SPACE
+        for extra in ({}, CAREFUL):
+            self._ksp = create_solver(A, {**defaults, **extra, **options})
+            if (residual := self._test(A, row_sizes)) < _FAILED:
+                if is_large:
+                    memory.release_freed()
+                return
+        raise FactorizationError(
+            f"The factorization of the coarse matrix failed (relative residual {residual:.2g}). "
+            "Either the problem is singular, as at a critical contrast or an eigenfrequency, or "
+            "petsc_options name a solver that does not suit an indefinite matrix."
+        )
+
+    def _test(self, A: PETSc.Mat, row_sizes: np.ndarray) -> float:
+        """Return the relative residual for a random load, with rows scaled to one size."""
+        sizes, residual = A.createVecs()
+        sizes.array[:] = np.sqrt(row_sizes)
+        self._b.array[:] = sizes.array * np.random.default_rng(0).uniform(0.5, 1.5, len(self._own))
+        self._ksp.solve(self._b, self._x)
+        if self._ksp.getConvergedReason() < 0:
+            return np.inf
+        A.mult(self._x, residual)
+        residual.axpy(-1, self._b)
+        residual.pointwiseDivide(residual, sizes)
+        return residual.norm() / len(self._free) ** 0.5
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """Solve for a load on all coarse dofs. The result is 0 at those that are not free."""
+        result = np.zeros(len(load), SCALAR)
+        gathered = np.empty(len(self._free), SCALAR)
+        if len(self._free):
+            self._b.array[:] = load[self._own]
+            self._ksp.solve(self._b, self._x)
+            if (reason := self._ksp.getConvergedReason()) < 0:
+                raise FactorizationError(
+                    f"The coarse solve failed with PETSc's reason {reason}. Check petsc_options."
+                )
+            self._comm.Allgatherv(self._x.array_r, [gathered, self._counts])
+            result[self._free] = gathered
+        return result
+
+
+def _ordering(A: PETSc.Mat) -> dict[str, int]:
+    """Return the option for the ordering, or none to leave it to MUMPS. Collective."""
+    rows = A.size[0]
+    entries_a_row = A.getInfo()["nz_used"] / rows
+    if entries_a_row > _WIDE and rows > _FEWEST_WIDE_ROWS_FOR_METIS:
+        return {"mat_mumps_icntl_7": _METIS}
+    if rows < _MOST_ROWS_FOR_QAMD:
+        return {"mat_mumps_icntl_7": _QAMD}
+    return {}
+
+
+def _largest_entries(A: sp.csr_array) -> np.ndarray:
+    """Return max_j |a_ij| for each row i, which may be empty."""
+    largest = np.zeros(A.shape[0])
+    filled = np.flatnonzero(np.diff(A.indptr))
+    largest[filled] = np.maximum.reduceat(np.abs(A.data), A.indptr[filled])
+    return largest

@@ -1,0 +1,133 @@
+"""The moments of one aggregate K.
+
+An indefinite form has spurious critical contrasts on the kernel of a constraint that mixes the
+three parts of a function: that in Ω₊, that in Ω₋, and its trace on Γ. So each part gets its own:
+
+    a side    ∫ |σ| q v over K ∩ Ω₊ or K ∩ Ω₋, for the polynomials q of degree ≤ p,
+    a trace   Σ_i w_i q(x_i) v_i over the dofs on Γ that K owns, for those of degree ≤ p + 1.
+
+The weight w_i is the diagonal entry of the |σ|-weighted mass matrix. The polynomials of each part
+are orthonormal, and scaled so that the first moment is the mean.
+
+The limits below are uneven numbers, so that no cell of a regular grid meets one exactly and leaves
+the choice to round-off.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_signlod.lod.cells.cell import Cell, factors, monomials
+from dolfinx_signlod.lod.kernels.weights import orthonormalize
+
+# In coordinates from -1/2 to 1/2, each degree lowers the mean square of a monomial by this or more.
+_SQUARE_PER_DEGREE = 0.25
+# A monomial is passed over if the lower ones leave less than this share of that size. Its
+# coordinates are scaled by the width of the aggregate, or by that of the trace.
+_LEAST_ON_SIDE = 3.1e-3
+_LEAST_ON_TRACE = 1.1e-2
+#: The share of a moment's squared norm that some dofs must carry for it to be "seen" by them.
+_SEEN = 0.103
+#: The share that a moment of a side must have off Γ. Otherwise it would mix the side and the trace.
+_OFF_INTERFACE = 0.703
+
+
+class MomentSet(NamedTuple):
+    """The constraints of one part of an aggregate, or of all parts one after the other."""
+
+    weights: np.ndarray  # Cᵀ, by (dof, moment)
+    offers: np.ndarray  # by (dof, moment): its polynomial, times the weight that it has in the lift
+    is_mean: np.ndarray  # which moments are the first of their part
+    inner: np.ndarray  # which moments can be eliminated with the interior
+
+
+def side_moments(cell: Cell, on_interface: np.ndarray, dim: int, degree: int) -> list[MomentSet]:
+    """Return the moments over K ∩ Ω₊ and those over K ∩ Ω₋.
+
+    A moment counts only if the dofs strictly inside its part can see it, which makes all
+    constraints independent on every patch, and if it does not lean on Γ. A sliver of a side may so
+    have none.
+
+    Args:
+        cell: The aggregate K.
+        on_interface: The mask of its dofs on Γ.
+        dim: The dimension of the mesh.
+        degree: The degree p.
+    """
+    count = len(factors(dim, degree))
+    inside = ~cell.skeleton & ~on_interface
+    parts = []
+    for side in (0, 1):
+        diagonal = cell.diagonals[:, side]
+        if not diagonal[inside].any():
+            continue
+        moments = cell.moments[:, side, :count] / cell.moments[:, side, 0].sum()
+        gram = cell.polynomials[:, :count].T @ moments
+        coefficients = _polynomials(gram, dim, degree, _LEAST_ON_SIDE)
+        weights = moments @ coefficients
+        seen = _seen_by(inside, weights, diagonal, _SEEN)
+        seen[seen] = _seen_by(~on_interface, weights[:, seen], diagonal, _OFF_INTERFACE)
+        if seen[0]:  # a part without its mean could not lift a constant
+            offers = diagonal[:, None] * (cell.polynomials[:, :count] @ coefficients[:, seen])
+            parts.append(_part(weights[:, seen], offers, inner=np.ones(offers.shape[1], bool)))
+    return parts
+
+
+def nodal_moments(
+    cell: Cell, dofs: np.ndarray, orphans: np.ndarray, dim: int, degree: int
+) -> MomentSet:
+    """Return the moments Σ_i w_i q(x_i) v_i of the values at some dofs, such as those of the trace.
+
+    Args:
+        cell: The aggregate K.
+        dofs: The mask of the dofs i.
+        orphans: The mask of the dofs that no side lifts. Only they get offers from these moments.
+        dim: The dimension of the mesh.
+        degree: The highest degree of q.
+    """
+    w = cell.diagonals.sum(axis=1) * dofs
+    w /= w.sum()
+    x = cell.polynomials[:, 1 : 1 + dim]  # the monomials of degree 1 are the coordinates
+    width = np.ptp(x[dofs], axis=0).max() or 1.0
+    values = monomials((x - w @ x) / width, degree)
+    moments = w[:, None] * values
+    coefficients = _polynomials(values.T @ moments, dim, degree, _LEAST_ON_TRACE)
+    weights = moments @ coefficients
+    offers = (dofs & orphans)[:, None] * (values @ coefficients)
+    return _part(weights, offers, inner=_seen_by(~cell.skeleton, weights, w, _SEEN))
+
+
+def join_parts(parts: list[MomentSet], size: int) -> MomentSet:
+    """Put the moments of some parts, of which there may be none, one after the other."""
+    no_columns = np.empty((size, 0))
+    no_flags = np.empty(0, dtype=bool)
+    none = MomentSet(no_columns, no_columns, no_flags, no_flags)
+    return MomentSet._make(
+        np.concatenate(arrays, axis=-1) for arrays in zip(none, *parts, strict=True)
+    )
+
+
+def _polynomials(gram: np.ndarray, dim: int, degree: int, least: float) -> np.ndarray:
+    """Return the coefficients of orthonormal polynomials, by (monomial, polynomial)."""
+    degrees = np.array([len(axes) for axes in factors(dim, degree)])
+    return orthonormalize(gram, least * _SQUARE_PER_DEGREE**degrees)[0]
+
+
+def _seen_by(
+    dofs: np.ndarray, weights: np.ndarray, diagonal: np.ndarray, share: float
+) -> np.ndarray:
+    """Mark the moments that are clearly independent on the mask `dofs`.
+
+    A moment with the weights c has the squared norm Σ c_i² / `diagonal`_i, which is dual to a
+    lumped L² norm. It is marked if its part on `dofs`, less that of the earlier marked ones, has
+    more than `share` of that.
+    """
+    dual = weights.T / np.where(diagonal > 0, diagonal, np.inf)
+    gram = (dual * dofs) @ weights
+    seen = np.zeros(weights.shape[1], dtype=bool)
+    seen[orthonormalize(gram, share * np.vecdot(dual, weights.T))[1]] = True
+    return seen
+
+
+def _part(weights: np.ndarray, offers: np.ndarray, inner: np.ndarray) -> MomentSet:
+    return MomentSet(weights, offers, is_mean=np.arange(len(inner)) == 0, inner=inner)

@@ -1,0 +1,192 @@
+"""Estimates of work and memory: to share out the cells, and to refuse what cannot fit.
+
+They are rules of thumb, for use before the sizes are known. Memory is checked three times, each
+with more knowledge: before the assembly, before the condensation and before the patch solves.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_signlod.base import memory
+from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.lod.cells.cell import Cell, factors
+from dolfinx_signlod.lod.cells.matrices import CellMatrices
+from dolfinx_signlod.lod.constraints.constraints import Constraints
+from dolfinx_signlod.lod.correctors.engines import Plan
+from dolfinx_signlod.lod.correctors.problem import CorrectorProblem
+from dolfinx_signlod.lod.partition.partition import Partition
+from dolfinx_signlod.lod.partition.patches import standard_patches
+
+#: Sides of a bounding box that are within this share of the longest one count as equally long.
+_NEARLY_LONGEST = 0.999
+
+#: The fixed cost of a patch problem, as a number of unknowns.
+_OVERHEAD_UNKNOWNS = 50.0
+#: The time to assemble and condense one fine cell, in the units of `patch_work`.
+_WORK_PER_FINE_CELL = 10
+#: What every rank holds for each cell of each patch.
+_BYTES_PER_PATCH_CELL = 20
+#: The work arrays of one condensation, in multiples of the extension that it leaves.
+_CONDENSATION_COPIES = 5
+#: The coarse matrix with its factors, in multiples of the matrix.
+_COARSE_FILL = 6
+#: The factors of a patch with fewer unknowns are taken to be dense.
+_DENSE_UNKNOWNS = 500
+#: How many patches stand for all in an estimate.
+_SAMPLE_SIZE = 16
+
+
+def patch_work[T: (float, np.ndarray)](unknowns: T) -> T:
+    """Return the time for a patch problem, up to a constant: n^1.5, as for a nested dissection."""
+    return (unknowns + _OVERHEAD_UNKNOWNS) ** 1.5
+
+
+def choose_owners(partition: Partition, patches: sp.csr_array) -> np.ndarray:
+    """Give each rank a compact set of coarse cells, with an equal share of the work."""
+    costs = patch_work(_unknowns(partition, patches)) + _WORK_PER_FINE_CELL * partition.children
+    return bisect(partition.midpoints, costs, partition.comm.size)
+
+
+def require_basis(partition: Partition, layers: int, degree: int = 0) -> None:
+    """Refuse, before any work, a basis that would not fit even if all cells were identical.
+
+    `degree` is that of the moments, and counts only on aggregates. Collective.
+    """
+    patches = standard_patches(partition, _sample(partition), layers)
+    if partition.nested:
+        columns = partition.coarse_mesh.incidence
+    else:
+        moments = np.ones((1, len(factors(partition.fine.dim, degree))), dtype=bool)
+        columns = sp.kron(sp.eye_array(partition.num_cells, dtype=bool), moments, format="csr")
+    entries = _basis_entries(partition, patches, columns)
+    entries += _factor_entries(_unknowns(partition, patches).max(), partition.fine.dim)
+    cells_per_patch = patches.nnz / patches.shape[0]
+    on_every_rank = _BYTES_PER_PATCH_CELL * partition.num_cells * cells_per_patch
+    size = entries * SCALAR.itemsize + on_every_rank
+    memory.require(partition.comm, size, f"a basis with {layers} layers")
+
+
+def require_blocks(matrices: CellMatrices, cells: list[Cell], plan: Plan) -> None:
+    """Refuse to condense cells whose blocks would not fit."""
+    sizes = [cell.size * np.count_nonzero(cell.skeleton) for cell in cells]
+    entries = sum(sizes) * matrices.roles + _CONDENSATION_COPIES * max(sizes, default=0)
+    size = entries * SCALAR.itemsize if plan.engine_name == "condensed" else 0
+    memory.require(matrices.comm, size, "the condensed cells")
+
+
+def require_correctors(
+    constraints: Constraints, plan: Plan, problems: list[CorrectorProblem], with_basis: bool
+) -> None:
+    """Refuse to solve patches whose solutions would not fit, or the basis that they give."""
+    partition = constraints.matrices.partition
+    entries: float = sum(problem.unknowns.size * problem.load.shape[2] for problem in problems)
+    if with_basis:
+        patches = plan.patches[_sample(partition)]
+        entries += _basis_entries(partition, patches, constraints.lift.columns)
+    entries *= constraints.matrices.roles
+    largest_patch = max((problem.unknowns.size for problem in problems), default=0)
+    entries += _factor_entries(largest_patch, partition.fine.dim)
+    memory.require(partition.comm, entries * SCALAR.itemsize, "the correctors and the basis")
+
+
+def _unknowns(partition: Partition, patches: sp.csr_array) -> np.ndarray:
+    """Estimate the unknowns of each patch. Most rows are shared by two blocks."""
+    return patches @ _block_rows(partition) / 2
+
+
+def _block_rows(partition: Partition) -> np.ndarray:
+    """Estimate the rows of each cell's block: the dofs on its facets, and one for each corner."""
+    dim = partition.fine.dim
+    if not partition.nested:
+        return 2 * dim * partition.dofs_a_side ** (dim - 1) + 2**dim
+    corners = partition.coarse_mesh.cells.shape[1]
+    ratio = partition.children ** (1 / dim)  # H/h
+    # A facet of a simplex has 1/(dim - 1)! of the dofs of one of a cube.
+    facets = (dim + 1) / math.factorial(dim - 1) if corners == dim + 1 else 2 * dim
+    return facets * ratio ** (dim - 1) + corners
+
+
+def _factor_entries(unknowns: float, dim: int) -> float:
+    """Estimate the entries that the matrix and the factors of a patch take together."""
+    if unknowns < _DENSE_UNKNOWNS:
+        return 2 * unknowns**2
+    return 250 * unknowns if dim < 3 else 25 * unknowns**1.4
+
+
+def _sample(partition: Partition) -> np.ndarray:
+    """Return a few coarse cells, the same on all ranks."""
+    return np.random.default_rng(0).integers(partition.num_cells, size=_SAMPLE_SIZE)
+
+
+def _basis_entries(partition: Partition, patches: sp.csr_array, columns: sp.csr_array) -> float:
+    """Estimate a rank's share of the basis and the coarse factors, from a few patches.
+
+    `columns` lists the coarse dofs whose lift reaches each coarse cell.
+    """
+    coarse_dofs = columns.shape[1]
+    reaching = patches @ partition.neighbours if partition.nested else patches
+    functions_per_cell = (reaching @ columns).nnz / patches.shape[0]
+    basis = _block_rows(partition).sum() * functions_per_cell
+    # Two functions couple if their supports meet, which doubles the distance along each axis.
+    entries_per_row = min(2**partition.fine.dim * functions_per_cell, coarse_dofs)
+    coarse_factors = _COARSE_FILL * coarse_dofs * entries_per_row
+    return (basis + coarse_factors) / partition.comm.size
+
+
+def bisect(points: np.ndarray, costs: np.ndarray, parts: int) -> np.ndarray:
+    """Split points into compact parts of equal cost, by recursive coordinate bisection.
+
+    Args:
+        points: The coordinates, by (point, axis).
+        costs: The cost of each point.
+        parts: The number of parts.
+
+    Returns:
+        The part of each point.
+    """
+    part = np.zeros(len(points), dtype=np.int32)
+    if parts == 1 or len(points) < 2:
+        return part
+    extent = np.ptp(points, axis=0)
+    axis = np.argmax(extent >= _NEARLY_LONGEST * extent.max())
+    order = np.argsort(points[:, axis], kind="stable")
+    left_parts = parts // 2
+    cost_up_to_middle = np.cumsum(costs[order]) - costs[order] / 2
+    cut = np.searchsorted(cost_up_to_middle, costs.sum() * left_parts / parts)
+    left, right = np.split(order, [cut])
+    part[left] = bisect(points[left], costs[left], left_parts)
+    part[right] = left_parts + bisect(points[right], costs[right], parts - left_parts)
+    return part
+
+
+def assign[Key](offers: Sequence[Mapping[Key, float]]) -> dict[Key, int]:
+    """Give each task to one of the ranks that offer to do it, so that their work is even.
+
+    The tasks with the fewest ranks to choose from go first, and among those the costliest. Each
+    goes to the rank with the least work so far.
+
+    Args:
+        offers: For each rank, the cost of each task that it could do.
+
+    Returns:
+        The rank of each task.
+    """
+    bidders: dict[Key, list[int]] = {}
+    for rank, offer in enumerate(offers):
+        for task in offer:
+            bidders.setdefault(task, []).append(rank)
+
+    def urgency(task: Key) -> tuple[int, float]:
+        ranks = bidders[task]
+        return len(ranks), -offers[ranks[0]][task]
+
+    work = [0.0] * len(offers)
+    homes = {}
+    for task in sorted(bidders, key=urgency):
+        rank = min(bidders[task], key=work.__getitem__)
+        homes[task] = rank
+        work[rank] += offers[rank][task]
+    return homes

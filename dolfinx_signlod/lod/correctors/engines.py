@@ -1,0 +1,78 @@
+"""The two engines that solve the corrector problems, and the plan that says how a space uses one.
+
+Both give the same correctors. "submesh" follows the paper and serves as a check; "condensed" is
+the fast one.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from tqdm import tqdm
+
+from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.base.reporting import is_watched, phase
+from dolfinx_signlod.base.solvers import Options
+from dolfinx_signlod.lod.cells.cell import Cell
+from dolfinx_signlod.lod.cells.matrices import CellMatrices
+from dolfinx_signlod.lod.correctors import blocks, condensed, submesh
+from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem
+
+
+class Engine(NamedTuple):
+    """A way to solve the corrector problems.
+
+    Attributes:
+        make_block: Prepares a coarse cell, with the arguments of `blocks.condense`.
+        solve_patches: Solves this rank's problems, which come sorted by key. Collective.
+        reuses: Whether identical patches are solved only once.
+    """
+
+    make_block: Callable[[Cell, np.ndarray, int, np.ndarray, np.ndarray], blocks.Block]
+    solve_patches: Callable[[CellMatrices, Iterable[CorrectorProblem], Options], list[Corrector]]
+    reuses: bool
+
+
+ENGINES = {
+    "condensed": Engine(blocks.condense, condensed.solve_patches, reuses=True),
+    "submesh": Engine(blocks.keep_whole, submesh.solve_patches, reuses=False),
+}
+
+
+def check_engine(name: object) -> None:
+    """Refuse an unknown engine."""
+    if not isinstance(name, str) or name not in ENGINES:
+        raise SignLODError(f"engine must be one of {list(ENGINES)}, not {name!r}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """On which patches the correctors are solved, and how."""
+
+    layers: int  # m
+    mirror: sp.csr_array | None  # for symmetric patches, from `mirror_matrix`
+    patches: sp.csr_array  # row K lists the coarse cells of the patch of K
+    engine_name: str
+    petsc_options: Options
+    progress: bool | None  # whether to show a progress bar; None shows it at a terminal
+
+    @property
+    def engine(self) -> Engine:
+        """The engine that `engine_name` names."""
+        return ENGINES[self.engine_name]
+
+    @phase("patches")
+    def solve(
+        self, matrices: CellMatrices, problems: Sequence[CorrectorProblem]
+    ) -> dict[int, Corrector]:
+        """Solve this rank's problems, and return the correctors by centre cell. Collective."""
+        ordered = sorted(problems, key=lambda problem: problem.key)
+        comm = matrices.comm
+        wanted = is_watched() if self.progress is None else self.progress
+        label = "correctors" if comm.size == 1 else "correctors on rank 0"
+        with tqdm(ordered, label, unit="patch", disable=comm.rank > 0 or not wanted) as shown:
+            correctors = self.engine.solve_patches(matrices, shown, self.petsc_options)
+        centres = [problem.centre for problem in ordered]
+        return dict(zip(centres, correctors, strict=True))

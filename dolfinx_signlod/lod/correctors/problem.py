@@ -1,0 +1,145 @@
+"""The corrector problem of one coarse cell K, equation (5.2) of the paper.
+
+The element corrector q = Q_{K,m} P y lies in the space W(Pᵐ(K)) of the fine functions that vanish
+outside the patch of K and meet the constraints C q = 0. It solves
+
+    a(q, w) = a_K(P y, w)    for all w in W(Pᵐ(K)).
+
+With a Lagrange multiplier for each constraint of the patch, that is
+
+    ⎡A Cᵀ⎤ ⎡q⎤   ⎡a_K(P y, ·)⎤
+    ⎣C 0 ⎦ ⎣λ⎦ = ⎣     0     ⎦
+
+There is one right-hand side, or "column", for each coarse dof whose lift is not zero on K. For
+moments the lower part of it is not zero: it makes the corrected lift take the values y in the
+moments of K. Source correctors solve the same system with a load in place of a_K(P y, ·).
+
+How well an old corrector solves its patch problem after the form has changed.
+
+`update` keeps a corrector whose indicator is below the user's tolerance. With the new matrix M and
+right-hand sides B of the patch, the old solutions X, and the |σ|-energy matrix E_K of the centre,
+
+    indicator = ‖D (B - M X)‖ / √trace(Pᵀ E_K P).
+
+D is the scaling of the patch, so the numerator is a diagonal stand-in for the dual energy norm.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_signlod.base import ragged
+from dolfinx_signlod.lod.cells.cell import Cell
+from dolfinx_signlod.lod.correctors.blocks import Block
+from dolfinx_signlod.lod.correctors.halo import Halo
+from dolfinx_signlod.lod.kernels.numbering import Unknowns
+
+_ROUND_OFF = 1e-13
+
+
+class Key(NamedTuple):
+    """Equal keys mean equal problems, on all ranks. Sorted keys keep shared work together."""
+
+    pattern: bytes  # equal for patches with one sparsity pattern
+    matrix: bytes  # and for those with one matrix, if the pattern is equal too
+    position: int  # of K in its patch
+    load: bytes  # equal for equal right-hand sides, if the block of K is equal too
+
+    def digest(self) -> bytes:
+        """Return the key as a few bytes, of which every rank holds one for each coarse cell."""
+        return ragged.digest(self.pattern, self.matrix, self.position.to_bytes(4), self.load)
+
+
+class Corrector(NamedTuple):
+    """The solution of a corrector problem, multipliers included."""
+
+    unknowns: Unknowns
+    values: np.ndarray  # (role, unknown, column)
+
+
+class CorrectorProblem(NamedTuple):
+    """A patch with right-hand sides on its centre cell K."""
+
+    halo: Halo
+    centre: int  # K
+    members: np.ndarray  # where the cells of the patch stand in the halo
+    unknowns: Unknowns
+    key: Key
+    load: np.ndarray  # (role, row of the block of K, column)
+
+    @property
+    def cells(self) -> np.ndarray:
+        """The coarse cells of the patch."""
+        return self.halo.cells(self.centre)
+
+    def blocks(self) -> list[Block]:
+        """Return the block of each cell of the patch. They add up to the matrix."""
+        return [self.halo.blocks[i] for i in self.members.tolist()]
+
+    def names(self) -> np.ndarray:
+        """Return the global fine dof of each unknown, or -1 - coarse dof for a multiplier."""
+        return self.halo.names(self.members, self.unknowns)
+
+    def scaling(self) -> np.ndarray:
+        """Return the factors for rows and columns that bring the matrix's entries to about 1."""
+        return self.halo.scaling(self.members, self.unknowns)
+
+    def right_hand_sides(self) -> np.ndarray:
+        """Return the right-hand sides by (role, unknown, column)."""
+        roles, _, columns = self.load.shape
+        B = np.zeros((roles, self.unknowns.size + 1, columns), self.load.dtype)
+        B[:, self.unknowns.of_block(self.key.position)] = self.load
+        return B[:, :-1]  # the last took the rows that are no unknowns
+
+
+def corrector_problem(
+    halo: Halo, centre: int, load: np.ndarray, load_key: bytes = b""
+) -> CorrectorProblem:
+    """Set up the problem of one of the halo's centres.
+
+    Args:
+        halo: The blocks of the patch, among others.
+        centre: The coarse cell K.
+        load: The right-hand sides, by (role, row of the block of K, column).
+        load_key: Tells apart different loads on identical cells.
+    """
+    cells = halo.cells(centre)
+    members = halo.members(cells)
+    pattern, unknowns = halo.number(members)
+    position = int(cells.searchsorted(centre))
+    key = Key(pattern, halo.key_of_blocks(members), position, load_key)
+    return CorrectorProblem(halo, centre, members, unknowns, key, load)
+
+
+def error_indicator(
+    problem: CorrectorProblem, old: Corrector, cell: Cell, lift: np.ndarray
+) -> float:
+    """Return the indicator, which is infinite if the patch has other unknowns than before.
+
+    Args:
+        problem: The new problem.
+        old: The corrector of the same coarse cell for an earlier form.
+        cell: The new matrices of that cell.
+        lift: P on it, by (dof, column).
+    """
+    unknowns = problem.unknowns
+    residual = problem.right_hand_sides()
+    if not (
+        residual.shape == old.values.shape
+        and np.array_equal(unknowns.of_rows, old.unknowns.of_rows)
+        and np.array_equal(unknowns.offsets, old.unknowns.offsets)
+    ):
+        return np.inf
+
+    live = unknowns.of_rows >= 0
+    for role, values in enumerate(old.values):
+        in_rows = np.zeros((len(live), values.shape[1]), values.dtype)
+        in_rows[live] = values[unknowns.of_rows[live]]
+        by_block = zip(problem.blocks(), np.split(in_rows, unknowns.offsets[1:-1]), strict=True)
+        products = np.concatenate([block.matrix(role) @ z for block, z in by_block])
+        np.subtract.at(residual[role], unknowns.of_rows[live], products[live])
+    energies = cell.matrix(cell.energy)
+    energy = np.vdot(lift, energies @ lift)
+    if not energy > _ROUND_OFF * energies.diagonal().sum():  # the lift is a constant
+        return np.inf
+    return float(np.linalg.norm(residual * problem.scaling()[:, None]) / energy**0.5)

@@ -1,0 +1,163 @@
+"""Solving the saddle point system of a patch with a sparse solver of PETSc, by default MUMPS.
+
+The submesh engine solves all its patches here, and the condensed engine those that its dense
+elimination cannot take.
+
+The check of a solved patch problem: does X solve M X = B?
+
+A patch has many right-hand sides, and a product with each would cost as much as the solve. A
+failed factorization spoils all of them, so one irregular combination of the columns is tested.
+
+The two solvers are held to different standards. The elimination without pivoting must be at
+round-off, because MUMPS can take over. MUMPS, or the user's solver, is the last resort.
+
+B and X are by (unknown, column).
+"""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfinx_signlod.base import petsc
+from dolfinx_signlod.base.errors import FactorizationError
+from dolfinx_signlod.base.solvers import (
+    CAREFUL,
+    SKIP_NULL_PIVOTS,
+    ManyLoads,
+    Options,
+    create_solver,
+    direct,
+)
+from dolfinx_signlod.lod.correctors.blocks import TRIAL
+from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem
+
+#: A larger relative residual is an error.
+_TOLERANCE = 1e-8
+
+# The systems arrive scaled, and their analysis must serve other values on the same pattern.
+_PATCH_OPTIONS = {
+    "mat_mumps_icntl_6": 0,  # no permutation that depends on the values
+    "mat_mumps_icntl_7": 2,  # order by approximate minimum fill
+    "mat_mumps_icntl_8": 0,  # no scaling
+    "mat_mumps_icntl_12": 1,  # order the graph as it is, without pairing pivots first
+    **SKIP_NULL_PIVOTS,
+    "mat_mumps_cntl_3": -1e-13,  # absolute, which spares MUMPS the norm of the matrix
+}
+
+#: Returns M x for one vector x.
+type Product = Callable[[np.ndarray], np.ndarray]
+
+#: The largest backward error that counts as round-off.
+_BACKWARD_ERROR = 1e-13
+#: If a scaled solution is this many times its load, a small backward error proves too little.
+_GROWTH = 1e4
+
+
+def stores_upper_half(symmetric: bool, options: Options) -> bool:
+    """Tell whether half of a matrix is enough. A user's solver may need both triangles."""
+    return symmetric and not options
+
+
+class SaddleSolver:
+    """A solver for one sparsity pattern. New values are factorized without a new analysis.
+
+    The matrix is indefinite, its leading block may be singular, and constraints may be redundant:
+    hence pivoting on the whole system, with null pivots passed over.
+    """
+
+    def __init__(self, csr: tuple[np.ndarray, ...], upper: bool, options: Options) -> None:
+        """Wrap CSR arrays without a copy. `upper`: they hold half of a symmetric matrix."""
+        self._csr = csr
+        self._upper = upper
+        self._user_options = options
+        size = len(csr[0]) - 1
+        self._matrix = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=MPI.COMM_SELF)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, upper)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self._loads = ManyLoads(size)
+        self._ksp: PETSc.KSP | None = None
+
+    def values_changed(self) -> None:
+        """Have the next solve factorize what the arrays hold by then."""
+        self._matrix.stateIncrease()
+
+    def solve(self, problem: CorrectorProblem, scaling: np.ndarray) -> Corrector:
+        """Solve a problem whose matrix the arrays hold, with `scaling` on both sides."""
+        loads = problem.right_hand_sides()
+        values = np.zeros(loads.shape, petsc.SCALAR)
+        for role, load in enumerate(loads):
+            if load.any():
+                X = self._solve_checked(problem, load.T * scaling, transpose=role != TRIAL)
+                values[role] = (X * scaling).T
+        return Corrector(problem.unknowns, values)
+
+    def _product(self, x: np.ndarray, transpose: bool) -> np.ndarray:
+        """Multiply a vector by the whole matrix, or by its transpose."""
+        stored = sp.csr_array(self._csr[::-1], shape=(len(x), len(x)))
+        if self._upper:
+            return stored @ x + stored.T @ x - stored.diagonal() * x
+        return stored.T @ x if transpose else stored @ x
+
+    def _solve_checked(
+        self, problem: CorrectorProblem, B: np.ndarray, transpose: bool
+    ) -> np.ndarray:
+        """Solve for loads by (column, unknown); if that is not accurate, again with more care."""
+        B = np.ascontiguousarray(B)
+        for extra in ({}, CAREFUL):
+            if self._ksp is None:
+                defaults = {**direct(self._upper), **_PATCH_OPTIONS, **extra}
+                self._ksp = create_solver(self._matrix, {**defaults, **self._user_options})
+            X = self._loads.solve(self._ksp, B, transpose)
+            with np.errstate(all="ignore"):  # a failed solve leaves infinities
+                residual = relative_residual(lambda x: self._product(x, transpose), B.T, X.T)
+            if residual < _TOLERANCE:
+                return X
+            self._ksp = None
+        where = problem.halo.matrices.partition.describe_cell(problem.centre)
+        raise FactorizationError(
+            f"The factorization failed for the corrector of the coarse cell at {where} (relative "
+            f"residual {residual:.2g}). Either the form is singular on that patch, as at a "
+            "critical contrast such as -1, or petsc_options name a solver without pivoting or too "
+            "loose a tolerance. Try another interpolation or number of layers, and the default "
+            "petsc_options."
+        )
+
+
+def is_at_round_off(product: Product, B: np.ndarray, X: np.ndarray, scaling: np.ndarray) -> bool:
+    """Tell whether ‖r‖² ≤ ε² (‖x‖² + ‖b‖²) with a moderate x, for r = b - M x.
+
+    The norms are those of the system whose rows and columns are multiplied by `scaling`.
+    """
+    b, x, r = _combine(product, B, X)
+    load = _squared_norm(b * scaling)
+    solution = _squared_norm(x / scaling)
+    residual = _squared_norm(r * scaling)
+    return residual <= _BACKWARD_ERROR**2 * (solution + load) and solution <= _GROWTH**2 * load
+
+
+def relative_residual(product: Product, B: np.ndarray, X: np.ndarray) -> float:
+    """Return ‖b - M x‖ over the Frobenius norm of the weighted loads, in which none cancel."""
+    _, _, r = _combine(product, B, X)
+    loads = _squared_norm(B * _weights(B)) + np.finfo(float).tiny
+    return float(np.sqrt(_squared_norm(r) / loads))
+
+
+def _combine(product: Product, B: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the load, the solution and the residual of one combination of the columns."""
+    weights = _weights(B)
+    b = B @ weights
+    x = X @ weights
+    return b, x, b - product(x)
+
+
+def _weights(B: np.ndarray) -> np.ndarray:
+    """Return unequal weights. Equal ones would give the load of a constant, which is zero."""
+    return np.sqrt(np.arange(B.shape[1]) + 1.5)
+
+
+def _squared_norm(x: np.ndarray) -> float:
+    return float(np.vdot(x, x).real)

@@ -1,0 +1,90 @@
+"""Source correctors: the part of the solution in the kernel W of C that a load drives.
+
+The corrected basis misses the function w in W with a(w, ·) = f on W. It is of order H for a load
+in L², which is the error of the paper's method, but not small for a rough load or for boundary
+data. Like Q_m it is approximated by a sum over the coarse cells K:
+
+    a(w_K, v) = f_K(v)    for all v in W(Pᵐ(K)).
+
+This is (5.2) with another right-hand side, so the same engines solve it. It is not in the paper.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_signlod.base import ragged
+from dolfinx_signlod.base.parallel import fetch
+from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
+from dolfinx_signlod.lod.correctors.problem import Corrector, corrector_problem
+from dolfinx_signlod.lod.kernels.summation import reaching, subtract_correctors
+
+
+def correct_function(
+    basis: CorrectedBasis, v: np.ndarray, y: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the corrector Q_m v = Σ_K Q_{K,m} v of any fine function, by cell. Collective.
+
+    Only the cells on which v is not zero cost a patch problem.
+
+    Args:
+        basis: Gives the blocks and the patches.
+        v: The function, by cell.
+        y: For moments, the coarse values that v - Q_m v is to have. By default they are 0.
+    """
+    constraints = basis.constraints
+    f = basis.matrices.A.apply(v)
+    if not constraints.are_moments:
+        return correct_source(basis, f)
+    parts = zip(basis.matrices.layout.split(v), constraints.weights, strict=True)
+    moments = [part @ weights for part, weights in parts]
+    if y is not None:
+        for own, cell in zip(moments, basis.matrices.partition.own_cells, strict=True):
+            own -= y[ragged.row(constraints.rows, cell)]
+    return correct_source(basis, f, moments)
+
+
+def correct_source(
+    basis: CorrectedBasis, f: np.ndarray, moments: list[np.ndarray] | None = None
+) -> np.ndarray:
+    """Return the source corrector Σ_K w_K, by cell. Collective.
+
+    Only the cells on which the load is not zero cost a patch problem.
+
+    Args:
+        basis: Gives the blocks and the patches.
+        f: The load, by cell.
+        moments: For each own cell K, the values that w_K is to have in the constraints of K. By
+            default they are 0.
+    """
+    matrices = basis.matrices
+    layout = matrices.layout
+    own_cells = matrices.partition.own_cells
+    loads = layout.split(np.where(layout.fixed, 0, f))
+    if moments is None:
+        moments = [np.zeros(weights.shape[1]) for weights in basis.constraints.weights]
+    loaded = [i for i, load in enumerate(loads) if load.any() or moments[i].any()]
+
+    halo = basis.halo(own_cells[loaded])
+    problems = []
+    inside = np.zeros(layout.size, SCALAR)  # the response of the cells' interiors
+    for i in loaded:
+        block = basis.blocks.of_cells[i]
+        response, load = block.condense_source(matrices.cells[i], loads[i], moments[i])
+        inside[layout.offsets[i] + block.inner] = response
+        problems.append(corrector_problem(halo, int(own_cells[i]), load[None, :, None]))
+    solved = basis.plan.solve(matrices, problems)
+    return inside + basis.extend_rows(_sum_in_rows(basis, solved))
+
+
+def _sum_in_rows(basis: CorrectedBasis, solved: dict[int, Corrector]) -> np.ndarray:
+    """Add up the ranks' correctors, which have one column, in the rows of all own blocks."""
+    partition = basis.matrices.partition
+    reach = reaching(basis.plan.patches, partition.own_cells)
+    homes = {cell: int(partition.owner[cell]) for cell in np.unique(reach.indices).tolist()}
+    fetched = fetch(partition.comm, homes, solved.get)
+    correctors = {cell: found for cell, found in fetched.items() if found is not None}
+    differences = [np.zeros((1, block.num_rows, 1), SCALAR) for block in basis.blocks.of_cells]
+    one_column = sp.csr_array(np.ones((partition.num_cells, 1)))
+    subtract_correctors(differences, reach, one_column, one_column, correctors)
+    return -ragged.join([z.ravel() for z in differences], SCALAR)

@@ -1,0 +1,116 @@
+"""Solving a symmetric patch problem by eliminating its dofs in dense steps.
+
+The saddle point system
+
+    ⎡A Cᵀ⎤ ⎡q⎤   ⎡f⎤
+    ⎣C D ⎦ ⎣λ⎦ = ⎣g⎦
+
+is reduced to the "remainder" D - C A⁻¹ Cᵀ on the multipliers, for which the caller has a solver
+that pivots. D comes from the interiors of the cells. A is factorized by `kernels.fronts` in the
+order of `kernels.dissection`, without pivoting, so the caller must check the result.
+
+MUMPS takes 3 times as long on the usual patches (`benchmarks/race.py --only libraries`).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_signlod.lod.kernels import fronts
+from dolfinx_signlod.lod.kernels.dissection import dissect
+from dolfinx_signlod.lod.kernels.intrinsics import SquareBlocks
+from dolfinx_signlod.lod.kernels.numbering import Unknowns
+
+#: The rim of a patch can cut constraints down to dependent ones. This shift of the scaled
+#: remainder keeps their multipliers bounded.
+_SHIFT = 1e-14
+
+#: Solves with the matrix of the multipliers, for loads by (column, multiplier).
+type SolveRemainder = Callable[[np.ndarray], np.ndarray]
+
+
+class Workspace:
+    """Arrays that one patch after the other uses, since fresh memory is slow to touch."""
+
+    def __init__(self, dtype: np.dtype) -> None:
+        self._dtype = dtype
+        self._arrays: dict[str, np.ndarray] = {}
+
+    def get(self, name: str, size: int) -> np.ndarray:
+        """Return an array of this size. It shares its memory with the earlier ones of its name."""
+        if name not in self._arrays or len(self._arrays[name]) < size:
+            self._arrays[name] = np.empty(2 * size, self._dtype)
+        return self._arrays[name][:size]
+
+
+class Elimination:
+    """The factors of the patches of one pattern, one patch at a time.
+
+    Attributes:
+        num_multipliers: How many unknowns are left over.
+    """
+
+    def __init__(self, unknowns: Unknowns, multipliers: np.ndarray, workspace: Workspace) -> None:
+        """Analyse a pattern, given how many of the last rows of each block are multipliers."""
+        self._unknowns = unknowns
+        self._workspace = workspace
+        dissection = dissect(unknowns, multipliers)
+        self._dissection = dissection
+        self._order = np.argsort(dissection.number)
+        self._num_dofs = int(dissection.steps[-2])
+        self._largest_front = int(np.diff(dissection.front_offsets).max())
+        self._factors = workspace.get("factors", dissection.factor_offsets[-1])
+        self.num_multipliers = unknowns.size - self._num_dofs
+
+    def factorize(
+        self, blocks: SquareBlocks, members: np.ndarray, scaling: np.ndarray
+    ) -> np.ndarray:
+        """Eliminate the dofs of a patch.
+
+        Args:
+            blocks: The blocks of all patches.
+            members: Which of them make up this patch.
+            scaling: A factor for the row and the column of each unknown.
+
+        Returns:
+            The scaled remainder, by (multiplier, multiplier).
+        """
+        self._block_addresses = blocks.select(members)
+        self._multiplier_scaling = scaling[self._order[self._num_dofs :]]
+        updates = self._workspace.get("updates", self._dissection.update_offsets[-1])
+        work = self._workspace.get("front", self._largest_front * (self._largest_front + 1))
+        offsets = self._unknowns.offsets
+        fronts.factorize(
+            self._dissection, self._block_addresses, offsets, self._factors, updates, work
+        )
+
+        count = self.num_multipliers
+        last_front = work[: count**2].reshape(count, count)
+        remainder = np.where(np.tri(count, dtype=bool), last_front.T, last_front)
+        with np.errstate(all="ignore"):
+            remainder *= np.outer(self._multiplier_scaling, self._multiplier_scaling)
+        # A constraint that has no dof in this patch gets the equation λ = 0.
+        is_empty = ~remainder.any(axis=1)
+        remainder.flat[:: count + 1] += is_empty - _SHIFT
+        return remainder
+
+    def solve(self, B: np.ndarray, solve_remainder: SolveRemainder) -> np.ndarray:
+        """Solve with the last factorization, for loads by (unknown, column)."""
+        Y = B.take(self._order, axis=0)
+        work = self._workspace.get("loads", self._largest_front * B.shape[1])
+        work = work.reshape(-1, B.shape[1])
+        fronts.substitute(self._dissection, self._factors, Y, work, True)
+        if self.num_multipliers:
+            multipliers = Y[self._num_dofs :].T
+            scaled = solve_remainder(multipliers * self._multiplier_scaling)
+            np.multiply(scaled, self._multiplier_scaling, out=multipliers)
+        fronts.substitute(self._dissection, self._factors, Y, work, False)
+        return Y.take(self._dissection.number, axis=0)
+
+    def product(self, x: np.ndarray) -> np.ndarray:
+        """Multiply a vector by the matrix of the patch, using its blocks and not the factors."""
+        of_rows, offsets, size = self._unknowns
+        padded = np.append(x, 0)  # the last entry serves the rows that are no unknowns
+        result = np.zeros(size, x.dtype)
+        fronts.add_product(of_rows, offsets, self._block_addresses, padded.take(of_rows), result)
+        return result

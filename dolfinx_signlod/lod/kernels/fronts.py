@@ -1,0 +1,223 @@
+"""The dense steps of the multifrontal factorization of a symmetric patch.
+
+A front F holds the unknowns of one step and the later ones that they are coupled to; only its upper
+half is valid. Its own unknowns go panel by panel. With the rows [F₁₁ F₁₂] of a panel,
+
+    G = F₁₁⁻¹,    X = G F₁₂,    F₂₂ ← F₂₂ - F₁₂ᵀ X,
+
+and [G X] is kept as its factor. So all but the small inverse is a product for BLAS. What is left of
+F₂₂ is the "update", which a later front adds to its own entries.
+"""
+
+import numba
+import numpy as np
+
+from dolfinx_signlod.base.compilation import kernel, subroutine
+from dolfinx_signlod.lod.kernels.dissection import Dissection
+from dolfinx_signlod.lod.kernels.intrinsics import gemm, pointer
+
+#: The most rows in a panel. Its inverse is no work for BLAS, so a wider one is slower.
+_PANEL = 16
+#: The rows of F₂₂ that one product updates. Going by strips skips most of the lower half.
+_STRIP = 24
+
+
+@subroutine
+def _invert(G: np.ndarray, first: int, end: int, row: np.ndarray) -> None:
+    """Invert `G[first:end, first:end]` in place by Gauss-Jordan steps. `row` is work space."""
+    columns = range(np.uint64(first), np.uint64(end))
+    for k in range(first, end):
+        inverse = 1 / G[k, k] if G[k, k] != 0 else np.nan
+        G[k, k] = 1
+        for j in columns:
+            row[j] = G[k, j] * inverse
+        for i in range(first, end):
+            factor = G[i, k]
+            G[i, k] = 0
+            for j in columns:
+                G[i, j] -= factor * row[j]
+        for j in columns:
+            G[k, j] = row[j]
+
+
+@subroutine
+def _eliminate(F: np.ndarray, factor: np.ndarray, row: np.ndarray) -> None:
+    """Eliminate the first `len(factor)` unknowns of a front, and write each panel's [G X] there."""
+    own, size = factor.shape
+    panels = (own + _PANEL - 1) // _PANEL
+    for panel in range(panels):
+        first = own * panel // panels
+        end = own * (panel + 1) // panels
+        for i in range(first, end):
+            for j in range(i, end):
+                factor[i, j] = factor[j, i] = F[i, j]
+        _invert(factor, first, end, row)
+        if end < size:
+            G = factor[first:end, first:end]
+            gemm(1, G, False, F[first:end, end:], 0, factor[first:end, end:])
+        for top in range(end, size, _STRIP):
+            coupling = F[first:end, top : top + _STRIP]
+            gemm(-1, coupling, True, factor[first:end, top:], 1, F[top : top + _STRIP, top:])
+
+
+@kernel
+def factorize(
+    dissection: Dissection,
+    blocks: np.ndarray,
+    offsets: np.ndarray,
+    factors: np.ndarray,
+    updates: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Eliminate the dofs of a patch. The last front, that of the multipliers, is left in `work`.
+
+    Args:
+        dissection: The order.
+        blocks: The address of each block of the patch.
+        offsets: Where the rows of each block start among those of all.
+        factors: Gets the factor of each step.
+        updates: Room for the upper half of each update, row after row.
+        work: Room for the largest front and one more row.
+    """
+    steps = dissection.steps
+    place = np.empty(steps[-1], np.uint32)  # of each unknown in the present front
+    places = np.empty(steps[-1], np.uint32)  # of the unknowns of a block or an update
+    for step in range(len(steps) - 1):
+        # Start with an empty front.
+        front = dissection.fronts[dissection.front_offsets[step] :]
+        size = dissection.front_offsets[step + 1] - dissection.front_offsets[step]
+        F = numba.carray(pointer(work.ctypes.data), (size, size), work.dtype)
+        for i in range(size):
+            place[front[i]] = i
+            for j in range(np.uint64(i), np.uint64(size)):
+                F[i, j] = 0
+
+        # Add the blocks whose first unknown is in this step.
+        for block in range(len(blocks)):
+            if dissection.step_of_block[block] != step:
+                continue
+            width = offsets[block + 1] - offsets[block]
+            S = numba.carray(pointer(blocks[block]), (width, width), work.dtype)
+            first = dissection.block_offsets[block]
+            rows = dissection.block_rows[first : dissection.block_offsets[block + 1]]
+            for i in range(len(rows)):
+                places[i] = place[dissection.block_numbers[first + i]]
+            for i in range(len(rows)):
+                target = places[i]
+                source = rows[i]
+                for j in range(np.uint64(i), np.uint64(len(rows))):
+                    F[target, places[j]] += S[source, rows[j]]
+
+        # Add the updates that earlier steps have left for this one.
+        for child in range(step):
+            if dissection.parents[child] != step:
+                continue
+            first = dissection.front_offsets[child] + steps[child + 1] - steps[child]
+            count = dissection.front_offsets[child + 1] - first
+            for i in range(count):
+                places[i] = place[dissection.fronts[first + i]]
+            entry = np.uint64(dissection.update_offsets[child])
+            for i in range(count):
+                target = places[i]
+                for j in range(np.uint64(i), np.uint64(count)):
+                    F[target, places[j]] += updates[entry]
+                    entry += np.uint64(1)
+
+        # Eliminate the step's own unknowns, unless they are the multipliers, and keep the update.
+        if step < len(steps) - 2:
+            own = steps[step + 1] - steps[step]
+            start = factors[dissection.factor_offsets[step] :].ctypes.data
+            factor = numba.carray(pointer(start), (own, size), work.dtype)
+            _eliminate(F, factor, work[size * size :])
+            entry = np.uint64(dissection.update_offsets[step])
+            for i in range(own, size):
+                for j in range(np.uint64(i), np.uint64(size)):
+                    updates[entry] = F[i, j]
+                    entry += np.uint64(1)
+
+
+@kernel
+def substitute(
+    dissection: Dissection, factors: np.ndarray, Y: np.ndarray, work: np.ndarray, forward: bool
+) -> None:
+    """Run the forward or the backward substitution, in place.
+
+    Forward, each panel sets Y₂ ← Y₂ - Xᵀ Y₁ and Y₁ ← G Y₁. Once the multipliers are solved for, it
+    sets Y₁ ← Y₁ - X Y₂ on the way back.
+
+    Args:
+        dissection: The order.
+        factors: From `factorize`.
+        Y: The loads, by (number, column).
+        work: Room for the rows of Y in the largest front.
+        forward: Which of the two substitutions to run.
+    """
+    steps = dissection.steps
+    count = len(steps) - 2
+    columns = Y.shape[1]
+    for turn in range(count):
+        step = turn if forward else count - 1 - turn
+        own = steps[step + 1] - steps[step]
+        front = dissection.fronts[dissection.front_offsets[step] :]
+        size = dissection.front_offsets[step + 1] - dissection.front_offsets[step]
+        if forward:  # the load lies on the centre cell, so it is zero in most of the first steps
+            is_loaded = False
+            for i in range(steps[step], steps[step + 1]):
+                for column in range(columns):
+                    is_loaded |= Y[i, column] != 0
+            if not is_loaded:
+                continue
+
+        for i in range(size):
+            source = front[i]
+            for column in range(columns):
+                work[i, column] = Y[source, column]
+
+        start = factors[dissection.factor_offsets[step] :].ctypes.data
+        factor = numba.carray(pointer(start), (own, size), Y.dtype)
+        panels = (own + _PANEL - 1) // _PANEL
+        for k in range(panels):
+            panel = k if forward else panels - 1 - k
+            first = own * panel // panels
+            end = own * (panel + 1) // panels
+            X = factor[first:end, end:]
+            if forward:
+                solved = Y[steps[step] + first : steps[step] + end]
+                gemm(1, factor[first:end, first:end], False, work[first:end], 0, solved)
+                if end < size:
+                    gemm(-1, X, True, work[first:end], 1, work[end:size])
+            elif end < size:
+                gemm(-1, X, False, work[end:size], 1, work[first:end])
+
+        # Copy back what has changed in `work`: the later rows forward, and the own rows backward.
+        changed = range(own, size) if forward else range(own)
+        for i in changed:
+            target = front[i]
+            for column in range(columns):
+                Y[target, column] = work[i, column]
+
+
+@kernel
+def add_product(
+    of_rows: np.ndarray, offsets: np.ndarray, blocks: np.ndarray, z: np.ndarray, y: np.ndarray
+) -> None:
+    """Multiply each block by its part of z, and add the results to y.
+
+    Args:
+        of_rows: As in `Unknowns`.
+        offsets: As in `Unknowns`.
+        blocks: The address of each block.
+        z: A value for each row of each block.
+        y: A value for each unknown.
+    """
+    for block in range(len(blocks)):
+        first = offsets[block]
+        width = offsets[block + 1] - first
+        S = numba.carray(pointer(blocks[block]), (width, width), z.dtype)
+        for i in range(width):
+            unknown = of_rows[first + i]
+            if unknown >= 0:
+                value = y[unknown]
+                for j in range(np.uint64(width)):
+                    value += S[i, j] * z[np.uint64(first) + j]
+                y[unknown] = value

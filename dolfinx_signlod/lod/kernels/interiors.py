@@ -1,0 +1,244 @@
+"""Splitting the saddle point matrix of a coarse cell into the dense parts that condensation needs.
+
+The notation is that of `correctors.blocks`: B are the kept dofs, I the inner ones, and the "rows"
+are B followed by the multipliers.
+
+Solving with A_II, the matrix of a coarse cell's inner dofs, for many right-hand sides.
+
+In the sweep order of the dofs, A_II is a band matrix. We run Gaussian elimination on all
+right-hand sides at once. LAPACK's band solver, which takes them one by one, needs 3 times as long
+on the usual cells, and SuperLU 7 times (`benchmarks/race.py --only libraries`).
+
+A matrix with w diagonals on either side of the main one is stored by rows: A[i, j] is
+`band[i, w + j - i]`. Each row has w more places at its end, for the fill that pivoting causes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from dolfinx_signlod.base.compilation import kernel
+from dolfinx_signlod.base.reporting import phase
+from dolfinx_signlod.lod.kernels.comparison import PERIOD, STRIDE
+
+#: A matrix with more diagonals than this on either side goes to SuperLU.
+_WIDEST_BAND = 300
+#: Rows are swapped only for a pivot that is this many times larger, since each swap causes fill.
+_PIVOT_GAIN = 2
+
+
+class Split(NamedTuple):
+    """The saddle point matrix of a cell, but for A_II.
+
+    Attributes:
+        kept: The dofs B.
+        inner: The dofs I.
+        coupling: -[A_IB C_Iᵀ], and the same for Aᵀ, by (A or Aᵀ, inner dof, row). That of A has
+            an irregular load in one more column, which excites the singular modes of A_II that
+            the rows do not.
+        outer: The matrix [A_BB C_Bᵀ; C_B 0].
+        scale: The natural size of each diagonal entry of `outer`. For a dof it is the larger d of
+            the diagonals of A and of the energy, and for a multiplier Σ c² / d over its weights c.
+    """
+
+    kept: np.ndarray
+    inner: np.ndarray
+    coupling: np.ndarray
+    outer: np.ndarray
+    scale: np.ndarray
+
+
+def split_saddle(
+    csr: tuple[np.ndarray, ...], energy: np.ndarray, weights: np.ndarray, keep: np.ndarray
+) -> Split:
+    """Split the saddle point matrix of a cell.
+
+    Args:
+        csr: The arrays (indptr, indices, values) of A.
+        energy: The entries of the |σ|-energy matrix on the same pattern.
+        weights: Cᵀ, by (dof, constraint).
+        keep: The mask of the dofs B.
+    """
+    dtype = csr[2].dtype
+    kept = keep.nonzero()[0].astype(np.int32)
+    inner = (~keep).nonzero()[0].astype(np.int32)
+    rows = len(kept) + weights.shape[1]
+    split = Split(
+        kept,
+        inner,
+        coupling=np.zeros((2, len(inner), rows + 1), dtype),
+        outer=np.zeros((rows, rows), dtype),
+        scale=np.zeros(rows),
+    )
+    place = np.empty(len(keep), np.int64)  # of each dof within B or within I
+    place[kept] = np.arange(len(kept))
+    place[inner] = np.arange(len(inner))
+    _fill_parts(csr, energy, weights, keep, place, split)
+    return split
+
+
+@kernel
+def _fill_parts(
+    csr: tuple[np.ndarray, ...],
+    energy: np.ndarray,
+    weights: np.ndarray,
+    keep: np.ndarray,
+    place: np.ndarray,
+    split: Split,
+) -> None:
+    """Copy each entry of A and C to its part of `split`."""
+    indptr, indices, values = csr
+    kept, inner, coupling, outer, scale = split
+    for dof in range(len(keep)):
+        i = place[dof]
+        diagonal = 0.0
+        for k in range(indptr[dof], indptr[dof + 1]):
+            other = indices[k]
+            if other == dof:
+                diagonal = max(abs(values[k]), energy[k])
+            if keep[dof] and keep[other]:
+                outer[i, place[other]] = values[k]
+            elif keep[other]:
+                coupling[0, i, place[other]] = -values[k]
+            elif keep[dof]:
+                coupling[1, place[other], i] = -values[k]
+
+        for constraint in range(weights.shape[1]):
+            j = len(kept) + constraint
+            weight = weights[dof, constraint]
+            scale[j] += weight * weight / diagonal
+            if keep[dof]:
+                outer[i, j] = outer[j, i] = weight
+            else:
+                coupling[0, i, j] = coupling[1, i, j] = -weight
+
+        if keep[dof]:
+            scale[i] = diagonal
+        else:
+            coupling[0, i, -1] = diagonal / len(inner) * (0.5 + i * STRIDE % PERIOD / PERIOD)
+
+
+@phase("interiors")
+def solve_interior(
+    csr: tuple[np.ndarray, ...], inner: np.ndarray, B: np.ndarray, transpose: bool = False
+) -> None:
+    """Overwrite `B` with A_II⁻¹ B, or with NaN if A_II is singular.
+
+    Args:
+        csr: The arrays (indptr, indices, values) of A, whose pattern is symmetric.
+        inner: The dofs I, ascending.
+        B: The right-hand sides, by (inner dof, column).
+        transpose: Whether to solve with the transpose of A_II.
+    """
+    if _solve_banded(csr, inner, transpose, B):
+        return
+    A = sp.csr_array(csr[::-1])
+    try:
+        factors = splu(A[inner][:, inner].tocsc(), permc_spec="MMD_AT_PLUS_A")
+        B[:] = factors.solve(B, "T" if transpose else "N")
+    except RuntimeError:
+        B[:] = np.nan
+
+
+def _solve_banded(
+    csr: tuple[np.ndarray, ...], inner: np.ndarray, transpose: bool, B: np.ndarray
+) -> bool:
+    """Do the work of `solve_interior`. Return False, with B untouched, if the band is too wide."""
+    indptr, indices, values = csr
+    place = np.full(len(indptr) - 1, -1)  # of each dof in `inner`
+    place[inner] = np.arange(len(inner))
+    width = _band_width(indptr, indices, place)
+    if width > _WIDEST_BAND:
+        return False
+    band = np.zeros((len(inner), 3 * width + 1), values.dtype)
+    _fill_band(csr, place, transpose, width, band)
+    if _eliminate(band, width, B):
+        _substitute_back(band, width, B)
+    else:
+        B[:] = np.nan
+    return True
+
+
+@kernel
+def _band_width(indptr: np.ndarray, indices: np.ndarray, place: np.ndarray) -> int:
+    """Return the number of diagonals of A_II below the main one."""
+    width = 0
+    for dof in range(len(place)):
+        for k in range(indptr[dof], indptr[dof + 1]):
+            column = place[indices[k]]
+            if column >= 0 and place[dof] - column > width:
+                width = place[dof] - column
+    return width
+
+
+@kernel
+def _fill_band(
+    csr: tuple[np.ndarray, ...], place: np.ndarray, transpose: bool, width: int, band: np.ndarray
+) -> None:
+    """Copy A_II or its transpose into `band`."""
+    indptr, indices, values = csr
+    for dof in range(len(place)):
+        for k in range(indptr[dof], indptr[dof + 1]):
+            i = place[dof]
+            j = place[indices[k]]
+            if transpose:
+                i, j = j, i
+            if i >= 0 and j >= 0:
+                band[i, width + j - i] = values[k]
+
+
+@kernel
+def _eliminate(band: np.ndarray, width: int, B: np.ndarray) -> bool:
+    """Make the system upper triangular, with row pivoting. Return False if it is singular.
+
+    The diagonal of `band` ends up holding the inverses of the pivots.
+    """
+    n = len(band)
+    column_end = 0  # one past the last column that any pivot row has reached
+    for j in range(n):
+        row_end = min(n, j + width + 1)
+        best = j
+        for i in range(j + 1, row_end):
+            if abs(band[i, width + j - i]) > _PIVOT_GAIN * abs(band[best, width + j - best]):
+                best = i
+        column_end = min(n, max(column_end, best + width + 1))
+
+        if best != j:
+            for k in range(j, column_end):
+                here = width + k - j
+                there = width + k - best
+                band[j, here], band[best, there] = band[best, there], band[j, here]
+            for k in range(B.shape[1]):
+                B[j, k], B[best, k] = B[best, k], B[j, k]
+        if band[j, width] == 0:
+            return False
+        band[j, width] = 1 / band[j, width]
+
+        for i in range(j + 1, row_end):
+            factor = band[i, width + j - i] * band[j, width]
+            if factor == 0:
+                continue
+            # Where column j + 1 stands in the two rows.
+            target = np.uint64(width + j + 1 - i)
+            source = np.uint64(width + 1)
+            for column in range(np.uint64(column_end - j - 1)):
+                band[i, target + column] -= factor * band[j, source + column]
+            for k in range(B.shape[1]):
+                B[i, k] -= factor * B[j, k]
+    return True
+
+
+@kernel
+def _substitute_back(band: np.ndarray, width: int, B: np.ndarray) -> None:
+    """Solve the triangular system that `_eliminate` has left."""
+    n = len(band)
+    for j in range(n - 1, -1, -1):
+        for i in range(j + 1, min(n, j + 2 * width + 1)):
+            factor = band[j, width + i - j]
+            if factor != 0:
+                for k in range(B.shape[1]):
+                    B[j, k] -= factor * B[i, k]
+        for k in range(B.shape[1]):
+            B[j, k] *= band[j, width]

@@ -1,0 +1,109 @@
+"""The matrix product of BLAS for kernels, in place and on blocks of larger arrays.
+
+Numba's own `@` needs contiguous arrays and a new one for the result, and takes a second to compile.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numba
+import numpy as np
+import scipy.linalg.cython_blas  # noqa: F401
+from llvmlite import binding, ir
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+_ROUTINES = {numba.float64: "dgemm", numba.complex128: "zgemm"}
+
+for _routine in _ROUTINES.values():
+    _address = get_cython_function_address("scipy.linalg.cython_blas", _routine)
+    binding.add_symbol(f"dolfinx_signlod_{_routine}", _address)
+
+
+@intrinsic
+def gemm(
+    typing_context: Any, alpha: Any, A: Any, transpose: Any, B: Any, beta: Any, C: Any
+) -> tuple[Any, Any]:
+    """Inside a kernel, set C = alpha A B + beta C, with Aᵀ for A if `transpose` holds.
+
+    The arrays are of one type and not empty, and the entries of each row are adjacent. BLAS stores
+    matrices by column, so it is asked for Cᵀ = alpha Bᵀ Aᵀ + beta Cᵀ.
+    """
+    scalar = C.dtype
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def by_reference(value: Any) -> Any:
+            return cgutils.alloca_once_value(builder, value)
+
+        def integer(value: Any) -> Any:
+            return by_reference(builder.trunc(value, cgutils.int32_t))
+
+        def size(array: Any, axis: int) -> Any:
+            return integer(builder.extract_value(array.shape, axis))
+
+        def row_length(array: Any) -> Any:
+            return integer(builder.sdiv(builder.extract_value(array.strides, 0), array.itemsize))
+
+        def array_argument(position: int) -> Any:
+            array_type = context.make_array(signature.args[position])
+            return array_type(context, builder, arguments[position])
+
+        alpha_value, _, is_transposed, _, beta_value, _ = arguments
+        a = array_argument(1)
+        b = array_argument(3)
+        c = array_argument(5)
+        as_it_is = cgutils.int8_t(ord("N"))
+        mode_of_a = builder.select(is_transposed, cgutils.int8_t(ord("T")), as_it_is)
+        pointers = [
+            by_reference(as_it_is),  # TRANSA, for our B
+            by_reference(mode_of_a),  # TRANSB, for our A
+            size(c, 1),  # M
+            size(c, 0),  # N
+            size(b, 0),  # K
+            by_reference(alpha_value),
+            b.data,
+            row_length(b),
+            a.data,
+            row_length(a),
+            by_reference(beta_value),
+            c.data,
+            row_length(c),
+        ]
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        name = f"dolfinx_signlod_{_ROUTINES[scalar]}"
+        routine = cgutils.get_or_insert_function(builder.module, kind, name)
+        builder.call(routine, [builder.bitcast(p, cgutils.voidptr_t) for p in pointers])
+        return context.get_dummy_value()
+
+    return numba.void(scalar, A, numba.boolean, B, scalar, C), generate
+
+
+@intrinsic
+def pointer(typing_context: Any, address: Any) -> Any:
+    """Inside a kernel, turn an address into a pointer for `numba.carray`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], cgutils.voidptr_t)
+
+    return numba.types.voidptr(address), generate
+
+
+def addresses(arrays: Sequence[np.ndarray], dtype: Any) -> np.ndarray:
+    """Return the memory address of each array, after checking that a kernel can read it raw."""
+    distinct = {id(array): array for array in arrays}
+    if not all(array.dtype == dtype and array.flags.c_contiguous for array in distinct.values()):
+        raise TypeError(f"Expected contiguous arrays of {dtype}.")
+    address = {key: array.ctypes.data for key, array in distinct.items()}
+    return np.array([address[id(array)] for array in arrays], dtype=np.int64)
+
+
+class SquareBlocks:
+    """Dense square blocks of one type, of which a kernel can take any selection."""
+
+    def __init__(self, blocks: Sequence[np.ndarray], dtype: np.dtype) -> None:
+        self._blocks = blocks  # keeps the addresses valid
+        self._addresses = addresses(blocks, dtype)
+
+    def select(self, members: np.ndarray) -> np.ndarray:
+        """Return the addresses of some blocks."""
+        return self._addresses[members]

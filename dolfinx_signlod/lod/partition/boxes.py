@@ -1,0 +1,247 @@
+"""Cutting the bounding box of the fine mesh into boxes of a few fine cells a side.
+
+The boxes start from a regular grid, so that equal pieces of a regular mesh give equal boxes. Where
+the mesh is coarser than that grid suits they are joined, and where it is finer they are halved.
+Every decision rests on the number of cells in a box, which is the same on any number of ranks.
+"""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.geometry import SWEEP
+
+#: By dimension, how many spacings of the dofs an aggregate is wide by default.
+_WIDTH = {1: 32, 2: 16, 3: 6}
+#: Beyond this size in 2D, the coarse factorization takes longer than boxes of twice the width do.
+_MOST_COARSE_DOFS = 50_000
+#: A small mesh or a short wave makes it narrower, but not below this many.
+_LEAST_WIDTH = 4
+#: The default number of aggregates along the longest side of a small mesh.
+_FEWEST = 8
+#: The default width is at most this, over the wave number.
+_WAVE_WIDTH = 1.8
+#: A cut lies this share of a box off its place, so that round-off decides the side of no cell.
+_SHIFT = 1e-6 * np.pi
+#: Half a side is nearer to the wanted width from √2 times that on. A little more avoids the ties of
+#: a regular mesh.
+_WORTH_HALVING = np.sqrt(2.1)
+#: The number of boxes along an axis may change by these factors, in order to divide that of the
+#: cells.
+_FEWER = 0.8
+_MORE = 1.3
+
+
+class Boxes(NamedTuple):
+    """A tree of boxes, whose root is node 0. The leaves hold the cells."""
+
+    cuts: np.ndarray  # (node, axis): where a node is cut; infinite along an axis that is not
+    first_child: np.ndarray  # the others follow it; a leaf is its own first child
+    number: np.ndarray  # the place of each node in sweep order
+
+    def equals(self, other: "Boxes") -> bool:
+        """Tell whether two trees have the same boxes."""
+        return all(map(np.array_equal, self, other))
+
+    def locate(self, fine: FineSpace) -> np.ndarray:
+        """Return the number of the leaf that holds each owned cell."""
+        points = _cell_centres(fine)
+        node = np.zeros(points.shape[1], dtype=np.int64)
+        while not np.array_equal(node, child := _child(self.cuts, self.first_child, node, points)):
+            node = child
+        return self.number[node]
+
+
+def cut_boxes(
+    fine: FineSpace, H: float | None, wave_numbers: np.ndarray, interface_dofs: int
+) -> Boxes:
+    """Return the boxes for a mesh. Collective.
+
+    Args:
+        fine: The fine space.
+        H: The largest width of a box, or None to follow the mesh size.
+        wave_numbers: k for each owned cell. Short waves narrow the default boxes.
+        interface_dofs: The number of dofs on Γ. Very many widen the default boxes.
+    """
+    extent = fine.bounds[1, : fine.dim] - fine.bounds[0, : fine.dim]
+    if H is not None:
+        return _grow_tree(fine, _given_grid(fine, extent, H), None, wave_numbers)
+    width, counts = _default_grid(fine, extent, wave_numbers, _usual_width(fine, interface_dofs))
+    return _grow_tree(fine, counts, width, wave_numbers)
+
+
+def _grow_tree(
+    fine: FineSpace, counts: np.ndarray, width: float | None, wave_numbers: np.ndarray
+) -> Boxes:
+    """Halve the bounding box level by level, along the lines of a grid while there are any.
+
+    Args:
+        fine: The fine space.
+        counts: The number of grid cells along each axis.
+        width: The width to aim for, in spacings of the dofs. With None the boxes are the grid's.
+        wave_numbers: k for each owned cell.
+    """
+    dim = fine.dim
+    origin = fine.bounds[0, :dim]
+    spacing = (fine.bounds[1, :dim] - origin) / counts
+    has_waves = wave_numbers.any()
+
+    # Lengths are in units of the grid. `corners` has the nodes of the present level, by (node,
+    # lower or upper, axis), and `node` tells which of them holds each point that is not yet in a
+    # leaf.
+    points = (_cell_centres(fine) - origin[:, None]) / spacing[:, None]
+    node = np.zeros(len(wave_numbers), dtype=np.int64)
+    corners = np.array([[np.zeros(dim), counts]])
+    levels = []
+    next_number = 1
+    while len(corners):
+        # Decide along which axes each node is cut.
+        sides = corners[:, 1] - corners[:, 0]
+        cells = total(fine.comm, np.bincount(node, minlength=len(corners)))
+        if width is None:
+            too_long = (sides > 1) & (cells > 0)[:, None]
+        else:
+            k = np.zeros(len(corners))
+            if has_waves:
+                np.maximum.at(k, node, wave_numbers)
+            fine.comm.Allreduce(MPI.IN_PLACE, k, MPI.MAX)
+            too_long = _too_long(fine, sides * spacing, cells, k, width)
+        halves = np.where(sides > 1, sides // 2, sides / 2)
+        cuts = np.where(too_long, corners[:, 0] + halves, np.inf)
+        split = too_long.any(axis=1)
+
+        # Record the level.
+        first_child = (np.cumsum(split) - 1) * 2**dim
+        own_numbers = np.arange(next_number - len(corners), next_number)
+        shifted_cuts = cuts + _SHIFT * np.minimum(sides, 1)
+        links = np.where(split, next_number + first_child, own_numbers)
+        levels.append((shifted_cuts, links, corners.mean(axis=1)))
+
+        # Go down to the children, with the points of the nodes that were cut.
+        if not split.all():
+            going_on = np.flatnonzero(split[node])
+            points = points.take(going_on, axis=1)
+            wave_numbers = wave_numbers[going_on]
+            node = node[going_on]
+        node = _child(shifted_cuts, first_child, node, points)
+        corners = _children(corners[split], cuts[split])
+        next_number += len(corners)
+
+    cuts, links, centres = map(np.concatenate, zip(*levels, strict=True))
+    order = np.argsort(centres * spacing @ SWEEP[:dim], kind="stable")
+    return Boxes(origin + cuts * spacing, links, np.argsort(order))
+
+
+def _cell_centres(fine: FineSpace) -> np.ndarray:
+    """Return the centres of the cells' bounding boxes, by (axis, cell).
+
+    Unlike the midpoints, they are the same for all simplices of a cube.
+    """
+    boxes = fine.cell_boxes
+    return np.array([boxes[:, 0, axis] + boxes[:, 1, axis] for axis in range(fine.dim)]) / 2
+
+
+def _child(
+    cuts: np.ndarray, first_child: np.ndarray, node: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """Return the child of its node that holds each point."""
+    child = first_child.take(node)
+    for axis, coordinates in enumerate(points):
+        is_upper = coordinates > cuts[:, axis].take(node)
+        child += is_upper * np.int8(2**axis)
+    return child
+
+
+def _children(corners: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """Return the corners of the 2^d children of each node. Those beyond a missing cut are empty."""
+    dim = cuts.shape[1]
+    is_upper = (np.arange(2**dim)[:, None] >> np.arange(dim)) % 2 == 1
+    middle = np.minimum(cuts, corners[:, 1])[:, None]
+    lower = np.where(is_upper, middle, corners[:, None, 0])
+    upper = np.where(is_upper, corners[:, None, 1], middle)
+    return np.stack([lower, upper], axis=2).reshape(-1, 2, dim)
+
+
+def _typical(fine: FineSpace, values: np.ndarray) -> float:
+    """Return the geometric mean of a positive value over all cells."""
+    logarithms, count = total(fine.comm, np.array([np.log(values).sum(), len(values)]))
+    return float(np.exp(logarithms / count))
+
+
+def _dof_spacing(fine: FineSpace) -> float:
+    """Return the typical distance between neighbouring dofs."""
+    return (_typical(fine, fine.volumes) * fine.cells_per_dof) ** (1 / fine.dim)
+
+
+def _given_grid(fine: FineSpace, extent: np.ndarray, H: float) -> np.ndarray:
+    """Return the number of boxes along each axis for the user's H."""
+    mesh_size = _dof_spacing(fine) * fine.degree
+    if 0.99 * mesh_size > H:
+        raise SignLODError(
+            f"H = {H:g} is below the fine mesh size, which is about {mesh_size:.3g}. Give an H of "
+            "several fine cells, in the units of the mesh, or leave it out."
+        )
+    return np.maximum(1, np.ceil(extent / H * (1 - 1e-9)))
+
+
+def _usual_width(fine: FineSpace, interface_dofs: int) -> int:
+    """Return the width of a box in spacings of the dofs, if no wave or small mesh narrows it.
+
+    In 2D a box has one coarse dof, and about four more if the interface crosses it.
+    """
+    width = _WIDTH[fine.dim]
+    if fine.dim != 2:
+        return width
+    boxes = fine.V.dofmap.index_map.size_global / width**2
+    crossed = min(boxes, interface_dofs / width)
+    return 2 * width if boxes + 4 * crossed > _MOST_COARSE_DOFS else width
+
+
+def _default_grid(
+    fine: FineSpace, extent: np.ndarray, wave_numbers: np.ndarray, usual_width: int
+) -> tuple[float, np.ndarray]:
+    """Return the width of a box in spacings of the dofs, and the number of boxes along each axis.
+
+    On a regular mesh the number divides that of the cells, if one nearby does.
+    """
+    spacing = _dof_spacing(fine)
+    widest = min(usual_width * spacing, extent.max() / _FEWEST)
+    typical_k = _typical(fine, np.maximum(wave_numbers, _WAVE_WIDTH / widest))
+    width = max(_WAVE_WIDTH / typical_k / spacing, _LEAST_WIDTH)
+
+    counts = []
+    for axis, length in enumerate(extent):
+        wanted = max(1, length / (width * spacing)) * (1 + _SHIFT)
+        cell_sides = fine.cell_boxes[:, 1, axis] - fine.cell_boxes[:, 0, axis]
+        cells = length / fine.comm.allreduce(cell_sides.max(initial=0), MPI.MAX)
+        candidates = np.arange(np.ceil(_FEWER * wanted), _MORE * wanted)
+        divisors = candidates[abs(cells / candidates - np.rint(cells / candidates)) < 1e-6]
+        counts.append(min(divisors, key=lambda n: abs(np.log(n / wanted)), default=round(wanted)))
+    return width, np.array(counts, dtype=float)
+
+
+def _too_long(
+    fine: FineSpace, sides: np.ndarray, cells: np.ndarray, k: np.ndarray, width: float
+) -> np.ndarray:
+    """Tell, by (box, axis), whether half a side is nearer to the width that the box should have.
+
+    Args:
+        fine: The fine space.
+        sides: The side lengths of each box.
+        cells: How many cells it holds.
+        k: Its largest wave number.
+        width: The width of a box in spacings of the dofs.
+    """
+    spacing = (sides.prod(axis=1) * fine.cells_per_dof / np.maximum(cells, 1)) ** (1 / fine.dim)
+    # The smaller of the widths for the mesh and for the wave, where either divisor may be zero.
+    wanted = 1 / np.maximum(1 / (width * spacing + 1e-300), k / _WAVE_WIDTH)
+    wanted = np.maximum(wanted, _LEAST_WIDTH * spacing)
+    longest = sides.max(axis=1, keepdims=True)
+    is_crowded = (cells > 2**fine.dim)[:, None]
+    is_among_longest = sides > longest / _WORTH_HALVING  # which keeps the boxes near to cubes
+    return is_crowded & is_among_longest & (sides > _WORTH_HALVING * wanted[:, None])

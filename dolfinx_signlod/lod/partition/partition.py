@@ -1,0 +1,181 @@
+"""The grouping of the fine cells into coarse cells K.
+
+A coarse cell is a cell of the paper's mesh T_H, if the fine mesh is nested in one, or else an
+aggregate. The patches N^m(K) of section 3.1 need only to know which cells touch, so both kinds
+serve. Arrays over the coarse cells are whole on every rank. The cells are numbered in the sweep
+order of their midpoints, which depends on the geometry alone.
+
+The partition of the fine cells by a coarse mesh in which the fine one is nested.
+
+The paper's method needs V_H ⊂ V_h. The two meshes may come from anywhere, so the parent of each
+fine cell is found from its midpoint. This module checks that the volumes add up. The assembly
+later finds a fine cell that reaches across a coarse facet, and `constraints.lift` a slit that
+only one mesh has.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.equation import geometry
+from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.geometry import describe_point
+from dolfinx_signlod.lod.kernels.location import locate
+from dolfinx_signlod.lod.partition.boxes import Boxes
+from dolfinx_signlod.lod.partition.coarse_mesh import CoarseMesh
+
+#: The volumes may differ by this many times the tolerance with which points are located.
+_VOLUME_TOLERANCE = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """The coarse cell of each fine cell, and the neighbours and the owner of each coarse cell."""
+
+    fine: FineSpace
+    parent: np.ndarray  # the coarse cell of each owned fine cell
+    children: np.ndarray  # the number of fine cells in each coarse cell, on all ranks together
+    midpoints: np.ndarray  # by (coarse cell, 3)
+    sizes: np.ndarray  # the side of the square or cube that a coarse cell is, or is cut from
+    neighbours: sp.csr_array  # which coarse cells touch each other; each touches itself
+    owner: np.ndarray  # the rank that works on each coarse cell
+    nested: bool  # whether the coarse cells are the cells of `coarse` themselves
+    coarse: CoarseMesh | None
+    mesh_cells: np.ndarray  # the cell of `coarse`, or the box, in which each coarse cell lies
+    boxes: Boxes | None  # what has cut the aggregates, if there is no coarse mesh
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        """The communicator of the fine mesh."""
+        return self.fine.comm
+
+    @property
+    def num_cells(self) -> int:
+        """The number of coarse cells."""
+        return len(self.children)
+
+    @property
+    def coarse_mesh(self) -> CoarseMesh:
+        """The user's coarse mesh, for what cannot do without one."""
+        if self.coarse is None:
+            raise SignLODError("This needs a coarse mesh. Give the space a coarse_mesh.")
+        return self.coarse
+
+    @cached_property
+    def index(self) -> np.ndarray:
+        """The number by which the user knows each coarse cell: that in the coarse mesh, if any."""
+        if self.coarse is None:
+            return np.arange(self.num_cells)
+        return self.coarse.cell_index[self.mesh_cells]
+
+    @cached_property
+    def sweep_keys(self) -> np.ndarray:
+        """The numbers by which the fine dofs of a coarse cell are sorted. Collective."""
+        return self.fine.sweep_keys(tell_twins_apart=not self.nested)
+
+    @cached_property
+    def dofs_a_side(self) -> np.ndarray:
+        """The width of each coarse cell in spacings of the fine dofs, if it were a regular cube."""
+        return (self.children / self.fine.cells_per_dof) ** (1 / self.fine.dim)
+
+    @cached_property
+    def parts(self) -> np.ndarray:
+        """The number of the connected part of the domain in which each coarse cell lies."""
+        return connected_components(self.neighbours, directed=False)[1]
+
+    @cached_property
+    def own_cells(self) -> np.ndarray:
+        """The coarse cells of this rank, ascending."""
+        return np.flatnonzero(self.owner == self.comm.rank)
+
+    def sum_by_parent(self, values: np.ndarray) -> np.ndarray:
+        """Add up one value per owned fine cell to one per coarse cell. Collective."""
+        sums = np.bincount(self.parent, values, self.num_cells)
+        return total(self.comm, sums.astype(np.float64))
+
+    def fine_cells(self, cells: np.ndarray) -> np.ndarray:
+        """Return the owned fine cells that lie in some coarse cells."""
+        return np.flatnonzero(np.isin(self.parent, cells)).astype(np.int32)
+
+    def find_cells(self, index: object) -> np.ndarray:
+        """Return the coarse cells that the user knows by a number."""
+        count = self.num_cells if self.coarse is None else len(self.coarse.cells)
+        if not isinstance(index, Integral) or not 0 <= int(index) < count:
+            kind = "an aggregate" if self.coarse is None else "a coarse cell"
+            raise SignLODError(
+                f"cell must be the global index of {kind}, from 0 to {count - 1}, not {index!r}."
+            )
+        cells = np.flatnonzero(self.index == int(index))
+        if len(cells) == 0:
+            raise SignLODError(f"The coarse cell {index} holds no fine cell. Take another one.")
+        return cells
+
+    def describe_cell(self, cell: int) -> str:
+        """Say where a coarse cell is."""
+        return describe_point(self.midpoints[cell], self.fine.dim)
+
+
+class NotNested(SignLODError):
+    """The paper's operators do not apply to this pair of meshes. Moments do."""
+
+
+def not_nested(what: str, x: np.ndarray, dim: int) -> NotNested:
+    """Return the error for meshes that do not fit at the point `x`."""
+    return NotNested(
+        f"The meshes are not nested: near {geometry.describe_point(x, dim)}, {what}. Each coarse "
+        "cell must be a union of fine cells; make the fine mesh with refine(coarse, levels), or "
+        "use interpolation='moments'."
+    )
+
+
+def nested_partition(fine: FineSpace, coarse: CoarseMesh) -> Partition:
+    """Return the partition into the cells of `coarse`, which rank 0 owns for now. Collective.
+
+    Raises:
+        NotNested: If the fine cells do not fill the coarse ones, or V_h is not P1 or Q1.
+    """
+    mesh = fine.V.mesh
+    if fine.degree > 1 or geometry.is_curved(mesh):
+        raise NotNested(
+            "Only interpolation='moments' takes curved cells and elements beyond P1 or Q1."
+        )
+    if geometry.num_corners(mesh) != coarse.cells.shape[1]:
+        raise NotNested(
+            "The meshes are not nested: their cells are of different types. Make the fine mesh "
+            "with refine(coarse, levels), or use interpolation='moments'."
+        )
+
+    midpoints = fine.midpoints()
+    parent = locate(coarse.locator, midpoints)
+    with on_all_ranks(fine.comm):
+        if (parent < 0).any():
+            what = "a fine cell lies outside the coarse mesh"
+            raise not_nested(what, midpoints[parent.argmin()], coarse.dim)
+
+    count = len(coarse.cells)
+    partition = Partition(
+        fine=fine,
+        parent=parent,
+        children=total(fine.comm, np.bincount(parent, minlength=count)),
+        midpoints=coarse.midpoints,
+        sizes=coarse.relative_mesh_size * (count * coarse.volumes) ** (1 / coarse.dim),
+        neighbours=coarse.neighbours,
+        owner=np.zeros(count, dtype=np.int32),
+        nested=True,
+        coarse=coarse,
+        mesh_cells=np.arange(count),
+        boxes=None,
+    )
+    gap = np.abs(partition.sum_by_parent(fine.volumes) / coarse.volumes - 1)
+    if not gap.max() < _VOLUME_TOLERANCE * coarse.locator.tolerance:
+        what = "the fine cells do not fill a coarse cell exactly"
+        raise not_nested(what, coarse.midpoints[gap.argmax()], coarse.dim)
+    return partition

@@ -1,0 +1,118 @@
+"""The basis as PETSc matrices, for forms that the user projects.
+
+The solves never form B = (1 - Q_m) P on the fine mesh, since a column fills a whole patch. It is
+built here on first use, for `LODSpace.basis` and for the matrix Bᵀ M B of a bilinear form.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
+
+from dolfinx_signlod.base import memory, ragged
+from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base.petsc import INDEX, SCALAR, sum_matrices
+from dolfinx_signlod.equation import geometry
+from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.forms import assemble_load
+from dolfinx_signlod.equation.periodic import Periodicity
+from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
+from dolfinx_signlod.lod.correctors.blocks import TEST, TRIAL
+
+#: An entry is held about four times while the matrix is added up, with its indices beside it.
+_BYTES_PER_ENTRY = 4 * SCALAR.itemsize + 24
+
+
+class Projection:
+    """The basis with a column for each free coarse dof, in the order that the user sees."""
+
+    def __init__(self, basis: CorrectedBasis) -> None:
+        self._basis = basis
+        self._comm = basis.matrices.comm
+        self._coarse_dofs, self._own = basis.constraints.user_order()
+
+    @cached_property
+    def trial(self) -> PETSc.Mat:
+        """The matrix of (1 - Q_m) P."""
+        return self._matrix(TRIAL)
+
+    def project(self, form: fem.Form) -> PETSc.Vec | PETSc.Mat:
+        """Return the vector or matrix of a compiled form in the basis."""
+        if form.rank == 1:
+            matrices = self._basis.matrices
+            f = matrices.layout.load_by_cell(assemble_load(form, matrices.fine))
+            vector = PETSc.Vec().createMPI((len(self._own), None), comm=self._comm)
+            vector.array[:] = self._basis.restrict(f)[self._own]
+            return vector
+        A = assemble_matrix(form)
+        A.assemble()
+        if not np.isfinite(A.norm()):
+            raise SignLODError("The form is NaN or infinite somewhere. Check its coefficients.")
+        result = self._test.transposeMatMult(A.matMult(self.trial))
+        A.destroy()
+        return result
+
+    def coarse_values(self, vector: PETSc.Vec) -> np.ndarray:
+        """Return a vector of coefficients as values of all coarse dofs."""
+        size = len(self._coarse_dofs)
+        with on_all_ranks(self._comm):
+            if not isinstance(vector, PETSc.Vec) or vector.getSize() != size:
+                raise SignLODError(
+                    f"Expected a PETSc Vec with an entry for each of the {size} free coarse dofs. "
+                    "Make one with createVecRight() of a projected matrix."
+                )
+        coefficients = vector.array_r.copy()
+        if vector.comm.size > 1:
+            coefficients = np.concatenate(self._comm.allgather(coefficients))
+        values = np.zeros(self._basis.constraints.size, SCALAR)
+        values[self._coarse_dofs] = coefficients
+        return values
+
+    @cached_property
+    def _test(self) -> PETSc.Mat:
+        return self.trial if self._basis.matrices.symmetric else self._matrix(TEST)
+
+    def _matrix(self, role: int) -> PETSc.Mat:
+        """Return the trial or the test basis, with a row for each dof of the user's space."""
+        basis = self._basis
+        layout = basis.matrices.layout
+        fine = basis.matrices.fine
+        entries = np.diff(layout.offsets) @ np.diff(basis.columns.indptr)
+        memory.require(self._comm, entries * _BYTES_PER_ENTRY, "the fine basis")
+        column_of = np.full(basis.constraints.size, -1, dtype=INDEX)
+        column_of[self._coarse_dofs] = np.arange(len(self._coarse_dofs))
+
+        values = []
+        rows = []
+        columns = []
+        cells = zip(
+            basis.fine_values(role),
+            layout.split(layout.dofs),
+            layout.split(layout.multiplicity),
+            strict=True,
+        )
+        for (coarse_dofs, u), dofs, multiplicity in cells:
+            i, j = np.nonzero((u != 0) & basis.constraints.free[coarse_dofs])
+            values.append(u[i, j] / multiplicity[i])  # each cell of a shared dof adds its share
+            rows.append(dofs[i])
+            columns.append(column_of[coarse_dofs][j])
+        shape = fine.V.dofmap.index_map.size_global, len(self._coarse_dofs)
+        indices = ragged.join(rows, INDEX), ragged.join(columns, INDEX)
+        part = sp.coo_array((ragged.join(values, SCALAR), indices), shape=shape)
+        matrix = sum_matrices(self._comm, part, fine.num_owned, len(self._own))
+        if fine.periodicity is None:
+            return matrix
+        return _unfolding(fine, fine.periodicity).matMult(matrix)
+
+
+def _unfolding(fine: FineSpace, periodicity: Periodicity) -> PETSc.Mat:
+    """Return the matrix that takes a periodic function to the user's space. Collective."""
+    user_dofs = periodicity.user_space.dofmap.index_map
+    rows = np.arange(*user_dofs.local_range)
+    columns = geometry.global_dofs(fine.V)[periodicity.glued_dofs[: len(rows)]]
+    shape = user_dofs.size_global, fine.V.dofmap.index_map.size_global
+    part = sp.coo_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+    return sum_matrices(fine.comm, part, len(rows), fine.num_owned)

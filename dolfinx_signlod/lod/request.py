@@ -1,0 +1,110 @@
+"""What the user asks of a space, checked.
+
+The request is kept apart from what was chosen for it, since an update chooses anew. It is checked
+before any work is done, and on all ranks together, so that no rank goes on alone.
+"""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base.solvers import Options
+from dolfinx_signlod.lod.cells.cell import HIGHEST_DEGREE
+from dolfinx_signlod.lod.constraints.constraints import MOMENTS
+from dolfinx_signlod.lod.constraints.vertices import Interpolation, check_interpolation
+from dolfinx_signlod.lod.correctors.engines import check_engine
+from dolfinx_signlod.lod.symmetry.maps import PointMap
+from dolfinx_signlod.lod.symmetry.mirror import check_symmetrization
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `LODSpace`. None leaves a choice to the package."""
+
+    interpolation: Interpolation
+    engine: str
+    petsc_options: Options
+    H: float | None = None
+    degree: int | None = None
+    layers: int | None = None
+    symmetrization: PointMap | str | None = None
+    progress: bool | None = None
+
+    @property
+    def allows_moments(self) -> bool:
+        """Whether the space may have moments, and not only one of the paper's operators."""
+        return self.interpolation in ("auto", MOMENTS)
+
+    def check(self, comm: MPI.Intracomm, has_coarse_mesh: bool) -> None:
+        """Refuse bad values, values that exclude each other, and values that differ by rank."""
+        with on_all_ranks(comm):
+            self._check_values()
+            self._check_combination(has_coarse_mesh)
+        name = self.interpolation if isinstance(self.interpolation, str) else None
+        choices = self.layers, self.engine, self.H, self.degree, name, has_coarse_mesh
+        if len(set(comm.allgather(choices))) > 1:
+            raise SignLODError(
+                "layers, engine, H, degree or interpolation differs between ranks. Give all the "
+                "same values."
+            )
+
+    def check_periodic(self) -> None:
+        """Refuse what needs the vertices of a coarse mesh, which do not wrap around."""
+        if not self.allows_moments:
+            raise SignLODError(
+                f"interpolation={self.interpolation!r} does not go with periodic. A periodic space "
+                "has moments: leave interpolation out."
+            )
+        if self.symmetrization is not None:
+            raise SignLODError("symmetrization does not go with periodic. Leave it out.")
+
+    def _check_values(self) -> None:
+        check_interpolation(self.interpolation)
+        check_engine(self.engine)
+        if self.symmetrization is not None:
+            check_symmetrization(self.symmetrization)
+        if self.layers is not None and not (_is_a(self.layers, Integral) and self.layers >= 1):
+            raise SignLODError(
+                f"layers must be a whole number of at least 1, not {self.layers!r}. Leave it out "
+                "to have it chosen."
+            )
+        if self.degree is not None and not (
+            _is_a(self.degree, Integral) and 0 <= self.degree <= HIGHEST_DEGREE
+        ):
+            raise SignLODError(
+                f"degree must be 0, 1 or 2, not {self.degree!r}. It is that of the moments; the "
+                "element is the one of the form."
+            )
+        if self.H is not None and not (_is_a(self.H, Real) and 0 < self.H < np.inf):
+            raise SignLODError(
+                f"H must be a positive length in the units of the mesh, not {self.H!r}. Leave it "
+                "out to have it follow the mesh size."
+            )
+
+    def _check_combination(self, has_coarse_mesh: bool) -> None:
+        if has_coarse_mesh and self.H is not None:
+            raise SignLODError("H and coarse_mesh both set the coarse cells. Give one of them.")
+        if not self.allows_moments and not has_coarse_mesh:
+            raise SignLODError(
+                f"interpolation={self.interpolation!r} needs a coarse mesh, on whose vertices it "
+                "interpolates. Give a coarse_mesh, or use interpolation='moments'."
+            )
+        if not self.allows_moments and self.degree is not None:
+            raise SignLODError(
+                f"degree is that of the moments, which interpolation={self.interpolation!r} does "
+                "not use. Leave it out, or use interpolation='moments'."
+            )
+        if self.symmetrization is not None and not has_coarse_mesh:
+            raise SignLODError(
+                "symmetrization needs a coarse mesh, whose cells it mirrors. Give a coarse_mesh, "
+                "or leave symmetrization out."
+            )
+
+
+def _is_a(value: object, kind: type) -> bool:
+    """Like `isinstance`, but True and False are no numbers."""
+    return isinstance(value, kind) and not isinstance(value, bool)

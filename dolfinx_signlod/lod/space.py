@@ -1,0 +1,333 @@
+"""`LODSpace`, the class that a user needs for many loads.
+
+It checks the arguments and puts the layers together: `construction` builds the space, `online`
+solves in it, and `storage` writes and reads it.
+"""
+
+import os
+from collections.abc import Iterable
+from numbers import Real
+from typing import Self
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+
+from dolfinx_signlod.base.errors import SignLODError, on_all_ranks, warn
+from dolfinx_signlod.base.parallel import one_thread
+from dolfinx_signlod.base.solvers import Options, checked_options
+from dolfinx_signlod.equation import dirichlet, forms
+from dolfinx_signlod.equation.diagnosis import diagnose
+from dolfinx_signlod.equation.reader import FineProblem, check_rtol, read_problem
+from dolfinx_signlod.lod.cells import changes
+from dolfinx_signlod.lod.cells.matrices import CellMatrices
+from dolfinx_signlod.lod.check.trial import CheckedSpace, check_space, judge_space
+from dolfinx_signlod.lod.coarse_problem import METHODS, CoarseProblem
+from dolfinx_signlod.lod.constraints.vertices import Interpolation
+from dolfinx_signlod.lod.construction import build_space
+from dolfinx_signlod.lod.online import OnlineSolver, Solution
+from dolfinx_signlod.lod.partition.patches import Patch
+from dolfinx_signlod.lod.projection import Projection
+from dolfinx_signlod.lod.request import Request
+from dolfinx_signlod.lod.storage import loading, saving
+from dolfinx_signlod.lod.symmetry.maps import PointMap
+
+
+class LODSpace:
+    """The LOD space of a bilinear form. Creating it computes the correctors.
+
+    The space is (1 - Q_m) V_H: each coarse basis function less its correctors, which solve equation
+    (5.2) of the paper on patches of m layers. It is built once, and `solve` then takes one load
+    after the other.
+
+    Creating it and all its methods but `patch` are collective over the fine mesh's communicator.
+
+    Args:
+        a: The bilinear UFL form, on a scalar Lagrange space V of the fine mesh.
+        coarse_mesh: A coarse mesh of the same domain, on the same communicator or on
+            `MPI.COMM_SELF`. Without one, the fine cells are grouped into aggregates.
+        bcs: Dirichlet conditions on V. Their values are read at each solve.
+        periodic: Lattice vectors, such as `[(1, 0), (0, 1)]`, if the mesh is one cell of a
+            periodic medium. Its opposite faces must match. The space then has moments.
+        H: The largest width of an aggregate, up to one fine cell. By default it follows the local
+            mesh size, and the wavelength if there is one.
+        degree: The polynomial degree of the moments: 0, 1 or 2. By default it is 0 in 3D and for
+            many narrow aggregates, and otherwise 1. It rises if the space's test calls for it.
+        layers: The number m of layers in a patch. For moments it is 2 by default, or 1 in 3D, and
+            rises likewise. For the paper's operators it grows with log(1/H).
+        symmetrization: `None` for the patches N^m(K). For the symmetric patches P^m(K), which need
+            a coarse mesh: a `Reflection`, `PolygonalInclusion` or `SphericalInclusion`, a function
+            that maps points of shape (3, n) on the side with the larger `|σ|` to the other side,
+            or `"auto"`.
+        interpolation: `"moments"`, or an operator I_H on a coarse mesh in which a P1 or Q1 space
+            is nested: `"oswald"`, `"one-sided"`, `"half-nodal"` or a function of a `CoarseCell`.
+            `"auto"` tries the three named operators on such a pair, and takes moments otherwise
+            or if none of them passes the test.
+        engine: `"condensed"`, or `"submesh"`, the slow and literal one. Both give the same result.
+        petsc_options: Options for the PETSc solves of the patches and the coarse system.
+        progress: Whether rank 0 shows a progress bar. By default it does at a terminal.
+
+    Raises:
+        SignLODError: For bad input, a failed factorization, or too little memory.
+
+    Warns:
+        AccuracyWarning: If the problem looks ill-posed or the space fails its test.
+    """
+
+    @one_thread()
+    def __init__(
+        self,
+        a: ufl.Form,
+        coarse_mesh: Mesh | None = None,
+        *,
+        bcs: Iterable[fem.DirichletBC] | None = None,
+        periodic: ArrayLike | None = None,
+        H: float | None = None,
+        degree: int | None = None,
+        layers: int | None = None,
+        symmetrization: PointMap | str | None = None,
+        interpolation: Interpolation = "auto",
+        engine: str = "condensed",
+        petsc_options: Options | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        comm = forms.function_space(a).mesh.comm
+        with on_all_ranks(comm):
+            options = checked_options(petsc_options)
+        request = Request(
+            interpolation=interpolation,
+            engine=engine,
+            petsc_options=options,
+            H=H,
+            degree=degree,
+            layers=layers,
+            symmetrization=symmetrization,
+            progress=progress,
+        )
+        request.check(comm, has_coarse_mesh=coarse_mesh is not None)
+        self._request = request
+        problem = read_problem(a, bcs, coarse_mesh, periodic)
+        self._adopt(problem, build_space(problem, request))
+
+    @property
+    def layers(self) -> int:
+        """The number m of layers, as given or chosen."""
+        return self._space.basis.plan.layers
+
+    @property
+    def degree(self) -> int | None:
+        """The degree of the moments, as given or chosen. It is None for the paper's operators."""
+        return self._space.basis.constraints.degree
+
+    @property
+    def interpolation(self) -> str:
+        """`"moments"`, or the name of the operator I_H in use, which `"auto"` may have chosen.
+
+        It is `"mixed"` if the choice differs from vertex to vertex, and `"custom"` for a function.
+        """
+        return self._space.basis.constraints.name
+
+    @property
+    def basis(self) -> PETSc.Mat:
+        """The matrix of 1 - Q_m, built on first use.
+
+        It has a row for each fine dof. For I_H it has a column for each free coarse dof, in the
+        order of the coarse space; a coarse dof is free if its hat function is zero at all Dirichlet
+        dofs. For moments it has a column for each moment, aggregate after aggregate.
+        """
+        return self._projection.trial
+
+    @one_thread()
+    def solve(
+        self,
+        L: ufl.Form | fem.Form,
+        *,
+        method: str = "galerkin",
+        rtol: float | None = None,
+        source_correctors: bool | None = None,
+    ) -> Solution:
+        """Solve a(u, v) = L(v) in this space, which is equation (5.3) of the paper.
+
+        A pure Neumann or fully periodic problem gets the solution of mean zero.
+
+        Args:
+            L: The load: a linear form on V, compiled or not.
+            method: `"galerkin"`, or `"petrov-galerkin"`, which tests with V_H. If `"auto"` has
+                taken moments on a coarse mesh, both are the Galerkin method.
+            rtol: Go on with the solver and the tolerance of `dolfinx_signlod.solve`, which is set
+                up once for all loads. The result is then the fine FEM solution, and `u_coarse` its
+                interpolation.
+            source_correctors: Whether to add the fine-scale response to the load, which a rough or
+                concentrated one needs. It costs a patch problem for each coarse cell that gets
+                it. By default those are the cells with terms on facets, edges and points, and,
+                unless one of the paper's operators was named, those where the load is rough.
+
+        Returns:
+            The `Solution`, with the fine field `u` and its macroscopic part `u_coarse`.
+
+        Raises:
+            SignLODError: For bad input, an incompatible load, a mesh that has moved, or if `rtol`
+                is not reached.
+
+        Warns:
+            AccuracyWarning: If the error may exceed 10 % in the H¹ seminorm, or if the data in `a`
+                has changed without an `update`.
+        """
+        V = self._problem.fine.user_space
+        with on_all_ranks(self._problem.fine.comm):
+            method = self._checked_method(method)
+        if V.mesh.comm.allreduce(int(rtol is not None)):
+            check_rtol(V.mesh.comm, rtol)
+        self._check_up_to_date()
+        load = forms.compile_form(L, V, [1])
+        g = dirichlet.boundary_values(self._problem.bcs, self._problem.fine)
+        return self._solver.solve(load, g, method, rtol, source_correctors)
+
+    def project(self, form: ufl.Form | fem.Form) -> PETSc.Vec | PETSc.Mat:
+        """Return the vector of a linear form, or the matrix of a bilinear one, in the LOD basis.
+
+        For a real symmetric `a` these are Bᵀ b and Bᵀ M B, where B is `basis`. Otherwise the test
+        functions are those of the adjoint problem, as in `solve`.
+        """
+        self._check_not_moved()
+        V = self._matrices.fine.user_space
+        return self._projection.project(forms.compile_form(form, V, [1, 2]))
+
+    def reconstruct(self, vec: PETSc.Vec) -> fem.Function:
+        """Return the function in V that has the coefficients `vec` in `basis`."""
+        y = self._projection.coarse_values(vec)
+        return self._matrices.function(self._space.basis.extend(y))
+
+    def interpolate(self, u: fem.Function) -> fem.Function:
+        """Return I_H u on the coarse mesh, for u in V. It is zero at the dofs that are not free.
+
+        With moments, I_H averages affine fits on the aggregates, and is zero at Dirichlet dofs.
+        """
+        if self._problem.coarse is None:
+            raise SignLODError(
+                "interpolate needs a coarse mesh to interpolate on. Give the space a coarse_mesh."
+            )
+        owned = forms.owned_values(u, self._problem.fine)
+        return self._space.coarse_problem.interpolate(self._matrices.layout.by_cell(owned))
+
+    def patch(self, cell: int) -> Patch:
+        """Return the patch of the coarse cell with the given global index. Not collective.
+
+        Without a coarse mesh it is the number of an aggregate, from 0 on.
+        """
+        plan = self._space.basis.plan
+        return Patch(self._matrices.partition, cell, plan.layers, plan.mirror)
+
+    @one_thread()
+    def update(self, a: ufl.Form, *, tolerance: float = 0.0) -> int:
+        """Turn this into the space of a changed form, recomputing only the patches it touches.
+
+        Args:
+            a: The form with new values in its coefficients, or another form on the same space.
+                If the nodes of a mesh have moved, everything is recomputed.
+            tolerance: Keep an old corrector if its relative residual in the new patch problem is
+                at most this. With 0, the result equals a new space.
+
+        Returns:
+            The number of coarse cells that got another corrector.
+        """
+        with on_all_ranks(self._problem.fine.comm):
+            if not (isinstance(tolerance, Real) and 0 <= tolerance < np.inf):
+                raise SignLODError(f"tolerance must be a number of at least 0, not {tolerance!r}.")
+        if self._request.interpolation == loading.LOST_FUNCTION:
+            raise SignLODError(
+                "This space was saved with a function as its interpolation operator, which a file "
+                "cannot hold, so it cannot be updated. Build a new LODSpace."
+            )
+        before = self._space
+        problem = self._problem.with_form(a)
+        previous = before if problem.fine is self._problem.fine else None
+        self._adopt(problem, build_space(problem, self._request, previous, tolerance))
+        new_keys = self._space.basis.correctors.keys
+        if self._matrices.partition is not before.matrices.partition:
+            return len(new_keys)
+        old_keys = before.basis.correctors.keys
+        return sum(new != old for new, old in zip(new_keys, old_keys, strict=True))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the space to one NPZ file. An existing file is replaced only by a complete one."""
+        saving.save(path, self._space.basis, self._request)
+
+    @classmethod
+    @one_thread()
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        a: ufl.Form,
+        coarse_mesh: Mesh | None = None,
+        bcs: Iterable[fem.DirichletBC] | None = None,
+        *,
+        periodic: ArrayLike | None = None,
+        petsc_options: Options | None = None,
+        progress: bool | None = None,
+    ) -> Self:
+        """Open a saved space, on any number of ranks.
+
+        The meshes, the form and the Dirichlet dofs must be those it was saved with, in any
+        numbering. The Dirichlet values may differ. The arguments are those of `LODSpace`, but
+        `periodic` is in the file and may be left out.
+
+        Raises:
+            SignLODError: If they are not, or if the file is damaged or of a newer format.
+        """
+        self = cls.__new__(cls)
+        if periodic is None:
+            periodic = loading.saved_lattice(forms.function_space(a).mesh, path)
+        problem = read_problem(a, bcs, coarse_mesh, periodic)
+        with on_all_ranks(problem.fine.comm):
+            options = checked_options(petsc_options)
+        self._request, basis = loading.load(path, problem, options, progress)
+        if trouble := diagnose(problem.form, problem.sigma):
+            warn(trouble)
+        self._adopt(problem, check_space(CoarseProblem(basis)))
+        return self
+
+    @property
+    def _matrices(self) -> CellMatrices:
+        return self._space.matrices
+
+    def _checked_method(self, method: str) -> str:
+        """Return the method to solve with. Moments have no hat functions to test with."""
+        if method not in METHODS:
+            raise SignLODError(f"method must be one of {METHODS}, not {method!r}.")
+        if method == "galerkin" or not self._space.basis.constraints.are_moments:
+            return method
+        if self._request.interpolation == "auto" and self._matrices.partition.coarse is not None:
+            return "galerkin"  # the caller could not know that the space would have moments
+        raise SignLODError(
+            "method='petrov-galerkin' tests with the hat functions of a nested coarse mesh, and "
+            "this space has moments. Leave method out, or use one of the paper's operators."
+        )
+
+    def _check_not_moved(self) -> None:
+        if self._problem.has_moved():
+            raise SignLODError(
+                "The nodes of the mesh have moved since the space was built. Call update(a) first."
+            )
+
+    def _check_up_to_date(self) -> None:
+        """Refuse a mesh that has moved, and warn if the data of the form has changed."""
+        self._check_not_moved()
+        matrices = self._matrices
+        if matrices.comm.allreduce(int(changes.checksum(matrices.form) != matrices.checksum)):
+            warn(
+                "A coefficient of a has changed since the space was built, and this solves the "
+                "earlier problem. Call update(a) first."
+            )
+
+    def _adopt(self, problem: FineProblem, space: CheckedSpace) -> None:
+        """Make a new, updated or loaded space the present one, and warn if it failed its test."""
+        judge_space(space, chosen=self._request.interpolation == "auto")
+        self._problem = problem
+        self._space = space
+        self._projection = Projection(space.basis)
+        self._solver = OnlineSolver(space, adapts=self._request.allows_moments)
+        PETSc.garbage_cleanup(problem.fine.comm)  # free the solvers from before an update

@@ -1,0 +1,82 @@
+"""The degree and the layers of moments: with which to start, and when to go on to larger ones.
+
+The paper takes m ≈ |log H| layers (after Theorem 5.3), but has no moments, and their error depends
+on the medium. So `construction` builds the spaces listed here from the cheapest on, tests each with
+the trial load, and stops at the first that is good enough.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_signlod.equation.coefficient import Coefficient
+from dolfinx_signlod.lod.check.trial import LIMIT_FOR_SPACE
+from dolfinx_signlod.lod.partition.partition import Partition
+from dolfinx_signlod.lod.request import Request
+
+#: In 2D, degree 0 is enough if no aggregate is wider than this share of the domain.
+_NARROW = 1 / 23
+#: A little more than what two layers leave of the error of degree 0, where nothing resonates.
+_DEGREE_0_ERROR = 0.023
+#: The errors that spare the next step. A step costs far more in 3D, so more is accepted there.
+_GOOD_IN_2D = 0.03
+_GOOD_IN_3D = 0.06
+#: The most fine dofs for which wide patches are tried. Beyond them a step takes minutes, which a
+#: user should have to ask for.
+_MOST_DOFS_FOR_4_LAYERS_IN_2D = 100_000
+_MOST_DOFS_FOR_2_LAYERS_IN_3D = 40_000
+_MOST_DOFS_FOR_3_LAYERS_IN_3D = 10_000
+
+
+class Step(NamedTuple):
+    """A space to try."""
+
+    degree: int
+    layers: int
+    good_enough: float  # an error in the test that spares the next step
+
+
+def moment_steps(request: Request, sigma: Coefficient, partition: Partition) -> list[Step]:
+    """Return the steps from the cheapest on. Collective.
+
+    A degree or a number of layers in the request replaces that of every step, and steps that then
+    coincide count once.
+    """
+    dofs = partition.fine.V.dofmap.index_map.size_global
+    if partition.fine.dim == 3:
+        defaults = _steps_in_3d(dofs)
+    else:
+        defaults = _steps_in_2d(dofs, _is_finely_cut(sigma, partition))
+    steps = {}
+    for default in defaults:
+        degree = default.degree if request.degree is None else request.degree
+        layers = request.layers or default.layers
+        steps[degree, layers] = Step(degree, layers, default.good_enough)
+    return list(steps.values())
+
+
+def _steps_in_2d(dofs: int, is_finely_cut: bool) -> list[Step]:
+    steps = []
+    if is_finely_cut:
+        steps.append(Step(degree=0, layers=2, good_enough=_DEGREE_0_ERROR))
+    steps.append(Step(degree=1, layers=2, good_enough=_GOOD_IN_2D))
+    steps.append(Step(degree=2, layers=3, good_enough=_GOOD_IN_2D))
+    if dofs <= _MOST_DOFS_FOR_4_LAYERS_IN_2D:
+        steps.append(Step(degree=1, layers=4, good_enough=_GOOD_IN_2D))
+    return steps
+
+
+def _steps_in_3d(dofs: int) -> list[Step]:
+    if dofs > _MOST_DOFS_FOR_2_LAYERS_IN_3D:  # any space that passes its test will do
+        return [Step(degree, 1, LIMIT_FOR_SPACE) for degree in (0, 1)]
+    steps = [Step(degree, layers, _GOOD_IN_3D) for layers in (1, 2) for degree in (0, 1)]
+    if dofs <= _MOST_DOFS_FOR_3_LAYERS_IN_3D:
+        steps.append(Step(degree=1, layers=3, good_enough=_GOOD_IN_3D))
+    return steps
+
+
+def _is_finely_cut(sigma: Coefficient, partition: Partition) -> bool:
+    """Tell whether smooth data is nearly constant on each aggregate. A wave is not."""
+    if partition.sizes.max() > _NARROW * partition.fine.diameter:
+        return False
+    return not partition.comm.allreduce(np.count_nonzero(sigma.wave_numbers))

@@ -1,1 +1,0 @@
-"""What every layer uses: errors, MPI, PETSc, memory and timers. It knows nothing of the method."""

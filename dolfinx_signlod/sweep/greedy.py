@@ -1,0 +1,184 @@
+"""Enriching a reduced basis until the Galerkin solution of every value is good enough.
+
+A factorization costs as much as many solves with it, so each gives several vectors. The factors of
+A(μ*) for the worst value μ* first give the solution for μ* itself. Each further vector is
+
+    A(μ*)⁻¹ r(μ)
+
+for the residual r of the nearest value μ that is not good yet, and stands for a further derivative
+of the solution at μ*. If A has two terms, as in quasistatics, all residuals are parallel. The
+vectors then span a Krylov space that serves every value, and the factors are kept for longer.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_signlod.base import memory
+from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.equation.null_space import MeanZero
+from dolfinx_signlod.fine.assembler import WholeMatrices
+from dolfinx_signlod.fine.routes import FineSolver
+from dolfinx_signlod.sweep.affine_system import AffineSystem, SweptProblem, relative_residuals
+from dolfinx_signlod.sweep.reduced_basis import ReducedBasis, ReducedSolutions
+from dolfinx_signlod.sweep.vectors import Fields
+
+#: By dimension, how many vectors a factorization gives: about as many as take its time.
+_VECTORS_PER_FACTORIZATION = {1: 1, 2: 4, 3: 24}
+#: It gives up to this many times more while each vector serves the worst value too.
+_LONGER_IF_PARALLEL = 8
+#: Two residuals are parallel if the cosine of their angle is above this.
+_PARALLEL = 0.9
+#: By dimension, the size beyond which the small systems take longer than fine solves would.
+_MOST_VECTORS = {1: 300, 2: 300, 3: 1000}
+#: The sketched residual must be below this share of rtol, so that the true one is below rtol.
+_MARGIN = 0.7
+#: The scaled residual must be below this times rtol times the energy norm of the field. That keeps
+#: the error near rtol where ‖b‖ is large for the field, as with Dirichlet data or a penalty.
+_SHARE_OF_FIELD = 0.05
+#: The relative residual of each solve with A(μ*).
+_INNER_RTOL = 1e-6
+
+
+class Enriched(NamedTuple):
+    """The Galerkin solutions, and how hard each was to get."""
+
+    fields: Fields
+    efforts: np.ndarray  # the size of the basis that made a value good; infinite if none did
+
+
+class Greedy:
+    """The state of the enrichment. All methods are collective.
+
+    A value is "pending" until it is good or given up. Its "excess" is the factor by which its
+    residual has still to fall.
+    """
+
+    def __init__(
+        self, problem: SweptProblem, system: AffineSystem, basis: ReducedBasis, rtol: float
+    ) -> None:
+        """Start from a basis that holds the Dirichlet data alone."""
+        count = problem.parameters.count
+        comm = problem.fine.comm
+        self._problem = problem
+        self._system = system
+        self._basis = basis
+        self._rtol = rtol
+        vector_size = SCALAR.itemsize * problem.fine.V.dofmap.index_map.size_global / comm.size
+        self._most_vectors = min(
+            _MOST_VECTORS[problem.fine.dim], memory.room(comm) / 4 / vector_size
+        )
+        self._coefficients = np.zeros((count, 0), SCALAR)
+        self._efforts = np.full(count, np.inf)
+        self._pending = np.arange(count)
+        self._load_norms = np.linalg.norm(basis.solve(self._pending).residuals, axis=1)
+        self._update()
+
+    def run(
+        self, energy: PETSc.Mat, mean_zero: MeanZero | None, on_vector: Callable[[int], object]
+    ) -> Enriched:
+        """Enrich until no value is pending.
+
+        Args:
+            energy: The matrix of ∫ |σ| ∇u·∇v for a typical value, on which multigrid works.
+            mean_zero: The parts whose constant is undetermined.
+            on_vector: Is told after each new vector how many values are good.
+        """
+        problem = self._problem
+        factorized: set[int] = set()
+        solver: FineSolver | None = None
+        while self._can_go_on:
+            # At first all values are about equally bad, and the middle one serves the others best.
+            position = self._excess.argmax() if factorized else len(self._pending) // 2
+            worst = int(self._pending[position])
+            if worst in factorized:
+                self._give_up(worst)
+                continue
+            factorized.add(worst)
+            matrices = WholeMatrices(problem.fine, self._system.matrix(worst), energy.copy())
+            system = matrices.into_system(problem.fixed, mean_zero)
+            solves = len(self._pending)  # without factors, each value may need a solve of its own
+            if solver is None:
+                solver = FineSolver(system, solves=solves)
+            else:
+                solver = solver.succeeded_by(system, solves)
+            PETSc.garbage_cleanup(problem.fine.comm)  # free the matrices of the last one
+            try:
+                self._enrich_around(worst, solver, on_vector)
+            except SignLODError:  # it is solved for alone later, which names the cause
+                self._give_up(worst)
+                solver = None
+        return Enriched(Fields(self._basis.vectors, self._coefficients), self._efforts)
+
+    @property
+    def _can_go_on(self) -> bool:
+        return len(self._pending) > 0 and self._basis.size < self._most_vectors
+
+    def _enrich_around(
+        self, centre: int, solver: FineSolver, on_vector: Callable[[int], object]
+    ) -> None:
+        """Add the vectors that the solver for the value `centre` gives."""
+        usual_count = _VECTORS_PER_FACTORIZATION[self._problem.fine.dim]
+        position = int(self._pending.searchsorted(centre))
+        for count in range(1, _LONGER_IF_PARALLEL * usual_count + 1):
+            has_grown = self._add_correction(solver, position)
+            on_vector(int(np.isfinite(self._efforts).sum()))
+            if not (has_grown and self._can_go_on and solver.has_factors):
+                return
+            position = self._nearest_to(centre)
+            if self._is_parallel_to_worst(position):
+                position = int(self._excess.argmax())  # the same direction, with less round-off
+            elif count >= usual_count:
+                return
+
+    def _add_correction(self, solver: FineSolver, position: int) -> bool:
+        """Add A(μ*)⁻¹ r for one of the pending values. Tells whether the basis has grown."""
+        field = self._solutions.coefficients[[position]] @ self._basis.vectors
+        (r,) = self._system.residuals(self._pending[[position]], field)
+        correction, _ = solver.solve(r, np.zeros_like(r), _INNER_RTOL)
+        has_grown = self._basis.extend(correction)
+        self._update()
+        return has_grown
+
+    def _nearest_to(self, centre: int) -> int:
+        """Return the position of the pending value whose problem the centre's field solves best."""
+        coefficients = np.tile(self._coefficients[centre], (len(self._pending), 1))
+        residuals, _ = self._basis.sketched_residuals(self._pending, coefficients)
+        return int(self._over_loads(residuals).argmin())
+
+    def _is_parallel_to_worst(self, position: int) -> bool:
+        own, worst = self._solutions.residuals[[position, self._excess.argmax()]]
+        lengths = np.linalg.norm(own) * np.linalg.norm(worst)
+        return bool(abs(np.vdot(own, worst)) > _PARALLEL * lengths)
+
+    def _over_loads(self, residuals: np.ndarray) -> np.ndarray:
+        """Return ‖r‖ / ‖b‖, given a sketched residual for each pending value."""
+        load_norms = self._load_norms[self._pending]
+        return relative_residuals(np.linalg.norm(residuals, axis=1), load_norms)
+
+    def _update(self) -> None:
+        """Solve for the pending values in the present basis, and retire those that are good."""
+        solutions = self._basis.solve(self._pending)
+        growth = self._basis.size - self._coefficients.shape[1]
+        self._coefficients = np.pad(self._coefficients, [(0, 0), (0, growth)])
+        self._coefficients[self._pending] = solutions.coefficients
+
+        scaled_norms = np.linalg.norm(solutions.scaled_residuals, axis=1)
+        over_fields = relative_residuals(scaled_norms, solutions.energies) / _SHARE_OF_FIELD
+        over_loads = self._over_loads(solutions.residuals) / _MARGIN
+        self._solutions = solutions
+        self._excess = np.maximum(over_loads, over_fields) / self._rtol
+        is_good = self._excess <= 1
+        self._efforts[self._pending[is_good]] = self._basis.size
+        self._keep(~is_good)
+
+    def _give_up(self, value: int) -> None:
+        self._keep(self._pending != value)
+
+    def _keep(self, mask: np.ndarray) -> None:
+        self._pending = self._pending[mask]
+        self._excess = self._excess[mask]
+        self._solutions = ReducedSolutions._make(array[mask] for array in self._solutions)

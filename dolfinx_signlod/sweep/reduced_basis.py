@@ -1,0 +1,170 @@
+"""A growing reduced basis, with the Galerkin problem and the residual of every value in it.
+
+The field for the value μ is u = Σ γ_p(μ) g_p + Σ y_j(μ) v_j. The g_p are the terms of the Dirichlet
+data. The v_j are orthonormal and zero at the Dirichlet dofs, and y solves
+
+    v_jᴴ (f(μ) - A(μ) u) = 0    for all j.
+
+Testing with the conjugates keeps the sign of a loss, which keeps these small systems regular.
+
+A fine residual for every value would cost too much while the basis grows. So each term is also
+multiplied by a random "sketch" matrix S with few rows, for which ‖S r‖ is ‖r‖ to about 10 %.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.base.petsc import SCALAR, multiply_into
+from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.sweep.affine_system import AffineSystem
+from dolfinx_signlod.sweep.vectors import inner_products, norms
+
+_SKETCH_ROWS = 128
+#: A new vector is dropped if the basis leaves less than this share of it.
+_DEPENDENT = 1e-11
+#: The small systems of so many values are formed and solved together.
+_BATCH = 16
+
+
+class ReducedSolutions(NamedTuple):
+    """The Galerkin solutions for some values. The first axis of each array is the value."""
+
+    coefficients: np.ndarray  # γ and then y
+    residuals: np.ndarray  # S r
+    scaled_residuals: np.ndarray  # S D^(-1/2) r, where D is the diagonal of the energy
+    energies: np.ndarray  # the |σ|-energy norm of u
+
+
+class ReducedBasis:
+    """The g_p and the v_j, and the terms of the system in them. All methods are collective."""
+
+    def __init__(self, fine: FineSpace, system: AffineSystem, energy: PETSc.Mat) -> None:
+        """Start with the Dirichlet data alone. `energy` is the matrix of ∫ |σ| ∇u·∇v."""
+        self._comm = fine.comm
+        self._system = system
+        self._energy = energy
+        self._sketch = _sketch_matrix(fine, system.fixed, energy.getDiagonal().array_r.real)
+        self._storage = np.empty((0, fine.num_owned), SCALAR)
+        self.size = 0
+
+        terms = len(system.matrices)
+        self._images = np.empty((2 * terms + 1, fine.num_owned), SCALAR)  # work space
+        self._matrices = np.empty((terms, 0, 0), SCALAR)  # v_iᴴ A_q v_j
+        self._loads = np.empty((0, len(system.loads.terms)), SCALAR)  # v_iᴴ f_q
+        self._energies = np.empty((0, 0), SCALAR)
+        self._sketched_images = np.empty((terms, 0, 2 * _SKETCH_ROWS), SCALAR)  # S A_q v_j
+        self._sketched_loads = self._sketched(system.loads.terms)
+        for term in system.boundary_values.terms:
+            self._append(term[None])
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """The g_p and then the v_j."""
+        return self._storage[: self.size]
+
+    def extend(self, vector: np.ndarray) -> bool:
+        """Add what is new in a vector that is zero at the Dirichlet dofs. Tells if there is any."""
+        comm = self._comm
+        orthonormal = self.vectors[len(self._system.boundary_values.terms) :]
+        given = vector[None]
+        new = given
+        for _ in range(2):  # once is not enough where most of the vector cancels
+            new = new - inner_products(comm, orthonormal, new).T @ orthonormal
+        if not norms(comm, new) > _DEPENDENT * norms(comm, given):
+            return False
+        self._append(new / norms(comm, new))
+        return True
+
+    def solve(self, indices: np.ndarray) -> ReducedSolutions:
+        """Solve the Galerkin problems of some values. The ranks share them out."""
+        comm = self._comm
+        coefficients = np.zeros((len(indices), self.size), SCALAR)
+        own = np.arange(comm.rank, len(indices), comm.size)
+        for batch in np.split(own, range(_BATCH, len(own), _BATCH)):
+            coefficients[batch] = self._galerkin(indices[batch])
+        coefficients = total(comm, coefficients)
+
+        plain, scaled = self.sketched_residuals(indices, coefficients)
+        squares = np.einsum("ij,ij->i", coefficients.conj() @ self._energies, coefficients)
+        return comm.bcast(ReducedSolutions(coefficients, plain, scaled, np.abs(squares) ** 0.5))
+
+    def sketched_residuals(self, indices: np.ndarray, coefficients: np.ndarray) -> list[np.ndarray]:
+        """Return S r and S D^(-1/2) r for some values, given the coefficients of a field for each.
+
+        All ranks get the same bits, since they must agree on what to do next.
+        """
+        system = self._system
+        sketches = system.loads.coefficients[indices] @ self._sketched_loads
+        terms = zip(system.coefficients[indices].T, self._sketched_images, strict=True)
+        for factors, images in terms:
+            sketches -= (factors[:, None] * coefficients) @ images
+        return np.hsplit(self._comm.bcast(sketches), 2)
+
+    def _galerkin(self, indices: np.ndarray) -> np.ndarray:
+        system = self._system
+        known = system.boundary_values.coefficients[indices]
+        first = known.shape[1]
+        A = np.tensordot(system.coefficients[indices], self._matrices[:, first:], axes=1)
+        f = system.loads.coefficients[indices] @ self._loads[first:].T
+        b = f[..., None] - A[..., :first] @ known[..., None]
+        try:
+            y = np.linalg.solve(A[..., first:], b)
+        except np.linalg.LinAlgError:
+            y = np.linalg.pinv(A[..., first:]) @ b
+        return np.hstack([known, y[..., 0]])
+
+    def _append(self, new: np.ndarray) -> None:
+        """Add a block of one vector, and the row and the column that it adds to each term."""
+        comm = self._comm
+        matrices = self._system.matrices
+        self._store(new)
+        images = self._images
+        for q, A in enumerate(matrices):
+            multiply_into(images[q], A, new[0])
+            multiply_into(images[len(matrices) + q], A, new[0], adjoint=True)
+        multiply_into(images[-1], self._energy, new[0])
+        sketches = self._sketched(images[: len(matrices)])
+        # One pass over the basis gives all products. Conjugating in place spares a copy.
+        projected = total(comm, np.conjugate(images, out=images) @ self.vectors.T).conj()
+        columns, adjoint_columns, (energies,) = np.split(projected, [len(matrices), -1])
+
+        self._matrices = np.pad(self._matrices, [(0, 0), (0, 1), (0, 1)])
+        self._matrices[:, :, -1] = columns
+        self._matrices[:, -1, :] = adjoint_columns.conj()
+        self._energies = np.pad(self._energies, (0, 1))
+        self._energies[:, -1] = energies
+        self._energies[-1, :] = energies.conj()
+        loads = inner_products(comm, self._system.loads.terms, new).conj().T
+        self._loads = np.concatenate([self._loads, loads])
+        self._sketched_images = np.concatenate([self._sketched_images, sketches[:, None]], axis=1)
+
+    def _store(self, new: np.ndarray) -> None:
+        size = self.size + len(new)
+        if size > len(self._storage):  # rows that are not written take no memory
+            storage = np.empty((2 * size + 32, new.shape[1]), SCALAR)
+            storage[: self.size] = self.vectors
+            self._storage = storage
+        self._storage[self.size : size] = new
+        self.size = size
+
+    def _sketched(self, block: np.ndarray) -> np.ndarray:
+        sketches = np.array([self._sketch @ vector for vector in block], SCALAR)
+        return total(self._comm, sketches.reshape(len(block), 2 * _SKETCH_ROWS))
+
+
+def _sketch_matrix(fine: FineSpace, fixed: np.ndarray, diagonal: np.ndarray) -> sp.csc_array:
+    """Return this rank's columns of S, on top of those of S D^(-1/2).
+
+    S adds each free dof to one random row, with a random sign.
+    """
+    random = np.random.default_rng(fine.comm.rank)
+    rows = random.integers(_SKETCH_ROWS, size=len(fixed))
+    signs = random.choice([-1.0, 1.0], size=len(fixed)) * ~fixed
+    starts = np.arange(len(fixed) + 1)
+    shape = _SKETCH_ROWS, len(fixed)
+    halves = [sp.csc_array((signs / scale, rows, starts), shape) for scale in (1, diagonal**0.5)]
+    return sp.vstack(halves, format="csc", dtype=SCALAR)

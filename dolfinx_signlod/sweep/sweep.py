@@ -1,0 +1,123 @@
+"""`Sweep`: one problem for many values of its Constants, for the price of a few solves."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+from tqdm import tqdm
+
+from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base.parallel import one_thread
+from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base.reporting import is_watched
+from dolfinx_signlod.equation import dirichlet, forms
+from dolfinx_signlod.equation.fine_space import fine_space
+from dolfinx_signlod.equation.reader import check_rtol
+from dolfinx_signlod.sweep import functionals
+from dolfinx_signlod.sweep.affine_system import SweptProblem
+from dolfinx_signlod.sweep.parameters import read_parameters
+from dolfinx_signlod.sweep.solving import solve_all
+
+
+class Sweep:
+    """The fine FEM solutions of a(u, v) = L(v) for many values of the Constants in the forms.
+
+    Creating it builds a reduced basis, enriches that until every value meets `rtol`, and confirms
+    this with the residuals on the fine mesh. The Constants keep the values that they had. Creating
+    it and all its methods are collective.
+
+    Args:
+        a: The bilinear UFL form, on a scalar Lagrange space V.
+        L: The linear UFL form, on V.
+        values: For each `fem.Constant` to vary, a list of its values. The lists have one length,
+            and the i-th problem takes the i-th entry of each. The forms may depend on the
+            Constants in any way.
+        bcs: Dirichlet conditions on V.
+        periodic: Lattice vectors, such as `[(1, 0), (0, 1)]`, if the mesh is one cell of a
+            periodic medium. Its opposite faces must match.
+        rtol: The largest relative residual that is accepted.
+        progress: Whether rank 0 shows a progress bar. By default it does at a terminal.
+
+    Attributes:
+        residuals (numpy.ndarray): For each value, ‖b - A u‖₂ / ‖b‖₂ over the dofs that have no
+            Dirichlet condition.
+
+    Raises:
+        SignLODError: For bad input, or an incompatible load.
+
+    Warns:
+        AccuracyWarning: For the values that miss `rtol` or look ill-posed. It names them.
+    """
+
+    @one_thread()
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form,
+        values: Mapping[fem.Constant, ArrayLike],
+        *,
+        bcs: Iterable[fem.DirichletBC] | None = None,
+        periodic: ArrayLike | None = None,
+        rtol: float = 1e-4,
+        progress: bool | None = None,
+    ) -> None:
+        V = forms.function_space(a)
+        comm = V.mesh.comm
+        check_rtol(comm, rtol)
+        if isinstance(L, fem.Form):
+            raise SignLODError(
+                "A sweep reads from L how it depends on the Constants, so L must be a UFL form. "
+                "Do not compile it with fem.form first."
+            )
+        forms.compile_form(L, V, [1])
+        if isinstance(L, ufl.ZeroBaseForm):
+            L = ufl.inner(fem.Constant(V.mesh, SCALAR.type(0)), *L.arguments()) * ufl.dx
+        conditions = dirichlet.checked_conditions(bcs, V)
+        self._parameters = read_parameters(comm, values, [a, L])
+        self._fine = fine_space(V, periodic)
+
+        problem = SweptProblem(self._fine, a, L, conditions, self._parameters)
+        is_shown = comm.rank == 0 and (is_watched() if progress is None else progress)
+        with tqdm(
+            desc="sweep", total=len(self), unit="value", miniters=0, disable=not is_shown
+        ) as bar:
+            swept = solve_all(problem, rtol, bar)
+        self._fields = swept.fields
+        self.residuals: np.ndarray = swept.residuals
+        PETSc.garbage_cleanup(self._fine.comm)  # free the matrices and their factors now
+
+    def __len__(self) -> int:
+        """Return the number of values."""
+        return self._parameters.count
+
+    def u(self, i: int) -> fem.Function:
+        """Return the field for the i-th values, as a new function in V.
+
+        A pure Neumann or fully periodic problem has the field of mean zero.
+        """
+        count = len(self)
+        with on_all_ranks(self._fine.comm):
+            if not isinstance(i, Integral) or not -count <= i < count:
+                raise SignLODError(f"i must be the index of a value, 0 to {count - 1}, not {i!r}.")
+        if len(set(self._fine.comm.allgather(i % count))) > 1:
+            raise SignLODError("The ranks ask for the fields of different values. Use one i.")
+        return self._fine.function(self._fields.of(int(i)))
+
+    @one_thread()
+    def evaluate(self, form: ufl.Form) -> np.ndarray:
+        """Return a functional of the field, with an entry for each value, on every rank.
+
+        Args:
+            form: A UFL form in which the trial and the test function of V both stand for the
+                field. So `u * dx` is its integral, and `inner(u0 + u, u0 + v) * dx` that of
+                `|u0 + u|²`. Mind that `inner` conjugates its second argument. The Constants of the
+                sweep take their values in the form too.
+
+        Raises:
+            SignLODError: If the form has no such function, or is not finite.
+        """
+        return functionals.evaluate(form, self._fine, self._parameters, self._fields)

@@ -1,0 +1,130 @@
+"""The photonics tutorials run alone in an empty folder, and agree with independent solutions."""
+
+import shutil
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+from dolfinx import default_scalar_type
+from PIL import Image
+from support.launch import ROOT, launch
+
+if not np.issubdtype(default_scalar_type, np.complexfloating):
+    pytest.skip("needs the complex build", allow_module_level=True)
+if MPI.COMM_WORLD.size > 1:
+    pytest.skip("starts its own ranks", allow_module_level=True)
+
+import photonics
+
+pytestmark = pytest.mark.both_cores
+
+
+def copy_tutorial(name, folder):
+    return shutil.copy(ROOT / "demos" / f"demo_{name}.py", folder)
+
+
+def run_alone(name, folder, ranks, *arguments):
+    """Run a copy of a tutorial, check what it shows, and return the folder with its results."""
+    _, printed = launch(ranks, copy_tutorial(name, folder), *arguments, cwd=folder, seconds=240)
+    assert "Warning" not in printed
+    results = [line for line in printed.splitlines() if "compiling its kernels" not in line]
+    assert len(results) <= 4, printed
+    (picture,) = (folder / "output").glob("*.png")
+    assert (ROOT / "docs" / "images" / picture.name).exists()
+    colourfulness = np.ptp(np.asarray(Image.open(picture).convert("RGB")), axis=2)
+    assert (colourfulness > 50).mean() > 0.002
+    return folder / "output"
+
+
+def assert_within_one_percent(errors):
+    assert all(error < 0.01 for error in errors.values()), errors
+
+
+def pixel_permittivity(eps):
+    """Return ε_xx of a periodic image of permittivities, by bilinear elements in SciPy."""
+    node = np.arange(eps.size).reshape(eps.shape)
+    shifts = [(0, 0), (0, -1), (-1, 0), (-1, -1)]
+    corners = np.stack([np.roll(node, shift, axis=(0, 1)).ravel() for shift in shifts], axis=1)
+    stiffness_1d = np.array([[1, -1], [-1, 1]])
+    mass_1d = np.array([[2, 1], [1, 2]]) / 6
+    stiffness = np.kron(stiffness_1d, mass_1d) + np.kron(mass_1d, stiffness_1d)
+    entries = np.outer(eps, stiffness).ravel()
+    rows = np.repeat(corners, 4, axis=1).ravel()
+    columns = np.tile(corners, 4).ravel()
+    A = scipy.sparse.csc_array((entries, (rows, columns)))
+    b = np.zeros(eps.size, complex)
+    np.add.at(b, corners, np.outer(eps, [-0.5, 0.5, -0.5, 0.5]))
+    u = scipy.sparse.linalg.spsolve(A[1:, 1:], b[1:])
+    return eps.mean() - b[1:] @ u / eps.size
+
+
+def assert_random_islands(output):
+    saved = np.load(output / "effective_permittivity.npz")
+    gold = photonics.johnson_christy("Au", saved["wavelengths"][::20])
+    expected = [pixel_permittivity(np.where(saved["image"] == 255, eps, 1)) for eps in gold]
+    np.testing.assert_allclose(saved["of_image"][::20], expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_nanoparticles(tmp_path, ranks):
+    output = run_alone("nanoparticles", tmp_path, ranks)
+    assert_within_one_percent(photonics.nanoparticle_errors(output))
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_wire_and_grating(tmp_path, ranks):
+    output = run_alone("scattering", tmp_path, ranks)
+    assert_within_one_percent(photonics.mie_errors(output))
+    assert_within_one_percent(photonics.grating_errors(output))
+
+
+@pytest.fixture(scope="module")
+def composite(tmp_path_factory):
+    """The global names of the tutorial on effective permittivities, and its results' folder."""
+    folder = tmp_path_factory.mktemp("composite")
+    script = copy_tutorial("effective_permittivity", folder)
+    return photonics.run_tutorial(script, folder), folder / "output"
+
+
+def test_lattice_and_random_islands(composite):
+    _, output = composite
+    assert_within_one_percent(photonics.lattice_errors(output))
+    assert_random_islands(output)
+
+
+@pytest.mark.parametrize("place", photonics.CELL_CENTRES)
+def test_obnosov_and_perrins(composite, place):
+    tutorial, _ = composite
+    assert_within_one_percent(photonics.coefficient_errors(tutorial, photonics.CELL_CENTRES[place]))
+
+
+def test_own_image_on_two_ranks(tmp_path):
+    """Layers across the field have the harmonic mean. With the axes swapped they would not."""
+    row = np.repeat(np.uint8([10, 200, 90]), [4, 12, 8])
+    Image.fromarray(np.tile(row, (10, 1))).convert("RGB").save(tmp_path / "layers.png")
+    arguments = ["--image", "layers.png", "--materials", "200=2.25", "10=Ag", "90=-10+1.5j"]
+    output = run_alone("effective_permittivity", tmp_path, 2, *arguments)
+
+    saved = np.load(output / "effective_permittivity.npz")
+    silver = photonics.johnson_christy("Ag", saved["wavelengths"])
+    harmonic_mean = 24 / (4 / silver + 12 / 2.25 + 8 / (-10 + 1.5j))
+    np.testing.assert_allclose(saved["of_image"], harmonic_mean, rtol=1e-4)
+    assert_within_one_percent(photonics.lattice_errors(output))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--image", "missing.png"], "No such file"),
+        (["--materials", "0=1", "254=Au"], "the image has the grey values [0, 255]"),
+        (["--materials", "0=1", "255=gold"], "'255=gold' is not of the form"),
+    ],
+)
+def test_bad_arguments_are_named(tmp_path, capsys, arguments, cause):
+    script = copy_tutorial("effective_permittivity", tmp_path)
+    with pytest.raises(SystemExit):
+        photonics.run_tutorial(script, tmp_path, *arguments)
+    assert cause in capsys.readouterr().err

@@ -1,0 +1,196 @@
+"""`signlod.solve`, and `rtol` on the route that large problems take, against LinearProblem."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, la
+from support.helpers import (
+    CELLS,
+    COMM,
+    box,
+    constant,
+    curved,
+    diffusion,
+    dirichlet,
+    distance,
+    flat,
+    h1_error,
+    nodal,
+    refuse,
+    scattered,
+    wavy_load,
+    without_cells,
+)
+from support.kinds import KINDS, make
+from ufl import dx, inner
+
+import dolfinx_signlod as signlod
+from dolfinx_signlod.base import memory
+from dolfinx_signlod.fine import routes
+from dolfinx_signlod.fine.multigrid import MultigridSolver
+from dolfinx_signlod.lod import iteration
+
+
+def solve(problem, **options):
+    return signlod.solve(problem.a, problem.L, bcs=problem.bcs, **options)
+
+
+def ball(value):
+    return lambda x: np.where(np.linalg.norm((x.T - 0.45 * (x.max(1) > 0)), axis=1) < 0.3, value, 1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_form(kind, route):
+    problem = make(kind, 4, 32)
+    assert distance(solve(problem, rtol=1e-11), problem.fine_solution()) < 1e-8
+
+
+@pytest.mark.parametrize("cell", CELLS)
+def test_curved_cells_of_second_order(cell, route):
+    problem = diffusion(None, curved(box(12 if cell in CELLS[:2] else 4, cell)), flat(9.0), (), 2)
+    assert h1_error(solve(problem), problem.fine_solution()) < 1e-6
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-10])
+def test_true_residual_is_below_rtol(rtol, route):
+    problem = diffusion(None, scattered(24), ball(-10.0))
+    u = solve(problem, rtol=rtol)
+    norms = []
+    for form in (problem.L - ufl.action(problem.a, u), problem.L):
+        vector = fem.assemble_vector(fem.form(form))
+        vector.scatter_reverse(la.InsertMode.add)
+        problem.bcs[0].set(vector.array)
+        norms.append(la.norm(vector))
+    assert norms[0] <= rtol * norms[1]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("walls", ["dirichlet", "robin", "penalty"])
+def test_offsets_and_units_change_nothing(walls, seed, route):
+    rng = np.random.default_rng(seed)
+    unit, scale = 10.0 ** rng.uniform([-9, -12], [3, 9])
+    offset, contrast = 10 ** rng.uniform(2, 6), 10 ** rng.uniform(0.8, 3)
+
+    def results(unit, scale, offset):
+        problem = diffusion(None, box(16, "quadrilateral"), lambda x: scale * ball(-contrast)(x))
+        u, v = problem.arguments
+        g = nodal(problem.V, lambda x: offset + np.sin(3 * x[0]) * x[1])
+        problem.V.mesh.geometry.x[:] *= unit
+        problem.L = inner(constant(problem.V.mesh, scale / unit**2), v) * dx
+        problem.bcs = [fem.dirichletbc(g, problem.bcs[0].dof_indices()[0])]
+        if walls != "dirichlet":
+            alpha = constant(problem.V.mesh, (5 if walls == "robin" else 1e10) * scale / unit)
+            problem.a += alpha * inner(u, v) * ufl.ds
+            problem.L += alpha * inner(g, v) * ufl.ds
+            problem.bcs = []
+        return problem
+
+    found = solve(results(unit, scale, offset))
+    found.x.array[:] -= offset
+    assert distance(found, results(1.0, 1.0, 0.0).fine_solution()) < 1e-5
+
+
+def test_each_part_has_its_own_constant_or_is_refused(route):
+    problem = diffusion(None, without_cells(16, lambda x: abs(x[0] - 0.5) < 0.1), flat(5.0))
+    problem.bcs = [dirichlet(problem.V, 1e7, lambda x: np.isclose(x[0], 0))]
+    with pytest.raises(signlod.SignLODError, match="load is incompatible"):
+        solve(problem)
+    right = dirichlet(problem.V, -3e7, lambda x: np.isclose(x[0], 1))
+    problem.bcs.append(right)
+    found = solve(problem)
+    problem.bcs = [dirichlet(problem.V, 0.0, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))]
+    assert h1_error(found, problem.fine_solution()) < 1e-5
+
+
+def test_contrast_at_which_round_off_exceeds_rtol():
+    problem = diffusion(None, box(96, "quadrilateral"), ball(-1e6))
+    assert h1_error(solve(problem), problem.fine_solution()) < 1e-6
+
+
+def test_zero_data_gives_zero():
+    problem = diffusion(None, box(4))
+    problem.L = inner(constant(problem.V.mesh, 0), problem.arguments[1]) * dx
+    assert not solve(problem).x.array.any()
+
+
+def test_large_problem_in_3d_is_not_factorized(monkeypatch):
+    monkeypatch.setattr(routes, "DirectSolver", refuse)
+    monkeypatch.setattr(routes, "_DOFS_PER_STEP", 20)
+    problem = diffusion(None, box(16, "hexahedron"), ball(-20.0))
+    assert h1_error(solve(problem), problem.fine_solution()) < 1e-7
+
+
+def test_slow_krylov_solver_gives_way_to_mumps(monkeypatch):
+    monkeypatch.setattr(routes, "_DOFS_PER_STEP", 20)
+    calls, krylov = [], MultigridSolver.solve
+    monkeypatch.setattr(MultigridSolver, "solve", lambda *a: calls.append(1) or krylov(*a))
+    problem = diffusion(None, box(12, "hexahedron"), ball(-20.0))
+    problem.a -= 23**2 * inner(*problem.arguments) * dx
+    assert h1_error(solve(problem), problem.fine_solution()) < 1e-7
+    assert len(calls) == 1
+
+
+def test_mumps_without_memory_gives_way_to_the_krylov_solver(monkeypatch):
+    monkeypatch.setattr(routes, "DirectSolver", refuse)
+    problem = diffusion(None, box(24), ball(-10.0))
+    assert h1_error(solve(problem), problem.fine_solution()) < 1e-7
+
+
+def test_failure_of_both_routes_names_the_memory(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda ranks: 1e6)
+    monkeypatch.setattr(routes, "_MOST_STEPS", 5)
+    with pytest.raises(signlod.SignLODError, match=r"did not reach.*MUMPS ran out of memory"):
+        solve(diffusion(None, box(14, "hexahedron"), ball(-20.0)))
+
+
+def test_singular_problem_is_diagnosed_and_refused(route):
+    problem = diffusion(None, box(8, "quadrilateral"), flat(1.0))
+    with (
+        pytest.warns(signlod.AccuracyWarning, match="is -1"),
+        pytest.raises(signlod.SignLODError, match=r"did not reach.*is -1"),
+    ):
+        solve(problem)
+
+
+def test_bad_input():
+    problem, other = diffusion(None, box(4)), diffusion(None, box(4))
+    u, v = problem.arguments
+    a, L, bcs = problem.a, problem.L, problem.bcs
+    not_a_number = constant(problem.V.mesh, np.nan)
+    cases = [
+        ((L, L), {}, "bilinear"),
+        ((a, a), {}, "linear form"),
+        ((a, other.L), {}, "another space"),
+        ((a, L), {"bcs": other.bcs}, "another space"),
+        ((a, L), {"bcs": []}, "load is incompatible"),
+        ((a, not_a_number * L), {}, "load is NaN"),
+        ((a + not_a_number * inner(u, v) * ufl.ds, L), {}, "NaN or infinite near"),
+        ((a, L), {"rtol": 0}, "between 0 and 1"),
+        ((a, L), {"rtol": None}, "between 0 and 1"),
+        ((a, L), {"rtol": 1e-30}, "near round-off, ask for less"),
+    ]
+    if COMM.size > 1:
+        cases.append(((a, L), {"rtol": 0.1 / (1 + COMM.rank)}, "differs between ranks"))
+    for arguments, options, cause in cases:
+        with pytest.raises(signlod.SignLODError, match=cause):
+            signlod.solve(*arguments, **{"bcs": bcs, **options})
+
+
+@pytest.mark.parametrize("coarse_n", [None, 8])
+def test_rtol_of_a_space_with_multigrid(coarse_n, multigrid_only):
+    problem = diffusion(coarse_n and box(coarse_n), box(32), ball(-10.0))
+    problem.bcs = [dirichlet(problem.V, lambda x: 300 + x[0])]
+    space = problem.space()
+    loose, tight = (space.solve(problem.L, rtol=rtol) for rtol in (1e-4, 1e-10))
+    assert 0 < loose.iterations < tight.iterations < 150
+    assert h1_error(tight.u, problem.fine_solution()) < 1e-8
+
+
+def test_lod_solve_takes_the_waves_off_multigrid(multigrid_only, monkeypatch):
+    problem = diffusion(None, box(48, "quadrilateral"), ball(-10.0))
+    problem.a -= 19**2 * inner(*problem.arguments) * dx
+    problem.L = wavy_load(problem.V)
+    with_lod = problem.space().solve(problem.L, rtol=1e-8)
+    assert h1_error(with_lod.u, problem.fine_solution()) < 1e-6
+    monkeypatch.setattr(iteration, "_MANY_WAVES", np.inf)
+    assert 5 * with_lod.iterations < problem.space().solve(problem.L, rtol=1e-8).iterations

@@ -1,0 +1,83 @@
+"""The direct solver in which each rank factorizes its own part. It needs several ranks."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from dolfinx import fem
+from support.helpers import (
+    COMM,
+    box,
+    constant,
+    diffusion,
+    distance,
+    flat,
+    refuse,
+    scattered,
+    unstructured,
+    wavy_load,
+)
+from ufl import dx, inner
+
+import dolfinx_signlod as signlod
+from dolfinx_signlod.fine import routes, substructures
+
+pytestmark = pytest.mark.skipif(COMM.size == 1, reason="one rank has no borders")
+
+
+def solve(problem, **options):
+    return signlod.solve(problem.a, problem.L, bcs=problem.bcs, **options)
+
+
+@pytest.fixture(autouse=True)
+def small_problems_count(monkeypatch):
+    monkeypatch.setattr(substructures, "_FEWEST_DOFS", 1)
+
+
+@pytest.fixture
+def substructures_only(monkeypatch):
+    monkeypatch.setattr(routes, "DirectSolver", refuse)
+    monkeypatch.setattr(routes.MultigridSolver, "__init__", lambda *arguments: refuse(None))
+
+
+@pytest.mark.parametrize("convection", [0, 7])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_one_substitution_gives_the_fine_solution(degree, convection, substructures_only):
+    problem = diffusion(None, unstructured(24), flat(9.0), degree=degree)
+    u, v = problem.arguments
+    problem.a += constant(problem.V.mesh, convection) * inner(u.dx(0), v) * dx
+    solution = problem.space(layers=2).solve(problem.L, rtol=1e-9)
+    assert solution.iterations == 1
+    assert distance(solution.u, problem.fine_solution()) < 1e-9
+
+
+def test_a_periodic_sweep_takes_the_factors_over(substructures_only):
+    problem = diffusion(None, box(32), flat(9.0))
+    u, v = problem.arguments
+    reaction = constant(problem.V.mesh, 0)
+    a = problem.a + reaction * inner(u, v) * dx
+    options = {"periodic": [(1, 0)]}
+    values = -np.geomspace(10, 3000, 12)
+    sweep = signlod.Sweep(a, wavy_load(problem.V), {reaction: values}, rtol=1e-9, **options)
+    reaction.value = values[-2]
+    assert distance(sweep.u(-2), signlod.solve(a, wavy_load(problem.V), **options)) < 1e-6
+
+
+def test_a_scattered_partition_goes_to_parallel_mumps(monkeypatch):
+    monkeypatch.delattr(routes, "SubstructureSolver")
+    problem = diffusion(None, scattered(24), flat(9.0))
+    assert distance(solve(problem), problem.fine_solution()) < 1e-8
+
+
+def test_an_eigenfrequency_of_one_rank_alone_does_no_harm():
+    problem = diffusion(None, box(16), lambda x: 1 + 0 * x[0])
+    u, v = problem.arguments
+    mass = inner(u, v) * dx
+    in_own_cells, on_borders = substructures._split_dofs(problem.space(layers=2)._problem.fine)
+    is_inner = in_own_cells & ~on_borders
+    is_inner[problem.bcs[0].dof_indices()[0]] = False
+    dofs = np.ix_(*[np.flatnonzero(is_inner)] * 2)
+    matrices = [fem.assemble_matrix(fem.form(form)) for form in (problem.a, mass)]
+    A, M = (matrix.to_scipy(ghosted=True).toarray()[dofs] for matrix in matrices)
+    eigenvalue = COMM.bcast(scipy.linalg.eigvalsh(A, M)[0])
+    problem.a -= constant(problem.V.mesh, eigenvalue) * mass
+    assert distance(solve(problem, rtol=1e-11), problem.fine_solution()) < 1e-9

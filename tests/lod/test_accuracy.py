@@ -1,0 +1,154 @@
+"""Resonance is detected and cured, and an ill-posed problem is named. Any other warning fails."""
+
+import numpy as np
+import pytest
+import robustness
+import ufl
+from dolfinx import fem, mesh
+from support.helpers import (
+    Problem,
+    box,
+    diffusion,
+    distance,
+    flat,
+    h1_error,
+    l2,
+    rough,
+)
+
+import dolfinx_signlod as signlod
+
+
+@pytest.fixture(scope="module")
+def resonant():
+    return diffusion(box(16), box(128), flat(10.0))
+
+
+def test_oswald_warns_and_auto_cures(resonant):
+    u_h = resonant.fine_solution()
+    with pytest.warns(signlod.AccuracyWarning, match="interpolation='auto'") as caught:
+        solution = resonant.space(layers=3, interpolation="oswald").solve(resonant.L)
+    assert [warning.filename.endswith("helpers.py") for warning in caught] == [True]
+    assert h1_error(solution.u, u_h) > 0.3
+    with pytest.warns(signlod.AccuracyWarning, match="relative residual"):
+        assert solution.residual > 0.2
+    space = resonant.space(layers=3)
+    assert space.interpolation == "one-sided"
+    assert h1_error(space.solve(resonant.L).u, u_h) < 0.06
+
+
+QUICK = [
+    ("flat", "crossed", 20),
+    ("flat-shifted", "crossed", 1.1),
+    ("square", "left_right", 0.05),
+    ("disk", "left_right", 2),
+    ("periodic", "left_right", 4),
+]
+
+
+@pytest.mark.parametrize("name", QUICK, ids=str)
+def test_cases_of_the_sweep(name):
+    (case,) = (c for c in robustness.sweep() if (c.geometry, c.mesh, c.contrast) == name)
+    result = robustness.run(case)
+    assert result.error < 0.15
+    assert not (result.warned and result.error < 0.1)
+    assert result.iterated_error < 1e-6
+    assert result.warned or result.steps <= 25
+
+
+@pytest.mark.parametrize(("factor", "length"), [(1e-12, 1), (1e12, 1), (-1, 1), (1, 1e-9)])
+def test_scaling_changes_nothing(resonant, factor, length):
+    scaled = diffusion(box(16), box(128), lambda x: factor * flat(10.0)(x))
+    scaled.coarse.geometry.x[:] *= length
+    scaled.V.mesh.geometry.x[:] *= length
+    results = []
+    for problem in (resonant, scaled):
+        space = problem.space(layers=3)
+        solution, iterated = space.solve(problem.L), space.solve(problem.L, rtol=1e-8)
+        error = h1_error(solution.u, problem.fine_solution())
+        assert space.interpolation == "one-sided"
+        results.append([error, solution.residual, iterated.iterations])
+    assert results[1] == pytest.approx(results[0], rel=1e-4)
+
+
+def test_residual_is_the_dual_norm():
+    problem = diffusion(box(12), 2)
+    solution, (u, v) = problem.space().solve(problem.L), problem.arguments
+    energy, weight = (
+        ufl.inner(abs(problem.sigma) * ufl.grad(u), ufl.grad(v)) * ufl.dx,
+        abs(problem.sigma),
+    )
+
+    def dual_norm(load):
+        riesz = Problem(None, problem.V, None, energy, load, problem.bcs).fine_solution()
+        return l2(ufl.sqrt(weight) * ufl.grad(riesz))
+
+    expected = dual_norm(problem.L - ufl.action(problem.a, solution.u)) / dual_norm(problem.L)
+    assert solution.residual == pytest.approx(expected, rel=1e-3)
+
+
+def test_one_sign_takes_oswalds_operator():
+    problem = diffusion(box(8), 2, lambda x: -rough(x))
+    space, one_sided = problem.space(), problem.space(interpolation="one-sided")
+    assert space.interpolation == "oswald"
+    assert distance(space.solve(problem.L).u, one_sided.solve(problem.L).u) < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning")
+def test_own_operator():
+    def l2_projection(cell):
+        return cell.moments @ np.linalg.inv(cell.hats.T @ cell.moments)
+
+    problem = diffusion(box(4), 2)
+    own, oswald = (problem.space(interpolation=i) for i in (l2_projection, "oswald"))
+    assert own.interpolation == "custom"
+    assert distance(own.solve(problem.L).u, oswald.solve(problem.L).u) < 1e-9
+    for operator, cause in [
+        (lambda cell: cell.moments, "not a projection"),
+        (lambda cell: cell.moments.T, "shape"),
+        (lambda cell: 0 * cell.hats, "no weight"),
+    ]:
+        with pytest.raises(signlod.SignLODError, match=cause):
+            problem.space(interpolation=operator)
+
+
+def test_helmholtz_on_too_coarse_a_mesh_warns():
+    fine = coarse = box(12)
+    for _ in range(2):
+        fine.topology.create_entities(1)
+        fine = mesh.refine(fine)[0]
+    problem = diffusion(coarse, fine, rough)
+    problem.a -= 30**2 * ufl.inner(*problem.arguments) * ufl.dx
+    with pytest.warns(signlod.AccuracyWarning, match="solution should not be trusted"):
+        assert h1_error(problem.space().solve(problem.L).u, problem.fine_solution()) > 0.3
+
+
+def test_penalty_is_no_reason_to_warn():
+    problem = diffusion(box(12), 2, rough)
+    problem.a, problem.bcs = problem.a + 1e10 * ufl.inner(*problem.arguments) * ufl.ds, []
+    solution = problem.space().solve(problem.L)
+    assert max(solution.residual, h1_error(solution.u, problem.fine_solution())) < 0.05
+
+
+def test_choice_by_vertex_cures_an_unstructured_mesh():
+    wanted = "five-disks", "unstructured", 7
+    (case,) = (c for c in robustness.irregular() if (c.geometry, c.mesh, c.contrast) == wanted)
+    result = robustness.run(case)
+    assert (result.interpolation, result.warned) == ("mixed", False)
+    assert result.error < 0.1
+
+
+def test_changed_coefficient_without_update():
+    problem = diffusion(box(8), 2, rough)
+    space = problem.space()
+    problem.sigma.x.array[:] *= 2
+    with pytest.warns(signlod.AccuracyWarning, match="update"):
+        space.solve(problem.L)
+
+
+def test_constant_and_zero_solutions_have_no_residual():
+    problem = diffusion(box(8), 2, rough)
+    problem.L = ufl.inner(fem.Function(problem.V), problem.arguments[1]) * ufl.dx
+    assert problem.space().solve(problem.L, rtol=1e-8).residual == 0
+    problem.bcs[0].g.value[...] = 3
+    assert problem.space().solve(problem.L).residual < 1e-6

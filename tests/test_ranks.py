@@ -1,0 +1,37 @@
+"""The collective tests again, under mpirun on several ranks."""
+
+import pytest
+from support.launch import launch
+
+pytestmark = pytest.mark.both_cores
+
+PYTEST = "-m", "mpi4py", "-m", "pytest", "-qx", "--tb=short", "-p", "no:cacheprovider"
+OF_LOD = "reference method forms patches accuracy update storage moments loads copies"
+COLLECTIVE = ["equation", "fine", "sweep", "analysis"]
+COLLECTIVE += [f"lod/test_{name}.py" for name in OF_LOD.split()]
+
+
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_sample_on_several_ranks(ranks):
+    files = [f"tests/lod/test_{name}.py" for name in ("moments", "loads", "reference")]
+    files += ["tests/equation", "tests/sweep", "tests/fine/test_substructures.py"]
+    agree = "(ranks_agree and (scattered or graded or two-parts))"
+    agree += " or (space_on_every and scattered) or cell_problems_have or test_substructures"
+    others = "(saved and hole) or any_order or ghosts or combinations or each_part"
+    chosen = f"{agree} or {others} or (triangles and condensed)" if ranks == 2 else agree
+    seconds = 240 if ranks == 2 else 400  # three ranks may have to share two cores
+    output = launch(ranks, *PYTEST, *files, "-k", chosen, seconds=seconds)[1]
+    assert output.count(" passed") == ranks
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", COLLECTIVE)
+def test_on_two_ranks(name):
+    assert launch(2, *PYTEST, f"tests/{name}", seconds=400)[1].count(" passed") == 2
+
+
+@pytest.mark.thorough
+def test_on_three_ranks():
+    files = [f"tests/lod/test_{name}.py" for name in ("reference", "method", "moments")]
+    chosen = "test_reference or fewer_coarse_cells or (agree and (scattered or graded or P2))"
+    assert launch(3, *PYTEST, *files, "-k", chosen, seconds=400)[1].count(" passed") == 3
