@@ -18,7 +18,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_signlod.base import ragged
 from dolfinx_signlod.base.errors import SignLODError
 from dolfinx_signlod.equation import forms, geometry
-from dolfinx_signlod.equation.reader import read_problem
+from dolfinx_signlod.equation.reader import read_equation
 from dolfinx_signlod.lod import construction
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.request import Request
@@ -36,10 +36,11 @@ class GatheredProblem:
     def __init__(
         self, a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None, coarse_mesh: Mesh | None
     ) -> None:
-        self._problem = read_problem(a, bcs, coarse_mesh)
-        self.V = self._problem.fine.V
-        self.sigma = self._problem.sigma
-        self.free = ~self.whole(self._problem.fixed)
+        self._equation = read_equation(a, bcs)
+        self._coarse_mesh = coarse_mesh
+        self.V = self._equation.fine.V
+        self.sigma = self._equation.sigma
+        self.free = ~self.whole(self._equation.fixed)
         if self.free.all():
             raise SignLODError("The analysis uses the H1 seminorm, so it needs Dirichlet bcs.")
 
@@ -47,12 +48,11 @@ class GatheredProblem:
         self, interpolation: str, H: float | None = None, degree: int | None = None
     ) -> "GatheredConstraints":
         """Return the constraints that these arguments of `LODSpace` ask for."""
-        problem = self._problem
         request = Request(interpolation, engine="condensed", petsc_options={}, H=H, degree=degree)
-        request.check(problem.fine.comm, has_coarse_mesh=problem.coarse is not None)
+        request = request.checked(self._equation.fine, self._coarse_mesh)
         if interpolation == "auto":
             raise SignLODError("The analysis is of one kernel. Name an interpolation, not 'auto'.")
-        return GatheredConstraints(construction.first_constraints(problem, request))
+        return GatheredConstraints(construction.first_constraints(self._equation, request))
 
     def whole(self, owned: np.ndarray) -> np.ndarray:
         """Join the ranks' parts of an array."""
@@ -131,6 +131,6 @@ class GatheredConstraints:
             rows.append(ragged.row(constraints.rows, cell)[j])
             columns.append(part.dofs[i])
         entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
-        shape = constraints.size, matrices.fine.V.dofmap.index_map.size_global
+        shape = constraints.size, matrices.fine.size
         self.C = sp.csr_array(entries, shape)
         self.C.eliminate_zeros()

@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_signlod.analysis import eigen
 from dolfinx_signlod.analysis.gathered import GatheredProblem
 from dolfinx_signlod.base import memory
-from dolfinx_signlod.lod.constraints.constraints import MOMENTS
+from dolfinx_signlod.lod.constraints.moments import MOMENTS
 
 #: The dense arrays of `critical_contrasts` take about this for each dof and each load.
 _BYTES_PER_ENTRY = 48

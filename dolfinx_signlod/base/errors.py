@@ -62,3 +62,9 @@ def on_all_ranks(comm: MPI.Intracomm) -> Iterator[None]:
         report = SignLODError, f"{type(error).__name__} on rank {comm.rank}: {error}"
     kind, message = comm.bcast(report, root=first)
     raise kind(message) from error
+
+
+def require_same(comm: MPI.Intracomm, value: object, name: str) -> None:
+    """Refuse an argument that differs between ranks, which would part their ways. Collective."""
+    if any(other != value for other in comm.allgather(value)):
+        raise SignLODError(f"{name} differs between ranks. Give all the same.")

@@ -1,7 +1,6 @@
-"""PETSc's matrices and solvers, made from NumPy and SciPy arrays.
+"""PETSc's matrices and vectors, made from NumPy and SciPy arrays.
 
-The solvers turn a failure into an error with a remedy, and leave no options behind in PETSc's
-global database. The last part moves rows and entries of distributed objects between ranks.
+The last part moves rows and entries of distributed objects between ranks.
 """
 
 import operator
@@ -15,8 +14,6 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from dolfinx_signlod.base.parallel import deliver, exchange
-
-type Product = Callable[[np.ndarray], np.ndarray]
 
 SCALAR = np.dtype(PETSc.ScalarType)
 INDEX = np.dtype(PETSc.IntType)
@@ -46,6 +43,32 @@ def _csr(A: sp.csr_array) -> tuple[np.ndarray, ...]:
         A.indices.astype(INDEX, copy=False),
         A.data.astype(SCALAR, copy=False),
     )
+
+
+def multiply(A: PETSc.Mat, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """Multiply values at the owned dofs by a square matrix, or by its transpose. Collective."""
+    result = np.empty(len(x), SCALAR)
+    _apply(A.multTranspose if transpose else A.mult, A, x, result)
+    return result
+
+
+def multiply_into(result: np.ndarray, A: PETSc.Mat, x: np.ndarray, adjoint: bool = False) -> None:
+    """Write A x, or Aᴴ x, into an array. New memory costs more than the product. Collective."""
+    _apply(A.multHermitian if adjoint else A.mult, A, x, result)
+
+
+def _apply(product: Callable[..., None], A: PETSc.Mat, x: np.ndarray, result: np.ndarray) -> None:
+    """Call a product of A with two arrays as its vectors."""
+    arrays = np.require(x, SCALAR, ["C", "W"]), result
+    vectors = [PETSc.Vec().createWithArray(array, A.sizes[0], comm=A.comm) for array in arrays]
+    product(*vectors)
+    for vector in vectors:
+        vector.destroy()
+
+
+def replace_by_identity(A: PETSc.Mat, fixed: np.ndarray) -> None:
+    """Give a matrix the rows and columns of the identity, for a mask of the owned dofs."""
+    A.zeroRowsColumns((np.flatnonzero(fixed) + A.owner_range[0]).astype(INDEX))
 
 
 def sum_matrices(
@@ -129,34 +152,3 @@ class Gather:
     def add_back(self, picked: np.ndarray) -> np.ndarray:
         """Add up values for the picked entries, and return this rank's part of the array."""
         return self._run(picked, self._picked, self._whole, back=True)
-
-
-def multiply(matrix: PETSc.Mat, x: np.ndarray, transpose: bool = False) -> np.ndarray:
-    """Multiply values at the owned dofs by a square matrix, or by its transpose. Collective."""
-    given, product = matrix.createVecs()
-    given.array[:] = x
-    (matrix.multTranspose if transpose else matrix.mult)(given, product)
-    result = product.array_r.copy()
-    given.destroy()
-    product.destroy()
-    return result
-
-
-def multiply_into(result: np.ndarray, A: PETSc.Mat, v: np.ndarray, adjoint: bool = False) -> None:
-    """Write A v, or Aᴴ v, into an array. New memory costs more than the product. Collective."""
-    sizes = A.sizes[0]
-    given = PETSc.Vec().createWithArray(v, sizes, comm=A.comm)
-    product = PETSc.Vec().createWithArray(result, sizes, comm=A.comm)
-    (A.multHermitian if adjoint else A.mult)(given, product)
-    given.destroy()
-    product.destroy()
-
-
-def equals_transpose(
-    times_A: Product, times_AT: Product, probe: np.ndarray, round_off: np.ndarray
-) -> bool:
-    """Tell whether |A p - Aᵀ p| stays within `round_off` in each of this rank's rows.
-
-    One random vector p shows any asymmetry almost surely, and Aᵀ need not be formed.
-    """
-    return bool((np.abs(times_A(probe) - times_AT(probe)) <= round_off).all())

@@ -1,18 +1,18 @@
-"""Timers for the phases of the method, kept by DOLFINx.
+"""Telling the user what goes on: the log, progress bars, and timers.
 
-`dolfinx.common.list_timings` prints them with DOLFINx's own, and the benchmarks read them.
-
-Whether a person is watching the output, and so should see a progress bar.
-
-Under MPI a rank writes to a pipe even then, so the question goes on to the launcher.
+The decisions of a call go to the logger "dolfinx_signlod" at the level INFO. The timers are kept by
+DOLFINx, so `dolfinx.common.list_timings` prints them with its own.
 """
 
+import logging
 import os
 import stat
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+
+from mpi4py import MPI
 
 import psutil
 from dolfinx.common import Timer
@@ -21,6 +21,17 @@ from dolfinx.common import Timer
 PREFIX = "signlod: "
 
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun", "srun")
+
+
+def log(comm: MPI.Intracomm, message: str) -> None:
+    """Log a decision that all ranks have taken, on rank 0."""
+    if comm.rank == 0:
+        logging.getLogger("dolfinx_signlod").info(message, stacklevel=2)
+
+
+def shows_progress(comm: MPI.Intracomm, progress: bool | None) -> bool:
+    """Tell whether this rank shows a progress bar, given the user's argument `progress`."""
+    return comm.rank == 0 and (_is_watched() if progress is None else progress)
 
 
 @contextmanager
@@ -33,7 +44,7 @@ def phase(name: str) -> Iterator[None]:
         yield
 
 
-def is_watched() -> bool:
+def _is_watched() -> bool:
     """Tell whether standard error ends at a terminal, directly or through mpirun's pipe."""
     with suppress(AttributeError, OSError, ValueError):
         if sys.stderr.isatty():

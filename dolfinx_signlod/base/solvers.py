@@ -1,11 +1,13 @@
-"""The Schur complement that MUMPS can leave instead of eliminating some unknowns.
+"""PETSc's solvers, above all MUMPS.
 
-PETSc offers it, but petsc4py does not. So its C functions are called with ctypes.
+They turn a failure into an error with a remedy, and leave no options behind in PETSc's global
+database. PETSc can also have MUMPS leave a Schur complement, but petsc4py has no call for that. So
+the last part of this module calls PETSc's C functions, with ctypes.
 """
 
 import ctypes
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -14,7 +16,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_signlod.base.errors import FactorizationError, SignLODError
+from dolfinx_signlod.base.errors import FactorizationError, SignLODError, on_all_ranks, require_same
 from dolfinx_signlod.base.petsc import (
     INDEX,
     SCALAR,
@@ -29,6 +31,10 @@ SKIP_NULL_PIVOTS: Options = {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-13}
 #: For a second attempt: stricter pivoting, and room for the fill that it causes.
 CAREFUL: Options = {"mat_mumps_cntl_1": 0.3, "mat_mumps_icntl_14": 2000}
 
+#: Multigrid that leaves zeros out of its graph. Right angles give entries that are zero or
+#: round-off, depending on the units of σ, and so would the number of steps.
+GAMG: Options = {"pc_type": "gamg", "pc_gamg_threshold": 1e-10}
+
 #: ICNTL(14) of MUMPS is the work space that it adds to its own estimate, in percent. These are the
 #: values for the attempts after it has run out.
 _MORE_ROOM = (1000, 10_000)
@@ -41,40 +47,6 @@ _MUMPS_HAS_NO_MEMORY = (-5, -7, -13, -19)
 _FOR_MEMORY = (
     "Use fewer layers or more nodes, and raise the limit if petsc_options set mat_mumps_icntl_23."
 )
-
-
-@cache
-def _library() -> ctypes.CDLL:
-    """Return petsc4py's extension module, through which the PETSc that it uses is found."""
-    return ctypes.CDLL(PETSc.__file__)
-
-
-def _call(name: str, *arguments: Any) -> None:
-    if code := getattr(_library(), name)(*arguments):
-        raise FactorizationError(f"PETSc's {name} failed with the code {code}.")
-
-
-def keep_unknowns(ksp: PETSc.KSP, kept: np.ndarray) -> None:
-    """Have a serial solver, which is not set up yet, leave some unknowns out of its factors."""
-    pc = ksp.getPC()
-    pc.setFactorSetUpSolverType()
-    indices = PETSc.IS().createGeneral(kept.astype(INDEX), comm=MPI.COMM_SELF)
-    factors = ctypes.c_void_p(pc.getFactorMatrix().handle)
-    _call("MatFactorSetSchurIS", factors, ctypes.c_void_p(indices.handle))
-
-
-def complement(ksp: PETSc.KSP, size: int) -> np.ndarray:
-    """Return the Schur complement on the `size` kept unknowns of a solver that is set up."""
-    factors = ctypes.c_void_p(ksp.getPC().getFactorMatrix().handle)
-    dense = ctypes.c_void_p()
-    entries = ctypes.c_void_p()
-    S = np.empty((size, size), SCALAR, order="F")
-    _call("MatFactorCreateSchurComplement", factors, ctypes.byref(dense), None)
-    _call("MatDenseGetArrayRead", dense, ctypes.byref(entries))
-    ctypes.memmove(S.ctypes.data, entries, S.nbytes)
-    _call("MatDenseRestoreArrayRead", dense, ctypes.byref(entries))
-    _call("MatDestroy", ctypes.byref(dense))
-    return S
 
 
 def direct(symmetric: bool) -> dict[str, Any]:
@@ -122,6 +94,24 @@ def create_solver(
     )
 
 
+def refactorize(ksp: PETSc.KSP, create: Callable[[PETSc.Mat], PETSc.KSP]) -> PETSc.KSP:
+    """Return a solver for the values that the matrix of a factorization has now.
+
+    The analysis is kept if it serves them. Otherwise `create` makes a new solver, which can get
+    more work space. That is also the only way on after a failure, since PETSc then skips all later
+    factorizations.
+    """
+    pc = ksp.getPC()
+    if not pc.getFailedReason():
+        with suppress(PETSc.Error):
+            pc.setUp()  # KSPSetUp would do nothing the second time
+            if not pc.getFailedReason():
+                return ksp
+    matrix = ksp.getOperators()[0]
+    ksp.destroy()
+    return create(matrix)
+
+
 def _set_up(A: PETSc.Mat, options: Options, prepare: Prepare | None) -> PETSc.KSP:
     """Make one attempt. If MUMPS runs out of memory, the solver is returned with that error."""
     ksp = PETSc.KSP().create(A.comm)
@@ -133,6 +123,7 @@ def _set_up(A: PETSc.Mat, options: Options, prepare: Prepare | None) -> PETSc.KS
             if prepare is not None:
                 prepare(ksp)
             ksp.setUp()
+            ksp.getPC().setUpOnBlocks()  # whose solvers read their options only now
     except PETSc.Error as error:
         if _mumps_error(ksp) in _MUMPS_NEEDS_MORE_ROOM + _MUMPS_HAS_NO_MEMORY:
             return ksp
@@ -183,12 +174,49 @@ class ManyLoads:
         return solutions
 
 
-def checked_options(options: object) -> dict[str, Any]:
-    """Return the user's `petsc_options` as a dictionary."""
-    if options is None:
-        return {}
-    if not isinstance(options, Mapping) or not all(isinstance(name, str) for name in options):
-        raise SignLODError(
-            f"petsc_options must be a dictionary such as {{'pc_type': 'lu'}}, not {options!r}."
-        )
-    return {name.lstrip("-"): value for name, value in options.items()}
+def checked_options(comm: MPI.Intracomm, options: object) -> dict[str, Any]:
+    """Return the user's `petsc_options` as a dictionary. Collective."""
+    with on_all_ranks(comm):
+        if options is None:
+            options = {}
+        if not isinstance(options, Mapping) or not all(isinstance(name, str) for name in options):
+            raise SignLODError(
+                f"petsc_options must be a dictionary such as {{'pc_type': 'lu'}}, not {options!r}."
+            )
+        checked = {name.lstrip("-"): value for name, value in options.items()}
+    require_same(comm, sorted(map(str, checked.items())), "petsc_options")
+    return checked
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    """Return petsc4py's extension module, through which the PETSc that it uses is found."""
+    return ctypes.CDLL(PETSc.__file__)
+
+
+def _call(name: str, *arguments: Any) -> None:
+    if code := getattr(_library(), name)(*arguments):
+        raise FactorizationError(f"PETSc's {name} failed with the code {code}.")
+
+
+def keep_unknowns(ksp: PETSc.KSP, kept: np.ndarray) -> None:
+    """Have a serial solver, which is not set up yet, leave some unknowns out of its factors."""
+    pc = ksp.getPC()
+    pc.setFactorSetUpSolverType()
+    indices = PETSc.IS().createGeneral(kept.astype(INDEX), comm=MPI.COMM_SELF)
+    factors = ctypes.c_void_p(pc.getFactorMatrix().handle)
+    _call("MatFactorSetSchurIS", factors, ctypes.c_void_p(indices.handle))
+
+
+def complement(ksp: PETSc.KSP, size: int) -> np.ndarray:
+    """Return the Schur complement on the `size` kept unknowns of a solver that is set up."""
+    factors = ctypes.c_void_p(ksp.getPC().getFactorMatrix().handle)
+    dense = ctypes.c_void_p()
+    entries = ctypes.c_void_p()
+    S = np.empty((size, size), SCALAR, order="F")
+    _call("MatFactorCreateSchurComplement", factors, ctypes.byref(dense), None)
+    _call("MatDenseGetArrayRead", dense, ctypes.byref(entries))
+    ctypes.memmove(S.ctypes.data, entries, S.nbytes)
+    _call("MatDenseRestoreArrayRead", dense, ctypes.byref(entries))
+    _call("MatDestroy", ctypes.byref(dense))
+    return S

@@ -138,12 +138,8 @@ def _integrate_by_cell(a: PiecewiseForm, terms: list[tuple[ufl.Integral, Expr]])
     size = len(terms[0][1])
     constants = fem.functionspace(a.mesh, ("DG", 0, (size,)))
     test = ufl.TestFunction(constants)
-    domains = [(n, cells.ravel()) for (kind, n), cells in a.domains.items() if kind == "cell"]
-    integrals = [
-        integral.reconstruct(integrand=ufl.inner(vector, test), subdomain_data=domains)
-        for integral, vector in terms
-    ]
-    sums = fem.assemble_vector(fem.form(ufl.Form(integrals))).array.reshape(-1, size)
+    form = a.over_domains((integral, ufl.inner(vector, test)) for integral, vector in terms)
+    sums = fem.assemble_vector(fem.form(form)).array.reshape(-1, size)
     return sums.take(geometry.cell_dofs(constants)[:, 0], axis=0)
 
 
@@ -186,9 +182,10 @@ def _refuse_zeros(fine: FineSpace, moduli: np.ndarray) -> None:
         if len(zeros):
             raise SignLODError(
                 f"sigma is 0 on {count} fine cells, one of them at "
-                f"{fine.describe_cell(zeros[0])}. Unmarked cells are the usual cause: give "
-                "every cell a tag that the form covers, or a value. A continuous sigma that passes "
-                "through zero is another: use a DG0 function."
+                f"{fine.describe_cell(zeros[0])}. If they are a hole or an insulator, leave them "
+                "out of the mesh, as with dolfinx.mesh.create_submesh. Unmarked cells are another "
+                "cause: give every cell a tag that the form covers, or a value. For a continuous "
+                "sigma that passes through zero, use a DG0 function."
             )
 
 

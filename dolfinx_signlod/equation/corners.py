@@ -6,11 +6,6 @@ The problem is ill-posed if the contrast lies in an interval [1/r, r] that depen
     r = (2π - θ) / θ = (1/2 + s) / (1/2 - s),
 
 where the "sharpness" s is how far the share of Ω₋ in the full angle is from 1/2.
-
-The plane or solid angles of the fine cells at their vertices.
-
-Their sum over one side of the interface is the angle of its corner, which sets the critical
-interval.
 """
 
 from typing import NamedTuple
@@ -120,7 +115,7 @@ def _read_interface(sigma: Coefficient) -> _Interface:
     for corner, dofs in enumerate(fine.cell_corners.T):
         touching = np.flatnonzero(sigma.interface_dofs[dofs])
         for cells in np.array_split(touching, len(touching) // _CELLS_AT_A_TIME + 1):
-            angles = half_angles(fine, cell_nodes.take(cells, axis=0), corner)
+            angles = _half_angles(fine, cell_nodes.take(cells, axis=0), corner)
             at = dofs[cells]
             for column, term in zip(sums, _weighted(sigma, cells, angles), strict=True):
                 np.add.at(column, at, term)
@@ -167,7 +162,7 @@ def _blurred(sigma: Coefficient) -> list[np.ndarray]:
     return results
 
 
-def half_angles(fine: FineSpace, vertices: np.ndarray, corner: int) -> np.ndarray:
+def _half_angles(fine: FineSpace, vertices: np.ndarray, corner: int) -> np.ndarray:
     """Return half the angle of some cells, given by rows of `FineSpace.cell_nodes`, at one corner.
 
     With the unit vectors a, b and c along the edges, the formula of Van Oosterom and Strackee is

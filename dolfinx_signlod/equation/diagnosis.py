@@ -20,8 +20,6 @@ from dolfinx_signlod.base.reporting import phase
 from dolfinx_signlod.equation.coefficient import Coefficient, diagonal_terms, read_tensors
 from dolfinx_signlod.equation.corners import LOSSY, critical_contrast
 from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.piecewise import PiecewiseForm
-from dolfinx_signlod.equation.reader import FineProblem
 
 #: An eigenvalue, or a value of σ, below this share of |σ| has no sign.
 _ZERO_EIGENVALUE = 1e-12
@@ -30,22 +28,33 @@ _ZERO_VALUE = 1e-10
 _ALONG_INTERFACE = 1 / 4
 
 
+@contextmanager
+def diagnosed(sigma: Coefficient) -> Iterator[None]:
+    """Warn if a problem looks ill-posed, and add that cause if a factorization in a block fails."""
+    if trouble := diagnose(sigma):
+        warn(trouble)
+    try:
+        yield
+    except FactorizationError as error:
+        raise FactorizationError(f"{error} {trouble or ''}".strip()) from error
+
+
 @phase("check")
-def diagnose(a: PiecewiseForm, sigma: Coefficient) -> str | None:
+def diagnose(sigma: Coefficient) -> str | None:
     """Return a description of what is wrong with the problem, or None. Collective."""
-    if trouble := _indefinite_tensor(a, sigma):
+    if trouble := _indefinite_tensor(sigma):
         return trouble
     if not sigma.changes_sign:
         return None
-    return _passes_through_zero(a, sigma) or critical_contrast(sigma)
+    return _passes_through_zero(sigma) or critical_contrast(sigma)
 
 
-def _indefinite_tensor(a: PiecewiseForm, sigma: Coefficient) -> str | None:
+def _indefinite_tensor(sigma: Coefficient) -> str | None:
     """Look for a σ without loss whose symmetric part has eigenvalues of both signs."""
     if sigma.is_scalar:
         return None
     fine = sigma.fine
-    tensors = read_tensors(a, fine)
+    tensors = read_tensors(sigma.form, fine)
     eigenvalues = np.linalg.eigvalsh(tensors.real)
     sizes = np.abs(eigenvalues).max(axis=1, initial=0)
     noise = _ZERO_EIGENVALUE * sizes
@@ -66,13 +75,13 @@ def _first_cell(fine: FineSpace, marked: np.ndarray) -> str | None:
     )
 
 
-def _passes_through_zero(a: PiecewiseForm, sigma: Coefficient) -> str | None:
+def _passes_through_zero(sigma: Coefficient) -> str | None:
     """Look for a cell in which a continuous σ without loss changes its sign."""
     fine = sigma.fine
     is_lossless = np.abs(sigma.values.imag) < LOSSY * sigma.moduli
     if not fine.comm.allreduce(np.count_nonzero(is_lossless & sigma.negative)):
         return None
-    values = _at_corners(a, sigma)
+    values = _at_corners(sigma)
     if values is None:
         return None
     noise = _ZERO_VALUE * sigma.moduli[:, None]
@@ -94,8 +103,9 @@ def _passes_through_zero(a: PiecewiseForm, sigma: Coefficient) -> str | None:
     )
 
 
-def _at_corners(a: PiecewiseForm, sigma: Coefficient) -> np.ndarray | None:
+def _at_corners(sigma: Coefficient) -> np.ndarray | None:
     """Return σ_11 by (owned cell, corner), or None if σ does not vary continuously in the cells."""
+    a = sigma.form
     mesh = sigma.fine.V.mesh
     terms = [(i.subdomain_id(), diagonal[0]) for i, diagonal in diagonal_terms(a, sigma.fine.dim)]
     if all(ufl.checks.is_cellwise_constant(term) for _, term in terms):
@@ -111,14 +121,3 @@ def _at_corners(a: PiecewiseForm, sigma: Coefficient) -> np.ndarray | None:
         on_mesh = ufl.as_vector([term, ufl.SpatialCoordinate(mesh)[0]])  # a number has no mesh
         values[cells] += fem.Expression(on_mesh, corners).eval(mesh, cells)[..., 0]
     return values
-
-
-@contextmanager
-def diagnosed(problem: FineProblem) -> Iterator[None]:
-    """Warn if a problem looks ill-posed, and add that cause if a factorization in a block fails."""
-    if trouble := diagnose(problem.form, problem.sigma):
-        warn(trouble)
-    try:
-        yield
-    except FactorizationError as error:
-        raise FactorizationError(f"{error} {trouble or ''}".strip()) from error

@@ -6,8 +6,6 @@ user can change them without an update.
 
 from collections.abc import Iterable
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx.fem import DirichletBC, FunctionSpace
 
@@ -55,8 +53,8 @@ def _listed_dofs(bcs: list[DirichletBC], V: FunctionSpace) -> np.ndarray:
     return listed[: V.dofmap.index_map.size_local]
 
 
-def boundary_values(bcs: list[DirichletBC], fine: FineSpace) -> np.ndarray | None:
-    """Return the present Dirichlet data on the owned dofs, or None if it is zero. Collective."""
+def boundary_values(bcs: list[DirichletBC], fine: FineSpace) -> np.ndarray:
+    """Return the present Dirichlet data on the owned dofs. Collective."""
     V = fine.user_space
     values = np.zeros(_num_local(V), dtype=SCALAR)
     for bc in bcs:
@@ -68,21 +66,12 @@ def boundary_values(bcs: list[DirichletBC], fine: FineSpace) -> np.ndarray | Non
             dofs = bc.dof_indices()[0]
             values[dofs] = own[dofs]
     values = values[: V.dofmap.index_map.size_local]
-    if not V.mesh.comm.allreduce(int(values.any())):
-        return None
     with on_all_ranks(V.mesh.comm):
         if not np.isfinite(values).all():
             raise SignLODError("The Dirichlet data is NaN or infinite somewhere. Check bcs.")
     if fine.periodicity is None:
         return values
     return _periodic_values(fine, values, _listed_dofs(bcs, V))
-
-
-def is_same_data(comm: MPI.Intracomm, g: np.ndarray | None, other: np.ndarray | None) -> bool:
-    """Tell whether two results of `boundary_values` are equal on all ranks. Collective."""
-    if g is None or other is None:
-        return g is other
-    return not comm.allreduce(int(not np.array_equal(g, other)))
 
 
 def _periodic_values(fine: FineSpace, values: np.ndarray, listed: np.ndarray) -> np.ndarray:

@@ -64,6 +64,11 @@ class FineSpace:
         return self.V.dofmap.index_map.size_local
 
     @property
+    def size(self) -> int:
+        """The number of dofs on all ranks together."""
+        return self.V.dofmap.index_map.size_global
+
+    @property
     def cell_dofs(self) -> np.ndarray:
         """The local dofs of each owned cell."""
         return geometry.cell_dofs(self.V)
@@ -136,6 +141,14 @@ class FineSpace:
     def nodal_volumes(self) -> np.ndarray:
         """The measure around each owned dof: an equal share of each of its cells. Collective."""
         return self.sum_at_dofs(self.volumes)[: self.num_owned] / self.cell_dofs.shape[1]
+
+    @cached_property
+    def masses(self) -> np.ndarray:
+        """∫ φ for the basis function φ of each owned dof. First use is collective."""
+        integral = dolfinx.fem.form(ufl.conj(ufl.TestFunction(self.V)) * ufl.dx)
+        return self.sum_over_ranks(dolfinx.fem.assemble_vector(integral).array.real)[
+            : self.num_owned
+        ]
 
     def sum_at_dofs(self, values: np.ndarray) -> np.ndarray:
         """Give each local dof the sum of a real value over its cells. Collective."""

@@ -21,13 +21,10 @@ from ufl.algorithms.comparison_checker import ComplexComparisonError
 
 from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.base.internals import is_same_space, unwrap
-from dolfinx_signlod.base.parallel import total
 from dolfinx_signlod.base.petsc import SCALAR
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
 
-#: A periodic load of which less than this share is left, once its images are added up, is zero.
-_CANCELLED = 1e-11
 #: The ids that UFL gives an integral without a tag.
 EVERYWHERE = ("everywhere", "otherwise")
 
@@ -80,14 +77,15 @@ def check_scalar_type(dtype: np.dtype, what: str) -> None:
     """Refuse complex data on a real build."""
     if np.dtype(dtype).kind == "c" and SCALAR.kind != "c":
         raise SignLODError(
-            f"{what} has complex data, and this PETSc is real. Use the complex build of DOLFINx: "
-            "install the extra [wheels-complex], or choose petsc=*=complex* in conda."
+            f"{what} has complex data or an imaginary part, and this PETSc is real. Use the "
+            "complex build of DOLFINx: install the extra [wheels-complex], or choose "
+            "petsc=*=complex* in conda."
         )
 
 
 def check_data(form: ufl.Form, mesh: dolfinx.mesh.Mesh, what: str) -> None:
     """Refuse coefficients that DOLFINx would not compile for this mesh and this build."""
-    if extract_type(form, ufl.classes.ComplexValue):
+    if extract_type(form, ufl.classes.ComplexValue) or extract_type(form, ufl.classes.Imag):
         check_scalar_type(np.dtype(complex), what)
     for data in (*form.coefficients(), *form.constants()):
         if not isinstance(data, fem.Function | fem.Constant):
@@ -141,18 +139,6 @@ def compile_form(form: ufl.Form | fem.Form, V: FunctionSpace, ranks: Sequence[in
         form = with_shared_tags(form)
     with compiling("the form"):
         return fem.form(form)
-
-
-def assemble_load(form: fem.Form, fine: FineSpace) -> np.ndarray:
-    """Return a linear form on the user's space as a load on the owned dofs. Collective."""
-    b = assemble_vector(form)
-    f = fine.fold(b)
-    if fine.periodicity is not None:
-        # In the cell problem of a uniform medium, the faces cancel and only round-off is left.
-        before, after = total(fine.comm, np.array([np.abs(b).sum(), np.abs(f).sum()]))
-        if after < _CANCELLED * before:
-            f[:] = 0
-    return f
 
 
 def assemble_vector(form: fem.Form) -> np.ndarray:

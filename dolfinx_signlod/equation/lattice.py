@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base.errors import SignLODError, on_all_ranks, require_same
 
 #: A slanted unit cell spans a few periods. A mesh that spans more is in other units.
 _MOST_PERIODS = 12
@@ -101,8 +101,7 @@ def read_lattice(comm: MPI.Intracomm, periodic: ArrayLike | None, dim: int) -> L
     """Check the argument `periodic`. An empty list is the same as None. Collective."""
     with on_all_ranks(comm):
         vectors = _checked_vectors([] if periodic is None else periodic, dim)
-    if any(not np.array_equal(vectors, other) for other in comm.allgather(vectors)):
-        raise SignLODError("periodic differs between ranks. Give all the same lattice vectors.")
+    require_same(comm, vectors.tolist(), "periodic")
     return Lattice(vectors) if len(vectors) else None
 
 

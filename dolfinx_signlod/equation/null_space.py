@@ -1,41 +1,42 @@
-"""Taking a constant out of the solution, so that data at 300 K is no harder than data at 0.
+"""The constants, which diffusion does not see. Every call treats them here.
 
-The package solves for u - c, with the load f - c A1 and the Dirichlet data g - c. The constant c
-follows the data: if a number is added to the exact solution, it is added to c, and nothing else
-changes. Each connected part of the domain has its own.
+**Offsets.** The package solves for u - c, with the load f - c A1 and the Dirichlet data g - c. So
+data at 300 K is no harder than data at 0. The constant c follows the data: if a number is added to
+the exact solution, it is added to c, and nothing else changes.
 
-Problems that leave a constant undetermined, such as pure Neumann and fully periodic ones.
+**Kinds of part.** Each connected part of the domain has a constant of its own. A part is
 
-On such a part of the domain a solution exists only if the load is compatible, L(1) = 0. The
-package then returns the one with ∫ u = 0.
+- "floating" if it has no Dirichlet dofs;
+- "loose" if, beyond that, its reaction and Robin terms are weak beside the diffusion;
+- "undetermined" if it has none at all, as in a pure Neumann or a fully periodic problem.
+
+On a loose part the matrix is singular, or nearly so. A solver therefore anchors one of its
+unknowns, and `NullSpace.release` undoes that. On an undetermined part a solution exists only if the
+load is compatible, L(1) = 0, and the package returns the one with ∫ u = 0.
+
+A1 = a(1, ·) and Aᵀ1 = a(·, 1) are assembled from the form. The row sums of the matrix would not do,
+since the round-off of the diffusion can be larger than a weak term.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_signlod.base.errors import SignLODError, warn
 from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base.round_off import significant
 from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.parts import Parts, significant
+from dolfinx_signlod.equation.parts import Parts
 
-#: What a subtraction leaves of equal terms, relative to their size.
-_OF_SUBTRACTION = 4 * np.finfo(float).eps
-
-#: The "imbalance" |Σ f_i| / Σ |f_i| above which a load is refused.
+#: A part is loose if Σ |A1| is below this share of the energy of a function that rises by 1 across
+#: the domain. Anchoring is exact, so the value only decides who pays for its second solve.
+WEAK = 1e-4
+#: The "imbalance" |Σ f_i| / Σ |f_i| above which a load is a mistake, and no error of the mesh.
 _MOST_IMBALANCE = 0.01
 #: Interpolating a compatible load leaves an imbalance of up to about this times (h / diameter)².
 _OF_INTERPOLATION = 10
-
-
-class ConstantLoad(NamedTuple):
-    """The load A1 whose solution is the function 1. It is exactly zero for pure diffusion."""
-
-    values: np.ndarray
-    term_sizes: np.ndarray  # of the terms that add up to each value; 0 where that is zero
 
 
 class Shifted(NamedTuple):
@@ -46,87 +47,138 @@ class Shifted(NamedTuple):
     c: np.ndarray  # for each part
 
 
-def take_out_constant(
-    parts: Parts, A1: ConstantLoad, fixed: np.ndarray, f: np.ndarray, g: np.ndarray
-) -> Shifted:
-    """Return the problem for u - c. Collective.
-
-    Where a part has Dirichlet dofs, c is the middle of the range of g. Elsewhere it is the constant
-    that leaves the smallest load. All vectors have one layout: by cell, or over the owned dofs.
-
-    Args:
-        parts: The connected part of each entry.
-        A1: The load whose solution is 1.
-        fixed: Which entries are Dirichlet dofs.
-        f: The load.
-        g: The Dirichlet data, and zero at the other entries.
-    """
-    c = _middle_of_range(parts, fixed, g)
-    is_floating = parts.sums(fixed) == 0
-    if is_floating.any():
-        c = np.where(is_floating, _best_fit(parts, f, A1.values), c)
-    if not c.any():
-        return Shifted(f, g, c)
-    by_entry = c[parts.of_entries]
-    shifted_f = _difference(f, by_entry * A1.values, np.abs(by_entry) * A1.term_sizes)
-    shifted_g = _difference(g, by_entry * fixed, np.abs(by_entry))
-    return Shifted(shifted_f, shifted_g, c)
-
-
-def _middle_of_range(parts: Parts, fixed: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """Return the middle of the range of the Dirichlet data on each part; 0 if one has none."""
-    values = g[fixed][:, None].view(np.float64)  # with a column for the imaginary part, if any
-    extremes = np.full((2, parts.count, values.shape[1]), -np.inf)
-    np.maximum.at(extremes[0], parts.of_entries[fixed], values)
-    np.maximum.at(extremes[1], parts.of_entries[fixed], -values)
-    parts.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-    highest, negated_lowest = np.where(np.isfinite(extremes), extremes, 0)
-    return ((highest - negated_lowest) / 2).view(SCALAR)[:, 0]
-
-
-def _best_fit(parts: Parts, f: np.ndarray, A1: np.ndarray) -> np.ndarray:
-    """Return the c of each part that minimizes Σ |f - c A1|² / |A1|."""
-    products = parts.sums((np.sign(A1).conj() * f).astype(SCALAR))
-    norms = parts.sums(np.abs(A1))
-    return np.divide(products, norms, out=np.zeros_like(products), where=norms != 0)
-
-
-def _difference(first: np.ndarray, second: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Subtract, and zero the round-off of terms of these sizes, which would pass for rough data."""
-    result = first - second
-    result[np.abs(result) <= _OF_SUBTRACTION * sizes] = 0
-    return result
-
-
 @dataclass(frozen=True, eq=False)
-class MeanZero:
-    """The compatibility and the means on the undetermined parts. All methods are collective."""
+class NullSpace:
+    """What a problem does with the constant on each part.
+
+    Vectors are over the owned dofs. All methods are collective, as is the first use of a property.
+    """
 
     fine: FineSpace
     parts: Parts
-    undetermined: np.ndarray  # for each part
-    masses: np.ndarray  # the load f = 1
+    fixed: np.ndarray
+    A1: np.ndarray
+    AT1: np.ndarray  # needed on the floating parts only
+    stiffness: np.ndarray  # for each part, ∫ |σ| over the squared diameter of the domain
 
-    def means(self, u: np.ndarray) -> np.ndarray:
-        """Return the mean of a function over each part, or 0 where the constant is determined."""
-        return self._over_volumes(self.masses * u)
+    @cached_property
+    def floating(self) -> np.ndarray:
+        """Which parts have no Dirichlet dofs."""
+        return self.parts.sums(self.fixed) == 0
 
-    def compatible(self, f: np.ndarray) -> np.ndarray:
-        """Return `balanced(f)` for a user's load, after judging its imbalance."""
-        self.judge(self.imbalance(f), "The load")
-        return self.balanced(f)
+    @cached_property
+    def loose(self) -> np.ndarray:
+        """Which floating parts hold their constant weakly, or not at all.
+
+        Raises:
+            SignLODError: If only one of A1 and Aᵀ1 is zero on a floating part.
+        """
+        right, left = (self.parts.sums(np.abs(v)) for v in (self.A1, self.AT1))
+        if (self.floating & ((right == 0) != (left == 0))).any():
+            raise SignLODError(
+                "The problem is singular: the domain, or a separate part of it, has pure Neumann "
+                "or periodic conditions and a convection term. Add a Dirichlet condition (one dof "
+                "is enough), a Robin term or a reaction term."
+            )
+        return self.is_weak(self.A1)
+
+    @cached_property
+    def undetermined(self) -> np.ndarray:
+        """On which parts a constant can be added to a solution."""
+        return self.loose & (self.parts.sums(np.abs(self.A1)) == 0)
+
+    @cached_property
+    def weak_load(self) -> np.ndarray | None:
+        """A1 on the loose parts, or None if it is zero there and `release` has nothing to do."""
+        if np.array_equal(self.loose, self.undetermined):
+            return None
+        return self.A1 * self.loose[self.parts.of_dofs]
+
+    def is_weak(self, A1: np.ndarray) -> np.ndarray:
+        """Tell which parts would be loose with this A1."""
+        return self.floating & (self.parts.sums(np.abs(A1)) < WEAK * self.stiffness)
+
+    def take_out(self, f: np.ndarray, g: np.ndarray) -> Shifted:
+        """Return the problem for u - c, given the load and the Dirichlet data.
+
+        Where a part has Dirichlet dofs, c is the middle of the range of g. Elsewhere it is the
+        constant that leaves the smallest load.
+
+        Raises:
+            SignLODError: If the load is incompatible.
+        """
+        if self.undetermined.any():
+            self.judge(self.imbalance(f), "The load")
+            f = self.balanced(f)
+        c = self.middle_of_range(g) + self.best_fit(f)
+        if not c.any():
+            return Shifted(f, g, c)
+        of_dofs = c[self.parts.of_dofs]
+        sizes = np.where(self.fixed, np.inf, np.abs(of_dofs) * self._sizes_of_A1)
+        f = self.parts.without_noise(f - of_dofs * self.A1, sizes)
+        return Shifted(f, self.shifted_data(g, c), c)
+
+    def shifted_data(self, g: np.ndarray, c: np.ndarray) -> np.ndarray:
+        """Return the Dirichlet data less a constant on each part."""
+        of_dofs = c[self.parts.of_dofs]
+        return self.parts.without_noise((g - of_dofs) * self.fixed, np.abs(of_dofs))
+
+    def middle_of_range(self, g: np.ndarray) -> np.ndarray:
+        """Return the middle of the range of the Dirichlet data on each part; 0 if one has none."""
+        c = np.zeros(self.parts.count, SCALAR)
+        held = ~self.floating
+        if self.fine.comm.allreduce(int(g.any())):
+            for middle, values in zip(_components(c), _components(g), strict=True):
+                highest = self.parts.maxima(np.where(self.fixed, values, -np.inf))
+                lowest = -self.parts.maxima(np.where(self.fixed, -values, -np.inf))
+                middle[held] = (highest[held] + lowest[held]) / 2
+        return c
+
+    def best_fit(self, f: np.ndarray) -> np.ndarray:
+        """Return the c that minimizes Σ |f - c A1|² / |A1| on each floating part, and else 0.
+
+        On a loose part it is the c that leaves a load with the sum zero.
+        """
+        if not self.floating.any():
+            return np.zeros(self.parts.count)
+        weights = np.where(self.loose[self.parts.of_dofs], 1, np.sign(self.A1).conj())
+        return self.floating * _ratio(self._sums(weights * f), self._sums(weights * self.A1))
+
+    def release(self, f: np.ndarray, w: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Return the solution for f, given the anchored ones: w for f and z for `weak_load`."""
+        return w + self.missing_constant(f, w, z)[self.parts.of_dofs] * (1 - z)
+
+    def missing_constant(self, f: np.ndarray, w: np.ndarray, z: np.ndarray | int) -> np.ndarray:
+        """Return the t for which w + t (1 - z) is the solution on each loose part.
+
+        That function solves all equations but the anchor's for any t. The sum of all equations,
+        Aᵀ1·u = Σ f, gives
+
+            t = (Σ f - Aᵀ1·w) / (Σ A1 - Aᵀ1·z).
+        """
+        parts = self.parts
+        missing = self._sums(f) - parts.sums(self.AT1 * w)
+        response = parts.sums(self.A1 - self.AT1 * z)
+        return _ratio(missing * self.loose, response)
 
     def balanced(self, f: np.ndarray) -> np.ndarray:
-        """Return a load less the constant source that gives it the sum zero on each such part."""
-        constant_source = self._over_volumes(f)[self.parts.of_entries] * self.masses
-        return significant(f - constant_source, np.abs(constant_source))
+        """Return a load less its `mean_source`, which makes it compatible."""
+        return f - self.mean_source(f)[self.parts.of_dofs] * self.fine.masses
+
+    def means(self, u: np.ndarray) -> np.ndarray:
+        """Return the mean of a function over each undetermined part, and 0 for the others."""
+        if not self.undetermined.any():
+            return np.zeros(self.parts.count)
+        return self.mean_source(self.fine.masses * u)
+
+    def mean_source(self, f: np.ndarray) -> np.ndarray:
+        """Return the uniform source that has the sum of a load, on each undetermined part."""
+        return self.undetermined * self.parts.sums(f) / self.parts.sums(self.fine.masses)
 
     def imbalance(self, f: np.ndarray) -> float:
         """Return the largest |Σ f_i| / Σ |f_i| of the undetermined parts."""
-        sums = np.abs(self.parts.sums(f))
-        sizes = self.parts.sums(np.abs(f))
-        counted = self.undetermined & (sizes > 0)
-        return float((sums[counted] / sizes[counted]).max(initial=0))
+        shares = _ratio(np.abs(self.parts.sums(f)), self.parts.sums(np.abs(f)))
+        return float(shares.max(initial=0, where=self.undetermined))
 
     def judge(self, imbalance: float, name: str) -> None:
         """Refuse, or warn of, an imbalance that the mesh does not explain. `name` is the load's."""
@@ -140,10 +192,30 @@ class MeanZero:
                 f"{finding} Subtract the load's mean, or add a Dirichlet condition, a Robin term "
                 "or a reaction term."
             )
-        dofs_a_side = self.fine.V.dofmap.index_map.size_global ** (1 / self.fine.dim)
+        dofs_a_side = self.fine.size ** (1 / self.fine.dim)
         if imbalance > _OF_INTERPOLATION * (self.fine.degree / dofs_a_side) ** 2:
             warn(f"{finding} This solves for the load less its mean. Subtract that yourself.")
 
-    def _over_volumes(self, values: np.ndarray) -> np.ndarray:
-        """Return the sum of the values over each undetermined part, divided by its volume."""
-        return self.undetermined * self.parts.sums(values) / self.parts.sums(self.masses)
+    def _sums(self, f: np.ndarray) -> np.ndarray:
+        """Return the sum of a load on each part, without the round-off that 1 / A1 blows up."""
+        return significant(self.parts.sums(f), self.parts.sums(np.abs(f)))
+
+    @cached_property
+    def _sizes_of_A1(self) -> np.ndarray:
+        """The size of A1 in the cells around each dof. At a vertex of P2 it may itself be zero."""
+        fine = self.fine
+        if not fine.comm.allreduce(int(self.A1.any())):
+            return np.zeros(fine.num_owned)
+        by_cell = fine.with_ghosts(np.abs(self.A1))[fine.cell_dofs].mean(axis=1)
+        return fine.sum_at_dofs(by_cell)[: fine.num_owned] / fine.cells_per_dof
+
+
+def _components(values: np.ndarray) -> list[np.ndarray]:
+    """Return views of the real part of an array, and of its imaginary part if it has one."""
+    return [values.real, values.imag] if np.iscomplexobj(values) else [values]
+
+
+def _ratio(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:
+    """Divide, with 0 for a part on which the denominator is exactly zero."""
+    result = np.zeros(len(numerators), np.result_type(numerators, denominators))
+    return np.divide(numerators, denominators, out=result, where=denominators != 0)

@@ -4,11 +4,10 @@ It is a DOLFINx space on the user's mesh, with a dofmap of its own. So assembly,
 patches wrap around without knowing of the lattice. Only loads, Dirichlet data and results have to
 pass between the two spaces.
 
-The seam of a periodic mesh: the boundary facets that a lattice shift lays onto each other.
-
-The unit cell may have any shape, and holes. A boundary facet without an image is an ordinary wall,
-unless it looks as if it should have one. Then the opposite faces do not match, and the mesh is
-refused. The boundary is small beside the mesh, so every rank looks at all of it.
+The "seam" is the boundary facets that a lattice shift lays onto each other. The unit cell may have
+any shape, and holes. A boundary facet without an image is an ordinary wall, unless it looks as if
+it should have one. Then the opposite faces do not match, and the mesh is refused. The boundary is
+small beside the mesh, so every rank looks at all of it.
 """
 
 from typing import NamedTuple
@@ -50,6 +49,21 @@ class _SeamDofs(NamedTuple):
     numbers: np.ndarray  # global and ascending
     masters: np.ndarray  # the number of the image that stands for each, which may be its own
     x: np.ndarray  # the point of that image
+
+
+class Seam(NamedTuple):
+    """The facets of this rank that have an image, and the distance below which points are equal."""
+
+    facets: np.ndarray
+    tolerance: float
+
+
+class _Facets(NamedTuple):
+    """The boundary facets of all ranks."""
+
+    midpoints: np.ndarray
+    normals: np.ndarray  # outward, of length 1
+    sizes: np.ndarray
 
 
 def glue(V: FunctionSpace, lattice: Lattice) -> Periodicity:
@@ -98,21 +112,6 @@ def _seam_dofs(V: FunctionSpace, lattice: Lattice, numbers: np.ndarray, x: np.nd
     first_of_class = order[np.unique(classes[order], return_index=True)[1]]
     masters = first_of_class[classes]
     return _SeamDofs(numbers, numbers[masters], x[masters])
-
-
-class Seam(NamedTuple):
-    """The facets of this rank that have an image, and the distance below which points are equal."""
-
-    facets: np.ndarray
-    tolerance: float
-
-
-class _Facets(NamedTuple):
-    """The boundary facets of all ranks."""
-
-    midpoints: np.ndarray
-    normals: np.ndarray  # outward, of length 1
-    sizes: np.ndarray
 
 
 def find_seam(mesh: Mesh, lattice: Lattice) -> Seam:

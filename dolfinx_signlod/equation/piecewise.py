@@ -5,7 +5,7 @@ DOLFINx can bind compiled kernels to other integration domains. So each integral
 domain, the form is compiled once, and `on` cuts the domains down to D.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -33,7 +33,7 @@ class PiecewiseForm:
         form: The form with a number for every integration domain.
         mesh: The fine mesh.
         domains: The entities of each (integral type, number), ascending in their cell.
-        derived_terms: What `cells.coefficient` has read off the form, which takes UFL a while.
+        derived_terms: What `equation.coefficient` has read off the form, which takes UFL a while.
     """
 
     def __init__(self, form: ufl.Form, mesh: dolfinx.mesh.Mesh, dtype: np.dtype = SCALAR) -> None:
@@ -65,10 +65,26 @@ class PiecewiseForm:
             self._compiled = fem.compile_form(mesh.comm, self.form, {"scalar_type": dtype.type})
 
     @cached_property
-    def cell_integrals(self) -> list[ufl.Integral]:
-        """The integrals over cells, with each derivative moved to the function that it is of."""
-        integrals = self.form.integrals_by_type("cell")
+    def expanded_integrals(self) -> list[ufl.Integral]:
+        """The integrals, with each derivative moved to the function that it is of."""
+        integrals = self.form.integrals()
         return [i.reconstruct(integrand=expand_derivatives(i.integrand())) for i in integrals]
+
+    @property
+    def cell_integrals(self) -> list[ufl.Integral]:
+        """Those of the `expanded_integrals` that are over cells."""
+        return [i for i in self.expanded_integrals if i.integral_type() == "cell"]
+
+    def over_domains(self, terms: Iterable[tuple[ufl.Integral, Expr]]) -> ufl.Form:
+        """Return an ordinary form that has other integrands in some of these integrals."""
+        domains: dict[str, list[tuple[int, np.ndarray]]] = {}
+        for (kind, number), entities in self.domains.items():
+            domains.setdefault(kind, []).append((number, entities.ravel()))
+        integrals = [
+            i.reconstruct(integrand=integrand, subdomain_data=domains[i.integral_type()])
+            for i, integrand in terms
+        ]
+        return ufl.Form(integrals)
 
     def on(self, cells: np.ndarray, V: FunctionSpace, entity_maps: Sequence[Any] = ()) -> fem.Form:
         """Return the part of the form on some fine cells.

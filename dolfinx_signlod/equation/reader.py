@@ -1,98 +1,116 @@
-"""The user's problem, read and checked, before it is cut into coarse cells.
+"""The user's problem, read and checked. It is the paper's model problem (2.1) in V_h.
 
-It is the paper's model problem (2.1) in V_h, without the load. `LODSpace` and `solve` both start
-from it, so they accept the same input and refuse the same mistakes.
+`solve`, `LODSpace` and `Sweep` all start from `read_equation`, so they accept the same input and
+refuse the same mistakes.
 """
 
-import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx.fem import DirichletBC
-from dolfinx.mesh import Mesh
+from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.base.errors import SignLODError, on_all_ranks, require_same
+from dolfinx_signlod.base.parallel import total
 from dolfinx_signlod.base.reporting import phase
 from dolfinx_signlod.equation import dirichlet, forms
 from dolfinx_signlod.equation.coefficient import Coefficient, read_coefficient
 from dolfinx_signlod.equation.fine_space import FineSpace, fine_space
+from dolfinx_signlod.equation.loads import ConstantLoads, Load
+from dolfinx_signlod.equation.null_space import NullSpace
+from dolfinx_signlod.equation.parts import Parts, connected_parts
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
-from dolfinx_signlod.lod.partition.boxes import Boxes, cut_boxes
-from dolfinx_signlod.lod.partition.coarse_mesh import CoarseMesh, gather_coarse_mesh
 
 
 @dataclass(frozen=True, eq=False)
-class FineProblem:
-    """A bilinear form with its Dirichlet conditions, and the coarse mesh if there is one."""
+class Equation:
+    """A bilinear form with its Dirichlet conditions. All methods are collective.
+
+    `sigma` and `null_space` hold the form's data as it was on their first use, which is collective.
+    """
 
     fine: FineSpace
     form: PiecewiseForm
-    sigma: Coefficient
-    bcs: list[DirichletBC]
+    bcs: list[fem.DirichletBC]
     fixed: np.ndarray  # which owned dofs have a Dirichlet condition
-    coarse: CoarseMesh | None
-    node_checksums: list[int]  # of the meshes, when they were read
+    parts: Parts
+    constant_loads: ConstantLoads
 
-    def has_moved(self) -> bool:
-        """Tell whether the nodes of a mesh have changed since they were read. Collective."""
-        moved_here = _node_checksums(self.fine, self.coarse) != self.node_checksums
-        return bool(self.fine.comm.allreduce(int(moved_here)))
+    @cached_property
+    @phase("reading")
+    def sigma(self) -> Coefficient:
+        """The diffusion coefficient."""
+        return read_coefficient(self.form, self.fine)
 
-    def with_form(self, a: ufl.Form) -> "FineProblem":
-        """Return the problem with another form on the same space. Collective.
+    @cached_property
+    def null_space(self) -> NullSpace:
+        """What the form does with a constant."""
+        fine = self.fine
+        weights = np.bincount(
+            self.parts.of_cells, fine.volumes * self.sigma.moduli, self.parts.count
+        )
+        stiffness = total(fine.comm, weights.astype(float)) / fine.diameter**2
+        zero = np.zeros(fine.num_owned)
+        of_diffusion = NullSpace(fine, self.parts, self.fixed, zero, zero, stiffness)
 
-        If a mesh has moved, the result has a new `fine`.
-        """
-        forms.check_spaces([forms.function_space(a)], self.fine.user_space, "The form for update")
-        if self.has_moved():
-            coarse_mesh = self.coarse.mesh if self.coarse else None
-            periodic = self.fine.lattice.vectors if self.fine.lattice else None
-            return read_problem(a, self.bcs, coarse_mesh, periodic)
+        def assembled(load: Load | None) -> np.ndarray:
+            if load is None:
+                return zero
+            values = load.assemble()
+            return load.assemble(carefully=True) if of_diffusion.is_weak(values).any() else values
+
+        A1 = assembled(self.constant_loads.of_trial)
+        AT1 = assembled(self.constant_loads.of_test) if of_diffusion.floating.any() else zero
+        return replace(of_diffusion, A1=A1, AT1=AT1)
+
+    def with_form(self, a: ufl.Form) -> "Equation":
+        """Return the equation with another form on the same space."""
         form = PiecewiseForm(a, self.fine.V.mesh)
-        return replace(self, form=form, sigma=read_coefficient(form, self.fine))
+        constant_loads = ConstantLoads(form, self.fine, self.parts, self.fixed)
+        return replace(self, form=form, constant_loads=constant_loads)
 
-    def boxes(self, H: float | None) -> Boxes:
-        """Return the boxes that cut the aggregates. A given H overrides waves. Collective."""
-        k = self.sigma.wave_numbers if H is None else np.zeros(len(self.fine.volumes))
-        on_interface = np.count_nonzero(self.sigma.interface_dofs[: self.fine.num_owned])
-        return cut_boxes(self.fine, H, k, self.fine.comm.allreduce(on_interface))
+    def reread(self) -> "Equation":
+        """Return the equation with the data that its form has now."""
+        return replace(self)
+
+    def compile_load(self, L: ufl.Form | fem.Form) -> Load:
+        """Check and compile a linear form."""
+        return Load(L, self.fine, self.parts, self.fixed)
+
+    def assemble_load(self, load: Load) -> np.ndarray:
+        """Return a load at the owned dofs. On a loose part its sum matters to the last digit."""
+        return load.assemble(carefully=bool(self.null_space.loose.any()))
+
+    def boundary_values(self) -> np.ndarray:
+        """Return the present Dirichlet data at the owned dofs, with zero at the other dofs."""
+        return dirichlet.boundary_values(self.bcs, self.fine)
 
 
 @phase("reading")
-def read_problem(
-    a: ufl.Form,
-    bcs: Iterable[DirichletBC] | None,
-    coarse_mesh: Mesh | None,
-    periodic: ArrayLike | None = None,
-) -> FineProblem:
-    """Check the arguments, compile the form and read σ. Collective."""
+def read_equation(
+    a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None, periodic: ArrayLike | None = None
+) -> Equation:
+    """Check the arguments and compile the form. Collective."""
     V = forms.function_space(a)
     conditions = dirichlet.checked_conditions(bcs, V)
-    coarse = None if coarse_mesh is None else gather_coarse_mesh(coarse_mesh, V.mesh)
     fine = fine_space(V, periodic)
-    PETSc.garbage_cleanup(fine.comm)  # free the parallel objects of spaces that were dropped
+    PETSc.garbage_cleanup(fine.comm)  # free the parallel objects of earlier calls
     form = PiecewiseForm(a, V.mesh)
-    sigma = read_coefficient(form, fine)
     fixed = dirichlet.fixed_dofs(conditions, fine)
-    return FineProblem(fine, form, sigma, conditions, fixed, coarse, _node_checksums(fine, coarse))
-
-
-def _node_checksums(fine: FineSpace, coarse: CoarseMesh | None) -> list[int]:
-    meshes = [fine.V.mesh] if coarse is None else [fine.V.mesh, coarse.mesh]
-    return [zlib.crc32(mesh.geometry.x) for mesh in meshes]
+    parts = connected_parts(fine)
+    return Equation(fine, form, conditions, fixed, parts, ConstantLoads(form, fine, parts, fixed))
 
 
 def check_rtol(comm: MPI.Intracomm, rtol: object) -> None:
-    """Refuse a tolerance that is out of range, or differs between ranks."""
-    given = comm.allgather(rtol if isinstance(rtol, Real) and 0 < float(rtol) < 1 else repr(rtol))
-    if wrong := [value for value in given if isinstance(value, str)]:
-        raise SignLODError(f"rtol must be a number between 0 and 1, not {wrong[0]}.")
-    if len(set(given)) > 1:
-        raise SignLODError("rtol differs between ranks. Give all the same value.")
+    """Refuse a tolerance that is out of range, or differs between ranks. Collective."""
+    with on_all_ranks(comm):
+        if not (isinstance(rtol, Real) and 0 < float(rtol) < 1):
+            raise SignLODError(f"rtol must be a number between 0 and 1, not {rtol!r}.")
+    require_same(comm, rtol, "rtol")

@@ -1,17 +1,20 @@
-"""The factorization of the fine matrix with MUMPS, and an estimate of the memory that it takes."""
+"""The routes that are one solver of PETSc: the factorization with MUMPS, and the user's own."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_signlod.base import memory, petsc
-from dolfinx_signlod.base.solvers import create_solver, direct
-from dolfinx_signlod.fine.system import FineSystem
+from dolfinx_signlod.base.errors import FactorizationError
+from dolfinx_signlod.base.solvers import Options, create_solver, direct, refactorize
+from dolfinx_signlod.fine.system import Excess, FineSystem
 
 #: The approximate minimum fill ordering of MUMPS. In 2D, nested dissection costs more than it
 #: saves.
 _AMF = 2
+_REMEDY = "Use more nodes or fewer dofs."
 
 
 def fits(system: FineSystem) -> bool:
@@ -37,11 +40,13 @@ def mumps_options(system: FineSystem) -> dict[str, Any]:
 
 
 def substitute(ksp: PETSc.KSP, r: np.ndarray) -> np.ndarray:
-    """Solve with the factors of a solver. The result is NaN if they have failed. Collective."""
+    """Solve with a solver that is set up. The result is NaN if it has failed. Collective."""
     x, load = ksp.getOperators()[0].createVecs()
     load.array[:] = r
     ksp.solve(load, x)
-    result = np.full(len(r), np.nan) if ksp.getConvergedReason() < 0 else x.array_r.copy()
+    result = x.array_r.copy()
+    if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+        result[:] = np.nan
     x.destroy()
     load.destroy()
     return result
@@ -57,12 +62,29 @@ class DirectSolver:
             megabytes = int(memory.room(system.fine.comm) / 1e6)
             options["mat_mumps_icntl_23"] = max(1, megabytes)
         system.A.setOption(PETSc.Mat.Option.SYMMETRIC, system.is_symmetric)
-        self._ksp = create_solver(system.A, options, remedy="Use more nodes or fewer dofs.")
+        self._factorize = partial(create_solver, options=options, remedy=_REMEDY)
+        self._ksp = self._factorize(system.A)
 
     def take_entries(self, A: PETSc.Mat) -> None:
-        """Go over to a matrix with the same pattern. The next solve factorizes it."""
+        """Factorize a matrix with the same pattern."""
         A.copy(self._ksp.getOperators()[0], PETSc.Mat.Structure.SAME)
+        self._ksp = refactorize(self._ksp, self._factorize)
 
-    def solve(self, r: np.ndarray, tolerance: float) -> tuple[np.ndarray, int]:
+    def solve(self, r: np.ndarray, excess: Excess) -> tuple[np.ndarray, int]:
         """Return A⁻¹ r, whatever the tolerance, as one step. It is NaN if A is singular."""
         return substitute(self._ksp, r), 1
+
+
+class UserSolver:
+    """The solver that `petsc_options` describe, as in `LinearProblem`. Collective."""
+
+    def __init__(self, system: FineSystem, options: Options) -> None:
+        system.A.setOption(PETSc.Mat.Option.SYMMETRIC, system.is_symmetric)
+        self._ksp = create_solver(system.A, options, _REMEDY)
+
+    def solve(self, r: np.ndarray, excess: Excess) -> tuple[np.ndarray, int]:
+        """Return the solution to the solver's own tolerance, and the number of its steps."""
+        try:
+            return substitute(self._ksp, r), self._ksp.getIterationNumber()
+        except PETSc.Error as error:
+            raise FactorizationError(f"PETSc said: {error}") from error

@@ -13,14 +13,14 @@ from types import SimpleNamespace
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_signlod.base.solvers import create_solver
-from dolfinx_signlod.fine.system import FineSystem
+from dolfinx_signlod.base.solvers import GAMG, create_solver
+from dolfinx_signlod.fine.system import Excess, FineSystem
 
 type Solve = Callable[[np.ndarray], np.ndarray]
 
 _CYCLE = {
     "ksp_type": "preonly",
-    "pc_type": "gamg",
+    **GAMG,
     "mg_levels_ksp_max_it": 1,  # more Krylov steps than with two, in half the time
     "pc_gamg_aggressive_square_graph": "false",  # squaring it does not get faster on more ranks
 }
@@ -30,10 +30,8 @@ _RESTART = 100
 _FIRST_JUDGED = 100
 #: The true residual is looked at when the solver's norm has fallen by this factor, if not before.
 _LATEST_LOOK = 1e-12
-#: After a look that was too early, aim this far below the tolerance, and let the norm fall at least
-#: to the second share.
-_UNDERSHOOT = 0.7
-_LEAST_FALL = 0.3
+#: After a look that was too early, the next is when the residual should be this share of its limit.
+_AIM = 0.4
 #: If the true residual stays above this share between two looks, round-off has parted the norms.
 _STALLED = 0.9
 
@@ -56,22 +54,32 @@ class MultigridSolver:
         system.E.setOption(PETSc.Mat.Option.SPD, True)
         self._cycle = create_solver(system.E, _CYCLE)
 
-    def solve(self, r: np.ndarray, tolerance: float) -> tuple[np.ndarray, int]:
-        """Aim for ‖S (r - A x)‖₂ ≤ tolerance, and return x and the number of steps.
+    def solve(self, r: np.ndarray, excess: Excess) -> tuple[np.ndarray, int]:
+        """Aim for an x whose residual r - A x has no excess. Returns x and the number of steps.
+
+        PETSc's MINRES stops when the norm of x reaches 6.7e7, whatever the units. So the load is
+        scaled to the norm 1, in the dual of the energy.
 
         An exception in a callback, such as Ctrl-C, leaves a PETSc solver with locked vectors. So
         each call has a solver of its own.
         """
         x, load = self._system.A.createVecs()
         load.array[:] = r
+        self._cycle.getPC().apply(load, x)
+        size = abs(load.dot(x)) ** 0.5
+        load.scale(1 / size)
+
+        def excess_of(x: np.ndarray) -> float:
+            return excess(r - self._system.apply(size * x))
+
         ksp = self._create_ksp()
-        ksp.setConvergenceTest(_Progress(self._system, r, tolerance, self._most_steps).judge)
+        ksp.setConvergenceTest(_Progress(excess_of, excess(r), self._most_steps).judge)
         try:
             ksp.solve(load, x)
         except PETSc.Error as error:
             raise error.__cause__ or error from None
         self.gave_up = ksp.getConvergedReason() == _REASON.DIVERGED_MAX_IT
-        result = x.array_r.copy(), ksp.getIterationNumber()
+        result = size * x.array_r, ksp.getIterationNumber()
         for finished in (ksp, x, load):
             finished.destroy()
         return result
@@ -111,14 +119,11 @@ class _Progress:
     The solver's own norm is that of the preconditioned residual, and only tells when to look.
     """
 
-    def __init__(
-        self, system: FineSystem, r: np.ndarray, tolerance: float, most_steps: int
-    ) -> None:
-        self._system = system
-        self._r = r
-        self._tolerance = tolerance
+    def __init__(self, excess_of: Excess, excess: float, most_steps: int) -> None:
+        """`excess_of` tests the residual of an iterate, and `excess` is that of the start."""
+        self._excess_of = excess_of
+        self._excess = excess  # at the last look
         self._most_steps = most_steps
-        self._reached = system.norm(r)  # the true residual at the last look
         self._has_looked = False
         self._first = 0.0  # the solver's norm at the start
         self._target = 0.0  # the solver's norm at which to look next
@@ -129,7 +134,7 @@ class _Progress:
             return _REASON.DIVERGED_NANORINF
         if not self._first:
             self._first = norm
-            self._target = norm * max(self._tolerance / self._reached, _LATEST_LOOK)
+            self._target = norm * max(1 / self._excess, _LATEST_LOOK)
         if norm <= self._target:
             return self._look(ksp, norm)
         if step >= _FIRST_JUDGED:  # give up if the rate so far would take too many steps
@@ -141,14 +146,14 @@ class _Progress:
 
     def _look(self, ksp: PETSc.KSP, norm: float) -> int:
         """Compute the true residual. Return why to stop, or set the target for the next look."""
-        before = self._reached
+        before = self._excess
         x = ksp.buildSolution()
-        self._reached = self._system.norm(self._r - self._system.apply(x.array_r))
+        self._excess = self._excess_of(x.array_r)
         x.destroy()
-        if self._reached <= self._tolerance:
+        if self._excess <= 1:
             return _REASON.CONVERGED_ATOL
-        if self._has_looked and not self._reached < _STALLED * before:
+        if self._has_looked and not self._excess < _STALLED * before:
             return _REASON.DIVERGED_BREAKDOWN
         self._has_looked = True
-        self._target = norm * min(_UNDERSHOOT * self._tolerance / self._reached, _LEAST_FALL)
+        self._target = norm * _AIM / self._excess
         return _REASON.ITERATING

@@ -1,8 +1,4 @@
-"""`solve`: the fine solution for one load, without an LOD space.
-
-A space costs more than one fine solve, and pays only for many loads. This gives the paper's
-reference solution u_h directly, with the same checks of the problem.
-"""
+"""`solve`: the paper's reference solution u_h for one load, without an LOD space."""
 
 from collections.abc import Iterable
 
@@ -14,16 +10,14 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.petsc import multiply
-from dolfinx_signlod.equation import dirichlet, forms
+from dolfinx_signlod.base.reporting import log
+from dolfinx_signlod.base.solvers import Options, checked_options
 from dolfinx_signlod.equation.diagnosis import diagnosed
-from dolfinx_signlod.equation.null_space import take_out_constant
-from dolfinx_signlod.equation.reader import check_rtol, read_problem
-from dolfinx_signlod.fine.assembler import (
-    WholeMatrices,
-    assemble_matrices,
-    dof_parts,
-)
+from dolfinx_signlod.equation.loads import Load
+from dolfinx_signlod.equation.reader import Equation, check_rtol, read_equation
+from dolfinx_signlod.fine.assembler import assemble_matrices
 from dolfinx_signlod.fine.routes import FineSolver
+from dolfinx_signlod.fine.system import FineSystem
 
 
 @one_thread()
@@ -34,6 +28,7 @@ def solve(
     bcs: Iterable[fem.DirichletBC] | None = None,
     periodic: ArrayLike | None = None,
     rtol: float = 1e-8,
+    petsc_options: Options | None = None,
 ) -> fem.Function:
     """Return the fine FEM solution of a(u, v) = L(v), as `LinearProblem` would. Collective.
 
@@ -48,9 +43,11 @@ def solve(
         bcs: Dirichlet conditions on V.
         periodic: Lattice vectors, such as `[(1, 0), (0, 1)]`, if the mesh is one cell of a
             periodic medium. Its opposite faces must match.
-        rtol: The result has ‖b - A u‖₂ ≤ rtol ‖b‖₂, where u and b are without the solution's
-            constant. If round-off at a high contrast forbids that, its relative error is below
-            rtol instead.
+        rtol: The largest relative residual, without the solution's constant. It holds in two
+            norms: the Euclidean one, with the rows of a penalty scaled down to the others, and
+            the one that divides each row by its diagonal.
+        petsc_options: Your own solver in place of the automatic ones, as for `LinearProblem`. It
+            is applied again to the residual until `rtol` is reached.
 
     Returns:
         The solution, as a function in V.
@@ -62,37 +59,34 @@ def solve(
     Warns:
         AccuracyWarning: If the problem looks ill-posed.
     """
-    V = forms.function_space(a)
-    check_rtol(V.mesh.comm, rtol)
-    problem = read_problem(a, bcs, None, periodic)
-    fine = problem.fine
-    f = forms.assemble_load(forms.compile_form(L, V, [1]), fine)
-    g = dirichlet.boundary_values(problem.bcs, fine)
-    with diagnosed(problem):
-        u = solve_once(assemble_matrices(problem.form, problem.sigma), problem.fixed, f, g, rtol)
+    equation = read_equation(a, bcs, periodic)
+    fine = equation.fine
+    check_rtol(fine.comm, rtol)
+    options = checked_options(fine.comm, petsc_options)
+    load = equation.compile_load(L)
+    with diagnosed(equation.sigma):
+        u = solve_equation(equation, load, rtol, options)
     PETSc.garbage_cleanup(fine.comm)  # free the matrices and their factors now
     return fine.function(u)
 
 
-def solve_once(
-    matrices: WholeMatrices, fixed: np.ndarray, f: np.ndarray, g: np.ndarray | None, rtol: float
+def solve_equation(
+    equation: Equation, load: Load, rtol: float, petsc_options: Options | None = None
 ) -> np.ndarray:
-    """Return the solution for a load f and Dirichlet data g at the `fixed` dofs. Collective.
+    """Return the solution at the owned dofs. Collective.
 
-    All arrays are over the owned dofs. With the constant c of `solving.offset`, the solution is
-    g at the Dirichlet dofs, and elsewhere c + x with
+    With the constant c of `equation.null_space`, it is g at the Dirichlet dofs, and elsewhere
+    c + x with
 
         A x = f - c A1 - A (g - c).
     """
-    parts = dof_parts(matrices.fine)
-    mean_zero = matrices.mean_zero(parts, fixed)
-    if mean_zero is not None:
-        f = mean_zero.compatible(f)
-    g = np.zeros_like(f) if g is None else g
-    shifted = take_out_constant(parts, matrices.constant_load(), fixed, f, g)
-    b = (shifted.f - multiply(matrices.A, shifted.g)) * ~fixed
+    null_space = equation.null_space
+    data = equation.boundary_values()
+    f, g, c = null_space.take_out(equation.assemble_load(load), data)
+    A, diffusion = assemble_matrices(equation)
+    b = (f - multiply(A, g)) * ~equation.fixed
 
-    solver = FineSolver(matrices.into_system(fixed, mean_zero))
-    x, _ = solver.solve(b, np.zeros_like(b), rtol)
-    u = np.where(fixed, g, shifted.c[parts.of_entries]) + x
-    return u if mean_zero is None else u - mean_zero.means(u)[parts.of_entries]
+    solver = FineSolver(FineSystem(A, diffusion, null_space), petsc_options=petsc_options)
+    x = solver.solve(b, rtol)
+    log(equation.fine.comm, f"Solved {equation.fine.size:,} dofs by {solver}.")
+    return np.where(equation.fixed, data, x + (c - null_space.means(x))[equation.parts.of_dofs])

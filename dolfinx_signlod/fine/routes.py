@@ -11,144 +11,178 @@ from contextlib import suppress
 import numpy as np
 
 from dolfinx_signlod.base.errors import FactorizationError, SignLODError
+from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base.reporting import log
+from dolfinx_signlod.base.solvers import Options
 from dolfinx_signlod.fine import factorization, substructures
-from dolfinx_signlod.fine.factorization import DirectSolver
+from dolfinx_signlod.fine.factorization import DirectSolver, UserSolver
 from dolfinx_signlod.fine.multigrid import MultigridSolver, Solve
 from dolfinx_signlod.fine.substructures import SubstructureSolver
-from dolfinx_signlod.fine.system import FineSystem
+from dolfinx_signlod.fine.system import Excess, FineSystem
 
-type _Solver = DirectSolver | SubstructureSolver | MultigridSolver
+type _Solver = DirectSolver | SubstructureSolver | MultigridSolver | UserSolver
 
 #: In 3D, the factorization takes as long as one Krylov step for every so many dofs.
 _DOFS_PER_STEP = 150
-#: With time for fewer steps than this, the Krylov solver is not worth a try.
+#: A metal takes about this many Krylov steps. With time for fewer they are not worth a try.
 _FEWEST_STEPS = 80
 #: The limit even if there are no factors to fall back on.
 _MOST_STEPS = 3000
-#: How often a route may start again from the true residual.
-_MOST_ROUNDS = 6
+#: Each round of refinement gains a digit or more, or is not worth going on with.
+_MOST_ROUNDS = 8
+
+
+def choose_routes(system: FineSystem, solves: int) -> tuple[list[str], int]:
+    """Return the routes in the order in which to try them, and the most Krylov steps. Collective.
+
+    `solves` Krylov solves would be replaced by the factors, and share the time that those take.
+    A periodic direction has to be cut twice, and three of them make them about four times as slow.
+    """
+    fine = system.fine
+    if not factorization.fits(system):
+        return ["multigrid", "direct"], _MOST_STEPS
+    periodic_directions = len(fine.lattice.vectors) if fine.lattice else 0
+    steps = fine.size * (1 + periodic_directions) // _DOFS_PER_STEP // solves
+    if fine.dim == 3 and steps >= _FEWEST_STEPS:
+        return ["multigrid", "direct"], min(steps, _MOST_STEPS)
+    if substructures.suits(system):
+        return ["substructures", "direct", "multigrid"], _MOST_STEPS
+    return ["direct", "multigrid"], _MOST_STEPS
 
 
 class FineSolver:
-    """Solves one system for any number of loads. All methods are collective."""
+    """Solves one system for any number of loads. All methods are collective.
 
-    def __init__(self, system: FineSystem, lod: Solve | None = None, solves: int = 1) -> None:
+    Attributes:
+        system: The fine system.
+        steps: The Krylov steps and back-substitutions of the last solve.
+    """
+
+    def __init__(
+        self,
+        system: FineSystem,
+        lod: Solve | None = None,
+        solves: int = 1,
+        petsc_options: Options | None = None,
+    ) -> None:
         """Choose the order of the routes. None is set up before it is needed.
 
         Args:
             system: The fine system.
             lod: The solve of an LOD space, for the preconditioner of `MultigridSolver`.
-            solves: How many Krylov solves the factors would replace. These share the time that
-                the factorization would take.
+            solves: How many loads there will be.
+            petsc_options: The user's own solver, which is then the only route.
         """
         self.system = system
+        self.steps = 0
         self._lod = lod
-        self._most_steps = _MOST_STEPS
-        self._routes = ["multigrid", "direct"]
-        if factorization.fits(system):
-            steps_per_solve = _steps_in_time_of_factorization(system) // solves
-            if steps_per_solve < _FEWEST_STEPS:
-                self._routes.reverse()
-                if substructures.suits(system):
-                    self._routes.insert(0, "substructures")
-            else:
-                self._most_steps = min(steps_per_solve, _MOST_STEPS)
+        self._options = petsc_options or {}
+        self._routes, self._most_steps = choose_routes(system, solves)
+        if self._options:
+            self._routes = ["petsc_options"]
         self._solvers: dict[str, _Solver] = {}
 
+    def __str__(self) -> str:
+        """Say how the last load was solved."""
+        return f"the route {self.route} in {self.steps} step{'s' * (self.steps != 1)}"
+
     @property
-    def has_factors(self) -> bool:
-        """Whether a further load costs a back-substitution only."""
-        return self._routes[0] != "multigrid"
+    def route(self) -> str:
+        """The route that has served the last load, and that the next one starts with."""
+        return self._routes[0]
 
     def succeeded_by(self, system: FineSystem, solves: int) -> "FineSolver":
         """Return a solver for a system with the same pattern. This one is used up.
 
         If it has factors, the new one takes over their analysis.
         """
-        route = self._routes[0]
-        solver = self._solvers.get(route)
+        solver = self._solvers.get(self.route)
         successor = FineSolver(system, solves=solves)
         is_alike = system.is_symmetric == self.system.is_symmetric
-        if is_alike and not isinstance(solver, MultigridSolver | None):
+        if is_alike and isinstance(solver, DirectSolver | SubstructureSolver):
             with suppress(SignLODError):  # then the successor starts afresh
                 solver.take_entries(system.A)
                 successor._routes = self._routes
-                successor._solvers[route] = solver
+                successor._solvers[self.route] = solver
         return successor
 
-    def solve(self, b: np.ndarray, x: np.ndarray, rtol: float) -> tuple[np.ndarray, int]:
-        """Improve x until ‖S (b - A x)‖₂ ≤ rtol ‖S b‖₂, with the row weights S of the system.
+    def solve(self, b: np.ndarray, rtol: float, guess: np.ndarray | None = None) -> np.ndarray:
+        """Return the x whose residual passes `FineSystem.excess_over`.
 
         Args:
             b: The load at the owned dofs, with zero at the Dirichlet dofs.
-            x: The first guess, likewise.
             rtol: The relative residual to reach.
-
-        Returns:
-            The solution, and the number of Krylov steps and back-substitutions.
+            guess: A first guess, with zero at the Dirichlet dofs.
 
         Raises:
             FactorizationError: If no route gets there.
         """
+        null_space = self.system.null_space
+        self.steps = 0
+        x = self._solve_anchored(b, rtol, guess)
+        if null_space.weak_load is None:
+            return x
+        return null_space.release(b, x, self._solve_anchored(null_space.weak_load, rtol))
+
+    def _solve_anchored(
+        self, b: np.ndarray, rtol: float, guess: np.ndarray | None = None
+    ) -> np.ndarray:
         system = self.system
-        size = system.norm(b)
-        if size == 0:
-            return np.zeros_like(x), 0
-        steps = 0
+        comm = system.fine.comm
+        if not comm.allreduce(int(b.any())):
+            return np.zeros(len(b), SCALAR)
+        x = np.zeros(len(b), SCALAR) if guess is None else guess
+        excess = system.excess_over(b, rtol)
         refusal = ""
         for route in self._routes:
             try:
-                x, own_steps, converged = self._refine(route, b, x, rtol)
+                x, converged = self._refine(route, b, x, excess)
             except SignLODError as error:
+                converged = False
                 refusal = f" {error}"
-                continue
-            steps += own_steps
-            if converged:
+            if converged and rtol > np.finfo(float).eps:  # b itself is known no better
                 self._routes.remove(route)
-                self._routes.insert(0, route)  # the next load starts with what has worked
-                return x, steps
+                self._routes.insert(0, route)
+                return x
+            log(comm, f"The route {route} has failed.{refusal}")
             if route == "substructures":
-                del self._solvers[route]  # which leaves its memory to the next factorization
-        reached = system.norm(b - system.apply(x)) / size
+                self._solvers.pop(route, None)  # which leaves its memory to the next factorization
+        own_solver = "the solver in petsc_options does not suit it, or " if self._options else ""
         raise FactorizationError(
-            f"The fine solve did not reach rtol={rtol:g}: the relative residual is {reached:.2g} "
-            f"after {steps} steps. If that is near round-off, ask for less. Otherwise the problem "
-            "is singular or nearly so, as at a critical contrast or an eigenfrequency: change the "
-            f"data, or add a loss (Im sigma > 0).{refusal}"
+            f"The fine solve did not reach rtol={rtol:g}: the relative residual is "
+            f"{rtol * excess(b - system.apply(x)):.2g} after {self.steps} steps. If that is near "
+            f"round-off, ask for less. Otherwise {own_solver}the problem is singular or nearly so, "
+            "as at a critical contrast or an eigenfrequency: change the data, or add a loss "
+            f"(Im sigma > 0).{refusal}"
         )
 
     def _refine(
-        self, route: str, b: np.ndarray, x: np.ndarray, rtol: float
-    ) -> tuple[np.ndarray, int, bool]:
-        """Correct x while that lowers its residual. Returns x, the steps, and whether it is good.
+        self, route: str, b: np.ndarray, x: np.ndarray, excess: Excess
+    ) -> tuple[np.ndarray, bool]:
+        """Correct x while that lowers its residual. Returns x, and whether it is good.
 
-        At a high contrast, round-off in the product A x can exceed rtol. The factors tell the error
-        of x then, since their correction is that error, and it is held to rtol instead.
+        At a high contrast, rounding x to double precision alone can leave a residual above rtol.
+        So the test is of r - A c, the residual that x + c has before that sum is rounded. After the
+        first round, which is usually the last, the products are the precise ones.
         """
-        system = self.system
-        tolerance = rtol * system.norm(b)
-        r = b - system.apply(x)
-        reached = system.norm(r)
-        steps = 0
+        apply = self.system.apply
         for _ in range(_MOST_ROUNDS):
-            if reached <= tolerance:
-                break
+            r = b - apply(x)
+            before = excess(r)
+            if before <= 1:
+                return x, True
             solver = self._solver(route)
-            correction, own_steps = solver.solve(r, tolerance)
-            steps += own_steps
-            new_r = b - system.apply(x + correction)
-            new_reached = system.norm(new_r)
-            if not new_reached < reached / 2:  # it has stalled
-                is_exact = route != "multigrid" and system.norm(correction) <= rtol * system.norm(x)
-                if new_reached < reached:
-                    x = x + correction
-                return x, steps, is_exact or new_reached <= tolerance
-            x = x + correction
-            r = new_r
-            reached = new_reached
-            if isinstance(solver, MultigridSolver) and solver.gave_up:
+            correction, steps = solver.solve(r, excess)
+            self.steps += steps
+            after = excess(r - apply(correction))
+            if after < before:
+                x = x + correction
+            if after <= 1:
+                return x, True
+            if not after < before / 2 or (isinstance(solver, MultigridSolver) and solver.gave_up):
                 break
-        return x, steps, reached <= tolerance
+            apply = self.system.apply_precisely
+        return x, False
 
     def _solver(self, route: str) -> _Solver:
         if route not in self._solvers:
@@ -156,19 +190,8 @@ class FineSolver:
                 self._solvers[route] = DirectSolver(self.system)
             elif route == "substructures":
                 self._solvers[route] = SubstructureSolver(self.system)
-            else:
+            elif route == "multigrid":
                 self._solvers[route] = MultigridSolver(self.system, self._most_steps, self._lod)
+            else:
+                self._solvers[route] = UserSolver(self.system, self._options)
         return self._solvers[route]
-
-
-def _steps_in_time_of_factorization(system: FineSystem) -> int:
-    """Estimate how many Krylov steps take as long as the factorization.
-
-    A periodic direction has to be cut twice, and three of them make the factorization about four
-    times as slow.
-    """
-    fine = system.fine
-    if fine.dim < 3:
-        return 0
-    periodic_directions = len(fine.lattice.vectors) if fine.lattice else 0
-    return system.A.size[0] * (1 + periodic_directions) // _DOFS_PER_STEP

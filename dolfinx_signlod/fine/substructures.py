@@ -22,11 +22,11 @@ from petsc4py import PETSc
 from dolfinx_signlod.base import petsc
 from dolfinx_signlod.base.errors import FactorizationError, on_all_ranks
 from dolfinx_signlod.base.petsc import INDEX, SCALAR, multiply
-from dolfinx_signlod.base.solvers import complement, create_solver, keep_unknowns
+from dolfinx_signlod.base.solvers import complement, create_solver, keep_unknowns, refactorize
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.fine.factorization import mumps_options, substitute
-from dolfinx_signlod.fine.system import FineSystem
+from dolfinx_signlod.fine.system import Excess, FineSystem
 
 #: With fewer inner dofs than this on a rank, the factorization takes too little time to matter.
 _FEWEST_DOFS = 5_000
@@ -72,19 +72,18 @@ class SubstructureSolver:
 
         self._own_matrix = self._own_part(system.A)
         self._own_matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._is_symmetric)
-        keep_border = partial(keep_unknowns, kept=self._border)
         with on_all_ranks(fine.comm):
-            self._inner = create_solver(self._own_matrix, self._options, prepare=keep_border)
-        self._inner.getPC().getFactorMatrix().setMumpsIcntl(*_INNER_SOLVES_ONLY)
+            self._inner = self._factorize_inner(self._own_matrix)
         self._on_borders = self._factorize_borders(system.A)
 
     def take_entries(self, A: PETSc.Mat) -> None:
-        """Go over to a matrix with the same pattern."""
+        """Factorize a matrix with the same pattern."""
         self._own_part(A).copy(self._own_matrix, PETSc.Mat.Structure.SAME)
-        self._inner.setUp()
+        with on_all_ranks(self._fine.comm):
+            self._inner = refactorize(self._inner, self._factorize_inner)
         self._on_borders = self._factorize_borders(A)
 
-    def solve(self, r: np.ndarray, tolerance: float) -> tuple[np.ndarray, int]:
+    def solve(self, r: np.ndarray, excess: Excess) -> tuple[np.ndarray, int]:
         """Return A⁻¹ r, whatever the tolerance, as one step. It is NaN if A is singular.
 
         The load on the borders is r_B - Σ_ranks A_BI A_II⁻¹ r_I. Then A_II x_I = r_I - A_IB x_B.
@@ -116,6 +115,13 @@ class SubstructureSolver:
         places[numbers[self._dofs]] = np.arange(size)
         part = sp.csr_array((rows.data, places[rows.indices], rows.indptr), (size, size + 1))
         return petsc.matrix_view(part[:, :size], MPI.COMM_SELF)
+
+    def _factorize_inner(self, own_matrix: PETSc.Mat) -> PETSc.KSP:
+        """Return the solver for A_II, which also holds the Schur complement."""
+        keep_border = partial(keep_unknowns, kept=self._border)
+        ksp = create_solver(own_matrix, self._options, prepare=keep_border)
+        ksp.getPC().getFactorMatrix().setMumpsIcntl(*_INNER_SOLVES_ONLY)
+        return ksp
 
     def _factorize_borders(self, A: PETSc.Mat) -> PETSc.KSP:
         """Return the solver for the system on all borders, whose dofs keep their order."""

@@ -2,112 +2,161 @@
 
 A is indefinite where σ changes sign, and multigrid fails on it. It works on the energy matrix
 
-    E = ∫ |σ| ∇u·∇v + diag |A 1|,
+    E = ∫ |σ| ∇u·∇v + diag |A1|,
 
 whose second term stands for the reaction and Robin terms. Apart from waves, the eigenvalues of
 E⁻¹A lie in a few clusters, at a distance from 0 that depends on the contrast and not on the mesh.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
+import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_signlod.base.petsc import SCALAR, equals_transpose, multiply
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.base.compilation import kernel
+from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.base.petsc import (
+    INDEX,
+    SCALAR,
+    Gather,
+    multiply,
+    own_rows,
+    replace_by_identity,
+)
+from dolfinx_signlod.base.round_off import significant
+from dolfinx_signlod.equation.null_space import NullSpace
 
 #: A row counts as a penalty if its diagonal entry is this many times that of the diffusion.
 PENALTY = 4
-#: A row that is scaled down by more than this would dominate the norm that MINRES minimizes.
-_STRONG_PENALTY_WEIGHT = 1e-3
-#: An asymmetry below this share of the diagonal of E is round-off.
-_ROUND_OFF = 1e-12
+#: A row that is larger again by this factor would dominate the norm that MINRES minimizes.
+_STRONG_PENALTY = 1000
+
+#: Returns by which factor a residual is too large.
+type Excess = Callable[[np.ndarray], float]
 
 
-@dataclass(frozen=True, eq=False)
 class FineSystem:
-    """A and E, with the identity in the rows and columns of the Dirichlet dofs."""
+    """The matrices with their conditions. Vectors are over the owned dofs.
 
-    fine: FineSpace
-    A: PETSc.Mat
-    E: PETSc.Mat
-    row_weights: np.ndarray  # S, which scales a penalty's row down to the size of its diffusion
+    All methods are collective, as is the first use of a property.
 
-    def norm(self, residual: np.ndarray) -> float:
-        """Return ‖S r‖₂ for values at the owned dofs. Collective."""
-        square = np.linalg.norm(self.row_weights * residual) ** 2
-        return float(self.fine.comm.allreduce(square)) ** 0.5
+    Attributes:
+        fine: The fine space.
+        null_space: The constants of the problem.
+        A: The matrix, with the identity in the rows and columns of the Dirichlet dofs.
+        E: The energy matrix, likewise.
+        has_penalties: Whether some row is larger than its diffusion by orders of magnitude.
+    """
+
+    def __init__(self, A: PETSc.Mat, diffusion: PETSc.Mat, null_space: NullSpace) -> None:
+        """Take over the matrices of a and of ∫ |σ| ∇u·∇v, and apply the conditions to them."""
+        fixed = null_space.fixed
+        self.fine = null_space.fine
+        self.null_space = null_space
+        self.A = A
+        self.E = diffusion
+        self._row_sums = np.where(fixed, 1, null_space.A1 - multiply(A, fixed))
+        for matrix in (A, diffusion):
+            replace_by_identity(matrix, fixed)
+        if null_space.loose.any():
+            self._anchor()
+
+        diagonal = diffusion.getDiagonal()
+        of_diffusion = diagonal.array_r.real.copy()
+        of_form = np.abs(A.getDiagonal().array_r)
+        penalties = np.maximum(of_form / (PENALTY * of_diffusion), 1)
+        # A1 misses a penalty at the vertices of P2, whose basis functions have the mean 0.
+        self._diagonal = np.maximum(of_diffusion + abs(null_space.A1), of_form * (penalties > 1))
+        diagonal.array[:] = self._diagonal
+        diffusion.setDiagonal(diagonal)
+        self._weights = np.array([1 / penalties, 1 / self._diagonal])
+        self.has_penalties = not self._on_all_ranks(penalties < _STRONG_PENALTY)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        """Return A x. Collective."""
+        """Return A x."""
         return multiply(self.A, x)
+
+    def apply_precisely(self, x: np.ndarray) -> np.ndarray:
+        """Return A x as Σ_j a_ij (x_j - x_i) + x_i Σ_j a_ij, with the exact row sums.
+
+        In a good conductor x is nearly constant. There the plain product is the round-off of large
+        terms, and so is each row sum of the assembled matrix. This product has neither.
+        """
+        rows, others = self._local_rows
+        product = (self._row_sums * x).astype(SCALAR)
+        _add_differences(
+            rows.indptr, rows.indices, rows.data, np.append(x, others.take(x)), product
+        )
+        return product
+
+    def excess_over(self, b: np.ndarray, rtol: float) -> Excess:
+        """Return the test of a residual r for a load b. It is passed if r ≤ rtol b in two norms.
+
+        One is the Euclidean norm, with the rows of a penalty scaled down to their diffusion. The
+        other divides each row by its diagonal, so that a large σ does not hide where σ is small.
+        """
+        limits = rtol * self._norms(b)
+        return lambda r: float(np.max(self._norms(r) / limits))
 
     @cached_property
     def is_symmetric(self) -> bool:
-        """Whether A equals its transpose, without conjugation. First use is collective."""
-        transposed = partial(multiply, self.A, transpose=True)
-        diagonal = self.E.getDiagonal()
-        round_off = _ROUND_OFF * diagonal.array_r.real
-        return self._on_all_ranks(
-            equals_transpose(self.apply, transposed, self._probe(), round_off)
-        )
+        """Whether A equals its transpose, without conjugation.
+
+        One random vector shows any asymmetry almost surely, and Aᵀ need not be formed.
+        """
+        asymmetry = self.apply(self._probe) - multiply(self.A, self._probe, transpose=True)
+        row_sizes = 10 * self._diagonal  # about Σ_j |a_ij|, up to a high degree
+        return self._on_all_ranks(significant(asymmetry, row_sizes) == 0)
 
     @cached_property
     def is_real(self) -> bool:
-        """Whether A has no imaginary part. First use is collective."""
-        if SCALAR.kind != "c":
-            return True
-        return self._on_all_ranks(not self.apply(self._probe()).imag.any())
+        """Whether A has no imaginary part."""
+        return SCALAR.kind != "c" or self._on_all_ranks(self.apply(self._probe).imag == 0)
+
+    def _anchor(self) -> None:
+        """Put a spring, with the diffusion's diagonal entry d, at one dof p of each loose part.
+
+        That makes A regular. Where the constant is undetermined it keeps the solution for a
+        compatible load b, since the sum of the rows is d x_p = Σ b = 0.
+        """
+        anchors = self.null_space.parts.first_dofs(self.null_space.loose)
+        springs = self.E.getDiagonal()
+        springs.array[:] *= np.isin(np.arange(springs.local_size), anchors)
+        self._row_sums = self._row_sums + springs.array_r
+        for matrix in (self.A, self.E):
+            matrix.setDiagonal(springs, PETSc.InsertMode.ADD)
+
+    def _norms(self, r: np.ndarray) -> np.ndarray:
+        squares = np.array([np.linalg.norm(weights * r) ** 2 for weights in self._weights])
+        return np.sqrt(total(self.fine.comm, squares))
 
     @cached_property
-    def has_penalties(self) -> bool:
-        """Whether some row is far larger than its diffusion. First use is collective."""
-        return not self._on_all_ranks(bool((self.row_weights > _STRONG_PENALTY_WEIGHT).all()))
+    def _local_rows(self) -> tuple[sp.csr_array, Gather]:
+        """This rank's rows, in which the owned dofs come first, and the way to get the others."""
+        rows = own_rows(self.A)
+        start, end = self.A.owner_range
+        is_other = (rows.indices < start) | (rows.indices >= end)
+        others, places = np.unique(rows.indices[is_other], return_inverse=True)
+        rows.indices -= start
+        rows.indices[is_other] = end - start + places
+        return rows, Gather(self.fine.comm, end - start, others.astype(INDEX))
 
+    @property
     def _probe(self) -> np.ndarray:
-        """Return random real values at the owned dofs, the same in each run."""
+        """Random real values, the same in each run."""
         return np.random.default_rng(0).uniform(-1, 1, self.fine.num_owned)
 
-    def _on_all_ranks(self, holds_here: bool) -> bool:
-        return not self.fine.comm.allreduce(int(not holds_here))
+    def _on_all_ranks(self, holds: np.ndarray) -> bool:
+        return not self.fine.comm.allreduce(int(not holds.all()))
 
 
-def fine_system(
-    fine: FineSpace,
-    A: PETSc.Mat,
-    diffusion: PETSc.Mat,
-    constant_load: np.ndarray,
-    anchors: np.ndarray | None,
-) -> FineSystem:
-    """Return the system of a matrix, with its E and its row weights S. Collective.
-
-    Args:
-        fine: The fine space.
-        A: The matrix, with the identity for the Dirichlet dofs.
-        diffusion: That of ∫ |σ| ∇u·∇v, likewise. It is changed into E.
-        constant_load: A 1 at the owned dofs, from before the Dirichlet dofs were taken out.
-        anchors: Owned dofs, one on each part whose constant is undetermined, if there are such.
-    """
-    if anchors is not None:
-        _add_springs(A, diffusion, anchors)
-    diagonal = diffusion.getDiagonal()
-    of_diffusion = diagonal.array_r.real.copy()
-    of_form = np.abs(A.getDiagonal().array_r)
-    excess = np.maximum(of_form / (PENALTY * of_diffusion), 1)
-    # A 1 misses a penalty at the vertices of P2, whose basis functions have the mean 0.
-    diagonal.array[:] = np.maximum(of_diffusion + np.abs(constant_load), of_form * (excess > 1))
-    diffusion.setDiagonal(diagonal)
-    return FineSystem(fine, A, diffusion, 1 / excess)
-
-
-def _add_springs(A: PETSc.Mat, diffusion: PETSc.Mat, anchors: np.ndarray) -> None:
-    """Add the diffusion's diagonal entry d at each anchor p to both matrices.
-
-    That makes A regular and keeps its solution for a compatible load b: the sum of the rows is
-    d x_p = Σ b = 0.
-    """
-    springs = diffusion.getDiagonal()
-    springs.array[:] *= np.isin(np.arange(springs.local_size), anchors)
-    for matrix in (A, diffusion):
-        matrix.setDiagonal(springs, PETSc.InsertMode.ADD)
+@partial(kernel, reorder=False)
+def _add_differences(
+    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, x: np.ndarray, product: np.ndarray
+) -> None:
+    """Add Σ_j a_ij (x_j - x_i) to each entry i of the product."""
+    for i in range(len(product)):
+        for k in range(indptr[i], indptr[i + 1]):
+            product[i] += values[k] * (x[indices[k]] - x[i])

@@ -1,9 +1,7 @@
-"""This rank's part of the coarse matrices, from the condensed blocks.
+"""The matrix of equation (5.3), from the condensed blocks, and its parallel factorization.
 
-With the corrected basis B = (1 - Q_m) P, the matrix of equation (5.3) is Σ_K a_K(B_j, B_i). Each
-rank adds up its own cells K, and `CoarseSolver` adds up the ranks.
-
-The parallel factorization of a matrix on the coarse dofs.
+With the corrected basis B = (1 - Q_m) P, the matrix is Σ_K a_K(B_j, B_i). Each rank adds up its own
+cells K, and `CoarseSolver` adds up the ranks.
 
 The matrix is indefinite, and MUMPS can return useless factors for it without an error. So they are
 tested on a random load, and computed again with stricter pivoting if they fail.

@@ -1,21 +1,15 @@
-"""From a form and a request to a checked space: which coarse cells, constraints and patches.
+"""From an equation and a request to a checked space: which coarse cells, constraints and patches.
 
 Every space is built in the same order:
 
 1. the `Partition` of the fine cells into coarse cells K;
 2. the `Plan`, with the patch of each K (section 5.1 of the paper);
 3. the `CellMatrices` of a_K;
-4. the `Constraints`, whose kernel is the fine-scale space W: I_H (3.4), or moments;
+4. the `Constraints`, whose kernel is the fine-scale space W: `Vertices` or `Moments`;
 5. the `CorrectedBasis`, from the corrector problems (5.2);
 6. the `CoarseProblem` (5.3), which is then tested with a trial load.
 
 This module makes the choices that the user has left open, by the result of that test.
-
-Choosing the interpolation operator by the test of its space.
-
-The form restricted to the kernel of I_H has critical contrasts of its own, which depend on the
-operator. Near one of them, (3.8) fails and the correctors do not decay: the space "resonates".
-Section 3.2 of the paper allows other operators than Oswald's (3.4), so "auto" tries them in turn.
 """
 
 from contextlib import suppress
@@ -25,9 +19,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_signlod.base.errors import FactorizationError, SignLODError
-from dolfinx_signlod.base.reporting import phase
+from dolfinx_signlod.base.reporting import log, phase
 from dolfinx_signlod.equation.diagnosis import diagnosed
-from dolfinx_signlod.equation.reader import FineProblem
+from dolfinx_signlod.equation.reader import Equation
 from dolfinx_signlod.lod.cells.matrices import CellMatrices, Sides, assemble_cells, reassemble_cells
 from dolfinx_signlod.lod.check.residual import ResidualNorm
 from dolfinx_signlod.lod.check.trial import (
@@ -38,18 +32,15 @@ from dolfinx_signlod.lod.check.trial import (
     trial_residual,
 )
 from dolfinx_signlod.lod.coarse_problem import CoarseProblem
-from dolfinx_signlod.lod.constraints.constraints import MOMENTS, Constraints
-from dolfinx_signlod.lod.constraints.moments import moment_constraints
-from dolfinx_signlod.lod.constraints.vertices import (
-    OPERATORS,
-    Interpolation,
-    hat_lift,
-    interpolation_constraints,
-)
+from dolfinx_signlod.lod.constraints.constraints import Constraints, Lift
+from dolfinx_signlod.lod.constraints.moments import MOMENTS, moment_constraints
+from dolfinx_signlod.lod.constraints.operators import OPERATORS
+from dolfinx_signlod.lod.constraints.vertices import hat_lift, interpolation_constraints
 from dolfinx_signlod.lod.correctors import cost
 from dolfinx_signlod.lod.correctors.engines import Plan
 from dolfinx_signlod.lod.correctors.offline import build_basis
 from dolfinx_signlod.lod.partition.aggregates import aggregate
+from dolfinx_signlod.lod.partition.boxes import cut_boxes
 from dolfinx_signlod.lod.partition.coarse_mesh import CoarseMesh
 from dolfinx_signlod.lod.partition.partition import NotNested, Partition, nested_partition
 from dolfinx_signlod.lod.partition.patches import corrector_patches, default_layers
@@ -62,12 +53,10 @@ from dolfinx_signlod.lod.symmetry.mirror import mirror_matrix
 _EXPECTED = 1.1
 #: From this multiple of that on, the costlier cures are worth a try.
 _POOR = 1.5
-#: A residual below this stands for the error, which spares a second test.
-_SURELY_SOUND = 0.02
 
 
 def build_space(
-    problem: FineProblem,
+    equation: Equation,
     request: Request,
     previous: CheckedSpace | None = None,
     tolerance: float = 0.0,
@@ -75,21 +64,19 @@ def build_space(
     """Build the space that a request asks for, and warn if the problem looks ill-posed. Collective.
 
     Args:
-        problem: The fine problem.
+        equation: The fine problem.
         request: The user's choices.
         previous: The space before an update, of which all that still holds is kept.
         tolerance: The relative residual up to which one of its correctors still holds.
     """
-    is_periodic = problem.fine.lattice is not None
-    if is_periodic:
-        request.check_periodic()
-    builder = _Builder(problem, request, previous, tolerance)
-    with diagnosed(problem):
-        if problem.coarse is None or is_periodic or request.interpolation == MOMENTS:
+    builder = _Builder(equation, request, previous, tolerance)
+    is_periodic = equation.fine.lattice is not None
+    with diagnosed(equation.sigma):
+        if request.coarse is None or is_periodic or request.interpolation == MOMENTS:
             return builder.with_moments()
         if request.interpolation == "auto":
-            return builder.with_either(problem.coarse)
-        return builder.with_vertices(problem.coarse)
+            return builder.with_either(request.coarse)
+        return builder.with_vertices(request.coarse)
 
 
 def make_plan(
@@ -101,22 +88,22 @@ def make_plan(
 
 
 @phase("assembly")
-def assemble(problem: FineProblem, partition: Partition, plan: Plan) -> CellMatrices:
+def assemble(equation: Equation, partition: Partition, plan: Plan) -> CellMatrices:
     """Deal out the coarse cells to the ranks, and assemble them."""
     partition = replace(partition, owner=cost.choose_owners(partition, plan.patches))
-    return assemble_cells(problem.form, problem.sigma, partition, problem.fixed)
+    return assemble_cells(equation, partition)
 
 
-def first_constraints(problem: FineProblem, request: Request) -> Constraints:
+def first_constraints(equation: Equation, request: Request) -> Constraints:
     """Return the constraints that a space would start with, without any corrector. Collective."""
-    if problem.coarse is not None and request.interpolation != MOMENTS:
-        partition = nested_partition(problem.fine, problem.coarse)
+    if request.coarse is not None and request.interpolation != MOMENTS:
+        partition = nested_partition(equation.fine, request.coarse)
     else:
-        partition = aggregate(problem.fine, problem.coarse or problem.boxes(request.H))
-    matrices = assemble(problem, partition, make_plan(partition, request, layers=1, mirror=None))
+        partition = aggregate(equation.fine, request.coarse or cut_boxes(equation.sigma, request.H))
+    matrices = assemble(equation, partition, make_plan(partition, request, layers=1, mirror=None))
     if partition.nested:
         return interpolation_constraints(hat_lift(matrices), request.interpolation)
-    return moment_constraints(matrices, moment_steps(request, problem.sigma, partition)[0].degree)
+    return moment_constraints(matrices, moment_steps(request, equation.sigma, partition)[0].degree)
 
 
 @dataclass(frozen=True)
@@ -127,7 +114,7 @@ class _Builder:
     the same coarse cells, and only then take its cells and correctors over.
     """
 
-    problem: FineProblem
+    equation: Equation
     request: Request
     previous: CheckedSpace | None
     tolerance: float
@@ -152,12 +139,45 @@ class _Builder:
             partition = earlier.matrices.partition
         else:
             earlier = None
-            partition = nested_partition(self.problem.fine, coarse)
+            partition = nested_partition(self.equation.fine, coarse)
         plan = self._plan(partition, self.request.layers or default_layers(coarse), earlier)
-        matrices = self._matrices(partition, plan, earlier)
-        coarse_problem = earlier.coarse_problem if earlier else None
-        interpolation = self.request.interpolation
-        return choose_operator(matrices, plan, interpolation, coarse_problem, self.tolerance)
+        hats = hat_lift(self._matrices(partition, plan, earlier))
+        norm = ResidualNorm(hats)
+        before = earlier.coarse_problem if earlier else None
+        operator = self.request.interpolation
+        if operator == "auto" and self.equation.sigma.changes_sign:
+            return check_space(self._best_operator(hats, plan, norm, before), norm)
+        constraints = interpolation_constraints(hats, "oswald" if operator == "auto" else operator)
+        return check_space(self._coarse_problem(constraints, plan, before), norm)
+
+    def _best_operator(
+        self, hats: Lift, plan: Plan, norm: ResidualNorm, before: CoarseProblem | None
+    ) -> CoarseProblem:
+        """Try the operators I_H in turn, as section 3.2 of the paper allows.
+
+        The form on the kernel of I_H has critical contrasts of its own, near which the correctors
+        do not decay. Oswald's operator comes first, since it is the most accurate away from them.
+        The others reuse the patches on which they agree with it. If none is good, they are mixed
+        vertex by vertex.
+        """
+        expected = _EXPECTED * hats.matrices.partition.coarse_mesh.relative_mesh_size
+        search = _Search(norm)
+        failure = ""
+        for name in OPERATORS:
+            if search.residual < (expected * _POOR if name == "half-nodal" else expected):
+                break
+            try:
+                constraints = interpolation_constraints(hats, name)
+                search.offer(self._coarse_problem(constraints, plan, before or search.best))
+            except FactorizationError as error:
+                failure = str(error)
+        if search.best is None:
+            raise FactorizationError(failure)
+        with suppress(FactorizationError):
+            repaired = repairs(search.best.basis)
+            while search.residual > expected * _POOR and (basis := next(repaired, None)):
+                search.offer(CoarseProblem(basis, search.best))
+        return search.best
 
     def with_moments(self) -> CheckedSpace:
         """Build the space whose coarse dofs are moments on aggregates.
@@ -165,15 +185,17 @@ class _Builder:
         A degree and a number of layers that the user has left open rise until the test is passed.
         """
         partition, earlier = self._aggregates()
+        before = earlier.coarse_problem if earlier else None
         matrices = None
         best = None
         failure = ""
-        steps = moment_steps(self.request, self.problem.sigma, partition)
+        steps = moment_steps(self.request, self.equation.sigma, partition)
         for degree, layers, good_enough in steps:
             try:
                 plan = self._plan(partition, layers, earlier, degree)
                 matrices = matrices or self._matrices(partition, plan, earlier)
-                space = self._moment_space(moment_constraints(matrices, degree), plan, earlier)
+                constraints = moment_constraints(matrices, degree)
+                space = check_space(self._coarse_problem(constraints, plan, before))
             except FactorizationError as error:
                 failure = str(error)
                 continue
@@ -181,6 +203,8 @@ class _Builder:
                 if best is None:
                     raise
                 break  # a larger space does not fit, which leaves the smaller one
+            tried = f"Moments of degree {degree} with {layers} layers"
+            log(partition.comm, f"{tried} leave a test error of {space.error:.2g}.")
             if best is None or is_better(space.error, best.error):
                 best = space
             if best.error < good_enough:
@@ -189,25 +213,24 @@ class _Builder:
             raise FactorizationError(failure)
         return best
 
-    def _moment_space(
-        self, constraints: Constraints, plan: Plan, earlier: CheckedSpace | None
-    ) -> CheckedSpace:
-        basis = build_basis(constraints, plan, earlier.basis if earlier else None, self.tolerance)
-        coarse_problem = CoarseProblem(basis, earlier.coarse_problem if earlier else None)
-        return check_space(coarse_problem)
+    def _coarse_problem(
+        self, constraints: Constraints, plan: Plan, before: CoarseProblem | None
+    ) -> CoarseProblem:
+        basis = build_basis(constraints, plan, before.basis if before else None, self.tolerance)
+        return CoarseProblem(basis, before)
 
     def _aggregates(self) -> tuple[Partition, CheckedSpace | None]:
         """Return the aggregates, and the previous space if it has the same."""
-        problem = self.problem
+        fine = self.equation.fine
         old = self.previous.matrices.partition if self.previous else None
-        if problem.coarse is not None:
+        if self.request.coarse is not None:
             if old is not None and not old.nested:
                 return old, self.previous
-            return aggregate(problem.fine, problem.coarse), None
-        boxes = problem.boxes(self.request.H)
+            return aggregate(fine, self.request.coarse), None
+        boxes = cut_boxes(self.equation.sigma, self.request.H)
         if old is not None and old.boxes is not None and boxes.equals(old.boxes):
             return old, self.previous
-        return aggregate(problem.fine, boxes), None
+        return aggregate(fine, boxes), None
 
     def _plan(
         self, partition: Partition, layers: int, earlier: CheckedSpace | None, degree: int = 0
@@ -223,7 +246,7 @@ class _Builder:
         """Return which coarse cells mirror each other, for the patches P^m(K); None for N^m(K)."""
         if self.request.symmetrization is None:  # a loaded space has a mirror without its map
             return self.previous.basis.plan.mirror if self.previous else None
-        sides = Sides(self.problem.sigma, partition)
+        sides = Sides(self.equation.sigma, partition)
         if earlier is not None and sides.equals(earlier.matrices.sides):
             return earlier.basis.plan.mirror
         return mirror_matrix(sides, self.request.symmetrization)
@@ -232,56 +255,8 @@ class _Builder:
         self, partition: Partition, plan: Plan, earlier: CheckedSpace | None
     ) -> CellMatrices:
         if earlier is None:
-            return assemble(self.problem, partition, plan)
-        return reassemble_cells(self.problem.form, self.problem.sigma, earlier.matrices)
-
-
-def choose_operator(
-    matrices: CellMatrices,
-    plan: Plan,
-    interpolation: Interpolation,
-    previous: CoarseProblem | None = None,
-    tolerance: float = 0.0,
-) -> CheckedSpace:
-    """Build and test the paper's space. `previous` and `tolerance` are as for `build_basis`.
-
-    For "auto", Oswald's operator comes first, since it is the most accurate where it does not
-    resonate. The others follow only if needed, and reuse the patches on which they agree with it.
-    If none is good, they are mixed vertex by vertex.
-    """
-    hats = hat_lift(matrices)
-    norm = ResidualNorm(hats)
-
-    def build(operator: Interpolation, earlier: CoarseProblem | None) -> CoarseProblem:
-        constraints = interpolation_constraints(hats, operator)
-        basis = build_basis(constraints, plan, earlier.basis if earlier else None, tolerance)
-        return CoarseProblem(basis, earlier)
-
-    if interpolation != "auto":
-        return check_space(build(interpolation, previous), norm)
-    if not matrices.sigma.changes_sign:
-        return check_space(build("oswald", previous), norm)
-
-    expected = _EXPECTED * matrices.partition.coarse_mesh.relative_mesh_size
-    search = _Search(norm)
-    failure = ""
-    for name in OPERATORS:
-        good_enough = expected * _POOR if name == "half-nodal" else expected
-        if search.residual < good_enough:
-            break
-        try:
-            search.offer(build(name, previous or search.best))
-        except FactorizationError as error:
-            failure = str(error)
-    if search.best is None:
-        raise FactorizationError(failure)
-    with suppress(FactorizationError):
-        repaired = repairs(search.best.basis)
-        while search.residual > expected * _POOR and (basis := next(repaired, None)):
-            search.offer(CoarseProblem(basis, search.best))
-    if search.residual < _SURELY_SOUND:
-        return CheckedSpace(search.best, norm, search.residual)
-    return check_space(search.best, norm)
+            return assemble(self.equation, partition, plan)
+        return reassemble_cells(self.equation, earlier.matrices)
 
 
 @dataclass
@@ -295,6 +270,8 @@ class _Search:
     def offer(self, other: CoarseProblem) -> None:
         """Test another space, and keep it if it is better."""
         residual = trial_residual(other, self.norm)
+        tried = f"The operator {other.basis.constraints.name!r}"
+        log(other.basis.matrices.comm, f"{tried} leaves a test residual of {residual:.2g}.")
         if self.best is None or is_better(residual, self.residual):
             self.best = other
             self.residual = residual

@@ -17,7 +17,6 @@ from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.base.petsc import INDEX, SCALAR, sum_matrices
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.forms import assemble_load
 from dolfinx_signlod.equation.periodic import Periodicity
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.lod.correctors.blocks import TEST, TRIAL
@@ -32,7 +31,8 @@ class Projection:
     def __init__(self, basis: CorrectedBasis) -> None:
         self._basis = basis
         self._comm = basis.matrices.comm
-        self._coarse_dofs, self._own = basis.constraints.user_order()
+        self._coarse_dofs, own = basis.constraints.user_order()
+        self._own = self._coarse_dofs[own]
 
     @cached_property
     def trial(self) -> PETSc.Mat:
@@ -43,7 +43,7 @@ class Projection:
         """Return the vector or matrix of a compiled form in the basis."""
         if form.rank == 1:
             matrices = self._basis.matrices
-            f = matrices.layout.load_by_cell(assemble_load(form, matrices.fine))
+            f = matrices.layout.load_by_cell(matrices.equation.compile_load(form).assemble())
             vector = PETSc.Vec().createMPI((len(self._own), None), comm=self._comm)
             vector.array[:] = self._basis.restrict(f)[self._own]
             return vector
@@ -99,7 +99,7 @@ class Projection:
             values.append(u[i, j] / multiplicity[i])  # each cell of a shared dof adds its share
             rows.append(dofs[i])
             columns.append(column_of[coarse_dofs][j])
-        shape = fine.V.dofmap.index_map.size_global, len(self._coarse_dofs)
+        shape = fine.size, len(self._coarse_dofs)
         indices = ragged.join(rows, INDEX), ragged.join(columns, INDEX)
         part = sp.coo_array((ragged.join(values, SCALAR), indices), shape=shape)
         matrix = sum_matrices(self._comm, part, fine.num_owned, len(self._own))
@@ -113,6 +113,6 @@ def _unfolding(fine: FineSpace, periodicity: Periodicity) -> PETSc.Mat:
     user_dofs = periodicity.user_space.dofmap.index_map
     rows = np.arange(*user_dofs.local_range)
     columns = geometry.global_dofs(fine.V)[periodicity.glued_dofs[: len(rows)]]
-    shape = user_dofs.size_global, fine.V.dofmap.index_map.size_global
+    shape = user_dofs.size_global, fine.size
     part = sp.coo_array((np.ones(len(rows)), (rows, columns)), shape=shape)
     return sum_matrices(fine.comm, part, len(rows), fine.num_owned)

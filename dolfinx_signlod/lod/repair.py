@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_signlod.base.parallel import total
-from dolfinx_signlod.lod.constraints.constraints import Constraints
-from dolfinx_signlod.lod.constraints.vertices import OPERATORS
+from dolfinx_signlod.lod.constraints.operators import OPERATORS
+from dolfinx_signlod.lod.constraints.vertices import Vertices
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.lod.correctors.blocks import TRIAL
 from dolfinx_signlod.lod.correctors.offline import build_basis
@@ -58,7 +58,7 @@ def repairs(basis: CorrectedBasis) -> Iterator[CorrectedBasis]:
     def rebuild(choice: np.ndarray, previous: CorrectedBasis) -> CorrectedBasis:
         cells = zip(choice[corners], *weights, strict=True)
         mixed = [np.choose(chosen, options) for chosen, *options in cells]
-        return build_basis(Constraints("mixed", mixed, hats.columns, hats), basis.plan, previous)
+        return build_basis(Vertices("mixed", mixed, hats.columns, hats), basis.plan, previous)
 
     start = list(OPERATORS).index(basis.constraints.name)
     others = np.delete(np.arange(len(OPERATORS)), start)

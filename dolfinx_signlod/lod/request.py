@@ -4,19 +4,20 @@ The request is kept apart from what was chosen for it, since an update chooses a
 before any work is done, and on all ranks together, so that no rank goes on alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
-from mpi4py import MPI
-
 import numpy as np
+from dolfinx.mesh import Mesh
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base.errors import SignLODError, on_all_ranks, require_same
 from dolfinx_signlod.base.solvers import Options
+from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.lod.cells.cell import HIGHEST_DEGREE
-from dolfinx_signlod.lod.constraints.constraints import MOMENTS
-from dolfinx_signlod.lod.constraints.vertices import Interpolation, check_interpolation
+from dolfinx_signlod.lod.constraints.moments import MOMENTS
+from dolfinx_signlod.lod.constraints.operators import Interpolation, check_interpolation
 from dolfinx_signlod.lod.correctors.engines import check_engine
+from dolfinx_signlod.lod.partition.coarse_mesh import CoarseMesh, gather_coarse_mesh
 from dolfinx_signlod.lod.symmetry.maps import PointMap
 from dolfinx_signlod.lod.symmetry.mirror import check_symmetrization
 
@@ -33,26 +34,31 @@ class Request:
     layers: int | None = None
     symmetrization: PointMap | str | None = None
     progress: bool | None = None
+    coarse: CoarseMesh | None = None
 
     @property
     def allows_moments(self) -> bool:
         """Whether the space may have moments, and not only one of the paper's operators."""
         return self.interpolation in ("auto", MOMENTS)
 
-    def check(self, comm: MPI.Intracomm, has_coarse_mesh: bool) -> None:
-        """Refuse bad values, values that exclude each other, and values that differ by rank."""
-        with on_all_ranks(comm):
-            self._check_values()
-            self._check_combination(has_coarse_mesh)
-        name = self.interpolation if isinstance(self.interpolation, str) else None
-        choices = self.layers, self.engine, self.H, self.degree, name, has_coarse_mesh
-        if len(set(comm.allgather(choices))) > 1:
-            raise SignLODError(
-                "layers, engine, H, degree or interpolation differs between ranks. Give all the "
-                "same values."
-            )
+    def checked(self, fine: FineSpace, coarse_mesh: Mesh | None) -> "Request":
+        """Return the request with the user's coarse mesh. Collective.
 
-    def check_periodic(self) -> None:
+        It refuses bad values, values that exclude each other, and values that differ by rank.
+        """
+        with on_all_ranks(fine.comm):
+            self._check_values()
+            self._check_combination(has_coarse_mesh=coarse_mesh is not None)
+            if fine.lattice is not None:
+                self._check_periodic()
+        name = self.interpolation if isinstance(self.interpolation, str) else None
+        choices = self.layers, self.engine, self.H, self.degree, name, coarse_mesh is None
+        require_same(fine.comm, choices, "coarse_mesh, layers, engine, H, degree or interpolation")
+        if coarse_mesh is None:
+            return self
+        return replace(self, coarse=gather_coarse_mesh(coarse_mesh, fine.V.mesh))
+
+    def _check_periodic(self) -> None:
         """Refuse what needs the vertices of a coarse mesh, which do not wrap around."""
         if not self.allows_moments:
             raise SignLODError(

@@ -5,7 +5,9 @@ solves in it, and `storage` writes and reads it.
 """
 
 import os
+import zlib
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Real
 from typing import Self
 
@@ -18,17 +20,20 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.base.errors import SignLODError, on_all_ranks, warn
 from dolfinx_signlod.base.parallel import one_thread
+from dolfinx_signlod.base.reporting import log
 from dolfinx_signlod.base.solvers import Options, checked_options
-from dolfinx_signlod.equation import dirichlet, forms
-from dolfinx_signlod.equation.diagnosis import diagnose
-from dolfinx_signlod.equation.reader import FineProblem, check_rtol, read_problem
+from dolfinx_signlod.equation import forms
+from dolfinx_signlod.equation.diagnosis import diagnosed
+from dolfinx_signlod.equation.reader import Equation, check_rtol, read_equation
 from dolfinx_signlod.lod.cells import changes
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.check.trial import CheckedSpace, check_space, judge_space
 from dolfinx_signlod.lod.coarse_problem import METHODS, CoarseProblem
-from dolfinx_signlod.lod.constraints.vertices import Interpolation
+from dolfinx_signlod.lod.constraints.moments import MOMENTS, Moments
+from dolfinx_signlod.lod.constraints.operators import Interpolation
 from dolfinx_signlod.lod.construction import build_space
 from dolfinx_signlod.lod.online import OnlineSolver, Solution
+from dolfinx_signlod.lod.partition.coarse_mesh import gather_coarse_mesh
 from dolfinx_signlod.lod.partition.patches import Patch
 from dolfinx_signlod.lod.projection import Projection
 from dolfinx_signlod.lod.request import Request
@@ -94,23 +99,30 @@ class LODSpace:
         petsc_options: Options | None = None,
         progress: bool | None = None,
     ) -> None:
-        comm = forms.function_space(a).mesh.comm
-        with on_all_ranks(comm):
-            options = checked_options(petsc_options)
+        equation = read_equation(a, bcs, periodic)
         request = Request(
             interpolation=interpolation,
             engine=engine,
-            petsc_options=options,
+            petsc_options=checked_options(equation.fine.comm, petsc_options),
             H=H,
             degree=degree,
             layers=layers,
             symmetrization=symmetrization,
             progress=progress,
         )
-        request.check(comm, has_coarse_mesh=coarse_mesh is not None)
-        self._request = request
-        problem = read_problem(a, bcs, coarse_mesh, periodic)
-        self._adopt(problem, build_space(problem, request))
+        request = request.checked(equation.fine, coarse_mesh)
+        self._adopt(request, build_space(equation, request))
+
+    def __repr__(self) -> str:
+        """Give what was chosen, the size of the space, and how it did in its test."""
+        facts = [self.interpolation]
+        if self.degree is not None:
+            facts.append(f"degree={self.degree}")
+        facts.append(f"layers={self.layers}")
+        facts.append(f"{np.count_nonzero(self._space.basis.constraints.free):,} coarse dofs")
+        if self._space.error:
+            facts.append(f"test error {100 * self._space.error:.2g} %")
+        return f"LODSpace({', '.join(facts)})"
 
     @property
     def layers(self) -> int:
@@ -120,7 +132,8 @@ class LODSpace:
     @property
     def degree(self) -> int | None:
         """The degree of the moments, as given or chosen. It is None for the paper's operators."""
-        return self._space.basis.constraints.degree
+        constraints = self._space.basis.constraints
+        return constraints.degree if isinstance(constraints, Moments) else None
 
     @property
     def interpolation(self) -> str:
@@ -176,15 +189,13 @@ class LODSpace:
             AccuracyWarning: If the error may exceed 10 % in the H¹ seminorm, or if the data in `a`
                 has changed without an `update`.
         """
-        V = self._problem.fine.user_space
-        with on_all_ranks(self._problem.fine.comm):
+        comm = self._matrices.comm
+        with on_all_ranks(comm):
             method = self._checked_method(method)
-        if V.mesh.comm.allreduce(int(rtol is not None)):
-            check_rtol(V.mesh.comm, rtol)
+        if comm.allreduce(int(rtol is not None)):
+            check_rtol(comm, rtol)
         self._check_up_to_date()
-        load = forms.compile_form(L, V, [1])
-        g = dirichlet.boundary_values(self._problem.bcs, self._problem.fine)
-        return self._solver.solve(load, g, method, rtol, source_correctors)
+        return self._solver.solve(self._equation.compile_load(L), method, rtol, source_correctors)
 
     def project(self, form: ufl.Form | fem.Form) -> PETSc.Vec | PETSc.Mat:
         """Return the vector of a linear form, or the matrix of a bilinear one, in the LOD basis.
@@ -193,7 +204,7 @@ class LODSpace:
         functions are those of the adjoint problem, as in `solve`.
         """
         self._check_not_moved()
-        V = self._matrices.fine.user_space
+        V = self._equation.fine.user_space
         return self._projection.project(forms.compile_form(form, V, [1, 2]))
 
     def reconstruct(self, vec: PETSc.Vec) -> fem.Function:
@@ -206,12 +217,12 @@ class LODSpace:
 
         With moments, I_H averages affine fits on the aggregates, and is zero at Dirichlet dofs.
         """
-        if self._problem.coarse is None:
+        if self._request.coarse is None:
             raise SignLODError(
                 "interpolate needs a coarse mesh to interpolate on. Give the space a coarse_mesh."
             )
-        owned = forms.owned_values(u, self._problem.fine)
-        return self._space.coarse_problem.interpolate(self._matrices.layout.by_cell(owned))
+        owned = forms.owned_values(u, self._equation.fine)
+        return self._space.basis.constraints.interpolate(self._matrices.layout.by_cell(owned))
 
     def patch(self, cell: int) -> Patch:
         """Return the patch of the coarse cell with the given global index. Not collective.
@@ -234,7 +245,7 @@ class LODSpace:
         Returns:
             The number of coarse cells that got another corrector.
         """
-        with on_all_ranks(self._problem.fine.comm):
+        with on_all_ranks(self._equation.fine.comm):
             if not (isinstance(tolerance, Real) and 0 <= tolerance < np.inf):
                 raise SignLODError(f"tolerance must be a number of at least 0, not {tolerance!r}.")
         if self._request.interpolation == loading.LOST_FUNCTION:
@@ -243,9 +254,21 @@ class LODSpace:
                 "cannot hold, so it cannot be updated. Build a new LODSpace."
             )
         before = self._space
-        problem = self._problem.with_form(a)
-        previous = before if problem.fine is self._problem.fine else None
-        self._adopt(problem, build_space(problem, self._request, previous, tolerance))
+        fine = self._equation.fine
+        forms.check_spaces([forms.function_space(a)], fine.user_space, "The form for update")
+        request = self._request
+        if self._has_moved():
+            periodic = fine.lattice.vectors if fine.lattice else None
+            equation = read_equation(a, self._equation.bcs, periodic)
+            if request.coarse is not None:
+                request = replace(
+                    request, coarse=gather_coarse_mesh(request.coarse.mesh, fine.V.mesh)
+                )
+            self._adopt(request, build_space(equation, request))
+        else:
+            self._adopt(
+                request, build_space(self._equation.with_form(a), request, before, tolerance)
+            )
         new_keys = self._space.basis.correctors.keys
         if self._matrices.partition is not before.matrices.partition:
             return len(new_keys)
@@ -281,14 +304,17 @@ class LODSpace:
         self = cls.__new__(cls)
         if periodic is None:
             periodic = loading.saved_lattice(forms.function_space(a).mesh, path)
-        problem = read_problem(a, bcs, coarse_mesh, periodic)
-        with on_all_ranks(problem.fine.comm):
-            options = checked_options(petsc_options)
-        self._request, basis = loading.load(path, problem, options, progress)
-        if trouble := diagnose(problem.form, problem.sigma):
-            warn(trouble)
-        self._adopt(problem, check_space(CoarseProblem(basis)))
+        equation = read_equation(a, bcs, periodic)
+        options = checked_options(equation.fine.comm, petsc_options)
+        given = Request("auto", "condensed", options, progress=progress)
+        request, basis = loading.load(path, equation, given.checked(equation.fine, coarse_mesh))
+        with diagnosed(equation.sigma):
+            self._adopt(request, check_space(CoarseProblem(basis)))
         return self
+
+    @property
+    def _equation(self) -> Equation:
+        return self._matrices.equation
 
     @property
     def _matrices(self) -> CellMatrices:
@@ -298,17 +324,26 @@ class LODSpace:
         """Return the method to solve with. Moments have no hat functions to test with."""
         if method not in METHODS:
             raise SignLODError(f"method must be one of {METHODS}, not {method!r}.")
-        if method == "galerkin" or not self._space.basis.constraints.are_moments:
+        if method == "galerkin" or self.interpolation != MOMENTS:
             return method
-        if self._request.interpolation == "auto" and self._matrices.partition.coarse is not None:
+        if self._request.interpolation == "auto" and self._request.coarse is not None:
             return "galerkin"  # the caller could not know that the space would have moments
         raise SignLODError(
             "method='petrov-galerkin' tests with the hat functions of a nested coarse mesh, and "
             "this space has moments. Leave method out, or use one of the paper's operators."
         )
 
+    def _node_checksums(self) -> list[int]:
+        coarse = self._request.coarse
+        meshes = [self._equation.fine.V.mesh, *([coarse.mesh] if coarse else [])]
+        return [zlib.crc32(mesh.geometry.x) for mesh in meshes]
+
+    def _has_moved(self) -> bool:
+        """Tell whether the nodes of a mesh have changed since the space was built."""
+        return bool(self._matrices.comm.allreduce(self._node_checksums() != self._nodes))
+
     def _check_not_moved(self) -> None:
-        if self._problem.has_moved():
+        if self._has_moved():
             raise SignLODError(
                 "The nodes of the mesh have moved since the space was built. Call update(a) first."
             )
@@ -317,17 +352,19 @@ class LODSpace:
         """Refuse a mesh that has moved, and warn if the data of the form has changed."""
         self._check_not_moved()
         matrices = self._matrices
-        if matrices.comm.allreduce(int(changes.checksum(matrices.form) != matrices.checksum)):
+        if matrices.comm.allreduce(int(changes.checksum(self._equation.form) != matrices.checksum)):
             warn(
                 "A coefficient of a has changed since the space was built, and this solves the "
                 "earlier problem. Call update(a) first."
             )
 
-    def _adopt(self, problem: FineProblem, space: CheckedSpace) -> None:
+    def _adopt(self, request: Request, space: CheckedSpace) -> None:
         """Make a new, updated or loaded space the present one, and warn if it failed its test."""
-        judge_space(space, chosen=self._request.interpolation == "auto")
-        self._problem = problem
+        judge_space(space, chosen=request.interpolation == "auto")
+        self._request = request
         self._space = space
+        self._nodes = self._node_checksums()
         self._projection = Projection(space.basis)
-        self._solver = OnlineSolver(space, adapts=self._request.allows_moments)
-        PETSc.garbage_cleanup(problem.fine.comm)  # free the solvers from before an update
+        self._solver = OnlineSolver(space, adapts=request.allows_moments)
+        log(space.matrices.comm, f"Built {self}.")
+        PETSc.garbage_cleanup(space.matrices.comm)  # free the solvers from before an update

@@ -42,7 +42,7 @@ def moment_steps(request: Request, sigma: Coefficient, partition: Partition) -> 
     A degree or a number of layers in the request replaces that of every step, and steps that then
     coincide count once.
     """
-    dofs = partition.fine.V.dofmap.index_map.size_global
+    dofs = partition.fine.size
     if partition.fine.dim == 3:
         defaults = _steps_in_3d(dofs)
     else:

@@ -1,98 +1,64 @@
-"""The problem of a sweep, and what can be done with it for one value at a time.
+"""The problem of a sweep, and its fine systems A(μ_i) u = f(μ_i) as short sums of fixed terms."""
 
-The matrices A(μ_i) = Σ_q c_iq A_q of one form, on one sparsity pattern.
-
-The fine systems A(μ_i) u = f(μ_i) of all values at once, as short sums of fixed terms.
-"""
-
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_signlod.base.internals import unwrap
+from dolfinx_signlod.base.parallel import total
 from dolfinx_signlod.base.petsc import SCALAR, multiply_into
-from dolfinx_signlod.equation import dirichlet, forms
-from dolfinx_signlod.equation.coefficient import read_coefficient
-from dolfinx_signlod.equation.diagnosis import diagnose
 from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.parts import Parts
+from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
-from dolfinx_signlod.fine.assembler import (
-    MatrixAssembler,
-    WholeMatrices,
-    assemble_matrices,
-    dof_parts,
-)
+from dolfinx_signlod.equation.reader import Equation
+from dolfinx_signlod.fine.assembler import MatrixAssembler
 from dolfinx_signlod.sweep.factors import split_affine
 from dolfinx_signlod.sweep.parameters import Parameters
 from dolfinx_signlod.sweep.samples import Samples
-from dolfinx_signlod.sweep.terms import Affine, Decomposer
-from dolfinx_signlod.sweep.vectors import Fields, norms
+from dolfinx_signlod.sweep.terms import Decomposer
+from dolfinx_signlod.sweep.vectors import Affine, squared_norms
 
 #: The entries of so many sums can be formed together, which reads the terms only once.
 BATCH = 8
 
 #: With more terms than this in A, a reduced basis costs as much as solving for each value.
 _MOST_MATRIX_TERMS = 40
-#: The relative error of a sum of terms is at most this times rtol. A residual feels it up to
-#: ‖A‖ ‖u‖ / ‖b‖ times as much.
-_ACCURACY_OF_TERMS = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class SweptProblem:
-    """a(u, v; μ) = L(v; μ). Arrays are over the owned dofs, and all methods are collective."""
+    """a(u, v; μ) = L(v; μ). All methods are collective."""
 
-    fine: FineSpace
-    a: ufl.Form
-    L: ufl.Form
-    bcs: list[fem.DirichletBC]
+    equation: Equation
+    a: ufl.Form  # as the user has written it
+    load: Load
     parameters: Parameters
 
-    @cached_property
-    def form(self) -> PiecewiseForm:
-        """The compiled form a."""
-        return PiecewiseForm(self.a, self.fine.V.mesh)
+    @property
+    def fine(self) -> FineSpace:
+        """The fine space."""
+        return self.equation.fine
 
-    @cached_property
-    def fixed(self) -> np.ndarray:
-        """Which dofs have a Dirichlet condition."""
-        return dirichlet.fixed_dofs(self.bcs, self.fine)
-
-    @cached_property
-    def parts(self) -> Parts:
-        """The connected parts of the domain."""
-        return dof_parts(self.fine)
-
-    @cached_property
-    def _compiled_load(self) -> fem.Form:
-        return forms.compile_form(self.L, self.fine.user_space, [1])
-
-    def present_load(self) -> np.ndarray:
-        """Return the load for the present values of the Constants."""
-        return forms.assemble_load(self._compiled_load, self.fine)
-
-    def present_boundary_values(self) -> np.ndarray:
-        """Return the Dirichlet data for the present values of the Constants."""
-        g = dirichlet.boundary_values(self.bcs, self.fine)
-        return np.zeros(self.fine.num_owned, SCALAR) if g is None else g
-
-    def matrices(self, i: int) -> WholeMatrices:
-        """Assemble the form for the i-th value."""
+    @contextmanager
+    def at(self, i: int) -> Iterator[Equation]:
+        """Give the Constants their i-th values within a block, and yield the equation for them."""
         with self.parameters.at(i):
-            return assemble_matrices(self.form, read_coefficient(self.form, self.fine))
+            yield self.equation.reread()
 
-    def diagnose(self, i: int) -> str | None:
-        """Describe what is wrong with the problem for the i-th value, if anything."""
-        with self.parameters.at(i):
-            return diagnose(self.form, read_coefficient(self.form, self.fine))
+    def decompose(self, load: Load, tolerance: float, carefully: bool) -> Affine:
+        """Return what a linear form assembles to for all values, to a relative tolerance."""
+        assemble = partial(load.assemble, carefully)
+        decomposer = Decomposer(self.fine, self.parameters, assemble, self.parameters.count)
+        return decomposer.of_form(load.form, tolerance).without_noise(self.fine.comm)
 
 
 def relative_residuals(residual_norms: np.ndarray, load_norms: np.ndarray) -> np.ndarray:
@@ -167,67 +133,83 @@ class AffineSystem:
 
     def residuals(self, indices: np.ndarray, fields: np.ndarray) -> np.ndarray:
         """Return f - A u in the rows of the free dofs, for some values and a field u for each."""
-        residuals = self.loads.coefficients[indices] @ self.loads.terms
+        residuals = self.loads.of(indices)
         for piece in self.pieces:
             piece.subtract_products(indices, fields, residuals)
         residuals[:, self.fixed] = 0
         return residuals
 
-    def residual_norms(self, comm: MPI.Intracomm, fields: Fields) -> np.ndarray:
-        """Return ‖f - A u‖₂ over the free dofs for every value.
+    def residual_norms(self, comm: MPI.Intracomm, fields: Affine) -> np.ndarray:
+        """Return two norms of f - A u over the free dofs, by (norm, value).
+
+        They are the Euclidean one, and the one that divides each row by the size of its diagonal.
+        """
+        squares = np.zeros((2, len(self.coefficients)))
+        sizes = np.abs(self.coefficients)
+        diagonals = np.abs([A.getDiagonal().array_r for A in self.matrices])
+        for values, dofs, block in self._residual_blocks(fields):
+            moduli = np.abs(block)
+            row_sizes = sizes[values] @ diagonals[:, dofs]
+            scaled = np.divide(moduli, row_sizes, out=row_sizes, where=row_sizes > 0)
+            squares[:, values] += squared_norms(moduli), squared_norms(scaled)
+        return np.sqrt(total(comm, squares))
+
+    def _residual_blocks(self, fields: Affine) -> Iterator[tuple[Any, slice, np.ndarray]]:
+        """Yield the residuals in blocks, each with its values and its dofs.
 
         The A_q are applied to the vectors of the fields, or each A(μ_i) to its field, whichever
         takes fewer products.
         """
-        count = len(fields.coefficients)
-        if len(self.matrices) * len(fields.vectors) < count:
-            return self._residual_sums(fields).norms(comm)
-        batches = np.split(np.arange(count), range(BATCH, count, BATCH))
-        return np.concatenate([norms(comm, self.residuals(i, fields.of(i))) for i in batches])
+        count = len(self.coefficients)
+        if len(self.matrices) * len(fields.terms) < count:
+            for dofs, block in self._residual_sums(fields).stretches():
+                yield slice(None), dofs, block
+        else:
+            for batch in np.split(np.arange(count), range(BATCH, count, BATCH)):
+                yield batch, slice(None), self.residuals(batch, fields.of(batch))
 
-    def _residual_sums(self, fields: Fields) -> Affine:
+    def _residual_sums(self, fields: Affine) -> Affine:
         """Return f - A u as a sum of the terms of f and the products of each A_q and vector."""
         factors = [-column[:, None] * fields.coefficients for column in self.coefficients.T]
         coefficients = np.hstack([self.loads.coefficients, *factors])
         terms = np.empty((coefficients.shape[1], len(self.fixed)), SCALAR)
         load_terms, images = np.split(terms, [len(self.loads.terms)])
         load_terms[:] = self.loads.terms
-        for image, (A, v) in zip(images, product(self.matrices, fields.vectors), strict=True):
+        for image, (A, v) in zip(images, product(self.matrices, fields.terms), strict=True):
             multiply_into(image, A, v)
         terms[:, self.fixed] = 0
         return Affine(coefficients, terms)
 
 
-def affine_system(problem: SweptProblem, rtol: float) -> AffineSystem:
-    """Assemble the terms. Collective.
+def affine_system(problem: SweptProblem, tolerance: float, carefully: bool) -> AffineSystem:
+    """Assemble the terms, to a relative tolerance. `carefully` is for `Load.assemble`. Collective.
 
     Raises:
         TooManyTerms: If the matrices have too little in common.
     """
     fine = problem.fine
-    parameters = problem.parameters
-    tolerance = _ACCURACY_OF_TERMS * min(rtol, 1e-4)
+    equation = problem.equation
     pieces = []
-    for piece in split_affine(problem.a, parameters):
-        piecewise = problem.form if piece is problem.a else PiecewiseForm(piece, fine.V.mesh)
+    for piece in split_affine(problem.a, problem.parameters):
+        piecewise = equation.form if piece is problem.a else PiecewiseForm(piece, fine.V.mesh)
         form = piecewise.everywhere(fine.V)
         assembler = MatrixAssembler(fine, form)
         entries = partial(assembler.entries, form)
-        of_matrices = Decomposer(fine, parameters, entries, _MOST_MATRIX_TERMS)
+        of_matrices = Decomposer(fine, problem.parameters, entries, _MOST_MATRIX_TERMS)
         pieces.append(AffineMatrices(assembler, of_matrices.of_form(piece, tolerance)))
-
-    of_loads = Decomposer(fine, parameters, problem.present_load, parameters.count)
-    loads = of_loads.of_form(problem.L, tolerance).without_noise(fine.comm)
-    data = _boundary_values(problem)
-    return AffineSystem(pieces, loads, data, problem.fixed)
+    loads = problem.decompose(problem.load, tolerance, carefully)
+    data = dirichlet_data(problem, equation.boundary_values)
+    return AffineSystem(pieces, loads, data, equation.fixed)
 
 
-def _boundary_values(problem: SweptProblem) -> Affine:
-    """Return the Dirichlet data. It has one term, unless a condition holds a swept Constant."""
+def dirichlet_data(problem: SweptProblem, read: Callable[[], np.ndarray]) -> Affine:
+    """Return the Dirichlet data that a function reads for the present values. Collective.
+
+    It has one term, unless a condition holds a swept Constant.
+    """
     parameters = problem.parameters
-    count = parameters.count
-    of_data = Decomposer(problem.fine, parameters, problem.present_boundary_values, count)
+    of_data = Decomposer(problem.fine, parameters, read, parameters.count)
     swept = {id(unwrap(constant)) for constant in parameters.values}
-    if any(id(unwrap(bc.g)) in swept for bc in problem.bcs):
+    if any(id(unwrap(bc.g)) in swept for bc in problem.equation.bcs):
         return of_data.from_all_values()
-    return of_data.from_samples(Samples(np.zeros(1, int), np.ones((count, 1), SCALAR)))
+    return of_data.from_samples(Samples(np.zeros(1, int), np.ones((parameters.count, 1), SCALAR)))

@@ -6,8 +6,6 @@ A form is "affine" if it is a sum of fixed forms F_q with scalar factors θ_q,
 
 ε, 1/ε and k² are such factors. An incident wave exp(ikx) has none, since it mixes k with x. Only
 the factors are read off here. `reduction.affine` then finds the terms by assembling F itself.
-
-Splitting a form into its affine integrals and the others, so that only those cost much.
 """
 
 import itertools

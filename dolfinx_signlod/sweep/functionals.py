@@ -3,17 +3,18 @@
 A functional that is at most quadratic in the field, and affine in the Constants, is assembled for a
 few values only, and projected onto the vectors of the sweep. Any other is assembled for each value.
 
-Splitting a functional of the field u into its constant, linear and quadratic parts.
-
 A functional such as ∫ |u₀ + u|² is no polynomial in u, but it is one in p = u and q = ū, taken as
-two unknowns. Its parts are then the derivatives at p = q = 0, which UFL forms:
+two unknowns. It is expanded about the field of one value, and UFL forms the derivatives:
 
-    F = F(0) + F_p p + F_q q + F_pp(p, p) / 2 + F_pq(p, q) + F_qq(q, q) / 2.
+    F = F₀ + F_p δp + F_q δq + F_pp(δp, δp) / 2 + F_pq(δp, δq) + F_qq(δq, δq) / 2.
+
+These terms can be far larger than their sum, as for the loss in a good conductor. A value for which
+they cancel too many digits is assembled after all.
 """
 
 import itertools
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -26,13 +27,14 @@ from ufl.core.expr import Expr
 
 from dolfinx_signlod.base.errors import SignLODError
 from dolfinx_signlod.base.parallel import total
-from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base.petsc import SCALAR, own_rows
+from dolfinx_signlod.base.reporting import log
 from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.sweep.factors import is_square, split_affine, square_as_product
 from dolfinx_signlod.sweep.parameters import Parameters
-from dolfinx_signlod.sweep.samples import Samples, affine_samples
-from dolfinx_signlod.sweep.vectors import Fields, products
+from dolfinx_signlod.sweep.samples import affine_samples
+from dolfinx_signlod.sweep.vectors import Affine, products
 
 #: These are linear in their operands. A conditional is so in its branches.
 _LINEAR = (
@@ -50,6 +52,9 @@ _LINEAR = (
 )
 _HIGHER = 3  # stands for any degree above 2, and for what is no polynomial
 
+#: An expansion whose terms are this many times its sum still has eight digits.
+_MOST_CANCELLATION = 1e8
+
 
 class Part(NamedTuple):
     """A form of rank 0, 1 or 2, and whether ū or u goes into each of its arguments."""
@@ -58,7 +63,7 @@ class Part(NamedTuple):
     conjugated: tuple[bool, ...]  # for the test function, and then for the trial function
 
 
-def evaluate(form: ufl.Form, fine: FineSpace, parameters: Parameters, fields: Fields) -> np.ndarray:
+def evaluate(form: ufl.Form, fine: FineSpace, parameters: Parameters, fields: Affine) -> np.ndarray:
     """Return a form for each value, with the field in place of its arguments. Collective."""
     V = fine.user_space
     if not isinstance(form, ufl.Form) or not form.arguments():
@@ -73,13 +78,12 @@ def evaluate(form: ufl.Form, fine: FineSpace, parameters: Parameters, fields: Fi
 
     results = np.zeros(parameters.count, SCALAR)
     for piece in split_affine(functional, parameters):
-        samples = affine_samples(piece.integrals(), parameters, V.mesh)
-        parts = None if samples is None else polynomial_parts(piece, u)
-        if samples is None or parts is None:
-            results += _value_by_value(piece, u, fine, parameters, fields)
-        else:
-            unfolded = fields.unfolded(fine)
-            results += sum(_projected(part, samples, parameters, unfolded) for part in parts)
+        sums, term_sizes = _expanded(piece, u, fine, parameters, fields)
+        doubtful = np.flatnonzero(~(term_sizes <= _MOST_CANCELLATION * np.abs(sums)))
+        if len(doubtful):
+            log(fine.comm, f"Assembling a functional for {len(doubtful)} values, one by one.")
+            sums[doubtful] = _value_by_value(piece, u, fine, parameters, fields, doubtful)
+        results += sums
     if not (finite := np.isfinite(results)).all():
         named = parameters.describe(np.flatnonzero(~finite).tolist())
         raise SignLODError(f"The form is NaN or infinite for {named}. Check its coefficients.")
@@ -92,58 +96,86 @@ def _compile(form: ufl.Form) -> fem.Form:
 
 
 def _value_by_value(
-    functional: ufl.Form, u: fem.Function, fine: FineSpace, parameters: Parameters, fields: Fields
+    functional: ufl.Form,
+    u: fem.Function,
+    fine: FineSpace,
+    parameters: Parameters,
+    fields: Affine,
+    indices: np.ndarray,
 ) -> np.ndarray:
-    """Assemble a functional of u with each field in turn. This leaves u at zero."""
+    """Assemble a functional of u with the fields of some values in turn."""
     compiled = _compile(functional)
-    results = np.empty(parameters.count, SCALAR)
-    for i in range(parameters.count):
+    results = []
+    for i in indices.tolist():
         fine.fill(u, fields.of(i))
         with parameters.at(i):
-            results[i] = fem.assemble_scalar(compiled)
-    u.x.array[:] = 0
-    return total(fine.comm, results)
+            results.append(fem.assemble_scalar(compiled))
+    return total(fine.comm, np.array(results, SCALAR))
 
 
-def _projected(
-    part: Part, samples: Samples, parameters: Parameters, unfolded: Fields
-) -> np.ndarray:
-    """Return one part of an affine functional for each field, given in the user's space."""
-    compiled = _compile(part.form)
-    slots = [unfolded.conjugate() if conjugated else unfolded for conjugated in part.conjugated]
-    results = np.zeros(parameters.count, SCALAR)
-    for i, coefficients in zip(samples.indices, samples.coefficients.T, strict=True):
-        with parameters.naming(i):
-            results += coefficients * _apply(compiled, slots)
-    return total(compiled.mesh.comm, results)
+def _expanded(
+    functional: ufl.Form, u: fem.Function, fine: FineSpace, parameters: Parameters, fields: Affine
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a functional of u for each field by its expansion, and the size of the terms.
+
+    That size is infinite if the functional is not affine, or not at most quadratic.
+    """
+    middle = parameters.count // 2
+    fine.fill(u, fields.of(middle))
+    sums = np.zeros(parameters.count, SCALAR)
+    sizes = np.zeros(parameters.count)
+    samples = affine_samples(functional.integrals(), parameters, fine.V.mesh)
+    parts = None if samples is None else _polynomial_parts(functional, u)
+    if samples is None or parts is None:
+        return sums, sizes + np.inf
+
+    changes = Affine(fields.coefficients - fields.coefficients[middle], fields.terms)
+    if fine.periodicity is not None and len(fields.terms):
+        changes = changes._replace(terms=np.array([fine.unfold(term) for term in fields.terms]))
+    for part in parts:
+        compiled = _compile(part.form)
+        slots = [changes.conjugate() if conjugated else changes for conjugated in part.conjugated]
+        for i, coefficients in zip(samples.indices, samples.coefficients.T, strict=True):
+            with parameters.naming(i):
+                own_sums, own_sizes = _apply(compiled, slots)
+            sums += coefficients * own_sums
+            sizes += np.abs(coefficients) * own_sizes
+    return total(fine.comm, sums), total(fine.comm, sizes)
 
 
-def _apply(form: fem.Form, slots: list[Fields]) -> np.ndarray | complex:
-    """Return this rank's share of a form, with the fields of each value in its arguments."""
+def _apply(form: fem.Form, slots: list[Affine]) -> tuple[Any, Any]:
+    """Return this rank's share of a form with some arrays in its arguments, for each value.
+
+    The second result is about the size of the terms that went into the first.
+    """
     if form.rank == 0:
-        return fem.assemble_scalar(form)
+        value = fem.assemble_scalar(form)
+        return value, abs(value)
     test = slots[0]
     if form.rank == 1:
-        return test.coefficients @ (test.vectors @ forms.assemble_vector(form))
+        vector = forms.assemble_vector(form)
+        sizes = np.abs(test.coefficients) @ (np.abs(test.terms) @ np.abs(vector))
+        return test.coefficients @ (test.terms @ vector), sizes
     trial = slots[1]
     matrix = assemble_matrix(form)
     matrix.assemble()
-    projected = test.vectors @ products(matrix, trial.vectors).T
+    projected = test.terms @ products(matrix, trial.terms).T
+    row_sizes = abs(own_rows(matrix)).sum(axis=1)
     matrix.destroy()
-    return np.einsum("ij,ij->i", test.coefficients @ projected, trial.coefficients)
+    lengths = np.sqrt(np.abs(test.terms) ** 2 @ row_sizes)
+    sums = np.einsum("ij,ij->i", test.coefficients @ projected, trial.coefficients)
+    return sums, (np.abs(test.coefficients) @ lengths) ** 2
 
 
-def polynomial_parts(functional: ufl.Form, u: fem.Function) -> list[Part] | None:
-    """Return the parts of a functional of u, or None if it is not at most quadratic.
-
-    The function u must be zero when the parts are assembled.
-    """
+def _polynomial_parts(functional: ufl.Form, u: fem.Function) -> list[Part] | None:
+    """Return the expansion about the present u, or None if it is not at most quadratic."""
     functional = expand_derivatives(functional)
     if any(_degree(integral.integrand(), u) > 2 for integral in functional.integrals()):
         return None
     unknowns = {False: u}
     if SCALAR.kind == "c":
         unknowns[True] = u.copy()
+        unknowns[True].x.array[:] = u.x.array.conj()
     split = map_integrands(lambda integrand: _in_unknowns(integrand, u, unknowns), functional)
 
     parts = [Part(functional, ())]

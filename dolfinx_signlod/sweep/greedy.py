@@ -11,7 +11,6 @@ vectors then span a Krylov space that serves every value, and the factors are ke
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,12 +18,13 @@ from petsc4py import PETSc
 from dolfinx_signlod.base import memory
 from dolfinx_signlod.base.errors import SignLODError
 from dolfinx_signlod.base.petsc import SCALAR
-from dolfinx_signlod.equation.null_space import MeanZero
-from dolfinx_signlod.fine.assembler import WholeMatrices
+from dolfinx_signlod.base.reporting import log
+from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.fine.routes import FineSolver
-from dolfinx_signlod.sweep.affine_system import AffineSystem, SweptProblem, relative_residuals
+from dolfinx_signlod.fine.system import FineSystem
+from dolfinx_signlod.sweep.affine_system import AffineSystem, relative_residuals
 from dolfinx_signlod.sweep.reduced_basis import ReducedBasis, ReducedSolutions
-from dolfinx_signlod.sweep.vectors import Fields
+from dolfinx_signlod.sweep.vectors import Affine
 
 #: By dimension, how many vectors a factorization gives: about as many as take its time.
 _VECTORS_PER_FACTORIZATION = {1: 1, 2: 4, 3: 24}
@@ -43,13 +43,6 @@ _SHARE_OF_FIELD = 0.05
 _INNER_RTOL = 1e-6
 
 
-class Enriched(NamedTuple):
-    """The Galerkin solutions, and how hard each was to get."""
-
-    fields: Fields
-    efforts: np.ndarray  # the size of the basis that made a value good; infinite if none did
-
-
 class Greedy:
     """The state of the enrichment. All methods are collective.
 
@@ -58,36 +51,45 @@ class Greedy:
     """
 
     def __init__(
-        self, problem: SweptProblem, system: AffineSystem, basis: ReducedBasis, rtol: float
+        self,
+        fine: FineSpace,
+        system: AffineSystem,
+        basis: ReducedBasis,
+        load_norms: np.ndarray,
+        rtol: float,
     ) -> None:
-        """Start from a basis that holds the Dirichlet data alone."""
-        count = problem.parameters.count
-        comm = problem.fine.comm
-        self._problem = problem
+        """Start from a basis that holds the Dirichlet data alone.
+
+        A residual is relative to `load_norms`, or to the load of this system if that is smaller.
+        """
+        count = len(load_norms)
+        comm = fine.comm
+        self._fine = fine
         self._system = system
         self._basis = basis
         self._rtol = rtol
-        vector_size = SCALAR.itemsize * problem.fine.V.dofmap.index_map.size_global / comm.size
-        self._most_vectors = min(
-            _MOST_VECTORS[problem.fine.dim], memory.room(comm) / 4 / vector_size
-        )
+        vector_size = SCALAR.itemsize * fine.size / comm.size
+        self._most_vectors = min(_MOST_VECTORS[fine.dim], memory.room(comm) / 4 / vector_size)
         self._coefficients = np.zeros((count, 0), SCALAR)
         self._efforts = np.full(count, np.inf)
         self._pending = np.arange(count)
-        self._load_norms = np.linalg.norm(basis.solve(self._pending).residuals, axis=1)
+        own_norms = np.linalg.norm(basis.solve(self._pending).residuals, axis=1)
+        self._load_norms = np.minimum(own_norms, load_norms)
         self._update()
 
     def run(
-        self, energy: PETSc.Mat, mean_zero: MeanZero | None, on_vector: Callable[[int], object]
-    ) -> Enriched:
+        self, fine_system: Callable[[int], FineSystem], on_vector: Callable[[int], object]
+    ) -> tuple[Affine, np.ndarray]:
         """Enrich until no value is pending.
 
         Args:
-            energy: The matrix of ∫ |σ| ∇u·∇v for a typical value, on which multigrid works.
-            mean_zero: The parts whose constant is undetermined.
+            fine_system: Returns the system of a value.
             on_vector: Is told after each new vector how many values are good.
+
+        Returns:
+            The Galerkin solutions, and the size of the basis that made each value good. That is
+            infinite if none did.
         """
-        problem = self._problem
         factorized: set[int] = set()
         solver: FineSolver | None = None
         while self._can_go_on:
@@ -98,20 +100,24 @@ class Greedy:
                 self._give_up(worst)
                 continue
             factorized.add(worst)
-            matrices = WholeMatrices(problem.fine, self._system.matrix(worst), energy.copy())
-            system = matrices.into_system(problem.fixed, mean_zero)
             solves = len(self._pending)  # without factors, each value may need a solve of its own
-            if solver is None:
-                solver = FineSolver(system, solves=solves)
-            else:
-                solver = solver.succeeded_by(system, solves)
-            PETSc.garbage_cleanup(problem.fine.comm)  # free the matrices of the last one
             try:
+                if solver is None:
+                    solver = FineSolver(fine_system(worst), solves=solves)
+                else:
+                    solver = solver.succeeded_by(fine_system(worst), solves)
+                PETSc.garbage_cleanup(self._fine.comm)  # free the matrices of the last one
                 self._enrich_around(worst, solver, on_vector)
             except SignLODError:  # it is solved for alone later, which names the cause
                 self._give_up(worst)
                 solver = None
-        return Enriched(Fields(self._basis.vectors, self._coefficients), self._efforts)
+                continue
+            log(
+                self._fine.comm,
+                f"The route {solver.route} for the value i = {worst} has brought the basis to "
+                f"{self._basis.size} vectors. {len(self._pending)} values are left.",
+            )
+        return Affine(self._coefficients, self._basis.vectors), self._efforts
 
     @property
     def _can_go_on(self) -> bool:
@@ -121,12 +127,12 @@ class Greedy:
         self, centre: int, solver: FineSolver, on_vector: Callable[[int], object]
     ) -> None:
         """Add the vectors that the solver for the value `centre` gives."""
-        usual_count = _VECTORS_PER_FACTORIZATION[self._problem.fine.dim]
+        usual_count = _VECTORS_PER_FACTORIZATION[self._fine.dim]
         position = int(self._pending.searchsorted(centre))
         for count in range(1, _LONGER_IF_PARALLEL * usual_count + 1):
             has_grown = self._add_correction(solver, position)
             on_vector(int(np.isfinite(self._efforts).sum()))
-            if not (has_grown and self._can_go_on and solver.has_factors):
+            if not (has_grown and self._can_go_on and solver.route != "multigrid"):
                 return
             position = self._nearest_to(centre)
             if self._is_parallel_to_worst(position):
@@ -138,7 +144,7 @@ class Greedy:
         """Add A(μ*)⁻¹ r for one of the pending values. Tells whether the basis has grown."""
         field = self._solutions.coefficients[[position]] @ self._basis.vectors
         (r,) = self._system.residuals(self._pending[[position]], field)
-        correction, _ = solver.solve(r, np.zeros_like(r), _INNER_RTOL)
+        correction = solver.solve(r, _INNER_RTOL)
         has_grown = self._basis.extend(correction)
         self._update()
         return has_grown

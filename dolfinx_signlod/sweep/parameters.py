@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base.errors import SignLODError, on_all_ranks, require_same
 from dolfinx_signlod.base.petsc import SCALAR
 from dolfinx_signlod.equation.forms import check_scalar_type
 
@@ -105,8 +105,7 @@ def read_parameters(
                 f"The Constants have values of unequal length, {lengths}. They vary together, so "
                 "give each as many; for a grid of values, flatten the arrays of np.meshgrid."
             )
-    if len(set(comm.allgather(b"".join(array.tobytes() for array in checked.values())))) > 1:
-        raise SignLODError("values differs between ranks. Give all the same values.")
+    require_same(comm, [array.tobytes() for array in checked.values()], "values")
     return Parameters(checked)
 
 

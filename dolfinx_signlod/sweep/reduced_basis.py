@@ -47,7 +47,8 @@ class ReducedBasis:
         self._comm = fine.comm
         self._system = system
         self._energy = energy
-        self._sketch = _sketch_matrix(fine, system.fixed, energy.getDiagonal().array_r.real)
+        self._diagonal = energy.getDiagonal().array_r.real.copy()
+        self._sketch = _sketch_matrix(fine, system.fixed, self._diagonal)
         self._storage = np.empty((0, fine.num_owned), SCALAR)
         self.size = 0
 
@@ -56,6 +57,7 @@ class ReducedBasis:
         self._matrices = np.empty((terms, 0, 0), SCALAR)  # v_iᴴ A_q v_j
         self._loads = np.empty((0, len(system.loads.terms)), SCALAR)  # v_iᴴ f_q
         self._energies = np.empty((0, 0), SCALAR)
+        self._diagonal_energies = np.empty(0)  # v_jᴴ D v_j
         self._sketched_images = np.empty((terms, 0, 2 * _SKETCH_ROWS), SCALAR)  # S A_q v_j
         self._sketched_loads = self._sketched(system.loads.terms)
         for term in system.boundary_values.terms:
@@ -90,7 +92,10 @@ class ReducedBasis:
 
         plain, scaled = self.sketched_residuals(indices, coefficients)
         squares = np.einsum("ij,ij->i", coefficients.conj() @ self._energies, coefficients)
-        return comm.bcast(ReducedSolutions(coefficients, plain, scaled, np.abs(squares) ** 0.5))
+        # The round-off in the energy of a large constant must not pass for a large field.
+        round_off = np.finfo(float).eps * np.abs(coefficients) ** 2 @ self._diagonal_energies
+        energies = np.maximum(squares.real - round_off, 0) ** 0.5
+        return comm.bcast(ReducedSolutions(coefficients, plain, scaled, energies))
 
     def sketched_residuals(self, indices: np.ndarray, coefficients: np.ndarray) -> list[np.ndarray]:
         """Return S r and S D^(-1/2) r for some values, given the coefficients of a field for each.
@@ -138,6 +143,8 @@ class ReducedBasis:
         self._energies = np.pad(self._energies, (0, 1))
         self._energies[:, -1] = energies
         self._energies[-1, :] = energies.conj()
+        of_diagonal = comm.allreduce(np.vdot(new[0], self._diagonal * new[0]).real)
+        self._diagonal_energies = np.append(self._diagonal_energies, of_diagonal)
         loads = inner_products(comm, self._system.loads.terms, new).conj().T
         self._loads = np.concatenate([self._loads, loads])
         self._sketched_images = np.concatenate([self._sketched_images, sketches[:, None]], axis=1)

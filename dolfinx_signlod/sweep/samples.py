@@ -22,13 +22,12 @@ from dolfinx_signlod.base import ragged
 from dolfinx_signlod.base.internals import local_matrix, local_space
 from dolfinx_signlod.base.parallel import total
 from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base.round_off import ROUND_OFF
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
 from dolfinx_signlod.sweep.factors import NotAffine, read_factors, tabulate
 from dolfinx_signlod.sweep.parameters import Parameters
 
-#: What is left of a vector counts as round-off below this share of its norm.
-ROUND_OFF = 1e-13
 #: A probe takes about this many cells of each integration domain.
 _PROBED_CELLS = 3000
 #: By the rank of a form, onto how many dofs a probe is assembled.
@@ -55,7 +54,7 @@ def affine_samples(
     # Each factor is divided by its geometric mean, so that its units do not count.
     moduli = np.ma.masked_equal(np.abs(table), 0)
     typical_sizes = np.exp(np.ma.log(moduli).mean(axis=0)).filled(1)
-    return _spanning_rows(mesh.comm, table / typical_sizes, ROUND_OFF)
+    return spanning_rows(mesh.comm, table / typical_sizes, ROUND_OFF)
 
 
 def probed_samples(
@@ -81,10 +80,10 @@ def probed_samples(
             else:
                 row[:] = fem.assemble_matrix(local_matrix(probe), probe).to_dense().ravel()
     table = total(fine.comm, table)
-    return _spanning_rows(fine.comm, table, tolerance) if np.isfinite(table).all() else None
+    return spanning_rows(fine.comm, table, tolerance) if np.isfinite(table).all() else None
 
 
-def _spanning_rows(comm: MPI.Intracomm, table: np.ndarray, tolerance: float) -> Samples:
+def spanning_rows(comm: MPI.Intracomm, table: np.ndarray, tolerance: float) -> Samples:
     """Choose rows of a table that span each other one, up to a share of its length.
 
     On rows of length 1, a pivoted QR factorization picks the extremes. The others lie between
@@ -94,10 +93,9 @@ def _spanning_rows(comm: MPI.Intracomm, table: np.ndarray, tolerance: float) -> 
     lengths[lengths == 0] = 1
     R, order = scipy.linalg.qr((table / lengths[:, None]).T, mode="r", pivoting=True)
     rank = np.count_nonzero(np.abs(R.diagonal()) > tolerance)
-    coefficients = np.ones(
-        (len(table), max(int(rank), 1)), SCALAR
-    )  # a table of zeros keeps one row
+    kept = max(int(rank), 1)  # a table of zeros keeps one row
+    coefficients = np.ones((len(table), kept), SCALAR)
     if rank:
         coefficients[order] = scipy.linalg.solve_triangular(R[:rank, :rank], R[:rank]).T
-    indices = order[: coefficients.shape[1]]
+    indices = order[:kept]
     return comm.bcast(Samples(indices, coefficients * lengths[:, None] / lengths[indices]))

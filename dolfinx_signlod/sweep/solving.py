@@ -1,14 +1,9 @@
 """Solving for all values of a sweep: in a reduced basis, and one by one where that fails.
 
-Sweeps of problems without Dirichlet dofs, in which a constant may be undetermined.
-
-The reduced basis treats the constants as a typical value does; see `solving.mean_zero`.
-
-Warning of the values of a sweep whose results should not be trusted.
+The values whose results should not be trusted are named in a warning.
 """
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,21 +11,32 @@ from petsc4py import PETSc
 from tqdm import tqdm
 
 from dolfinx_signlod.base.errors import SignLODError, warn
-from dolfinx_signlod.base.petsc import SCALAR, multiply
-from dolfinx_signlod.equation.null_space import MeanZero
-from dolfinx_signlod.equation.parts import significant
-from dolfinx_signlod.fine.assembler import WholeMatrices
-from dolfinx_signlod.fine.one_load import solve_once
+from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base.reporting import log
+from dolfinx_signlod.equation.diagnosis import diagnose
+from dolfinx_signlod.equation.loads import Load
+from dolfinx_signlod.equation.null_space import NullSpace
+from dolfinx_signlod.equation.reader import Equation
+from dolfinx_signlod.fine.assembler import assemble_matrices, energy_matrix
+from dolfinx_signlod.fine.one_load import solve_equation
+from dolfinx_signlod.fine.system import FineSystem
 from dolfinx_signlod.sweep.affine_system import (
-    AffineSystem,
     SweptProblem,
     affine_system,
     relative_residuals,
 )
+from dolfinx_signlod.sweep.constants import Constants
 from dolfinx_signlod.sweep.greedy import Greedy
 from dolfinx_signlod.sweep.reduced_basis import ReducedBasis
 from dolfinx_signlod.sweep.terms import TooManyTerms
-from dolfinx_signlod.sweep.vectors import Fields, norms, products
+from dolfinx_signlod.sweep.vectors import Affine, norms, products
+
+#: The relative error of a sum of terms is at most this times rtol. A residual feels it up to
+#: ‖A‖ ‖u‖ / ‖b‖ times as much.
+_ACCURACY_OF_TERMS = 1e-5
+#: A residual whose rows are divided by their diagonal may be this many times rtol. The basis does
+#: not aim at that norm, which is larger only where a high contrast hides a part of the domain.
+_MOST_SCALED = 10
 
 #: The search for ill-posed values ends after this many in a row that are not.
 _CLEAN_IN_A_ROW = 2
@@ -39,160 +45,144 @@ _CLEAN_IN_A_ROW = 2
 class Swept(NamedTuple):
     """The fields of all values, with their true relative residuals."""
 
-    fields: Fields
+    fields: Affine
     residuals: np.ndarray
     efforts: np.ndarray  # the size of the basis that each value needed; infinite if none did
 
 
 def solve_all(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     """Solve for every value, and warn of those that miss rtol or are ill-posed. Collective."""
+    comm = problem.fine.comm
     try:
         fields, residuals, efforts = _solve_reduced(problem, rtol, bar)
     except TooManyTerms:
+        log(comm, "The matrices have too little in common for a reduced basis.")
         fields, residuals, efforts = _unsolved(problem)
 
-    efforts[~(residuals <= rtol)] = np.inf
     solved_alone = {}
     causes = {}
     for i in np.flatnonzero(np.isinf(efforts)).tolist():
+        log(comm, f"Solving for {problem.parameters.describe([i])} alone.")
         try:
-            u, residual = _solve_alone(problem, i, rtol)
+            solved_alone[i], residuals[i] = _solve_alone(problem, i, rtol)
         except SignLODError as error:
             causes[i] = str(error)
-        else:
-            if residual < residuals[i]:
-                solved_alone[i] = u
-                residuals[i] = residual
-        PETSc.garbage_cleanup(problem.fine.comm)
+        PETSc.garbage_cleanup(comm)
         bar.update(min(1, bar.total - bar.n))
 
-    residuals[np.isinf(residuals)] = 1  # nothing was found, and the field is 0
-    warn_of_misses(problem, residuals, rtol, causes)
-    warn_of_ill_posed(problem, np.flatnonzero(residuals <= rtol), efforts)
+    residuals[np.isinf(residuals)] = 1  # nothing was found, and the field is a constant
+    _warn_of_misses(problem, residuals, rtol, causes)
+    _warn_of_ill_posed(problem, np.setdiff1d(np.arange(len(efforts)), list(causes)), efforts)
     return Swept(fields.replacing(solved_alone), residuals, efforts)
 
 
 def _unsolved(problem: SweptProblem) -> Swept:
     count = problem.parameters.count
-    fields = Fields(np.empty((0, problem.fine.num_owned), SCALAR), np.empty((count, 0), SCALAR))
+    fields = Affine(np.empty((count, 0), SCALAR), np.empty((0, problem.fine.num_owned), SCALAR))
     return Swept(fields, np.full(count, np.inf), np.full(count, np.inf))
+
+
+class _Typical(NamedTuple):
+    """What one value tells of the problem."""
+
+    null_space: NullSpace
+    energy: PETSc.Mat  # of ∫ |σ| ∇u·∇v
+    offset: np.ndarray  # the c of each part, if it is worth taking out
+    variation: float  # about the share of the field that is not this constant
 
 
 def _solve_reduced(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     """Return the best fields that a reduced basis gives."""
+    comm = problem.fine.comm
     bar.set_postfix_str("assembling")
-    system = affine_system(problem, rtol)
-    typical = _typical_matrices(problem)
-    mean_zero = typical.mean_zero(problem.parts, problem.fixed)
-    differs = has_other_constants(problem, system, typical, mean_zero)
-    if mean_zero is not None:
-        system = with_compatible_loads(problem, system, mean_zero, ~differs)
-    basis = ReducedBasis(problem.fine, system, typical.diffusion)
-    greedy = Greedy(problem, system, basis, rtol)
+    typical = _typical_value(problem)
+    tolerance = _ACCURACY_OF_TERMS * min(rtol, 1e-4) * typical.variation
+    system = affine_system(problem, tolerance, carefully=bool(typical.null_space.loose.any()))
+    constants = Constants(problem, system, typical.null_space, tolerance)
+    shifted = constants.shifted_system(typical.offset)
+    load_norms = system.residual_norms(comm, system.boundary_values)
+    if typical.variation < 1:
+        load_norms[1] = shifted.residual_norms(comm, shifted.boundary_values)[1]
+    basis = ReducedBasis(problem.fine, shifted, typical.energy)
+
+    def fine_system(i: int) -> FineSystem:
+        A = shifted.matrix(i)
+        return FineSystem(A, typical.energy.copy(), constants.null_space(i, A))
 
     def show(good: int) -> None:
         bar.set_postfix_str(f"{basis.size} vectors", refresh=False)
         bar.update(good - bar.n)
 
-    fields, efforts = greedy.run(typical.diffusion, mean_zero, show)
-    if mean_zero is not None:
-        for vector in fields.vectors:
-            vector -= mean_zero.means(vector)[problem.parts.of_entries]
-    residuals = _true_residuals(problem, system, fields)
-    is_unusable = differs | ~np.isfinite(residuals)
+    greedy = Greedy(problem.fine, shifted, basis, load_norms[0], rtol)
+    fields, efforts = greedy.run(fine_system, show)
+    fields = constants.settled(shifted, fields)
+    residuals, scaled = relative_residuals(shifted.residual_norms(comm, fields), load_norms)
+    efforts[~((residuals <= rtol) & (scaled <= _MOST_SCALED * rtol))] = np.inf
+    is_unusable = ~np.isfinite(residuals)
     residuals[is_unusable] = np.inf
     fields.coefficients[is_unusable] = 0
-    return Swept(fields, residuals, efforts)
+    return Swept(constants.restored(fields), residuals, efforts)
 
 
-def _typical_matrices(problem: SweptProblem) -> WholeMatrices:
-    """Return the matrices for the value nearest to the middle whose σ is nowhere zero."""
+def _typical_value(problem: SweptProblem) -> _Typical:
+    """Read the value nearest to the middle for which the problem is not refused."""
     count = problem.parameters.count
-    *others, last = np.argsort(np.abs(np.arange(count) - count // 2)).tolist()
+    *others, last = np.argsort(np.abs(np.arange(count) - count // 2), kind="stable").tolist()
     for i in others:
-        with suppress(SignLODError):
-            return problem.matrices(i)
+        with suppress(SignLODError), problem.at(i) as equation:
+            return _read_typical(equation, problem.load)
     with problem.parameters.naming(last):
-        return problem.matrices(last)
+        return _read_typical(problem.equation.reread(), problem.load)
 
 
-def _true_residuals(problem: SweptProblem, system: AffineSystem, fields: Fields) -> np.ndarray:
-    """Return ‖f - A u‖ / ‖f - A g‖ on the free dofs of the fine mesh, for every value."""
-    comm = problem.fine.comm
-    data = Fields(system.boundary_values.terms, system.boundary_values.coefficients)
-    load_norms = system.residual_norms(comm, data)
-    return relative_residuals(system.residual_norms(comm, fields), load_norms)
+def _read_typical(equation: Equation, load: Load) -> _Typical:
+    null_space = equation.null_space
+    f = equation.assemble_load(load)
+    g = equation.boundary_values()
+    energy = energy_matrix(equation.sigma)
+    c = null_space.middle_of_range(g) + null_space.best_fit(f)
+
+    # Divided by the diagonal, the load has the units of the data.
+    shifted = f - c[equation.parts.of_dofs] * null_space.A1, null_space.shifted_data(g, c)
+    diagonal = energy.getDiagonal().array_r.real + np.abs(null_space.A1)
+    sizes = [np.where(equation.fixed, g, f / diagonal) for f, g in ((f, g), shifted)]
+    before, after = norms(equation.fine.comm, np.array(sizes))
+    if after >= before / 2:
+        return _Typical(null_space, energy, np.zeros_like(c), 1.0)
+    return _Typical(null_space, energy, c, after / before)
 
 
 def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[np.ndarray, float]:
-    """Solve for one value as `solve` does. Also returns the true relative residual.
+    """Solve for one value as `solve` does. Also returns the relative residual.
 
-    `solve` measures its residual without the solution's constant, so it is asked for more.
+    `solve` measures its residual without the solution's constant, so it is asked for more. Once it
+    has succeeded, whatever lies above rtol comes from rounding the field.
     """
-    with problem.parameters.at(i):
-        f = problem.present_load()
-        g = problem.present_boundary_values()
-    u = solve_once(problem.matrices(i), problem.fixed, f, g, rtol / 100)
-    matrices = problem.matrices(i)  # the solve has changed its own
-    if mean_zero := matrices.mean_zero(problem.parts, problem.fixed):
-        f = mean_zero.balanced(f)
-    residual_and_load = (f - products(matrices.A, np.array([u, g]))) * ~problem.fixed
+    with problem.at(i) as equation:
+        u = solve_equation(equation, problem.load, rtol / 100)
+        f = equation.assemble_load(problem.load)
+        g = equation.boundary_values()
+        A, _ = assemble_matrices(equation)
+        f = equation.null_space.balanced(f)
+    residual_and_load = (f - products(A, np.array([u, g]))) * ~equation.fixed
     residual_norm, load_norm = np.split(norms(problem.fine.comm, residual_and_load), 2)
-    return u, float(relative_residuals(residual_norm, load_norm)[0])
+    return u, min(rtol, float(relative_residuals(residual_norm, load_norm)[0]))
 
 
-def has_other_constants(
-    problem: SweptProblem, system: AffineSystem, typical: WholeMatrices, mean_zero: MeanZero | None
-) -> np.ndarray:
-    """Mark the values whose undetermined parts are not the typical ones, as at a wave vector 0."""
-    parts = problem.parts
-    is_floating = parts.sums(problem.fixed) == 0
-    if not is_floating.any():
-        return np.zeros(problem.parameters.count, dtype=bool)
-
-    # A 1 is zero on a part if its sum with random weights is. That is linear in the terms.
-    weights = np.random.default_rng(0).uniform(1, 2, problem.fine.num_owned)
-    diffusion = typical.diffusion.getDiagonal().array_r.real
-    sums = []
-    sizes = []
-    for A in system.matrices:
-        sums.append(parts.sums(weights * multiply(A, np.ones(len(weights)))))
-        sizes.append(parts.sums(np.abs(A.getDiagonal().array_r) + diffusion))
-    felt = significant(system.coefficients @ sums, np.abs(system.coefficients) @ sizes) != 0
-    typically_undetermined = mean_zero.undetermined if mean_zero else False
-    return ((is_floating & ~felt) != typically_undetermined).any(axis=1)
-
-
-def with_compatible_loads(
-    problem: SweptProblem, system: AffineSystem, mean_zero: MeanZero, counted: np.ndarray
-) -> AffineSystem:
-    """Refuse an incompatible load among the `counted` values, and balance all terms."""
-    loads = system.loads
-    imbalances = counted * [mean_zero.imbalance(c @ loads.terms) for c in loads.coefficients]
-    worst = int(imbalances.argmax())
-    mean_zero.judge(imbalances[worst], f"The load for {problem.parameters.describe([worst])}")
-    terms = np.array([mean_zero.balanced(f) for f in loads.terms], SCALAR)
-    return replace(system, loads=loads._replace(terms=terms.reshape(loads.terms.shape)))
-
-
-def warn_of_misses(
+def _warn_of_misses(
     problem: SweptProblem, residuals: np.ndarray, rtol: float, causes: dict[int, str]
 ) -> None:
-    """Name the values that miss rtol. `causes` holds the error of each whose solve has failed."""
-    missed = np.flatnonzero(residuals > rtol).tolist()
-    if not missed:
-        return
-    cause = causes.get(missed[0]) or (
-        "Either rtol is near round-off, or the problem is singular or nearly so, as on a lossless "
-        "resonance: leave the value out, or add a loss (Im sigma > 0)."
-    )
-    warn(
-        f"The sweep did not reach rtol={rtol:g} for {problem.parameters.describe(missed)}, so do "
-        f"not trust those results. The relative residual is up to {residuals.max():.2g}. {cause}"
-    )
+    """Name the values that miss rtol. `causes` holds the error of the solve of each."""
+    if causes:
+        missed = list(causes)
+        warn(
+            f"The sweep did not reach rtol={rtol:g} for {problem.parameters.describe(missed)}, so "
+            "do not trust those results. The relative residual is up to "
+            f"{residuals[missed].max():.2g}. {causes[missed[0]]}"
+        )
 
 
-def warn_of_ill_posed(problem: SweptProblem, indices: np.ndarray, efforts: np.ndarray) -> None:
+def _warn_of_ill_posed(problem: SweptProblem, indices: np.ndarray, efforts: np.ndarray) -> None:
     """Give the diagnoses of `solve`, going from the hardest of some values to the easiest.
 
     A diagnosis costs more than a value's share of the sweep. An ill-posed value lies amid the
@@ -203,7 +193,9 @@ def warn_of_ill_posed(problem: SweptProblem, indices: np.ndarray, efforts: np.nd
     for i in indices[np.argsort(-efforts[indices], kind="stable")].tolist():
         if clean >= _CLEAN_IN_A_ROW and np.isfinite(efforts[i]):
             break
-        if trouble := problem.diagnose(i):
+        with problem.at(i) as equation:
+            trouble = diagnose(equation.sigma)
+        if trouble:
             troubles[i] = trouble
         clean = 0 if trouble else clean + 1
     if troubles:

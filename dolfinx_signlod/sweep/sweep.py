@@ -10,13 +10,11 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from tqdm import tqdm
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base.errors import SignLODError, on_all_ranks, require_same
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.petsc import SCALAR
-from dolfinx_signlod.base.reporting import is_watched
-from dolfinx_signlod.equation import dirichlet, forms
-from dolfinx_signlod.equation.fine_space import fine_space
-from dolfinx_signlod.equation.reader import check_rtol
+from dolfinx_signlod.base.reporting import log, shows_progress
+from dolfinx_signlod.equation.reader import check_rtol, read_equation
 from dolfinx_signlod.sweep import functionals
 from dolfinx_signlod.sweep.affine_system import SweptProblem
 from dolfinx_signlod.sweep.parameters import read_parameters
@@ -65,30 +63,36 @@ class Sweep:
         rtol: float = 1e-4,
         progress: bool | None = None,
     ) -> None:
-        V = forms.function_space(a)
-        comm = V.mesh.comm
-        check_rtol(comm, rtol)
+        equation = read_equation(a, bcs, periodic)
+        self._fine = fine = equation.fine
+        check_rtol(fine.comm, rtol)
         if isinstance(L, fem.Form):
             raise SignLODError(
                 "A sweep reads from L how it depends on the Constants, so L must be a UFL form. "
                 "Do not compile it with fem.form first."
             )
-        forms.compile_form(L, V, [1])
-        if isinstance(L, ufl.ZeroBaseForm):
-            L = ufl.inner(fem.Constant(V.mesh, SCALAR.type(0)), *L.arguments()) * ufl.dx
-        conditions = dirichlet.checked_conditions(bcs, V)
-        self._parameters = read_parameters(comm, values, [a, L])
-        self._fine = fine_space(V, periodic)
+        if isinstance(L, ufl.ZeroBaseForm) and len(L.arguments()) == 1:
+            L = ufl.inner(fem.Constant(fine.V.mesh, SCALAR.type(0)), *L.arguments()) * ufl.dx
+        load = equation.compile_load(L)
+        self._parameters = read_parameters(fine.comm, values, [a, L])
 
-        problem = SweptProblem(self._fine, a, L, conditions, self._parameters)
-        is_shown = comm.rank == 0 and (is_watched() if progress is None else progress)
+        problem = SweptProblem(equation, a, load, self._parameters)
+        is_hidden = not shows_progress(fine.comm, progress)
         with tqdm(
-            desc="sweep", total=len(self), unit="value", miniters=0, disable=not is_shown
+            desc="sweep", total=len(self), unit="value", miniters=0, disable=is_hidden
         ) as bar:
             swept = solve_all(problem, rtol, bar)
         self._fields = swept.fields
         self.residuals: np.ndarray = swept.residuals
-        PETSc.garbage_cleanup(self._fine.comm)  # free the matrices and their factors now
+        log(fine.comm, f"Built {self}.")
+        PETSc.garbage_cleanup(fine.comm)  # free the matrices and their factors now
+
+    def __repr__(self) -> str:
+        """Give the size of the problem and of its basis."""
+        return (
+            f"Sweep({len(self)} values, {self._fine.size:,} dofs, "
+            f"{len(self._fields.terms)} vectors, largest residual {self.residuals.max():.2g})"
+        )
 
     def __len__(self) -> int:
         """Return the number of values."""
@@ -103,8 +107,7 @@ class Sweep:
         with on_all_ranks(self._fine.comm):
             if not isinstance(i, Integral) or not -count <= i < count:
                 raise SignLODError(f"i must be the index of a value, 0 to {count - 1}, not {i!r}.")
-        if len(set(self._fine.comm.allgather(i % count))) > 1:
-            raise SignLODError("The ranks ask for the fields of different values. Use one i.")
+        require_same(self._fine.comm, i % count, "i")
         return self._fine.function(self._fields.of(int(i)))
 
     @one_thread()

@@ -12,53 +12,29 @@ first of these ways that applies is taken:
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 
-from dolfinx_signlod.base.parallel import total
 from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base.round_off import ROUND_OFF
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
 from dolfinx_signlod.sweep.factors import is_smooth
 from dolfinx_signlod.sweep.parameters import Parameters
-from dolfinx_signlod.sweep.samples import ROUND_OFF, Samples, affine_samples, probed_samples
-from dolfinx_signlod.sweep.vectors import inner_products, norms
+from dolfinx_signlod.sweep.samples import Samples, affine_samples, probed_samples
+from dolfinx_signlod.sweep.vectors import Affine, inner_products, norms
 
 #: So many assembled results are projected together, which BLAS does faster than one by one.
 _BLOCK = 8
-#: So many entries of all values fit in the cache together.
-_STRETCH = 256
 #: A probe pays from this many values on.
 _FEWEST_TO_PROBE = 24
 #: A probe is spanned this much more closely than the whole form has to be.
 _PROBE_MARGIN = 30
 #: A probe is confirmed at so many evenly spread values, and at the extremes of each Constant.
 _CONFIRMATIONS = 3
-
-
-class Affine(NamedTuple):
-    """The arrays F(μ_i) = `coefficients[i] @ terms`, of which each rank has some entries."""
-
-    coefficients: np.ndarray  # (value, term)
-    terms: np.ndarray  # (term, entry)
-
-    def norms(self, comm: MPI.Intracomm) -> np.ndarray:
-        """Return ‖F(μ_i)‖₂ for each value, without holding all F(μ_i) at once. Collective."""
-        squares = np.zeros(len(self.coefficients))
-        for start in range(0, self.terms.shape[1], _STRETCH):
-            entries = (self.coefficients @ self.terms[:, start : start + _STRETCH]).view(np.float64)
-            squares += np.einsum("ij,ij->i", entries, entries)
-        return np.sqrt(total(comm, squares))
-
-    def without_noise(self, comm: MPI.Intracomm) -> "Affine":
-        """Return the sums with an exact zero where the terms cancel up to round-off. Collective."""
-        cancelled = np.abs(self.coefficients) @ norms(comm, self.terms)
-        is_noise = self.norms(comm) < ROUND_OFF * cancelled
-        return Affine(self.coefficients * ~is_noise[:, None], self.terms)
 
 
 class TooManyTerms(Exception):

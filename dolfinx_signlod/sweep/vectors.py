@@ -1,8 +1,9 @@
-"""Blocks of distributed vectors. A block is an array by (vector, entry of this rank).
+"""Blocks of distributed vectors, and arrays that are combinations of a few of them.
 
-The result of a sweep: the fields of all values, as combinations of a few vectors.
+A block is an array by (vector, entry of this rank).
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -12,7 +13,10 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.base.parallel import total
 from dolfinx_signlod.base.petsc import SCALAR, multiply_into
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.base.round_off import significant
+
+#: So many entries of all values fit in the cache together.
+_STRETCH = 256
 
 
 def inner_products(comm: MPI.Intracomm, many: np.ndarray, few: np.ndarray) -> np.ndarray:
@@ -22,7 +26,12 @@ def inner_products(comm: MPI.Intracomm, many: np.ndarray, few: np.ndarray) -> np
 
 def norms(comm: MPI.Intracomm, block: np.ndarray) -> np.ndarray:
     """Return the Euclidean norm of each vector. Collective."""
-    return np.sqrt(total(comm, np.array([np.vdot(v, v).real for v in block])))
+    return np.sqrt(total(comm, squared_norms(block)))
+
+
+def squared_norms(block: np.ndarray) -> np.ndarray:
+    """Return this rank's share of the squared norm of each vector."""
+    return np.vecdot(block, block).real
 
 
 def products(A: PETSc.Mat, block: np.ndarray) -> np.ndarray:
@@ -33,31 +42,56 @@ def products(A: PETSc.Mat, block: np.ndarray) -> np.ndarray:
     return result
 
 
-class Fields(NamedTuple):
-    """The field for the i-th value is `coefficients[i] @ vectors`, at the owned dofs."""
+class Affine(NamedTuple):
+    """An array for each value μ_i, such as its load or its field: `coefficients[i] @ terms`."""
 
-    vectors: np.ndarray
-    coefficients: np.ndarray
+    coefficients: np.ndarray  # (value, term)
+    terms: np.ndarray  # (term, entry of this rank)
 
     def of(self, indices: np.ndarray | int) -> np.ndarray:
-        """Return the field for a value, or the fields for several."""
-        return self.coefficients[indices] @ self.vectors
+        """Return the array for a value, or the arrays for several."""
+        return self.coefficients[indices] @ self.terms
 
-    def conjugate(self) -> "Fields":
-        """Return the complex conjugates of the fields."""
-        return Fields(self.vectors.conj(), self.coefficients.conj())
+    def stretches(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield some entries of the arrays of all values at a time, with their place."""
+        for start in range(0, self.terms.shape[1], _STRETCH):
+            entries = slice(start, start + _STRETCH)
+            yield entries, self.coefficients @ self.terms[:, entries]
 
-    def unfolded(self, fine: FineSpace) -> "Fields":
-        """Return the fields at the owned dofs of the user's space. Collective."""
-        if fine.periodicity is None:
+    def without_noise(self, comm: MPI.Intracomm) -> "Affine":
+        """Return the sums with an exact zero where the terms cancel up to round-off. Collective."""
+        squares = sum(
+            (squared_norms(block) for _, block in self.stretches()),
+            np.zeros(len(self.coefficients)),
+        )
+        term_sizes = np.abs(self.coefficients) @ norms(comm, self.terms)
+        has_data = significant(np.sqrt(total(comm, squares)), term_sizes) != 0
+        return Affine(self.coefficients * has_data[:, None], self.terms)
+
+    def conjugate(self) -> "Affine":
+        """Return the complex conjugates."""
+        return Affine(self.coefficients.conj(), self.terms.conj())
+
+    def plus(self, other: "Affine") -> "Affine":
+        """Return the sum with other arrays, value by value."""
+        if not len(other.terms):
             return self
-        return Fields(np.array([fine.unfold(vector) for vector in self.vectors]), self.coefficients)
+        coefficients = np.hstack([self.coefficients, other.coefficients])
+        return Affine(coefficients, np.vstack([self.terms, other.terms]))
 
-    def replacing(self, fields: dict[int, np.ndarray]) -> "Fields":
-        """Return these fields with others for some values."""
-        if not fields:
+    def times(self, other: "Affine") -> "Affine":
+        """Return the product with other arrays, value by value and entry by entry."""
+        coefficients = self.coefficients[:, :, None] * other.coefficients[:, None]
+        terms = self.terms[:, None] * other.terms
+        count = len(self.terms) * len(other.terms)
+        return Affine(
+            coefficients.reshape(len(coefficients), count), terms.reshape(count, terms.shape[2])
+        )
+
+    def replacing(self, arrays: dict[int, np.ndarray]) -> "Affine":
+        """Return these arrays with others for some values."""
+        if not arrays:
             return self
-        coefficients = np.pad(self.coefficients, [(0, 0), (0, len(fields))])
-        coefficients[list(fields)] = 0
-        coefficients[list(fields), len(self.vectors) + np.arange(len(fields))] = 1
-        return Fields(np.vstack([self.vectors, *fields.values()]), coefficients)
+        is_replaced = np.equal.outer(np.arange(len(self.coefficients)), list(arrays))
+        kept = self.coefficients * ~is_replaced.any(axis=1, keepdims=True)
+        return Affine(kept, self.terms).plus(Affine(is_replaced, np.array(list(arrays.values()))))

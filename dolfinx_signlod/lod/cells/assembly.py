@@ -16,7 +16,7 @@ from dolfinx import fem
 from dolfinx_signlod.base.errors import on_all_ranks
 from dolfinx_signlod.base.internals import local_matrix, local_space
 from dolfinx_signlod.base.parallel import exchange
-from dolfinx_signlod.base.petsc import equals_transpose
+from dolfinx_signlod.base.round_off import significant
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient, energy_form, not_finite
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
@@ -26,8 +26,6 @@ from dolfinx_signlod.lod.cells.reuse import CopyFinder
 from dolfinx_signlod.lod.partition.partition import Partition, not_nested
 
 _REAL = np.dtype(np.float64)
-#: An asymmetry below this share of the terms of a row is round-off.
-_ROUND_OFF = 1e-13
 
 
 class CellAssembler:
@@ -39,14 +37,12 @@ class CellAssembler:
 
     def __init__(
         self,
-        a: PiecewiseForm,
         sigma: Coefficient,
         partition: Partition,
         layout: Layout,
         schedule: Schedule,
     ) -> None:
         self.symmetric = True
-        self._a = a
         self._sigma = sigma
         self._partition = partition
         self._layout = layout
@@ -108,7 +104,7 @@ class CellAssembler:
         chosen = pieces.fine_cells
         energy = self._energy.on(chosen, self._space)
         pattern = _Pattern(energy, size)
-        A = pattern.assemble(self._a.on(chosen, self._space))
+        A = pattern.assemble(self._sigma.form.on(chosen, self._space))
         if not (finite := np.isfinite(A.data)).all():
             where = fine.x[pieces.dofs[A.indices[finite.argmin()]]]
             raise not_finite(geometry.describe_point(where, fine.dim))
@@ -181,9 +177,9 @@ class _Pattern:
 
 
 def _is_symmetric(A: sp.csr_array) -> bool:
-    """Tell whether A = Aᵀ. The probe p is positive, so |A| p is the size of each row's terms."""
+    """Tell whether A = Aᵀ, by a random p. It is positive, so |A| p is the size of the terms."""
     probe = np.random.default_rng(0).uniform(1, 2, A.shape[0])
-    return equals_transpose(A.dot, A.T.dot, probe, _ROUND_OFF * (abs(A) @ probe))
+    return not significant(A @ probe - A.T @ probe, abs(A) @ probe).any()
 
 
 def _block(whole: Cell, start: int, end: int) -> Cell:

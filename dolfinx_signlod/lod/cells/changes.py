@@ -2,10 +2,10 @@
 
 These functions hash the bits of the form's input, so they need no assembly and miss no change.
 `checksum` runs before every solve, and so is a plain CRC of whole arrays. `cell_hashes` costs more,
-and tells an update which cells to assemble again. `cells.copies` has a use for the same hashes.
+and tells an update which cells to assemble again. `cells.reuse` has a use for the same hashes.
 
 None can serve a file: they depend on the numbering of the mesh and on the last bit of the data.
-`storage.fingerprints` compares the assembled matrices up to round-off instead.
+`storage.saving` compares the assembled matrices up to round-off instead.
 """
 
 import zlib

@@ -1,10 +1,4 @@
-"""How the interface Γ cuts the coarse cells.
-
-The paper's analysis assumes that the coarse mesh resolves Γ, but the method does not. A coarse cell
-may have a part on each side, Ω₊ and Ω₋, and the operators I_H and the symmetric patches depend on
-those parts.
-
-The fine problem, dealt out to the ranks by coarse cell.
+"""The fine problem, dealt out to the ranks by coarse cell.
 
 Each coarse cell K has its own matrix of a_K, the part of the form on K, which is the right-hand
 side of the corrector problem (5.2). Their sum is a, so together they act as A on vectors "by cell",
@@ -12,7 +6,7 @@ which `cells.layout` describes. Identical cells share one set of arrays.
 """
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -27,8 +21,7 @@ from dolfinx_signlod.base import ragged
 from dolfinx_signlod.base.petsc import SCALAR, sum_matrices
 from dolfinx_signlod.equation.coefficient import Coefficient
 from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.parts import Parts, significant
-from dolfinx_signlod.equation.piecewise import PiecewiseForm
+from dolfinx_signlod.equation.reader import Equation
 from dolfinx_signlod.lod.cells import changes
 from dolfinx_signlod.lod.cells.assembly import CellAssembler
 from dolfinx_signlod.lod.cells.cell import Cell
@@ -40,7 +33,11 @@ from dolfinx_signlod.lod.partition.partition import Partition
 
 @dataclass(frozen=True, eq=False)
 class Sides:
-    """The parts K ∩ Ω₊ and K ∩ Ω₋ of all coarse cells. First use of an attribute is collective."""
+    """The parts K ∩ Ω₊ and K ∩ Ω₋ of all coarse cells. First use of an attribute is collective.
+
+    The paper's analysis assumes that the coarse mesh resolves Γ, but the method does not. The
+    operators I_H and the symmetric patches depend on how Γ cuts the cells.
+    """
 
     sigma: Coefficient
     partition: Partition
@@ -95,8 +92,7 @@ class Sides:
 class CellMatrices:
     """The matrices of this rank's coarse cells, and the operators that they add up to."""
 
-    form: PiecewiseForm
-    sigma: Coefficient
+    equation: Equation
     partition: Partition
     layout: Layout
     cells: list[Cell]  # in the order of partition.own_cells
@@ -117,6 +113,11 @@ class CellMatrices:
         return self.partition.fine
 
     @property
+    def sigma(self) -> Coefficient:
+        """The diffusion coefficient."""
+        return self.equation.sigma
+
+    @property
     def roles(self) -> int:
         """The number of bases: a non-symmetric form has one to test with, beside the trial one."""
         return 1 if self.symmetric else 2
@@ -132,23 +133,13 @@ class CellMatrices:
         return SparseBlocks([cell.csr for cell in self.cells], SCALAR)
 
     @cached_property
-    def parts(self) -> Parts:
-        """The connected part of the domain of each entry by cell."""
-        of_cells = self._parts_of_cells
-        return replace(of_cells, of_entries=self.layout.repeat(of_cells.of_entries))
-
-    @cached_property
-    def floating(self) -> np.ndarray:
-        """Which connected parts have no Dirichlet dofs. First use is collective."""
-        return self._parts_of_cells.sums(self._has_dirichlet_dofs) == 0
-
-    @cached_property
-    def undetermined(self) -> np.ndarray:
-        """On which connected parts a constant can be added to a solution. Collective."""
-        if not self.floating.any():
-            return self.floating
-        has_A1, has_AT1 = np.reshape(self.per_cell(_feels_constants), (-1, 2)).T
-        return self._parts_of_cells.undetermined(self._has_dirichlet_dofs, has_A1, has_AT1)
+    def parts(self) -> np.ndarray:
+        """The connected part of the domain in which each coarse cell lies. Collective."""
+        parts = self.equation.parts
+        if parts.count == 1:
+            return np.zeros(self.partition.num_cells, dtype=int)
+        means = self.partition.sum_by_parent(parts.of_cells) / self.partition.children
+        return np.rint(means).astype(int)
 
     @cached_property
     def masses(self) -> np.ndarray:
@@ -160,14 +151,9 @@ class CellMatrices:
         """The load f = 1 by cell, shared out evenly. First use is collective."""
         return self.layout.sum(self.masses).real / self.layout.multiplicity
 
-    @property
-    def _parts_of_cells(self) -> Parts:
-        of_cells = self.partition.parts
-        return Parts(self.comm, of_cells[self.partition.own_cells], int(of_cells.max()) + 1)
-
-    @property
-    def _has_dirichlet_dofs(self) -> np.ndarray:
-        return self.layout.sum_per_cell(self.layout.fixed * 1.0) > 0
+    def spread(self, constants: np.ndarray) -> np.ndarray:
+        """Return the function by cell that has a constant on each connected part."""
+        return self.layout.repeat(constants[self.parts[self.partition.own_cells]])
 
     def function(self, u: np.ndarray) -> Function:
         """Return a function by cell as a function in the fine space. Collective."""
@@ -187,32 +173,27 @@ class CellMatrices:
     def assemble(self, values: Callable[[Cell], np.ndarray]) -> PETSc.Mat:
         """Add up a matrix for each cell to a PETSc matrix on the fine space. Collective.
 
-        `values` gives the entries of a cell, on its pattern. The rows and columns of the Dirichlet
-        dofs become those of the identity.
+        `values` gives the entries of a cell, on its pattern. No Dirichlet condition is applied.
         """
         layout = self.layout
         starts = np.repeat(layout.offsets[:-1], [len(cell.indices) for cell in self.cells])
         i = starts + ragged.join(self.per_cell(Cell.rows), np.int32)
         j = starts + ragged.join([cell.indices for cell in self.cells], np.int32)
         entries = ragged.join(self.per_cell(values), SCALAR)
-        fixed = layout.fixed[i] | layout.fixed[j]
-        entries[fixed] = (i == j)[fixed] / layout.multiplicity[i[fixed]]
-        size = self.fine.V.dofmap.index_map.size_global
+        size = self.fine.size
         part = sp.coo_array((entries, (layout.dofs[i], layout.dofs[j])), shape=(size, size))
         return sum_matrices(self.comm, part, self.fine.num_owned)
 
 
-def assemble_cells(
-    form: PiecewiseForm, sigma: Coefficient, partition: Partition, fixed: np.ndarray
-) -> CellMatrices:
-    """Assemble all cells, given which owned dofs have a Dirichlet condition."""
+def assemble_cells(equation: Equation, partition: Partition) -> CellMatrices:
+    """Assemble all cells. Collective."""
+    form = equation.form
     schedule = schedule_rounds(partition, np.ones(partition.num_cells, dtype=bool))
-    layout = Layout(partition, fixed, schedule)
-    assembler = CellAssembler(form, sigma, partition, layout, schedule)
+    layout = Layout(partition, equation.fixed, schedule)
+    assembler = CellAssembler(equation.sigma, partition, layout, schedule)
     cells = share_identical(partition.comm, assembler.cells(0), round_off(partition.fine))
     return CellMatrices(
-        form=form,
-        sigma=sigma,
+        equation=equation,
         partition=partition,
         layout=layout,
         cells=cells,
@@ -224,18 +205,19 @@ def assemble_cells(
     )
 
 
-def reassemble_cells(form: PiecewiseForm, sigma: Coefficient, old: CellMatrices) -> CellMatrices:
+def reassemble_cells(equation: Equation, old: CellMatrices) -> CellMatrices:
     """Assemble the cells in which the form has changed. Collective.
 
     The others stay the same objects with the same labels, which is how the later stages know what
     they can keep. New cells get labels that no earlier generation has used.
     """
+    form = equation.form
     partition = old.partition
     generation = old.generation + 1
     hashes = changes.cell_hashes(form, partition)
     changed = hashes != old.hashes
     schedule = schedule_rounds(partition, changed)
-    assembler = CellAssembler(form, sigma, partition, old.layout, schedule)
+    assembler = CellAssembler(equation.sigma, partition, old.layout, schedule)
     assembled = assembler.cells(first_label=generation * partition.num_cells)
 
     cells = list(old.cells)
@@ -252,8 +234,7 @@ def reassemble_cells(form: PiecewiseForm, sigma: Coefficient, old: CellMatrices)
     }
     new_are_symmetric = old.comm.allreduce(assembler.symmetric, op=MPI.LAND)
     return CellMatrices(
-        form=form,
-        sigma=sigma,
+        equation=equation,
         partition=partition,
         layout=old.layout,
         cells=cells,
@@ -263,9 +244,3 @@ def reassemble_cells(form: PiecewiseForm, sigma: Coefficient, old: CellMatrices)
         generation=generation,
         remembered=remembered,
     )
-
-
-def _feels_constants(cell: Cell) -> list[bool]:
-    """Tell whether a_K(1, ·) and a_K(·, 1) differ from zero by more than round-off."""
-    A = cell.matrix()
-    return [bool(significant(A.sum(axis), abs(A).sum(axis)).any()) for axis in (1, 0)]

@@ -57,7 +57,7 @@ def estimate_error(
 
     def approximate_error(r: np.ndarray) -> np.ndarray:
         z = norm.approximate_solve(D * r)[0]
-        return z + coarse_problem.solve(r - matrices.A.apply(z)).by_cell()
+        return z + coarse_problem.solve(r - matrices.A.apply(z)).by_cell
 
     def seminorm(v: np.ndarray) -> float:
         return matrices.fine.h1_seminorm(layout.function_on_fine(v))

@@ -17,7 +17,8 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.base.errors import warn
 from dolfinx_signlod.base.parallel import total
-from dolfinx_signlod.base.solvers import create_solver
+from dolfinx_signlod.base.petsc import replace_by_identity
+from dolfinx_signlod.base.solvers import GAMG, create_solver
 from dolfinx_signlod.fine.system import PENALTY
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.coarse_matrix import CoarseSolver
@@ -51,7 +52,7 @@ class ResidualNorm:
         matrices = lift.matrices
         self._matrices = matrices
         self._shift = 0.0
-        if matrices.floating.any():
+        if matrices.equation.null_space.floating.any():
             mean = matrices.sigma.side_weights.sum() / matrices.sigma.side_volumes.sum()
             self._shift = mean / matrices.fine.diameter**2
 
@@ -108,13 +109,15 @@ class ResidualNorm:
     def _multigrid(self) -> PETSc.KSP:
         options = {
             "ksp_type": "cg",
-            "pc_type": "gamg",
+            **GAMG,
             "ksp_norm_type": "natural",
             "ksp_rtol": "1e-5",
             "ksp_atol": "0",
             "ksp_max_it": str(_MAX_STEPS),
         }
-        return create_solver(self._matrices.assemble(self._cell_energy), options)
+        E = self._matrices.assemble(self._cell_energy)
+        replace_by_identity(E, self._matrices.layout.owned_fixed)
+        return create_solver(E, options)
 
     def _dot(self, x: np.ndarray, y: np.ndarray) -> float:
         return self._matrices.comm.allreduce(float(np.vdot(x, y).real))

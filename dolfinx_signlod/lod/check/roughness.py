@@ -1,43 +1,33 @@
-"""How much of a load the coarse dofs miss, cell by cell, for a small part of the cost of a solve.
+"""Where a load is too rough for the coarse dofs, and so needs source correctors.
 
 A function w in the kernel of the constraints has ‖w‖ ≲ H ‖∇w‖ around each coarse cell K; for I_H
-that is equation (5.6). So the part of the solution that a load f drives in that kernel, and which
-LOD leaves out, is at most about
+that is equation (5.6). So the part of the solution that a load f drives in that kernel is at most
+about
 
-    η_K = c H ‖f - Π f‖_K / |σ|.
+    η_K = c H ‖f‖_K / |σ|.
 
-For moments, Π fits f by the constraints of K, whose span the method solves for exactly. For I_H it
-is zero. The bound is sharp for loads that vary over K, and too large for those that oscillate.
-
-The part of a load that lies on facets, edges or points, and always needs source correctors.
-
-The paper's estimate (5.4) needs a load in L², which a flux or a point source is not. The assembled
-load does not tell its terms apart, so this takes all of it at the dofs next to such terms, if it is
-much denser there than elsewhere.
+The bound is sharp for loads that vary over K, and too large for those that oscillate. For the part
+of a load that the coarse dofs do not resolve, it tells what LOD leaves out. For the residual of a
+solution, it is a first sign of the error.
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from dolfinx_signlod.base import internals
+from dolfinx_signlod.base import internals, ragged
 from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.check.trial import CheckedSpace
-from dolfinx_signlod.lod.constraints.constraints import place_blocks
-from dolfinx_signlod.lod.kernels.products import DenseBlocks, weighted_squares
+from dolfinx_signlod.lod.kernels.products import weighted_squares
 
 #: The constant c for smooth loads. For the roughest ones it is up to twice as large.
 _POINCARE = 0.15
 #: On the interface the two sides work against each other, which amplifies the response to a load.
 _AT_INTERFACE = 3.0
-#: The least ‖∇u‖ to divide by, as a share of the indicators, since a load may leave y = 0.
-_LEAST_GRADIENT = 1e-6
-#: Added to the unit diagonal of a Gram matrix, in case its vectors are nearly dependent.
-_REGULARIZATION = 1e-12
 #: Cells whose indicators agree to this factor are marked together, whatever the round-off.
 _TIED = 1 - 1e-6
 
@@ -47,44 +37,16 @@ _PEAK = 3
 _DENSER = 2
 
 
-class Indicators(NamedTuple):
-    """The indicators of one load, relative to ‖∇u‖."""
-
-    of_cells: np.ndarray  # η_K for every coarse cell
-    total: float  # √(Σ η_K²)
-    rough: float  # the same, but for I_H without the part of the load that the coarse mesh resolves
-
-
 class Roughness:
-    """The indicators η_K of the loads in one space. All methods are collective."""
+    """The indicators η_K in one space. Loads are by cell, and all methods are collective."""
 
     def __init__(self, space: CheckedSpace) -> None:
         self._constraints = space.basis.constraints
         self._matrices = space.matrices
         self._norm = space.norm
 
-    def indicators(self, f: np.ndarray, y: np.ndarray) -> Indicators:
-        """Return the indicators of a load by cell, given the coarse solution y."""
-        layout = self._matrices.layout
-        if self._constraints.are_moments:
-            fit, constraints = self._projection
-            rest = f - constraints.apply(fit.apply(f, transpose=True))
-            missed = self._by_coarse_cell(layout.sum(rest) / layout.multiplicity)
-            rough = missed
-        else:
-            hats = self._constraints.lift
-            smooth = hats.extend(hats.restrict(f) / self._hat_masses)
-            smooth *= self._matrices.unit_load
-            missed = self._by_coarse_cell(f)
-            rough = self._by_coarse_cell(np.subtract(f, smooth, out=smooth))
-        size = (
-            max(np.linalg.norm(self._gradient @ y), _LEAST_GRADIENT * np.linalg.norm(missed)) or 1
-        )
-        norms = np.linalg.norm([missed, rough], axis=1) / size
-        return Indicators(missed / size, *norms)
-
-    def _by_coarse_cell(self, f: np.ndarray) -> np.ndarray:
-        """Return √(Σ w_i |f_i|²) for every coarse cell, on all ranks."""
+    def indicators(self, f: np.ndarray) -> np.ndarray:
+        """Return η_K for every coarse cell, on all ranks."""
         partition = self._matrices.partition
         squares = np.zeros(partition.num_cells)
         squares[partition.own_cells] = weighted_squares(
@@ -92,9 +54,37 @@ class Roughness:
         )
         return np.sqrt(total(partition.comm, squares))
 
+    def of_unresolved(self, f: np.ndarray) -> np.ndarray:
+        """Return the indicators of what the coarse dofs do not resolve of a load."""
+        return self.indicators(self._constraints.unresolved(f, self._weights))
+
+    def of_residual(self, f: np.ndarray, u: np.ndarray) -> float:
+        """Return √(Σ η_K²) for the residual of a function."""
+        layout = self._matrices.layout
+        residual = layout.sum(f - self._matrices.A.apply(u))
+        return float(np.linalg.norm(self.indicators(residual / layout.multiplicity)))
+
+    def gradient_norm(self, y: np.ndarray) -> float:
+        """Return about ‖∇u‖ for the function with the coarse values y."""
+        return float(np.linalg.norm(self._gradient @ y))
+
     @cached_property
-    def _hat_masses(self) -> np.ndarray:
-        return self._constraints.lift.restrict(self._matrices.unit_load)
+    def absorbs(self) -> bool:
+        """Whether a reaction term κ u, with the sign of σ, has κH²/σ of about 1 or more.
+
+        Then even a smooth load has boundary layers that are narrower than a coarse cell. κ is read
+        off the matrices: at an inner dof, A1 times the diagonal of A is about κh²/(16σ) times the
+        squared row size Σ_j |a_ij|.
+        """
+        matrices = self._matrices
+        layout = matrices.layout
+        A1 = layout.load_by_cell(matrices.equation.null_space.A1)
+        inner = ~ragged.join([cell.skeleton for cell in matrices.cells], bool)
+        reaction = layout.sum_per_cell((A1 * matrices.A.diagonal()).real * inner)
+        diffusion = layout.sum_per_cell(ragged.join(matrices.per_cell(Cell.row_sizes), float) ** 2)
+        H_over_h = matrices.partition.dofs_a_side[matrices.partition.own_cells]
+        strong = 16 * reaction * H_over_h**2 > diffusion
+        return matrices.comm.allreduce(int(strong.any())) > 0
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -118,22 +108,6 @@ class Roughness:
         return 4 * _POINCARE**2 * scales * ~layout.fixed / (self._norm.diagonal * moduli)
 
     @cached_property
-    def _projection(self) -> tuple[DenseBlocks, DenseBlocks]:
-        """The transpose of the least squares fit by the constraints of each cell, and Cᵀ."""
-        constraints = self._constraints
-        weights = self._matrices.layout.split(self._weights)
-        known: dict[int, np.ndarray] = {}
-        for C, w in zip(constraints.weights, weights, strict=True):
-            if id(C) not in known:
-                weighted = w[:, None] * C
-                known[id(C)] = weighted @ _scaled_inverse(C.T @ weighted)
-        fits = [known[id(C)] for C in constraints.weights]
-        return (
-            place_blocks(self._matrices, fits, constraints.rows),
-            place_blocks(self._matrices, constraints.weights, constraints.rows),
-        )
-
-    @cached_property
     def _gradient(self) -> sp.csr_array:
         """A matrix G with ‖G y‖ ≈ ‖∇u‖, which spares forming u.
 
@@ -141,8 +115,7 @@ class Roughness:
         their distance, times the root of d times the volume that the pair stands for.
         """
         partition = self._matrices.partition
-        # A mean is a coarse dof that is 1 for the function 1.
-        is_mean = self._constraints.rows * (self._constraints.values_of_one() > 0.5)
+        is_mean = self._constraints.rows * self._constraints.means
         counts = is_mean.sum(axis=1)
         means = sp.diags_array(1 / np.maximum(counts, 1)) @ is_mean
 
@@ -164,13 +137,6 @@ class Roughness:
         return sp.csr_array(sp.diags_array(weights) @ (means[i] - means[j]))
 
 
-def _scaled_inverse(gram: np.ndarray) -> np.ndarray:
-    """Invert a Gram matrix whose vectors are independent, but of very different sizes."""
-    scale = 1 / np.sqrt(gram.diagonal())
-    scales = np.outer(scale, scale)
-    return scales * np.linalg.inv(scales * gram + _REGULARIZATION * np.eye(len(gram)))
-
-
 def largest_cells(indicators: np.ndarray, rest: float) -> np.ndarray:
     """Mark the fewest cells that leave the others with indicators of at most `rest` together."""
     ascending = np.sort(indicators)
@@ -181,12 +147,16 @@ def largest_cells(indicators: np.ndarray, rest: float) -> np.ndarray:
 
 
 def surface_part(matrices: CellMatrices, load: fem.Form, f: np.ndarray) -> np.ndarray | None:
-    """Return `f` at the dofs next to such terms, or None if they add nothing to it. Collective.
+    """Return the part of a load that lies on facets, edges or points, or None. Collective.
+
+    The paper's estimate (5.4) needs a load in L², so this part always gets source correctors. The
+    assembled load does not tell its terms apart. So this takes all of it at the dofs next to such
+    terms, if it is much denser there than elsewhere.
 
     `f` is by cell, and is the load less a constant times A1. So the terms of `a` count too.
     """
     kinds = {kind.name for kind in load.integral_types}
-    kinds |= {kind for kind, _ in matrices.form.domains}
+    kinds |= {kind for kind, _ in matrices.equation.form.domains}
     if kinds <= {"cell"}:
         return None
     layout = matrices.layout
@@ -202,9 +172,9 @@ def surface_part(matrices: CellMatrices, load: fem.Form, f: np.ndarray) -> np.nd
 
 
 def _next_to_terms(matrices: CellMatrices, load: fem.Form) -> np.ndarray:
-    """Mark, by cell, the dofs of the fine cells that are known to have such a term."""
+    """Mark, by cell, the dofs of the fine cells that are known to have a term on a facet."""
     fine = matrices.fine
-    domains = matrices.form.domains.items()
+    domains = matrices.equation.form.domains.items()
     cells = [entities[:, 0] for (kind, _), entities in domains if kind != "cell"]
     if internals.unwrap(load.mesh) is internals.unwrap(fine.V.mesh):
         cells += internals.facet_cells(load)

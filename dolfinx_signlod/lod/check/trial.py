@@ -1,33 +1,27 @@
-"""Testing a space with a trial load.
+"""Testing a space with a trial load, and what to tell the user if an error is too large.
 
 The paper's estimate (5.4) needs the form to be T-coercive in the kernel of I_H, equation (3.8).
 That is proved for large contrasts only, and not at all for moments. Where it fails, the correctors
 do not decay. So a new space solves for one smooth load, and the error of that solution is
-estimated.
-
-When an error is too large, and what to tell the user.
-
-Errors are estimates of the relative error in the H¹ seminorm. The limits leave room for the
-estimate's own error, so that a field which is not warned of is within 10 %.
+estimated, relative and in the H¹ seminorm. The limits leave room for the estimate's own error, so
+that a field which is not warned of is within 10 %.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_signlod.base import ragged
 from dolfinx_signlod.base.errors import warn
 from dolfinx_signlod.base.petsc import SCALAR
 from dolfinx_signlod.base.reporting import phase
+from dolfinx_signlod.base.round_off import significant
 from dolfinx_signlod.equation.corners import has_critical_stairs
-from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.null_space import MeanZero
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.check.estimate import estimate_error
 from dolfinx_signlod.lod.check.residual import ResidualNorm
 from dolfinx_signlod.lod.coarse_problem import CoarseProblem
-from dolfinx_signlod.lod.constraints.constraints import Constraints, Lift
+from dolfinx_signlod.lod.constraints.constraints import Constraints
+from dolfinx_signlod.lod.constraints.moments import MOMENTS
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 
 #: A solution is warned of from this error on.
@@ -62,7 +56,7 @@ def check_space(coarse_problem: CoarseProblem, norm: ResidualNorm | None = None)
     """
     constraints = coarse_problem.basis.constraints
     norm = norm or ResidualNorm(constraints.lift_of_means())
-    if not (constraints.are_moments or constraints.matrices.sigma.changes_sign):
+    if not constraints.needs_test:
         return CheckedSpace(coarse_problem, norm, 0.0)
     return CheckedSpace(coarse_problem, norm, trial_error(coarse_problem, norm))
 
@@ -74,57 +68,36 @@ def is_better(new: float, old: float) -> bool:
 
 def trial_error(coarse_problem: CoarseProblem, norm: ResidualNorm) -> float:
     """Solve for the trial load, and estimate the relative error of the field and its power."""
-    f = _trial_load(coarse_problem.basis.constraints)
-    u = coarse_problem.solve(f).by_cell()
+    f = trial_load(coarse_problem.basis.constraints)
+    u = coarse_problem.solve(f).by_cell
     return estimate_error(coarse_problem, norm, f, u, with_power=True)
 
 
 @phase("check")
 def trial_residual(coarse_problem: CoarseProblem, norm: ResidualNorm) -> float:
     """Solve for the trial load, and estimate the relative residual."""
-    f = _trial_load(coarse_problem.basis.constraints)
-    return norm.estimate(f, coarse_problem.solve(f).by_cell())
+    f = trial_load(coarse_problem.basis.constraints)
+    return norm.estimate(f, coarse_problem.solve(f).by_cell)
 
 
-def _trial_load(constraints: Constraints) -> np.ndarray:
-    """Return a smooth load without symmetries, which is compatible if it has to be."""
+def trial_load(constraints: Constraints) -> np.ndarray:
+    """Return a smooth load without symmetries, which has the sum zero on each loose part."""
     matrices = constraints.matrices
-    partition = matrices.partition
-    if constraints.are_moments:
-        points = partition.midpoints
-        load_of = partial(_load_of_means, matrices)
-    else:
-        points = partition.coarse_mesh.x
-        load_of = partial(_load_of_hats, constraints.lift)
-    f = load_of(_density(matrices.fine, points))
-    if not matrices.undetermined.any():
+    fine = matrices.fine
+
+    def density(x: np.ndarray) -> np.ndarray:
+        """Return a positive wave, oblique and off centre."""
+        scaled = (x - fine.bounds[0]) / fine.diameter
+        return 1 + 0.7 * np.sin(scaled @ [2.3, 1.7, 1.3] - 1.6)
+
+    f = constraints.smooth_load(density)
+    null_space = matrices.equation.null_space
+    if not null_space.loose.any():
         return f
-    uniform = load_of(np.ones(len(points)))
-    return MeanZero(matrices.fine, matrices.parts, matrices.undetermined, uniform).balanced(f)
-
-
-def _density(fine: FineSpace, x: np.ndarray) -> np.ndarray:
-    """Return a positive wave at the points x, oblique and off centre so as to have no symmetry."""
-    scaled = (x - fine.bounds[0]) / fine.diameter
-    return 1 + 0.7 * np.sin(scaled @ [2.3, 1.7, 1.3] - 1.6)
-
-
-def _load_of_hats(hats: Lift, density: np.ndarray) -> np.ndarray:
-    """Return the load for a density at the coarse vertices."""
-    return hats.extend(density) * hats.matrices.masses
-
-
-def _load_of_means(matrices: CellMatrices, density: np.ndarray) -> np.ndarray:
-    """Return the load for a density on the aggregates, spread over each side in proportion to |σ|.
-
-    The ideal method is exact for it, so what it leaves is the error of localization alone.
-    """
-    partition = matrices.partition
-    sides = matrices.sides
-    amounts = density[:, None] * sides.volumes
-    factors = np.divide(amounts, sides.weights, out=amounts, where=sides.weights > 0)
-    cells = zip(matrices.cells, factors[partition.own_cells], strict=True)
-    return ragged.join([cell.moments[:, :, 0] @ factor for cell, factor in cells], float)
+    uniform = constraints.smooth_load(lambda x: np.ones(len(x)))
+    sums = [null_space.parts.sums(matrices.layout.on_fine(load)).real for load in (f, uniform)]
+    balance = uniform * matrices.spread(null_space.loose * sums[0] / sums[1])
+    return significant(f - balance, np.abs(balance))
 
 
 def passes(space: CheckedSpace) -> bool:
@@ -142,9 +115,9 @@ def judge_space(space: CheckedSpace, chosen: bool) -> None:
     if passes(space):
         return
     remedies = [*_better_spaces(space), "solve(L, rtol=1e-8)"]
-    if not (chosen or space.basis.constraints.are_moments):
-        remedies.insert(0, "interpolation='auto'")
     name = space.basis.constraints.name
+    if not chosen and name != MOMENTS:
+        remedies.insert(0, "interpolation='auto'")
     where = " in the field or its dissipated power" if SCALAR.kind == "c" else ""
     warn(
         f"The LOD space should not be trusted: with interpolation={name!r}, a smooth test load "
@@ -173,7 +146,7 @@ def warn_of_solution(space: CheckedSpace, finding: str, corrected: bool, iterate
 
 def _better_spaces(space: CheckedSpace) -> list[str]:
     remedies = ["a smaller H" if space.matrices.partition.coarse is None else "a finer coarse mesh"]
-    if not space.basis.constraints.are_moments:
+    if space.basis.constraints.name != MOMENTS:
         remedies.append("interpolation='moments'")
     return [*remedies, "more layers"]
 

@@ -1,27 +1,25 @@
-"""The lift P, which takes coarse values y to a continuous fine function and keeps constants.
+"""The coarse dofs: the constraints C that measure them, and the lift P that starts their basis.
 
-The basis before its correction consists of the columns of P. In the paper they are the hat
-functions of V_H, which `hat_lift` gives. `constraints.moments` makes the lift for moments.
+C takes a fine function to its coarse dofs, and its kernel is the space W in which the correctors
+lie. P takes coarse values y to a continuous fine function, and keeps constants.
 
-The constraints C, whose kernel is the space W in which the correctors lie.
-
-C takes a fine function to its coarse dofs. In the paper those are the vertex values of I_H, so
-W = ker I_H (Section 3.3). Moments on aggregates are the other choice. The corrector problems see
-only this class, and so serve both.
+There are two kinds. In the paper the coarse dofs are the vertex values of I_H, so W = ker I_H
+(Section 3.3) and P is the hat functions: these are `Vertices`. `Moments` on aggregates are the
+other. The rest of the method sees only their common interface.
 """
 
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from dolfinx.fem import Function
 
-from dolfinx_signlod.base import ragged
 from dolfinx_signlod.base.parallel import even_shares, total
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.kernels.products import DenseBlocks
-
-MOMENTS = "moments"
 
 
 def place_blocks(
@@ -66,24 +64,18 @@ class Lift:
 
 
 @dataclass(frozen=True, eq=False)
-class Constraints:
+class Constraints(ABC):
     """The coarse dofs, with a row of C and a column of the lift P for each.
 
     C is the sum of the parts C_K that the coarse cells add to its rows. Lists follow
-    `partition.own_cells`, and identical cells share their arrays.
+    `partition.own_cells`, and identical cells share their arrays. A "position" is a place in them.
+    Methods that take or return a whole fine function, which is by cell, are collective.
     """
 
     name: str  # as `LODSpace.interpolation` reports it
     weights: list[np.ndarray]  # C_Kᵀ, by (fine dof, constraint)
     rows: sp.csr_array  # for every coarse cell, the coarse dofs of those constraints
     lift: Lift
-    inner: list[np.ndarray] | None = None  # which can be eliminated with the interior of their cell
-    degree: int | None = None  # of the moments
-
-    @property
-    def are_moments(self) -> bool:
-        """Whether each constraint belongs to one cell, and not to a vertex that cells share."""
-        return self.name == MOMENTS
 
     @property
     def matrices(self) -> CellMatrices:
@@ -100,77 +92,80 @@ class Constraints:
         """Which coarse dofs are unknowns of the coarse problem. The others have no constraint."""
         return self.lift.free
 
-    @cached_property
+    @property
+    @abstractmethod
     def normalization(self) -> np.ndarray:
-        """What each row of C is divided by to give a value: C 1 for I_H. Collective."""
-        if self.are_moments:
-            return np.ones(self.size)
-        return self._apply(np.ones(self.matrices.layout.size))
+        """What each row of C is divided by to give a value. First use is collective."""
 
+    @property
+    @abstractmethod
+    def means(self) -> np.ndarray:
+        """Which coarse dofs are 1 for the function 1. The others are 0. First use is collective."""
+
+    @property
+    @abstractmethod
+    def expected_error(self) -> float:
+        """The relative error that a smooth load has even if the patches cover the domain."""
+
+    @property
+    @abstractmethod
+    def needs_test(self) -> bool:
+        """Whether the correctors may fail to decay. First use is collective."""
+
+    @abstractmethod
+    def inner_constraints(self, position: int) -> np.ndarray:
+        """Return the constraints of a cell that can be eliminated with its interior."""
+
+    @abstractmethod
     def targets(self, position: int) -> np.ndarray:
-        """Return the values of C_K that each column of the lift must have once it is corrected.
+        """Return the values of C_K for the corrected lift, by (constraint, column of the lift)."""
 
-        For I_H they are C_K P, since C P = 1 already. A moment must be 1 for its own column, and 0
-        for the others.
+    @abstractmethod
+    def corrector_values(self, v: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+        """Return the values of C_K for the element correctors of a function v, cell by cell.
 
-        Args:
-            position: The place of the cell K in `partition.own_cells`.
-
-        Returns:
-            The values by (constraint, column).
+        `y` are the coarse values that the lifted part of v stands for.
         """
-        if self.are_moments:
-            cell = self.matrices.partition.own_cells[position]
-            own_dofs = ragged.row(self.rows, cell)
-            lifted_dofs = ragged.row(self.lift.columns, cell)
-            return np.equal.outer(own_dofs, lifted_dofs).astype(float)
-        return self.weights[position].T @ self.lift.blocks[position]
+
+    @abstractmethod
+    def lift_of_means(self) -> Lift:
+        """Return the columns of P that add up to a constant. Collective."""
+
+    @abstractmethod
+    def resolved_data(self, g: np.ndarray) -> np.ndarray:
+        """Return the coarse values whose lift stands for some Dirichlet data."""
+
+    @abstractmethod
+    def smooth_load(self, density: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return a load that the coarse dofs resolve, for a function of points by (point, 3)."""
+
+    @abstractmethod
+    def unresolved(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return what the coarse dofs do not resolve of a load, in the norm Σ w_i |f_i|²."""
+
+    @abstractmethod
+    def interpolate(self, u: np.ndarray) -> Function:
+        """Return I_H u on the coarse mesh."""
+
+    @abstractmethod
+    def coarse_function(self, y: np.ndarray, u: np.ndarray, offset: np.ndarray) -> Function:
+        """Return the macroscopic part u_H of a function plus a constant on each connected part.
+
+        The function is given by its coarse values `y` and its fine ones `u`.
+        """
+
+    def user_order(self) -> tuple[np.ndarray, slice]:
+        """Return the free coarse dofs in the order of `LODSpace.basis`, and this rank's share."""
+        comm = self.matrices.comm
+        free = np.flatnonzero(self.free)
+        return free, slice(*even_shares(len(free), comm.size)[comm.rank : comm.rank + 2])
 
     def coarse_values(self, v: np.ndarray) -> np.ndarray:
-        """Return the coarse dofs of a function by cell; 0 where they are not free. Collective."""
+        """Return the coarse dofs of a function; 0 where they are not free."""
         sums = self._apply(v)
         return np.divide(sums, self.normalization, out=np.zeros_like(sums), where=self.free)
 
-    def values_of_one(self) -> np.ndarray:
-        """Return the coarse values of the function 1: 1 for vertices and means, and else 0."""
-        if self.are_moments:
-            return self._apply(np.ones(self.matrices.layout.size))
-        return np.ones(self.size)
-
-    def lift_of_means(self) -> Lift:
-        """Return the columns of P that add up to a constant: all hats, or the means. Collective."""
-        lift = self.lift
-        if not self.are_moments:
-            return lift
-        is_mean = self.values_of_one() > 0.5
-        if self.degree == 0:  # most columns are means, so a copy of them would cost memory
-            return replace(lift, in_use=is_mean)
-        columns = sp.csr_array(lift.columns.multiply(is_mean))
-        columns.eliminate_zeros()
-        known: dict[bytes, np.ndarray] = {}
-        own_cells = self.matrices.partition.own_cells
-        for cell, block, key in zip(own_cells, lift.blocks, lift.keys, strict=True):
-            if key not in known:
-                known[key] = block.compress(is_mean[ragged.row(lift.columns, cell)], axis=1)
-        return Lift(self.matrices, [known[key] for key in lift.keys], columns, lift.keys)
-
-    def user_order(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the free coarse dofs in the order of `LODSpace.basis`, and this rank's share.
-
-        Vertices follow the user's coarse space in both.
-        """
-        comm = self.matrices.comm
-        free = np.flatnonzero(self.free)
-        start, end = even_shares(len(free), comm.size)[comm.rank : comm.rank + 2]
-        if not self.are_moments:
-            coarse = self.matrices.partition.coarse_mesh
-            free = free[np.argsort(coarse.dof_index[free])]
-            space = coarse.template.function_space
-            if space.mesh.comm.size == comm.size:
-                start, end = coarse.dof_index[free].searchsorted(space.dofmap.index_map.local_range)
-        return free, free[start:end]
-
     def _apply(self, v: np.ndarray) -> np.ndarray:
-        """Return C v for a function by cell, without the normalization. Collective."""
+        """Return C v, without the normalization."""
         transposed = place_blocks(self.matrices, self.weights, self.rows)
         return total(self.matrices.comm, transposed.apply(v, transpose=True))

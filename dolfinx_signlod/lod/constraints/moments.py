@@ -1,47 +1,136 @@
-"""Constraints by moments on aggregates, and their lift.
+"""Coarse dofs that are moments on aggregates, which need no nested coarse mesh.
 
-Each coarse dof is a moment of one aggregate; `constraints.aggregate` defines them. The lift gives a
-fine dof i the average of the polynomials that the parts S around it "offer":
-
-    (P y)_i = Σ_S w_{S,i} Σ_j y_{S,j} q_{S,j}(x_i) / Σ_S w_{S,i}.
-
-Here q_{S,j} is the polynomial of the moment j of S, and for a side w_{S,i} = ∫_S |σ| φ_i². P is 0
-at the Dirichlet dofs. It keeps constants, so the error of localization does not grow as H falls.
-
-A sliver of a side, or a tiny aggregate, has no moments and makes no offer. Its dofs are "orphans",
-except for those on Γ that get an offer from a side of similar or larger |σ|. An orphan is lifted by
-the aggregate that owns it: with the moments of its trace if it lies on Γ, and otherwise with
-further moments of the orphans' values.
-
-An "entry" is a place in a vector by cell, so a dof has one in each aggregate around it.
+`aggregate` defines the moments of one aggregate, and `offers` makes their lift. It has only roughly
+the moments that it stands for, and the correctors make up the difference.
 """
 
-from itertools import pairwise
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from dolfinx.fem import Function
 
 from dolfinx_signlod.base import ragged
 from dolfinx_signlod.base.parallel import gather_columns, total
+from dolfinx_signlod.base.round_off import ROUND_OFF
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
-from dolfinx_signlod.lod.constraints.aggregate import (
-    MomentSet,
-    join_parts,
-    nodal_moments,
-    side_moments,
-)
-from dolfinx_signlod.lod.constraints.constraints import MOMENTS, Constraints, Lift
+from dolfinx_signlod.lod.constraints.constraints import Constraints, Lift, place_blocks
+from dolfinx_signlod.lod.constraints.macroscopic import Macroscopic
+from dolfinx_signlod.lod.constraints.offers import average_offers, cell_moments
 
-#: A dof is an orphan if less than this share of the |σ|-weighted mass around it makes an offer.
-_LEAST_OFFERED = 0.2137
+MOMENTS = "moments"
 
 
-def moment_constraints(matrices: CellMatrices, degree: int) -> Constraints:
+@dataclass(frozen=True, eq=False)
+class Moments(Constraints):
+    """Constraints that each belong to one aggregate. `Constraints` describes the methods."""
+
+    inner: list[np.ndarray]  # which can be eliminated with the interior of their cell
+    degree: int
+
+    @cached_property
+    def normalization(self) -> np.ndarray:
+        """1, since the moments are scaled already."""
+        return np.ones(self.size)
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """The first moment of each side and of each trace."""
+        return self._apply(np.ones(self.matrices.layout.size)) > 0.5
+
+    @property
+    def expected_error(self) -> float:
+        """0, since the ideal method is exact for the loads in the span of the moments."""
+        return 0.0
+
+    @property
+    def needs_test(self) -> bool:
+        """Always, since nothing is proved."""
+        return True
+
+    def inner_constraints(self, position: int) -> np.ndarray:
+        """Return the moments that the interior of the aggregate sees."""
+        return np.flatnonzero(self.inner[position])
+
+    def targets(self, position: int) -> np.ndarray:
+        """Return 1 for the column of each moment itself, and 0 for the others."""
+        cell = self.matrices.partition.own_cells[position]
+        own_dofs = ragged.row(self.rows, cell)
+        lifted_dofs = ragged.row(self.lift.columns, cell)
+        return np.equal.outer(own_dofs, lifted_dofs).astype(float)
+
+    def corrector_values(self, v: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+        """Return C_K v - y_K, so that the corrected function has the moments y."""
+        matrices = self.matrices
+        cells = zip(
+            matrices.partition.own_cells, matrices.layout.split(v), self.weights, strict=True
+        )
+        return [part @ weights - y[ragged.row(self.rows, cell)] for cell, part, weights in cells]
+
+    def lift_of_means(self) -> Lift:
+        """Return the lift without the columns of the higher moments."""
+        lift = self.lift
+        if self.degree == 0:  # most columns are means, so a copy of them would cost memory
+            return replace(lift, in_use=self.means)
+        columns = sp.csr_array(lift.columns.multiply(self.means))
+        columns.eliminate_zeros()
+        known: dict[bytes, np.ndarray] = {}
+        own_cells = self.matrices.partition.own_cells
+        for cell, block, key in zip(own_cells, lift.blocks, lift.keys, strict=True):
+            if key not in known:
+                known[key] = block.compress(self.means[ragged.row(lift.columns, cell)], axis=1)
+        return Lift(self.matrices, [known[key] for key in lift.keys], columns, lift.keys)
+
+    def resolved_data(self, g: np.ndarray) -> np.ndarray:
+        """Return zeros, since the lift is zero at all Dirichlet dofs."""
+        return np.zeros(self.size)
+
+    def smooth_load(self, density: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return a constant density on each aggregate, spread over a side in proportion to |σ|.
+
+        The ideal method is exact for it, so what it leaves is the error of localization alone.
+        """
+        partition = self.matrices.partition
+        sides = self.matrices.sides
+        amounts = density(partition.midpoints)[:, None] * sides.volumes
+        factors = np.divide(amounts, sides.weights, out=amounts, where=sides.weights > 0)
+        cells = zip(self.matrices.cells, factors[partition.own_cells], strict=True)
+        return ragged.join([cell.moments[:, :, 0] @ factor for cell, factor in cells], float)
+
+    def unresolved(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the load less its least squares fit by the constraints of each aggregate."""
+        layout = self.matrices.layout
+        known: dict[int, np.ndarray] = {}
+        for C, w in zip(self.weights, layout.split(weights), strict=True):
+            if id(C) not in known:
+                weighted = w[:, None] * C
+                known[id(C)] = weighted @ _scaled_inverse(C.T @ weighted)
+        fit = place_blocks(self.matrices, [known[id(C)] for C in self.weights], self.rows)
+        transposed = place_blocks(self.matrices, self.weights, self.rows)
+        rest = f - transposed.apply(fit.apply(f, transpose=True))
+        return layout.sum(rest) / layout.multiplicity
+
+    def interpolate(self, u: np.ndarray) -> Function:
+        """Return the averaged affine fits of u."""
+        return self._macroscopic.interpolate(u)
+
+    def coarse_function(self, y: np.ndarray, u: np.ndarray, offset: np.ndarray) -> Function:
+        """Return the means of u over the aggregates, or on a coarse mesh its averaged fits."""
+        return self._macroscopic.function(u + self.matrices.spread(offset))
+
+    @cached_property
+    def _macroscopic(self) -> Macroscopic:
+        return Macroscopic(self.matrices)
+
+
+def moment_constraints(matrices: CellMatrices, degree: int) -> Moments:
     """Return the moments of the given degree p on the aggregates of a partition. Collective."""
-    moments = _cell_moments(matrices, degree)
+    moments = cell_moments(matrices, degree)
     rows = number_moments(matrices, [len(own.inner) for own in moments])
-    blocks, columns = _average_offers(matrices, moments, rows)
-    return Constraints(
+    blocks, columns = average_offers(matrices, moments, rows)
+    return Moments(
         name=MOMENTS,
         weights=[own.weights for own in moments],
         rows=rows,
@@ -90,124 +179,8 @@ def moment_lift(
     return Lift(matrices, [distinct[key] for key in keys], pattern, keys)
 
 
-def _cell_moments(matrices: CellMatrices, degree: int) -> list[MomentSet]:
-    """Return the moments of each own cell, computed once for identical ones."""
-    layout = matrices.layout
-    dim = matrices.fine.dim
-    interface = layout.by_cell(matrices.sigma.interface_dofs[: matrices.fine.num_owned]) != 0
-    sides = _moments_of_sides(matrices, interface, degree)
-    orphans = _find_orphans(matrices, interface, sides)
-
-    # The groups of dofs with nodal moments: the trace, and the other orphans in Ω₊ and in Ω₋.
-    negative = ragged.join([cell.diagonals[:, 1] > 0 for cell in matrices.cells], bool)
-    loose = orphans & ~interface
-    owned = _first_entries(matrices) & ~layout.fixed
-    groups = np.column_stack([interface, loose & ~negative, loose & negative]) & owned[:, None]
-    degrees = [degree + 1, degree, degree]
-
-    known: dict[tuple[int, bytes], MomentSet] = {}
-    moments = []
-    cells = zip(matrices.cells, sides, layout.split(groups), layout.split(orphans), strict=True)
-    for cell, own_sides, own_groups, own_orphans in cells:
-        key = id(own_sides), own_groups.tobytes() + own_orphans.tobytes()
-        if key not in known:
-            parts = [own_sides._replace(offers=own_sides.offers * ~own_orphans[:, None])]
-            for dofs, own_degree in zip(own_groups.T, degrees, strict=True):
-                if dofs.any():
-                    parts.append(nodal_moments(cell, dofs, own_orphans, dim, own_degree))
-            known[key] = join_parts(parts, cell.size)
-        moments.append(known[key])
-    return moments
-
-
-def _moments_of_sides(
-    matrices: CellMatrices, interface: np.ndarray, degree: int
-) -> list[MomentSet]:
-    """Return the moments over the two sides of each own cell, given the entries that lie on Γ."""
-    known: dict[tuple[int, bytes], MomentSet] = {}
-    sides = []
-    for cell, on_interface in zip(matrices.cells, matrices.layout.split(interface), strict=True):
-        key = cell.label, on_interface.tobytes()
-        if key not in known:
-            parts = side_moments(cell, on_interface, matrices.fine.dim, degree)
-            known[key] = join_parts(parts, cell.size)
-        sides.append(known[key])
-    return sides
-
-
-def _find_orphans(
-    matrices: CellMatrices, interface: np.ndarray, sides: list[MomentSet]
-) -> np.ndarray:
-    """Mark the entries by cell whose dof is an orphan."""
-    layout = matrices.layout
-    offered = ragged.join([own.offers @ own.is_mean for own in sides], float)
-    present = ragged.join([cell.diagonals.sum(axis=1) for cell in matrices.cells], float)
-    hardly_offered = layout.sum(offered - _LEAST_OFFERED * present).real < 0
-    in_a_sliver = layout.sum(offered == 0) != 0
-    return hardly_offered | (in_a_sliver & ~interface)
-
-
-def _first_entries(matrices: CellMatrices) -> np.ndarray:
-    """Mark the entries whose aggregate owns their dof: it has the lowest number of those around."""
-    layout = matrices.layout
-    partition = matrices.partition
-    aggregates = layout.repeat(partition.own_cells)
-    shared = np.flatnonzero(layout.multiplicity > 1)
-    entries = np.ones(len(shared)), (shared, aggregates[shared])
-    sharing = layout.collect(sp.coo_array(entries, shape=(layout.size, partition.num_cells)))
-    first = np.ones(layout.size, dtype=bool)
-    first[shared] = sharing.indices[sharing.indptr[shared]] == aggregates[shared]
-    return first
-
-
-def _average_offers(
-    matrices: CellMatrices, moments: list[MomentSet], rows: sp.csr_array
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Return P on each own cell, and the coarse dofs of its columns, which include all its own."""
-    layout = matrices.layout
-    own_cells = matrices.partition.own_cells
-
-    # Each entry collects the offers to its dof, and divides them by the sum of those of the means.
-    offers = layout.collect(_own_offers(matrices, moments, rows))
-    is_mean = np.zeros(rows.shape[1])
-    is_mean[rows[own_cells].indices] = ragged.join([own.is_mean for own in moments], float)
-    sums_of_weights = offers @ total(matrices.comm, is_mean)
-    entries = np.repeat(np.arange(layout.size), np.diff(offers.indptr))
-    values = offers.data / sums_of_weights[entries]
-
-    known: dict[bytes, np.ndarray] = {}
-    blocks = []
-    columns = []
-    for cell, (start, end) in zip(own_cells, pairwise(layout.offsets), strict=True):
-        span = slice(offers.indptr[start], offers.indptr[end])
-        coarse_dofs = np.union1d(offers.indices[span], ragged.row(rows, cell))
-        shape = np.array([end - start, len(coarse_dofs)])
-        i = entries[span] - start
-        j = coarse_dofs.searchsorted(offers.indices[span])
-        key = ragged.digest(shape, i * shape[1] + j, values[span])
-        if key not in known:
-            known[key] = np.zeros(shape)
-            known[key][i, j] = values[span]
-        blocks.append(known[key])
-        columns.append(coarse_dofs)
-    return blocks, columns
-
-
-def _own_offers(
-    matrices: CellMatrices, moments: list[MomentSet], rows: sp.csr_array
-) -> sp.coo_array:
-    """Return what the own cells offer, by (entry, coarse dof). Dirichlet dofs get nothing."""
-    layout = matrices.layout
-    values = []
-    entries = []
-    coarse_dofs = []
-    cells = zip(layout.offsets[:-1], matrices.partition.own_cells, moments, strict=True)
-    for start, cell, own in cells:
-        i, j = np.nonzero(own.offers)
-        values.append(own.offers[i, j])
-        entries.append(start + i)
-        coarse_dofs.append(rows.indptr[cell] + j)
-    entry = ragged.join(entries, np.int64)
-    free = ~layout.fixed[entry]
-    indices = entry[free], ragged.join(coarse_dofs, np.int64)[free]
-    return sp.coo_array((ragged.join(values, float)[free], indices), (layout.size, rows.shape[1]))
+def _scaled_inverse(gram: np.ndarray) -> np.ndarray:
+    """Invert a Gram matrix whose vectors are independent, but of very different sizes."""
+    scale = 1 / np.sqrt(gram.diagonal())
+    scales = np.outer(scale, scale)
+    return scales * np.linalg.inv(scales * gram + ROUND_OFF * np.eye(len(gram)))

@@ -1,166 +1,122 @@
-"""Quasi-interpolation operators I_H, given by what each coarse cell adds to its vertices.
+"""The paper's coarse dofs: the values of an operator I_H at the vertices of a nested coarse mesh.
 
-For a cell K and its vertex a, let c_{K,a} be weights on the fine dofs of K. Then
-
-    (I_H v)(a) = Σ_K c_{K,a}·v / Σ_K c_{K,a}·φ_a.
-
-Here φ_a is the hat function of a, which `Cell.polynomials` holds. I_H is a projection onto V_H if
-c_{K,a}·φ_b = 0 for the other vertices b of K.
-
-The paper's operator (3.4) is Oswald's. At a vertex on Γ it mixes both sides, and for some contrasts
-the form is then nearly singular on its kernel. The other two operators are remedies for that.
+The lift is the embedding of V_H. Since I_H is a projection, C P = 1.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
+from dolfinx.fem import Function
 
 from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
-from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.base.petsc import SCALAR
 from dolfinx_signlod.equation.geometry import describe_point
-from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
-from dolfinx_signlod.lod.constraints.constraints import MOMENTS, Constraints, Lift
-from dolfinx_signlod.lod.kernels.weights import without_noise
+from dolfinx_signlod.lod.constraints.constraints import Constraints, Lift
+from dolfinx_signlod.lod.constraints.operators import (
+    OPERATORS,
+    CoarseCell,
+    Interpolation,
+    user_weights,
+)
+from dolfinx_signlod.lod.partition.coarse_mesh import CoarseMesh
 from dolfinx_signlod.lod.partition.partition import not_nested
 
 #: A hat function may jump by this many times the tolerance with which points are located.
 _JUMP_TOLERANCE = 100
 
-#: Two sides whose masses or mean |σ| agree this well are tied.
-_TIE = 1e-9
-#: A user's weights c make a projection if c·φ_b is below this, relative to Σ |c|.
-_PROJECTION_TOLERANCE = 1e-8
+
+class Vertices(Constraints):
+    """The constraints I_H v = 0. `Constraints` describes the methods."""
+
+    @cached_property
+    def normalization(self) -> np.ndarray:
+        """C 1, so that I_H keeps constants."""
+        return self._apply(np.ones(self.matrices.layout.size))
+
+    @property
+    def means(self) -> np.ndarray:
+        """All vertices."""
+        return np.ones(self.size, dtype=bool)
+
+    @property
+    def expected_error(self) -> float:
+        """H over the size of the domain, by the paper's estimate (5.4)."""
+        return self._mesh.relative_mesh_size
+
+    @property
+    def needs_test(self) -> bool:
+        """Only if σ changes sign. Otherwise the decay is proved."""
+        return self.matrices.sigma.changes_sign
+
+    def inner_constraints(self, position: int) -> np.ndarray:
+        """Return none, since the cells around a vertex share its constraint."""
+        return np.empty(0, dtype=int)
+
+    def targets(self, position: int) -> np.ndarray:
+        """Return C_K P, which the correctors leave as it is."""
+        return self.weights[position].T @ self.lift.blocks[position]
+
+    def corrector_values(self, v: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+        """Return zeros, since the correctors lie in the kernel of I_H."""
+        return [np.zeros(weights.shape[1]) for weights in self.weights]
+
+    def lift_of_means(self) -> Lift:
+        """Return all hat functions."""
+        return self.lift
+
+    def resolved_data(self, g: np.ndarray) -> np.ndarray:
+        """Return the data at each vertex, or the mean of the Dirichlet dofs that are next to it."""
+        matrices = self.matrices
+        at_corners = matrices.per_cell(lambda cell: (cell.polynomials == 1) * 1.0)
+        g_H = np.zeros(self.size, g.dtype)
+        for weights in (self.lift, replace(self.lift, blocks=at_corners)):  # the second overwrites
+            norms = weights.restrict(matrices.layout.fixed)
+            np.divide(weights.restrict(g), norms, out=g_H, where=norms > 0)
+        return g_H
+
+    def smooth_load(self, density: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return the load of the density's interpolant in V_H."""
+        return self.lift.extend(density(self._mesh.x)) * self.matrices.masses
+
+    def unresolved(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the load less a smoothed one, whose density is in V_H."""
+        smooth = self.lift.extend(self.lift.restrict(f) / self._hat_masses)
+        return f - smooth * self.matrices.unit_load
+
+    def interpolate(self, u: np.ndarray) -> Function:
+        """Return the function that has the coarse values of u."""
+        return self._mesh.function(self.coarse_values(u))
+
+    def coarse_function(self, y: np.ndarray, u: np.ndarray, offset: np.ndarray) -> Function:
+        """Return the function in V_H that has the values y."""
+        at_vertices = np.zeros(self.size, SCALAR)
+        if offset.any():
+            at_vertices[self._mesh.cells] = offset[self.matrices.parts, None]
+        return self._mesh.function(y + at_vertices)
+
+    def user_order(self) -> tuple[np.ndarray, slice]:
+        """Follow the user's coarse space, in the order and in the share of each rank."""
+        numbers = self._mesh.dof_index
+        free, own = super().user_order()
+        free = free[np.argsort(numbers[free])]
+        space = self._mesh.template.function_space
+        if space.mesh.comm.size == self.matrices.comm.size:
+            own = slice(*numbers[free].searchsorted(space.dofmap.index_map.local_range))
+        return free, own
+
+    @property
+    def _mesh(self) -> CoarseMesh:
+        return self.matrices.partition.coarse_mesh
+
+    @cached_property
+    def _hat_masses(self) -> np.ndarray:
+        return self.lift.restrict(self.matrices.unit_load)
 
 
-@dataclass(frozen=True, eq=False)
-class CoarseCell:
-    """What a user's interpolation operator is told about a coarse cell K.
-
-    The operator is a function of a `CoarseCell`. It returns real weights c with the shape of
-    `hats`, for which `c.T @ hats` is diagonal. With sums over the cells around the vertex a,
-
-        (I_H v)(a) = Σ c[:, a] · v / Σ c[:, a] · hats[:, a].
-
-    Attributes:
-        vertices: The coordinates of the vertices of K, by (vertex, 3).
-        hats: The hat functions φ_a at the fine dofs of K, by (dof, vertex). The dofs lie at
-            `hats @ vertices`.
-        moments: The integral over K of φ_a times each fine basis function, by (dof, vertex).
-        negative_moments: The same integrals over K ∩ Ω₋.
-    """
-
-    vertices: np.ndarray
-    hats: np.ndarray
-    moments: np.ndarray
-    negative_moments: np.ndarray
-
-
-#: The name of an operator, or a user's function.
-type Interpolation = str | Callable[[CoarseCell], np.ndarray]
-
-
-def _projection(hats: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """Return the weights c = M Φ (Φᵀ M Φ)⁻¹ of the L² projection onto the hat functions Φ.
-
-    `moments` is M Φ, with the mass matrix M of the cell or of one side of it. Then cᵀ v holds the
-    vertex values of the projection of v.
-    """
-    return moments @ dgesv(hats.T @ moments, np.eye(hats.shape[1]))[2]
-
-
-def _oswald_weights(cell: Cell) -> np.ndarray:
-    return without_noise(_projection(cell.polynomials, cell.moments[:, 0] + cell.moments[:, 1]))
-
-
-def oswald(matrices: CellMatrices) -> list[np.ndarray]:
-    """Return the weights of the paper's operator (3.4).
-
-        (I_H v)(a) = 1/♯a Σ_K (P_K v)(a),
-
-    where P_K is the L² projection onto the hat functions of K, and ♯a counts the cells around a.
-    """
-    return matrices.per_cell(_oswald_weights, remember=True)
-
-
-def _negative_vertices(matrices: CellMatrices) -> np.ndarray:
-    """Mark the vertices that belong to Ω₋. Collective.
-
-    A vertex belongs to the side with more of its hat function's mass. On a tie it goes to the side
-    with the larger mean |σ| in the cells around it.
-    """
-    partition = matrices.partition
-    coarse = partition.coarse_mesh
-    by_cell = matrices.per_cell(lambda cell: cell.moments.sum(axis=0).T)
-    own_masses = np.reshape(by_cell, (-1, coarse.cells.shape[1], 2))  # (cell, corner, side)
-    plus, minus = total(matrices.comm, coarse.sum_at_vertices(partition.own_cells, own_masses)).T
-    tie = np.abs(plus - minus) < _TIE * (plus + minus)
-
-    sigma_plus, sigma_minus = (coarse.incidence.T @ matrices.sides.weights).T
-    volume_plus, volume_minus = (coarse.incidence.T @ matrices.sides.volumes).T
-    minus_is_stronger = sigma_minus * volume_plus > sigma_plus * volume_minus * (1 + _TIE)
-    return np.where(tie, minus_is_stronger, minus > plus)
-
-
-def _one_sided_weights(cell: Cell, negative: tuple[bool, ...]) -> np.ndarray:
-    """Return the weights of a cell, given which of its corners belong to Ω₋."""
-    volumes = cell.moments.sum(axis=(0, 2))
-    if not volumes.all():  # the cell has one sign, and adds nothing to vertices of the other
-        return np.where(np.equal(negative, volumes[1] > 0), _oswald_weights(cell), 0.0)
-    shares = volumes / volumes.sum()
-    plus = _projection(cell.polynomials, cell.moments[:, 0]) * shares[0] ** 3
-    minus = _projection(cell.polynomials, cell.moments[:, 1]) * shares[1] ** 3
-    return without_noise(np.where(negative, minus, plus))
-
-
-def one_sided(matrices: CellMatrices) -> list[np.ndarray]:
-    """Return the weights of the operator that reads v only on the side S of each vertex.
-
-    It averages the L² projections over K ∩ S with the weights (|K ∩ S| / |K|)³. These keep a
-    sliver, whose projection is far extrapolated at the vertex, from counting.
-    """
-    partition = matrices.partition
-    corners = partition.coarse_mesh.cells[partition.own_cells]
-    negative_corners = map(tuple, _negative_vertices(matrices)[corners].tolist())
-    known: dict[tuple[int, tuple[bool, ...]], np.ndarray] = {}
-    weights = []
-    for cell, negative in zip(matrices.cells, negative_corners, strict=True):
-        if (cell.label, negative) not in known:
-            known[cell.label, negative] = _one_sided_weights(cell, negative)
-        weights.append(known[cell.label, negative])
-    return weights
-
-
-def half_nodal(matrices: CellMatrices) -> list[np.ndarray]:
-    """Return the weights of the mean of Oswald's operator and the value at the vertex.
-
-    A point value is far from most interfaces, so their modes cannot cancel its multiplier. The
-    price is slower decay; it pays for many small inclusions near a critical contrast.
-    """
-    return matrices.per_cell(lambda cell: (_oswald_weights(cell) + (cell.polynomials == 1)) / 2)
-
-
-#: Each gives the weights c, by (dof, corner), for the cells of this rank.
-OPERATORS: dict[str, Callable[[CellMatrices], list[np.ndarray]]] = {
-    "oswald": oswald,
-    "one-sided": one_sided,
-    "half-nodal": half_nodal,
-}
-
-
-def check_interpolation(interpolation: object) -> None:
-    """Refuse what is neither a known name nor a function."""
-    names = ["auto", MOMENTS, *OPERATORS]
-    if not (callable(interpolation) or (isinstance(interpolation, str) and interpolation in names)):
-        raise SignLODError(
-            f"interpolation must be one of {names} or a function of a CoarseCell, "
-            f"not {interpolation!r}."
-        )
-
-
-def interpolation_constraints(hats: Lift, interpolation: Interpolation) -> Constraints:
+def interpolation_constraints(hats: Lift, interpolation: Interpolation) -> Vertices:
     """Return the constraints I_H v = 0. Collective.
 
     Args:
@@ -170,10 +126,10 @@ def interpolation_constraints(hats: Lift, interpolation: Interpolation) -> Const
     if callable(interpolation):
         return _user_constraints(hats, interpolation)
     weights = OPERATORS[interpolation](hats.matrices)
-    return Constraints(interpolation, weights, hats.columns, hats)
+    return Vertices(interpolation, weights, hats.columns, hats)
 
 
-def _user_constraints(hats: Lift, function: Callable[[CoarseCell], np.ndarray]) -> Constraints:
+def _user_constraints(hats: Lift, function: Callable[[CoarseCell], np.ndarray]) -> Vertices:
     """Call a user's operator on each own cell, and check that it sees every free vertex."""
     matrices = hats.matrices
     coarse = matrices.partition.coarse_mesh
@@ -186,34 +142,14 @@ def _user_constraints(hats: Lift, function: Callable[[CoarseCell], np.ndarray]) 
                 moments=cell.moments.sum(axis=1),
                 negative_moments=cell.moments[:, 1].copy(),
             )
-            weights.append(_user_weights(function, argument))
-    constraints = Constraints("custom", weights, hats.columns, hats)
+            weights.append(user_weights(function, argument))
+    constraints = Vertices("custom", weights, hats.columns, hats)
     if (blind := constraints.free & (constraints.normalization == 0)).any():
         raise SignLODError(
             "The interpolation operator has no weight at the coarse vertex "
             f"{describe_point(coarse.x[blind.argmax()], coarse.dim)}. Give it one in some cell."
         )
     return constraints
-
-
-def _user_weights(function: Callable[[CoarseCell], np.ndarray], cell: CoarseCell) -> np.ndarray:
-    """Call a user's operator on one cell, and check that it gives a projection."""
-    weights = np.asarray(function(cell))
-    where = describe_point(cell.vertices.mean(axis=0), 3)
-    if weights.shape != cell.hats.shape or not (np.isreal(weights) & np.isfinite(weights)).all():
-        raise SignLODError(
-            f"The interpolation operator must return finite, real weights of the shape of "
-            f"cell.hats, {cell.hats.shape}. At {where} it gave an array of shape {weights.shape}."
-        )
-    weights = weights.real.astype(np.float64)
-    products = weights.T @ cell.hats
-    off_diagonal = abs(products - np.diag(products.diagonal()))
-    if (off_diagonal > _PROJECTION_TOLERANCE * abs(weights).sum(axis=0)[:, None]).any():
-        raise SignLODError(
-            f"The interpolation operator is not a projection at {where}: weights.T @ cell.hats "
-            "must be diagonal. Multiply the weights by inv(cell.hats.T @ weights)."
-        )
-    return without_noise(weights)
 
 
 def hat_lift(matrices: CellMatrices) -> Lift:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from tqdm import tqdm
 
 from dolfinx_signlod.base.errors import SignLODError
-from dolfinx_signlod.base.reporting import is_watched, phase
+from dolfinx_signlod.base.reporting import phase, shows_progress
 from dolfinx_signlod.base.solvers import Options
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
@@ -70,9 +70,9 @@ class Plan:
         """Solve this rank's problems, and return the correctors by centre cell. Collective."""
         ordered = sorted(problems, key=lambda problem: problem.key)
         comm = matrices.comm
-        wanted = is_watched() if self.progress is None else self.progress
+        is_hidden = not shows_progress(comm, self.progress)
         label = "correctors" if comm.size == 1 else "correctors on rank 0"
-        with tqdm(ordered, label, unit="patch", disable=comm.rank > 0 or not wanted) as shown:
+        with tqdm(ordered, label, unit="patch", disable=is_hidden) as shown:
             correctors = self.engine.solve_patches(matrices, shown, self.petsc_options)
         centres = [problem.centre for problem in ordered]
         return dict(zip(centres, correctors, strict=True))

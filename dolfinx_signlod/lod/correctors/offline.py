@@ -80,7 +80,7 @@ def make_blocks(
         for origin, i in missing.items():
             cell = matrices.cells[i]
             mask = cell.skeleton if keep is None else keep[i]
-            moments = np.flatnonzero([] if constraints.inner is None else constraints.inner[i])
+            moments = constraints.inner_constraints(i)
             weights = constraints.weights[i]
             block = plan.engine.make_block(cell, weights, matrices.roles, mask, moments)
             key = ragged.digest(origin.label.to_bytes(8), origin.weights, block.kept, block.moments)

@@ -29,12 +29,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_signlod.base import ragged
+from dolfinx_signlod.base.round_off import ROUND_OFF
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.correctors.blocks import Block
 from dolfinx_signlod.lod.correctors.halo import Halo
 from dolfinx_signlod.lod.kernels.numbering import Unknowns
-
-_ROUND_OFF = 1e-13
 
 
 class Key(NamedTuple):
@@ -140,6 +139,6 @@ def error_indicator(
         np.subtract.at(residual[role], unknowns.of_rows[live], products[live])
     energies = cell.matrix(cell.energy)
     energy = np.vdot(lift, energies @ lift)
-    if not energy > _ROUND_OFF * energies.diagonal().sum():  # the lift is a constant
+    if not energy > ROUND_OFF * energies.diagonal().sum():  # the lift is a constant
         return np.inf
     return float(np.linalg.norm(residual * problem.scaling()[:, None]) / energy**0.5)

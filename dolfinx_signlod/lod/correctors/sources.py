@@ -32,16 +32,10 @@ def correct_function(
         v: The function, by cell.
         y: For moments, the coarse values that v - Q_m v is to have. By default they are 0.
     """
-    constraints = basis.constraints
-    f = basis.matrices.A.apply(v)
-    if not constraints.are_moments:
-        return correct_source(basis, f)
-    parts = zip(basis.matrices.layout.split(v), constraints.weights, strict=True)
-    moments = [part @ weights for part, weights in parts]
-    if y is not None:
-        for own, cell in zip(moments, basis.matrices.partition.own_cells, strict=True):
-            own -= y[ragged.row(constraints.rows, cell)]
-    return correct_source(basis, f, moments)
+    y = np.zeros(basis.constraints.size) if y is None else y
+    return correct_source(
+        basis, basis.matrices.A.apply(v), basis.constraints.corrector_values(v, y)
+    )
 
 
 def correct_source(

@@ -41,7 +41,7 @@ def solve_patches(
 
     A rank that has run out of problems goes on assembling its part of the others' patches.
     """
-    if any(kind in ("vertex", "ridge") for kind, _ in matrices.form.domains):
+    if any(kind in ("vertex", "ridge") for kind, _ in matrices.equation.form.domains):
         raise SignLODError(
             "DOLFINx cannot assemble vertex (dP) or ridge (dr) integrals for a submesh. Use "
             "engine='condensed'."
@@ -75,7 +75,7 @@ def _assemble(matrices: CellMatrices, cells: np.ndarray) -> Triplets:
     dofs, dofmap = np.unique(parent_dofs, return_inverse=True)
     space = local_space(V, submesh, dofmap.astype(np.int32), len(dofs))
 
-    form = matrices.form.on(matrices.partition.fine_cells(cells), space, [cell_map])
+    form = matrices.equation.form.on(matrices.partition.fine_cells(cells), space, [cell_map])
     matrix = local_matrix(form)
     fem.assemble_matrix(matrix, form)
     A = matrix.to_scipy().tocoo()

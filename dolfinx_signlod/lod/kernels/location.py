@@ -231,14 +231,3 @@ def hat_values(grid: Locator, order: np.ndarray, cells: np.ndarray, x: np.ndarra
         for column in range(count):
             hats[p, column] /= total
     return hats
-
-
-def merge_boxes(boxes: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:
-    """Return the box around the boxes of each of `count` groups, given the group of each box."""
-    merged = np.empty((count, 2, 3))
-    merged[:, 0] = np.inf
-    merged[:, 1] = -np.inf
-    for axis in range(3):
-        np.minimum.at(merged[:, 0, axis], group, boxes[:, 0, axis])
-        np.maximum.at(merged[:, 1, axis], group, boxes[:, 1, axis])
-    return merged

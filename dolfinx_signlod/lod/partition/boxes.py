@@ -13,6 +13,7 @@ import numpy as np
 
 from dolfinx_signlod.base.errors import SignLODError
 from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.equation.coefficient import Coefficient
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.geometry import SWEEP
 
@@ -57,22 +58,21 @@ class Boxes(NamedTuple):
         return self.number[node]
 
 
-def cut_boxes(
-    fine: FineSpace, H: float | None, wave_numbers: np.ndarray, interface_dofs: int
-) -> Boxes:
-    """Return the boxes for a mesh. Collective.
+def cut_boxes(sigma: Coefficient, H: float | None) -> Boxes:
+    """Return the boxes for a medium. Collective.
 
-    Args:
-        fine: The fine space.
-        H: The largest width of a box, or None to follow the mesh size.
-        wave_numbers: k for each owned cell. Short waves narrow the default boxes.
-        interface_dofs: The number of dofs on Γ. Very many widen the default boxes.
+    H is the largest width of a box. With None the boxes follow the mesh size, a short wave narrows
+    them, and a very long interface widens them.
     """
+    fine = sigma.fine
     extent = fine.bounds[1, : fine.dim] - fine.bounds[0, : fine.dim]
     if H is not None:
-        return _grow_tree(fine, _given_grid(fine, extent, H), None, wave_numbers)
-    width, counts = _default_grid(fine, extent, wave_numbers, _usual_width(fine, interface_dofs))
-    return _grow_tree(fine, counts, width, wave_numbers)
+        return _grow_tree(fine, _given_grid(fine, extent, H), None, np.zeros(len(fine.volumes)))
+    on_interface = fine.comm.allreduce(np.count_nonzero(sigma.interface_dofs[: fine.num_owned]))
+    width, counts = _default_grid(
+        fine, extent, sigma.wave_numbers, _usual_width(fine, on_interface)
+    )
+    return _grow_tree(fine, counts, width, sigma.wave_numbers)
 
 
 def _grow_tree(
@@ -197,7 +197,7 @@ def _usual_width(fine: FineSpace, interface_dofs: int) -> int:
     width = _WIDTH[fine.dim]
     if fine.dim != 2:
         return width
-    boxes = fine.V.dofmap.index_map.size_global / width**2
+    boxes = fine.size / width**2
     crossed = min(boxes, interface_dofs / width)
     return 2 * width if boxes + 4 * crossed > _MOST_COARSE_DOFS else width
 

@@ -21,7 +21,6 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.base.parallel import total
@@ -85,11 +84,6 @@ class Partition:
     def dofs_a_side(self) -> np.ndarray:
         """The width of each coarse cell in spacings of the fine dofs, if it were a regular cube."""
         return (self.children / self.fine.cells_per_dof) ** (1 / self.fine.dim)
-
-    @cached_property
-    def parts(self) -> np.ndarray:
-        """The number of the connected part of the domain in which each coarse cell lies."""
-        return connected_components(self.neighbours, directed=False)[1]
 
     @cached_property
     def own_cells(self) -> np.ndarray:

@@ -7,6 +7,7 @@ with the saved fingerprints. The saved correctors then take the place of the pat
 import json
 import os
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,13 @@ from dolfinx.mesh import Mesh
 from dolfinx_signlod.base import ragged
 from dolfinx_signlod.base.errors import SignLODError
 from dolfinx_signlod.base.petsc import SCALAR
-from dolfinx_signlod.base.solvers import Options
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.lattice import Lattice
-from dolfinx_signlod.equation.reader import FineProblem
+from dolfinx_signlod.equation.reader import Equation
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
-from dolfinx_signlod.lod.constraints.constraints import MOMENTS, Constraints
-from dolfinx_signlod.lod.constraints.moments import moment_lift, number_moments
-from dolfinx_signlod.lod.constraints.vertices import hat_lift
+from dolfinx_signlod.lod.constraints.constraints import Constraints
+from dolfinx_signlod.lod.constraints.moments import MOMENTS, Moments, moment_lift, number_moments
+from dolfinx_signlod.lod.constraints.vertices import Vertices, hat_lift
 from dolfinx_signlod.lod.construction import assemble, make_plan
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis, Correctors, sum_correctors
 from dolfinx_signlod.lod.correctors.engines import Plan
@@ -46,26 +46,28 @@ LOST_FUNCTION = "custom"
 
 
 def load(
-    path: str | os.PathLike[str], problem: FineProblem, options: Options, progress: bool | None
+    path: str | os.PathLike[str], equation: Equation, given: Request
 ) -> tuple[Request, CorrectedBasis]:
-    """Return the request that a space was built for, and its basis. Collective."""
-    with closing(archive.Reader(problem.fine.comm, path)) as file:
+    """Return the request that a space was built for, and its basis. Collective.
+
+    `given` has what a file does not hold: the coarse mesh, `petsc_options` and `progress`.
+    """
+    with closing(archive.Reader(equation.fine.comm, path)) as file:
         header = _read_header(file)
         with file.reporting_damage():
-            request = Request(
+            request = replace(
+                given,
                 interpolation=header["requested_interpolation"] or LOST_FUNCTION,
                 engine=header["engine"],
-                petsc_options=options,
                 H=header["requested_H"],
                 degree=header["requested_degree"],
                 layers=header["requested_layers"],
-                progress=progress,
             )
-        _check_lattice(file, header["periodic"], problem.fine)
-        partition = _read_partition(file, header, problem)
+        _check_lattice(file, header["periodic"], equation.fine)
+        partition = _read_partition(file, header, equation.fine, request.coarse)
         mirror = _read_mirror(file, partition) if header["symmetric_patches"] else None
         plan = make_plan(partition, request, header["layers"], mirror)
-        matrices = assemble(problem, partition, plan)
+        matrices = assemble(equation, partition, plan)
         _check_fingerprints(file, header, matrices)
         constraints = _read_constraints(file, header, matrices)
         return request, _read_basis(file, header, constraints, plan)
@@ -125,23 +127,22 @@ def _read_header(file: archive.Reader) -> dict[str, Any]:
 
 
 def _read_partition(
-    file: archive.Reader, header: dict[str, Any], problem: FineProblem
+    file: archive.Reader, header: dict[str, Any], fine: FineSpace, coarse: CoarseMesh | None
 ) -> Partition:
     """Cut the fine mesh as the saved space did, and check that the same coarse cells result."""
-    fine = problem.fine
-    if header["coarse_mesh"] != (problem.coarse is not None):
+    if header["coarse_mesh"] != (coarse is not None):
         having = "with" if header["coarse_mesh"] else "without"
         raise _mismatch(file, f"a space {having} a coarse mesh")
-    if problem.coarse is None:
+    if coarse is None:
         boxes = Boxes(*file.arrays(*(f"box_{name}" for name in Boxes._fields)))
         if boxes.cuts.shape[1] != fine.dim:
             raise _mismatch(file, "another fine mesh")
         partition = aggregate(fine, boxes)
     else:
-        _check_coarse_mesh(file, problem.coarse)
+        _check_coarse_mesh(file, coarse)
         if header["interpolation"] != MOMENTS:
-            return nested_partition(fine, problem.coarse)
-        partition = aggregate(fine, problem.coarse)
+            return nested_partition(fine, coarse)
+        partition = aggregate(fine, coarse)
     (midpoints,) = file.arrays("midpoints")
     if not _same_points(midpoints, partition.midpoints, fine.diameter):
         raise _mismatch(file, "another fine mesh")
@@ -189,12 +190,12 @@ def _read_constraints(
     weights = by_dof(read("weights"))
     if header["interpolation"] != MOMENTS:
         hats = hat_lift(matrices)
-        return Constraints(header["interpolation"], weights, hats.columns, hats)
+        return Vertices(header["interpolation"], weights, hats.columns, hats)
     counts = [own.shape[1] for own in weights]
     rows = number_moments(matrices, counts)
     lift = moment_lift(matrices, rows, by_dof(read("lift")), read("lift_columns"))
     inner = list(map(_mask, counts, read("eliminated")))
-    return Constraints(MOMENTS, weights, rows, lift, inner, header["degree"])
+    return Moments(MOMENTS, weights, rows, lift, inner, header["degree"])
 
 
 def _mask(size: int, marked: np.ndarray) -> np.ndarray:

@@ -3,12 +3,11 @@
 Everything is stored by coarse cell and in sweep order, which depend on the geometry alone. So the
 file can be opened on any number of ranks, and with any numbering of the mesh.
 
-A few numbers per coarse cell that tell whether a file belongs to a problem.
-
-A file may be opened on other ranks, with another numbering or another build of DOLFINx, all of
-which change the last bits. So these are not hashes of the input, like those of `cells.changes`, but
-weighted sums of the assembled matrices, which can be compared up to round-off. They are part of the
-file format: a change to a formula here makes every saved file a mismatch.
+A few "fingerprints" for each coarse cell tell whether a file belongs to a problem. Other ranks,
+another numbering or another build of DOLFINx change the last bits. So these are not hashes of the
+input, like those of `cells.changes`, but weighted sums of the assembled matrices, which can be
+compared up to round-off. They are part of the file format: a change to their formulas makes every
+saved file a mismatch.
 """
 
 import json
@@ -21,6 +20,7 @@ from dolfinx_signlod.base.parallel import total
 from dolfinx_signlod.base.petsc import SCALAR
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
+from dolfinx_signlod.lod.constraints.moments import Moments
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.lod.partition.partition import Partition
 from dolfinx_signlod.lod.request import Request
@@ -56,13 +56,14 @@ def save(path: str | os.PathLike[str], basis: CorrectedBasis, request: Request) 
 
 def _header(basis: CorrectedBasis, request: Request) -> dict[str, object]:
     interpolation = request.interpolation
+    constraints = basis.constraints
     lattice = basis.matrices.fine.lattice
     return {
         "format": FORMAT,
         "version": VERSION,
         "layers": int(basis.plan.layers),
-        "interpolation": basis.constraints.name,
-        "degree": None if basis.constraints.degree is None else int(basis.constraints.degree),
+        "interpolation": constraints.name,
+        "degree": int(constraints.degree) if isinstance(constraints, Moments) else None,
         "coarse_mesh": basis.matrices.partition.coarse is not None,
         "periodic": None if lattice is None else lattice.vectors.tolist(),
         "requested_interpolation": interpolation if isinstance(interpolation, str) else None,
@@ -98,7 +99,7 @@ def _cell_records(basis: CorrectedBasis) -> dict[str, archive.Records]:
         "weights": records(constraints.weights, np.float64),
         "kept": records([block.kept for block in blocks], np.int32),
     }
-    if constraints.are_moments:
+    if isinstance(constraints, Moments):
         columns = [ragged.row(constraints.lift.columns, cell) for cell in own_cells]
         result["eliminated"] = records([block.moments for block in blocks], np.int32)
         result["lift"] = records(constraints.lift.blocks, np.float64)

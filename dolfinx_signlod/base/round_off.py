@@ -1,0 +1,15 @@
+"""Telling round-off from data.
+
+No verdict may depend on how a zero rounds, and no small term may be taken for zero. So a result is
+only ever compared with the terms that it was added up from, and never with other data.
+"""
+
+import numpy as np
+
+#: A sum below this share of its terms is round-off. It allows for some hundred operations.
+ROUND_OFF = 1e-13
+
+
+def significant(sums: np.ndarray, term_sizes: np.ndarray) -> np.ndarray:
+    """Zero the sums that are round-off of their terms."""
+    return np.where(np.abs(sums) < ROUND_OFF * term_sizes, 0, sums)
