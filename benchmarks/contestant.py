@@ -127,8 +127,7 @@ def further_loads(space: signlod.LODSpace, problem: Forms) -> dict[str, float]:
     steps = {
         "assembly": lambda: fem.assemble_vector(load),
         "substitution": lambda: direct.solver.solve(direct.b, direct.x),
-        "u_coarse": lambda: space.solve(load).u_coarse,
-        "check": lambda: space._solver._roughness.indicators(solved._data.f, solved._field.y),
+        "check": lambda: space._solver._is_clearly_good(solved._f, solved._field),
         "u": lambda: space.solve(load).u,
     }
     return {name: timed(step, repeats=5)[0] for name, step in steps.items()}

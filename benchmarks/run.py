@@ -98,14 +98,13 @@ def loads(options: argparse.Namespace) -> None:
 def show_loads(times: dict[str, float]) -> None:
     """Print the times for a further load, and their ratios."""
     print("  " + ", ".join(f"{name} {1e3 * seconds:.1f} ms" for name, seconds in times.items()))
-    for name in ("u_coarse", "u"):
-        both = times[name] / (times["assembly"] + times["substitution"])
-        alone = times[name] / times["substitution"]
-        checking = times["check"] / (times[name] - times["check"])
-        print(
-            f"  {name} / direct: {both:.2f}; over the substitution alone: {alone:.2f}; "
-            f"its check adds {checking:.0%}"
-        )
+    both = times["u"] / (times["assembly"] + times["substitution"])
+    alone = times["u"] / times["substitution"]
+    checking = times["check"] / (times["u"] - times["check"])
+    print(
+        f"  u / direct: {both:.2f}; over the substitution alone: {alone:.2f}; "
+        f"its check adds {checking:.0%}"
+    )
 
 
 def update(options: argparse.Namespace) -> None:

@@ -8,7 +8,8 @@
 # - what an `AccuracyWarning` looks like, and how to act on it,
 # - how to solve on a mesh from gmsh, with no coarse mesh.
 #
-# Run it with `mpirun -n 2 python demo_circular_inclusion.py`.
+# Run it with `mpirun -n 2 python demo_circular_inclusion.py --tutorial`. Without that flag, a
+# clone of the project runs the paper's [convergence study](../docs/experiments.md) first.
 
 # %%
 import sys
@@ -28,19 +29,6 @@ from dolfinx.io.gmsh import model_to_mesh
 import dolfinx_signlod as signlod
 
 comm = MPI.COMM_WORLD
-
-# %% [markdown]
-# In a clone of the project, this file is also the command for the paper's
-# [convergence study](../docs/experiments.md), which runs first. `--tutorial` skips the study. A
-# copy of the file anywhere else is the tutorial alone, and you can delete this cell from it.
-
-# %%
-if Path(sys.argv[0]).with_name("experiment.py").is_file():
-    import experiment
-
-    experiment.main("circular_inclusion")  # ends the program if a flag of the study was given
-elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
-    sys.exit("error: the flags are for the convergence study, which needs the whole folder demos/.")
 
 # %% [markdown]
 # ## The problem
@@ -106,6 +94,16 @@ def forms(fine: mesh.Mesh) -> tuple[ufl.Form, ufl.Form, fem.DirichletBC]:
     dofs = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(fine.topology))
     return a, L, fem.dirichletbc(default_scalar_type(0), dofs, V)
 
+
+# %% tags=["remove-cell"]
+# In a clone of the project, this file is also the command for the paper's convergence study of this
+# problem. You can delete this cell from a copy.
+if Path(sys.argv[0]).with_name("experiment.py").is_file():
+    import experiment
+
+    experiment.main("circular_inclusion")  # ends the program if a flag of the study was given
+elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
+    sys.exit("error: the flags are for the convergence study, which needs the whole folder demos/.")
 
 # %% [markdown]
 # ## Two errors

@@ -68,13 +68,29 @@ def grey_and_material(text: str) -> tuple[int, np.ndarray]:
 
 
 def read_image(path: str) -> np.ndarray:
-    """Return the grey values of an image file."""
+    """Return the grey values of an image file. Refuses one in which they would merge two phases."""
     try:
         with Image.open(path) as file:
-            has_colours = file.mode in ("P", "1") or len(file.getbands()) > 1
-            return np.asarray(file.convert("L") if has_colours else file)
+            if (slices := getattr(file, "n_frames", 1)) > 1:
+                raise OSError(f"it is a stack of {slices} slices. Save the one to solve as a file.")
+            if file.mode not in ("P", "1") and len(file.getbands()) == 1:
+                return np.asarray(file)
+            colours = np.asarray(file.convert("RGBA"))
+            greys = np.asarray(file.convert("L"))
     except OSError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
+        raise argparse.ArgumentTypeError(f"cannot use {path}: {error}") from None
+
+    if np.ptp(colours[..., 3]) > 0:
+        raise argparse.ArgumentTypeError(
+            f"{path} has a mask in its alpha channel. Give each phase a grey value instead."
+        )
+    colour_count = len(np.unique(colours.reshape(-1, 4), axis=0))
+    if colour_count > (grey_count := len(np.unique(greys))):
+        raise argparse.ArgumentTypeError(
+            f"the {colour_count} colours of {path} have only {grey_count} grey values. Give each "
+            "phase a grey value of its own."
+        )
+    return greys
 
 
 def random_islands() -> np.ndarray:

@@ -1,14 +1,15 @@
 # %% [markdown]
 # # A flat interface
 #
-# This is the first experiment of [the paper](https://arxiv.org/abs/2002.10818) (Section 6.1), and
-# the tutorial to start with. It shows how to
+# This is the first experiment of [the paper](https://arxiv.org/abs/2002.10818) (Section 6.1). It
+# shows how to
 #
 # - write a problem whose coefficient changes sign as a UFL form,
 # - solve it in an `LODSpace`, with the paper's method,
 # - compare the result with the finite element solution on the fine mesh.
 #
-# Run it with `mpirun -n 2 python demo_flat_interface.py`.
+# Run it with `mpirun -n 2 python demo_flat_interface.py --tutorial`. Without that flag, a
+# clone of the project runs the paper's [convergence study](../docs/experiments.md) first.
 
 # %%
 import sys
@@ -24,19 +25,6 @@ from dolfinx import default_scalar_type, fem, mesh
 import dolfinx_signlod as signlod
 
 comm = MPI.COMM_WORLD
-
-# %% [markdown]
-# In a clone of the project, this file is also the command for the paper's
-# [convergence study](../docs/experiments.md), which runs first. `--tutorial` skips the study. A
-# copy of the file anywhere else is the tutorial alone, and you can delete this cell from it.
-
-# %%
-if Path(sys.argv[0]).with_name("experiment.py").is_file():
-    import experiment
-
-    experiment.main("flat_interface")  # ends the program if a flag of the study was given
-elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
-    sys.exit("error: the flags are for the convergence study, which needs the whole folder demos/.")
 
 # %% [markdown]
 # ## The problem
@@ -98,6 +86,16 @@ fine.topology.create_connectivity(1, 2)
 boundary = mesh.exterior_facet_indices(fine.topology)
 bc = fem.dirichletbc(default_scalar_type(0), fem.locate_dofs_topological(V, 1, boundary), V)
 
+# %% tags=["remove-cell"]
+# In a clone of the project, this file is also the command for the paper's convergence study of this
+# problem. You can delete this cell from a copy.
+if Path(sys.argv[0]).with_name("experiment.py").is_file():
+    import experiment
+
+    experiment.main("flat_interface")  # ends the program if a flag of the study was given
+elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
+    sys.exit("error: the flags are for the convergence study, which needs the whole folder demos/.")
+
 # %% [markdown]
 # ## The LOD solution
 #
@@ -106,7 +104,8 @@ bc = fem.dirichletbc(default_scalar_type(0), fem.locate_dofs_topological(V, 1, b
 # The corrected functions have the kink at the interface that the hat functions lack.
 #
 # Creating the space computes the correctors. After that, a load costs a system with one unknown
-# for each of the 225 inner coarse vertices. `interpolation="oswald"` asks for the paper's method.
+# for each of the 225 inner coarse vertices. `interpolation="oswald"` asks for the paper's operator.
+# That can [resonate](../docs/accuracy.md#resonance), so leave it out in your own programs.
 
 # %%
 coarse = mesh.create_unit_square(comm, 16, 16, diagonal=mesh.DiagonalType.left_right)

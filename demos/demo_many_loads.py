@@ -83,9 +83,8 @@ if comm.rank == 0:
 # %% [markdown]
 # ## Online
 #
-# `space.solve` returns the macroscopic part `u_coarse` at once. It computes the fine field `u` only
-# when we first use it, which we do for four of the loads. For those we also ask for the fine
-# solution, by passing `rtol`, and measure the error.
+# `space.solve` returns the fine field `u` and its macroscopic part `u_coarse`. For four of the
+# loads we also ask for the fine solution, by passing `rtol`, and measure the error.
 
 
 # %%

@@ -5,7 +5,8 @@
 # why a multiscale method is needed: on the same coarse mesh, plain finite elements get even the
 # sign of the solution wrong.
 #
-# Run it with `mpirun -n 2 python demo_multiscale.py`.
+# Run it with `mpirun -n 2 python demo_multiscale.py --tutorial`. Without that flag, a
+# clone of the project runs the paper's [convergence study](../docs/experiments.md) first.
 
 # %%
 import sys
@@ -22,19 +23,6 @@ import dolfinx_signlod as signlod
 from dolfinx_signlod import analysis
 
 comm = MPI.COMM_WORLD
-
-# %% [markdown]
-# In a clone of the project, this file is also the command for the paper's
-# [convergence study](../docs/experiments.md), which runs first. `--tutorial` skips the study. A
-# copy of the file anywhere else is the tutorial alone, and you can delete this cell from it.
-
-# %%
-if Path(sys.argv[0]).with_name("experiment.py").is_file():
-    import experiment
-
-    experiment.main("multiscale")  # ends the program if a flag of the study was given
-elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
-    sys.exit("error: the flags are for the convergence study, which needs the whole folder demos/.")
 
 # %% [markdown]
 # ## The problem
@@ -80,6 +68,16 @@ def forms(sigma: fem.Function) -> tuple[ufl.Form, ufl.Form, fem.DirichletBC]:
     dofs = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology))
     return a, L, fem.dirichletbc(default_scalar_type(0), dofs, V)
 
+
+# %% tags=["remove-cell"]
+# In a clone of the project, this file is also the command for the paper's convergence study of this
+# problem. You can delete this cell from a copy.
+if Path(sys.argv[0]).with_name("experiment.py").is_file():
+    import experiment
+
+    experiment.main("multiscale")  # ends the program if a flag of the study was given
+elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
+    sys.exit("error: the flags are for the convergence study, which needs the whole folder demos/.")
 
 # %% [markdown]
 # ## The fine solution and LOD

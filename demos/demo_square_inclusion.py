@@ -6,7 +6,8 @@
 # - a coefficient that varies far below the size of a coarse cell,
 # - the two parts of a `Solution`: the fine field `u` and the macroscopic part `u_coarse`.
 #
-# Run it with `mpirun -n 2 python demo_square_inclusion.py`.
+# Run it with `mpirun -n 2 python demo_square_inclusion.py --tutorial`. Without that flag, a
+# clone of the project runs the paper's [convergence study](../docs/experiments.md) first.
 
 # %%
 import sys
@@ -23,19 +24,6 @@ import dolfinx_signlod as signlod
 from dolfinx_signlod import analysis
 
 comm = MPI.COMM_WORLD
-
-# %% [markdown]
-# In a clone of the project, this file is also the command for the paper's
-# [convergence study](../docs/experiments.md), which runs first. `--tutorial` skips the study. A
-# copy of the file anywhere else is the tutorial alone, and you can delete this cell from it.
-
-# %%
-if Path(sys.argv[0]).with_name("experiment.py").is_file():
-    import experiment
-
-    experiment.main("square_inclusion")  # ends the program if a flag of the study was given
-elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
-    sys.exit("error: the flags are for the convergence study, which needs the whole folder demos/.")
 
 # %% [markdown]
 # ## The problem
@@ -93,6 +81,16 @@ L = ufl.inner(f, v) * ufl.dx
 fine.topology.create_connectivity(1, 2)
 boundary = mesh.exterior_facet_indices(fine.topology)
 bc = fem.dirichletbc(default_scalar_type(0), fem.locate_dofs_topological(V, 1, boundary), V)
+
+# %% tags=["remove-cell"]
+# In a clone of the project, this file is also the command for the paper's convergence study of this
+# problem. You can delete this cell from a copy.
+if Path(sys.argv[0]).with_name("experiment.py").is_file():
+    import experiment
+
+    experiment.main("square_inclusion")  # ends the program if a flag of the study was given
+elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
+    sys.exit("error: the flags are for the convergence study, which needs the whole folder demos/.")
 
 # %% [markdown]
 # ## The LOD solution and its macroscopic part

@@ -64,6 +64,8 @@ def tutorial_as_markdown(app: Sphinx, name: str, source: list[str]) -> None:
     for cell in jupytext.reads(source[0], fmt="py:percent").cells:
         if cell.cell_type == "markdown":
             blocks.append(cell.source)
+        elif "remove-cell" in cell.metadata.get("tags", []):
+            continue
         elif blocks:  # a docstring before the title is for --help, and not for the page
             blocks.append(f"````python\n{cell.source}\n````")
     blocks.append(f"Download this tutorial: {{download}}`{Path(name).name}.py`")

@@ -53,6 +53,9 @@ class Problem:
     polynomial_load: bool = False
     dim: int = 2
 
+    def __repr__(self) -> str:
+        return f"Problem({self.name!r}, dim={self.dim}, diagonal={self.diagonal!r})"
+
     def create_mesh(self, comm: MPI.Comm, n: int) -> mesh.Mesh:
         """Return a uniform mesh of the domain, of triangles in 2D and of hexahedra in 3D.
 

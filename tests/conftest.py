@@ -1,10 +1,9 @@
 """Fixtures that several test files use."""
 
 import pytest
-from support.helpers import refuse
 
 from dolfinx_signlod.base.errors import FactorizationError
-from dolfinx_signlod.fine import factorization, routes
+from dolfinx_signlod.fine import routes
 from dolfinx_signlod.lod import construction
 
 
@@ -19,12 +18,20 @@ def vertices_only(monkeypatch):
 
 
 @pytest.fixture
-def multigrid_only(monkeypatch):
-    monkeypatch.setattr(factorization, "fits", lambda system: False)
-    monkeypatch.setattr(routes, "DirectSolver", refuse)
+def only_route(monkeypatch):
+    """Return a function that leaves the fine solver one route, with none to fall back on."""
+
+    def choose(name):
+        monkeypatch.setattr(routes, "choose_routes", lambda system, solves: ([name], 3000))
+
+    return choose
+
+
+@pytest.fixture
+def multigrid_only(only_route):
+    only_route("multigrid")
 
 
 @pytest.fixture(params=["direct", "multigrid"])
-def route(request):
-    if request.param == "multigrid":
-        request.getfixturevalue("multigrid_only")
+def route(request, only_route):
+    only_route(request.param)

@@ -75,7 +75,7 @@ class GatheredProblem:
         rows = np.repeat(geometry.global_dofs(self.V), np.diff(A.indptr))
         columns = A.index_map(1).local_to_global(A.indices)
         entries = self.whole(A.data), (self.whole(rows), self.whole(columns))
-        return sp.csr_array(entries, shape=(size, size))
+        return ragged.added_up(entries, (size, size))
 
     def stiffness(self, weights: np.ndarray) -> sp.csr_array:
         """Assemble (w ∇u, ∇v) on all dofs, for a real w on the owned fine cells."""
@@ -132,5 +132,5 @@ class GatheredConstraints:
             columns.append(part.dofs[i])
         entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
         shape = constraints.size, matrices.fine.size
-        self.C = sp.csr_array(entries, shape)
+        self.C = ragged.added_up(entries, shape)
         self.C.eliminate_zeros()

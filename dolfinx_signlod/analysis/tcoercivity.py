@@ -19,6 +19,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_signlod.analysis import eigen
 from dolfinx_signlod.analysis.gathered import GatheredProblem
+from dolfinx_signlod.base import ragged
 from dolfinx_signlod.base.errors import SignLODError
 from dolfinx_signlod.lod.partition.coarse_mesh import gather_coarse_mesh
 from dolfinx_signlod.lod.symmetry.maps import PointMap, cutoff
@@ -109,6 +110,9 @@ class TCoercivity:
         signs = sp.diags_array(np.where(self._minus_dofs, -1.0, 1.0))
         twice_on_plus = sp.diags_array(2.0 * (~self._minus_dofs & problem.free))
         self._T = signs - twice_on_plus @ S
+
+    def __repr__(self) -> str:
+        return f"TCoercivity({len(self._minus_dofs):,} fine dofs, {len(self._coarse.x):,} vertices)"
 
     @property
     def vertex_classes(self) -> dict[str, np.ndarray]:
@@ -225,7 +229,7 @@ class TCoercivity:
         if missing.any() or not entries:
             raise SignLODError("The coarse cells have too few inner dofs for T_H. Refine further.")
         values, i, j = map(np.concatenate, zip(*entries, strict=True))
-        return sp.csr_array((values, (i, j)), shape=oswald.C.T.shape)
+        return ragged.added_up((values, (i, j)), oswald.C.T.shape)
 
     @cached_property
     def _T_H(self) -> sp.csr_array:

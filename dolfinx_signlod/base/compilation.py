@@ -1,18 +1,14 @@
-"""How loops are compiled, and how they reach many small arrays of different sizes.
-
-Identical cells share their arrays, so the kernels take addresses instead of one packed copy.
-Whoever holds the addresses must also hold the arrays.
-
-A cache of compiled kernels that many ranks and jobs can share, and that may be full.
+"""Compiling loops with Numba, into a cache that ranks and jobs can share, and that may be full.
 
 Numba keeps an index and numbered files for each function, and two processes that add to them at
 once can mix them up. So each process lets Numba work in a temporary folder of its own. The files
 of a function go between that folder and the shared one as one ZIP file, which is replaced whole.
 
-Telling the user that kernels are being compiled, and getting that done sooner.
+Numba notices a change in a function's own file, but none in what it takes from other files. So the
+ZIP file is stamped with all sources that can go into it.
 """
 
-import gc
+import hashlib
 import os
 import sys
 import tempfile
@@ -28,9 +24,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numba
-from numba.core import event
-
-_NOTICE = "dolfinx_signlod is compiling its kernels, which takes some seconds on the first run."
 
 
 def _options(reorder: bool) -> dict[str, Any]:
@@ -52,7 +45,7 @@ def kernel(function: Callable[..., Any], reorder: bool = True) -> Any:
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
-    """Compile a function that only the kernels of its module call. It is cached with them."""
+    """Compile a function that only the kernels of its folder call. It is cached with them."""
     return numba.njit(function, no_cpython_wrapper=True, **_options(reorder=True))
 
 
@@ -62,13 +55,29 @@ def _private_folder() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="dolfinx_signlod_", ignore_cleanup_errors=True)
 
 
+@cache
+def _stamp(folder: Path) -> bytes:
+    """Return a digest of the sources in a kernel's folder and in this one."""
+    paths = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest().encode()
+
+
+@cache
+def _announce() -> None:
+    """Say, once, why the first run is slow."""
+    if MPI.COMM_WORLD.rank == 0:
+        notice = "dolfinx_signlod is compiling its kernels, which takes some seconds on first use."
+        print(notice, file=sys.stderr, flush=True)
+
+
 class CachedFunction:
     """A function that Numba compiles on its first call with each signature, unless it is cached."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         self._function = function
         self._options = options
-        self._name = f"{Path(function.__code__.co_filename).stem}.{function.__name__}"
+        self._source = Path(function.__code__.co_filename)
+        self._name = f"{self._source.stem}.{function.__name__}"
         self._compiled: Any = None
         self._shared: Path | None = None
         self._published = 0  # how many signatures this process has compiled and shared
@@ -99,6 +108,8 @@ class CachedFunction:
                 compiled = private
                 self._shared = shared / f"{self._name}.zip"
                 self._restore(self._shared)
+        if self._shared is None or not self._files():
+            _announce()
         self._compiled = compiled
         return compiled
 
@@ -116,10 +127,11 @@ class CachedFunction:
         return list(self._folder.glob(f"{self._name}-*.nb[ic]"))
 
     def _restore(self, shared: Path) -> None:
-        """Unpack the shared file. If it is missing or damaged, start with an empty cache."""
+        """Unpack the shared file. If it is missing, outdated or damaged, the cache stays empty."""
         try:
             with zipfile.ZipFile(shared) as archive:
-                archive.extractall(self._folder)
+                if archive.comment == _stamp(self._source.parent):
+                    archive.extractall(self._folder)
         except (OSError, EOFError, zipfile.BadZipFile, zlib.error):
             for path in self._files():
                 path.unlink()
@@ -134,48 +146,9 @@ class CachedFunction:
         with suppress(OSError):
             try:
                 with zipfile.ZipFile(temporary, "x") as archive:
+                    archive.comment = _stamp(self._source.parent)
                     for path in self._files():
                         archive.write(path, path.name)
                 os.replace(temporary, self._shared)
             finally:
                 temporary.unlink(missing_ok=True)
-
-
-class _Listener(event.Listener):
-    """Follows Numba's compiler, which does not run for a kernel that is in the cache."""
-
-    def __init__(self) -> None:
-        self._has_told = False
-        self._was_collecting = False
-
-    def on_start(self, started: event.Event) -> None:
-        """Print the notice once, and pause the garbage collector, which slows the compiler."""
-        if not _is_kernel(started.data):
-            return
-        if not self._has_told and MPI.COMM_WORLD.rank == 0:
-            print(_NOTICE, file=sys.stderr, flush=True)
-        self._has_told = True
-        if gc.isenabled():
-            self._was_collecting = True
-            gc.disable()
-
-    def on_end(self, ended: event.Event) -> None:
-        """Resume the garbage collector."""
-        if _is_kernel(ended.data) and self._was_collecting:
-            self._was_collecting = False
-            gc.enable()
-
-
-def _is_kernel(data: dict[str, Any]) -> bool:
-    """Tell whether a function is one of ours, and not a subroutine, which has no wrapper."""
-    dispatcher = data["dispatcher"]
-    is_ours = dispatcher.py_func.__module__.startswith("dolfinx_signlod.")
-    return is_ours and not dispatcher.targetoptions.get("no_cpython_wrapper")
-
-
-def listen() -> None:
-    """Follow the compiler from now on."""
-    event.register("numba:compile", _Listener())
-
-
-listen()

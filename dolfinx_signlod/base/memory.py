@@ -25,13 +25,12 @@ _MARGIN = 1.3
 
 def available(ranks_on_node: int) -> float:
     """Return the bytes that this rank may still take: its share of the node, job or container."""
-    used = psutil.Process().memory_info()
     limits = [psutil.virtual_memory().available / ranks_on_node]
     for folder, limit in _cgroup_limits():
         if limit < psutil.virtual_memory().total:
-            limits.append(limit / _sharers(folder, ranks_on_node) - used.rss)
+            limits.append((limit - _cgroup_usage(folder)) / _sharers(folder, ranks_on_node))
     if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-        limits.append(address_space - used.vms)
+        limits.append(address_space - psutil.Process().memory_info().vms)
     return max(0, min(limits))
 
 
@@ -48,6 +47,23 @@ def _cgroup_limits() -> Iterator[tuple[Path, int]]:
             folder = CGROUP_ROOT / controller / group
             with suppress(OSError, ValueError):  # there is no such file, or it says "max"
                 yield folder, int((folder / name).read_text())
+
+
+def _cgroup_usage(folder: Path) -> int:
+    """Return the bytes that all processes of a cgroup hold. Cached files would give way."""
+    for name, prefix in [("memory.current", ""), ("memory.usage_in_bytes", "total_")]:
+        with suppress(OSError, ValueError):
+            usage = int((folder / name).read_text())
+            return usage - _cached_files(folder, prefix)
+    return psutil.Process().memory_info().rss
+
+
+def _cached_files(folder: Path, prefix: str) -> int:
+    """Return the bytes of the files that a cgroup has in the page cache."""
+    with suppress(OSError, ValueError):
+        sizes = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        return sum(int(sizes.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+    return 0
 
 
 def _sharers(folder: Path, ranks_on_node: int) -> int:

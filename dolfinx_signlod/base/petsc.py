@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from dolfinx_signlod.base import ragged
 from dolfinx_signlod.base.parallel import deliver, exchange
 
 SCALAR = np.dtype(PETSc.ScalarType)
@@ -87,7 +88,7 @@ def sum_matrices(
     if comm.size > 1:
         triplets = deliver(comm, np.searchsorted(starts, part.row, side="right") - 1, triplets)
     values, i, j = triplets
-    own = sp.csr_array((values, (i - starts[comm.rank], j)), shape=(rows, part.shape[1]))
+    own = ragged.added_up((values, (i - starts[comm.rank], j)), (rows, part.shape[1]))
     row_sizes = rows, part.shape[0]
     column_sizes = rows if columns is None else columns, part.shape[1]
     return PETSc.Mat().createAIJ((row_sizes, column_sizes), csr=_csr(own), comm=comm)

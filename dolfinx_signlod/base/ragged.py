@@ -48,6 +48,14 @@ def pattern(sizes: Any, columns: np.ndarray, width: int) -> sp.csr_array:
     return sp.csr_array((entries, columns.astype(np.int32), indptr), shape=shape)
 
 
+def added_up(entries: tuple[np.ndarray, Any], shape: tuple[int, ...]) -> sp.csr_array:
+    """Return the matrix with the entries (values, (rows, columns)). Those at one place add up.
+
+    `csr_array` itself keeps them apart in SciPy 1.13.0.
+    """
+    return sp.coo_array(entries, shape=shape).tocsr()
+
+
 def runs(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return the ranges from each start to that start plus its size, one after the other."""
     return np.repeat(starts - offsets(sizes)[:-1], sizes) + np.arange(sizes.sum())

@@ -75,20 +75,26 @@ def critical_contrast(sigma: Coefficient) -> str | None:
         return _describe_near_one(comm.allreduce(near_one.sum()) / count)
 
     sharpness = np.abs(interface.excess)
-    if not comm.allreduce(interface.is_critical(sharpness).sum()):
+    critical_corners = comm.allreduce(interface.is_critical(sharpness).sum())
+    if not critical_corners:
         return None
     for fraction in _blurred(sigma):  # a corner is only as sharp as it stays when blurred
         blurred_excess = fraction[interface.vertices] - 0.5
         sharpness = np.minimum(sharpness, blurred_excess * np.sign(interface.excess))
+    critical = interface.is_critical(sharpness)
+    is_staircase = 2 * comm.allreduce(critical.sum()) <= critical_corners
+    remedy = "Round the corner"
+    if is_staircase:
+        remedy = "The interface is a staircase of fine cells, so fit the mesh to it"
     message = None
-    if (critical := interface.is_critical(sharpness)).any():
+    if critical.any():
         i = np.argmax(sharpness * critical)
         end = interface.interval_ends(sharpness)[i]
         where = geometry.describe_point(fine.x[interface.vertices[i]], fine.dim)
         message = (
             f"The contrast {interface.ratios[i]:.3g} lies in the critical interval, about "
             f"[{1 / end:.2g}, {end:.2g}], of the interface's corner at {where}: the problem is "
-            "ill-posed and even the fine solution does not converge. Round the corner, change the "
+            f"ill-posed and even the fine solution does not converge. {remedy}, change the "
             "contrast, or add a loss (Im sigma > 0)."
         )
     return first_found(comm, message)

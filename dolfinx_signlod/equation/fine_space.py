@@ -76,7 +76,7 @@ class FineSpace:
     @property
     def cell_corners(self) -> np.ndarray:
         """The local dofs at the vertices of each owned cell."""
-        return np.ascontiguousarray(self.cell_dofs[:, : geometry.num_corners(self.V.mesh)])
+        return self.cell_dofs.take(geometry.corner_dofs(self.V), axis=1)
 
     @property
     def degree(self) -> int:

@@ -39,6 +39,7 @@ def function_space(a: ufl.Form) -> FunctionSpace:
     test, V = (argument.ufl_function_space() for argument in a.arguments())
     if not isinstance(V, FunctionSpace):
         raise SignLODError("The trial and test function of a must be in one DOLFINx space.")
+    geometry.check_mesh(V.mesh, "fine")
     element = V.ufl_element()
     if (
         element.reference_value_shape != ()
@@ -53,7 +54,6 @@ def function_space(a: ufl.Form) -> FunctionSpace:
         )
     if len(V.component()) or V.dofmap.index_map_bs != 1:
         raise SignLODError("The form a is on a subspace. Define it on V.sub(i).collapse()[0].")
-    geometry.check_mesh(V.mesh, "fine")
     check_spaces([test], V, "The test function")
     check_data(a, V.mesh, "The form a")
     return V
@@ -142,13 +142,10 @@ def compile_form(form: ufl.Form | fem.Form, V: FunctionSpace, ranks: Sequence[in
 
 
 def assemble_vector(form: fem.Form) -> np.ndarray:
-    """Return the owned entries of a linear form, and refuse any that is NaN. Collective."""
+    """Return the owned entries of a linear form. Collective."""
     with on_all_ranks(form.mesh.comm):
         b = fem.assemble_vector(form)
     b.scatter_reverse(dolfinx.la.InsertMode.add)
-    with on_all_ranks(form.mesh.comm):
-        if not np.isfinite(b.array).all():
-            raise SignLODError("The load is NaN or infinite somewhere. Check the data in L.")
     return b.array[: b.index_map.size_local].astype(SCALAR)
 
 

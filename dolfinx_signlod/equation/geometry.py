@@ -49,8 +49,14 @@ def is_curved(mesh: Mesh) -> bool:
 
 
 def num_corners(mesh: Mesh) -> int:
-    """Return how many vertices a cell has. They come first among its nodes and its dofs."""
+    """Return how many vertices a cell has. They come first among its nodes."""
     return len(basix.geometry(mesh.basix_cell()))
+
+
+def corner_dofs(V: FunctionSpace) -> list[int]:
+    """Return the places of the vertices among the dofs of a cell. An element may reorder them."""
+    layout = V.dofmap.dof_layout
+    return [layout.entity_dofs(0, corner)[0] for corner in range(num_corners(V.mesh))]
 
 
 def num_cells(mesh: Mesh) -> int:
@@ -77,7 +83,8 @@ def dof_coordinates(V: FunctionSpace) -> np.ndarray:
     geometry = V.mesh.geometry
     dofs = V.dofmap.index_map
     nodes = np.zeros(dofs.size_local + dofs.num_ghosts, dtype=np.int32)
-    nodes[V.dofmap.list.ravel()] = geometry.dofmaps[0][:, :corners].ravel()
+    for corner, place in enumerate(corner_dofs(V)):
+        nodes[V.dofmap.list[:, place]] = geometry.dofmaps[0][:, corner]
     return geometry.x.take(nodes, axis=0)
 
 

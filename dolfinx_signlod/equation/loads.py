@@ -14,11 +14,14 @@ from ufl.algorithms import expand_derivatives
 from ufl.constantvalue import Zero
 from ufl.core.expr import Expr
 
+from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.base.internals import local_space
 from dolfinx_signlod.base.petsc import SCALAR
 from dolfinx_signlod.base.round_off import significant
 from dolfinx_signlod.equation import forms
+from dolfinx_signlod.equation.coefficient import not_finite
 from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.geometry import describe_point
 from dolfinx_signlod.equation.parts import Parts
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
 
@@ -49,6 +52,9 @@ class Load:
             sizes = self._sizes_by_cell()
         else:
             sizes = fine.fold(np.abs(b))
+        with on_all_ranks(fine.comm):
+            if not (finite := np.isfinite(sizes)).all():
+                raise self._not_finite(describe_point(fine.x[finite.argmin()], fine.dim))
         largest = parts.maxima(sizes)[parts.of_dofs]
         f = parts.without_noise(fine.fold(b), np.where(self._fixed, np.inf, largest))
         if not carefully:
@@ -57,6 +63,9 @@ class Load:
         noise = sums - significant(sums, parts.sums(sizes))
         spread = np.divide(noise, parts.sums(np.abs(f)), out=noise.copy(), where=noise != 0)
         return f - spread[parts.of_dofs] * np.abs(f)
+
+    def _not_finite(self, where: str) -> SignLODError:
+        return SignLODError(f"The load is NaN or infinite near {where}. Check the data in L.")
 
     def _sizes_by_cell(self) -> np.ndarray:
         """Return Σ_K |L_K(φ_i)| for each owned dof i."""
@@ -74,6 +83,13 @@ class Load:
         test = ufl.TestFunction(local_space(V, V.mesh, dofmap, dofmap.size))
         (v,) = self.form.arguments()
         return fem.form(ufl.replace(forms.with_shared_tags(self.form), {v: test}))
+
+
+class _LoadOfConstant(Load):
+    """A load that holds the data of a, and not those of L."""
+
+    def _not_finite(self, where: str) -> SignLODError:
+        return not_finite(where)
 
 
 class ConstantLoads:
@@ -115,4 +131,4 @@ class ConstantLoads:
         replacements |= {w: one} | renamed
         integrands = [ufl.replace(i.integrand(), replacements) for i in integrals]
         form = self._a.over_domains(zip(integrals, integrands, strict=True))
-        return Load(expand_derivatives(form), fine, self._parts, self._fixed)
+        return _LoadOfConstant(expand_derivatives(form), fine, self._parts, self._fixed)

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from dolfinx_signlod.base import ragged
 from dolfinx_signlod.base.compilation import kernel, subroutine
 from dolfinx_signlod.base.parallel import deliver, gather_columns, total
 from dolfinx_signlod.base.round_off import ROUND_OFF
@@ -124,7 +125,7 @@ def _touching(
     table = geometry.global_dofs(fine.V)[vertices], pieces[shared]
     names, pieces = deliver(fine.comm, owners[vertices], table)
     entries = np.ones(len(names), dtype=bool), (names - dofs.local_range[0], pieces)
-    incidence = sp.csr_array(entries, shape=(dofs.size_local, count))
+    incidence = ragged.added_up(entries, (dofs.size_local, count))
     return gather_columns(fine.comm, (incidence.T @ incidence).nonzero())
 
 
@@ -133,7 +134,7 @@ def _graph(i: np.ndarray, j: np.ndarray, count: int) -> sp.csr_array:
     nodes = np.arange(count)
     rows = np.concatenate([i, nodes]).astype(np.int32)
     columns = np.concatenate([j, nodes]).astype(np.int32)
-    return sp.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=(count, count))
+    return ragged.added_up((np.ones(len(rows), dtype=bool), (rows, columns)), (count, count))
 
 
 @subroutine

@@ -30,6 +30,8 @@ from dolfinx_signlod.equation.lattice import Images, Lattice
 _SAME_POINT = 1e-3
 #: Two facets face each other if the cosine of the angle between their normals is below this.
 _OPPOSED = -0.9
+#: So many facets of the seam include one of each face that meets at a corner of the cell.
+_NEARBY = 12
 
 
 class Periodicity(NamedTuple):
@@ -125,7 +127,8 @@ def find_seam(mesh: Mesh, lattice: Lattice) -> Seam:
     pairs = lattice.images(facets.midpoints, tolerance)
     _check_no_overlap(facets, pairs, dim)
     has_image = np.isin(np.arange(len(facets.sizes)), pairs.source)
-    strays = _face_others(facets, lattice) | _lie_in_planes_of(facets, has_image, tolerance)
+    strays = _face_others(facets, lattice, has_image, tolerance)
+    strays |= _lie_in_planes_of(facets, has_image, tolerance)
     if (strays & ~has_image).any():
         raise mismatch(facets.midpoints[np.argmax(strays & ~has_image)], dim)
     _check_all_directions(facets, pairs, lattice, dim)
@@ -175,16 +178,34 @@ def _check_no_overlap(facets: _Facets, pairs: Images, dim: int) -> None:
         )
 
 
-def _face_others(facets: _Facets, lattice: Lattice) -> np.ndarray:
-    """Mark the facets that a shift puts face to face with another, less than their size away."""
+def _face_others(
+    facets: _Facets, lattice: Lattice, on_seam: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Mark the facets that a shift puts face to face with another, less than their size away.
+
+    Two facets with the seam between them do not count. They are the sides of a thin wall or slit.
+    """
     pairs = lattice.images(facets.midpoints, facets.sizes, most=4)
-    shifted = facets.midpoints[pairs.source] + pairs.steps @ lattice.vectors
-    rays = facets.midpoints[pairs.target] - shifted
+    sources = facets.midpoints[pairs.source]
+    rays = facets.midpoints[pairs.target] - pairs.steps @ lattice.vectors - sources
     gaps = np.einsum("ij,ij->i", rays, facets.normals[pairs.source])
     is_facing = (_cosines(facets, pairs) < _OPPOSED) & (
         np.abs(gaps) < 0.5 * np.linalg.norm(rays, axis=1) + 0.01 * facets.sizes[pairs.source]
     )
+    if on_seam.any():
+        seam = _Facets._make(array[on_seam] for array in facets)
+        is_facing &= ~_cross(seam, sources, rays, tolerance)
     return np.isin(np.arange(len(facets.sizes)), pairs.source[is_facing])
+
+
+def _cross(seam: _Facets, starts: np.ndarray, rays: np.ndarray, tolerance: float) -> np.ndarray:
+    """Tell which rays lead from behind the plane of a nearby seam facet to before it."""
+    ranks = range(1, min(_NEARBY, len(seam.sizes)) + 1)
+    nearby = KDTree(seam.midpoints).query(starts + rays / 2, ranks)[1]
+    normals = seam.normals[nearby]
+    start_heights = np.vecdot(starts[:, None] - seam.midpoints[nearby], normals)
+    end_heights = start_heights + np.vecdot(rays[:, None], normals)
+    return ((start_heights < -tolerance) & (end_heights > tolerance)).any(axis=1)
 
 
 def _lie_in_planes_of(facets: _Facets, chosen: np.ndarray, tolerance: float) -> np.ndarray:

@@ -19,6 +19,7 @@ from dolfinx_signlod.base import memory, petsc
 from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.base.parallel import even_shares, total
 from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base.round_off import ROUND_OFF
 from dolfinx_signlod.base.solvers import CAREFUL, Options, create_solver, direct
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.lod.correctors.blocks import TEST, TRIAL
@@ -38,8 +39,10 @@ _WIDE = 500
 _FEWEST_WIDE_ROWS_FOR_METIS = 5_000
 #: Otherwise a better ordering than QAMD costs more than it saves, up to this many rows.
 _MOST_ROWS_FOR_QAMD = 50_000
-#: Factors that leave this relative residual have failed. Sound ones are near round-off.
-_FAILED = 1e-6
+#: A solver that leaves less than this relative residual is sound, be it direct or the user's.
+_SOUND = 1e-6
+#: A high contrast leaves more, by round-off alone. From this residual on, the matrix is singular.
+_SINGULAR = 0.1
 #: From this many entries on, the factorization is near the peak of a space's memory.
 _MANY_ENTRIES = 3_000_000
 #: MUMPS then moves the factors out of its work space, and frees that.
@@ -126,7 +129,8 @@ class CoarseSolver:
             defaults |= _FREE_WORK_SPACE
         for extra in ({}, CAREFUL):
             self._ksp = create_solver(A, {**defaults, **extra, **options})
-            if (residual := self._test(A, row_sizes)) < _FAILED:
+            residual, round_off = self._test(A, row_sizes)
+            if residual < np.clip(round_off, _SOUND, _SINGULAR):
                 if is_large:
                     memory.release_freed()
                 return
@@ -136,18 +140,23 @@ class CoarseSolver:
             "petsc_options name a solver that does not suit an indefinite matrix."
         )
 
-    def _test(self, A: PETSc.Mat, row_sizes: np.ndarray) -> float:
-        """Return the relative residual for a random load, with rows scaled to one size."""
+    def _test(self, A: PETSc.Mat, row_sizes: np.ndarray) -> tuple[float, float]:
+        """Return the relative residual for a random load, and how much of it can be round-off.
+
+        The rows and columns are scaled to one size.
+        """
         sizes, residual = A.createVecs()
         sizes.array[:] = np.sqrt(row_sizes)
         self._b.array[:] = sizes.array * np.random.default_rng(0).uniform(0.5, 1.5, len(self._own))
         self._ksp.solve(self._b, self._x)
         if self._ksp.getConvergedReason() < 0:
-            return np.inf
+            return np.inf, 0
         A.mult(self._x, residual)
         residual.axpy(-1, self._b)
         residual.pointwiseDivide(residual, sizes)
-        return residual.norm() / len(self._free) ** 0.5
+        self._x.pointwiseMult(self._x, sizes)
+        load_norm = len(self._free) ** 0.5
+        return residual.norm() / load_norm, ROUND_OFF * self._x.norm() / load_norm
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """Solve for a load on all coarse dofs. The result is 0 at those that are not free."""

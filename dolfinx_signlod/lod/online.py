@@ -24,7 +24,7 @@ from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.lod.check.estimate import estimate_error
 from dolfinx_signlod.lod.check.roughness import Roughness, largest_cells, surface_part
-from dolfinx_signlod.lod.check.trial import LIMIT, CheckedSpace, warn_of_solution
+from dolfinx_signlod.lod.check.trial import LIMIT, CheckedSpace, trial_load, warn_of_solution
 from dolfinx_signlod.lod.coarse_problem import Field
 from dolfinx_signlod.lod.iteration import fine_solver, iterate
 
@@ -32,6 +32,8 @@ from dolfinx_signlod.lod.iteration import fine_solver, iterate
 _WORTH_CORRECTING = 0.05
 #: An error up to this multiple of that of a smooth load is the space's, and not the load's.
 _USUAL_SPREAD = 1.5
+#: The error of the roughest loads is up to this many times their indicator.
+_SHARPEST = 2
 #: Roughness explains an error if its indicator is this share of it. An indefinite form can amplify
 #: the response to a load, so a small share is enough.
 _EXPLAINING_SHARE = 1 / 16
@@ -77,7 +79,6 @@ class Solution:
         self.iterations = steps or 0
 
     def __repr__(self) -> str:
-        """Say how the solution was found."""
         if self._iterated:
             how = f"the fine solution, iterations={self.iterations}"
         else:
@@ -178,7 +179,30 @@ class OnlineSolver:
         return estimate_error(self._space.coarse_problem, self._space.norm, f, field.by_cell)
 
     def _is_clearly_good(self, f: np.ndarray, field: Field) -> bool:
-        return False
+        """Tell whether a solution needs no estimate, by the indicator ρ of its residual.
+
+        With the trial load's error e₀ and indicator ρ₀, the error is taken to be at most
+
+            e₀ + max(2, e₀ / ρ₀) max(0, ρ - ρ₀).
+        """
+        error, indicator = self._trial
+        slope = max(_SHARPEST, error / indicator) if indicator else _SHARPEST
+        growth = max(0, self._indicator(f, field) - indicator)
+        return bool(np.isfinite(indicator)) and error + slope * growth < self._acceptable
+
+    @cached_property
+    def _trial(self) -> tuple[float, float]:
+        """The error and the indicator for the trial load, which excites all modes."""
+        space = self._space
+        f = trial_load(space.basis.constraints)
+        field = space.coarse_problem.solve(f)
+        return space.error or self._estimate(f, field), self._indicator(f, field)
+
+    def _indicator(self, f: np.ndarray, field: Field) -> float:
+        """Return √(Σ η_K²) of the residual, relative to ‖∇u‖."""
+        residual = self._roughness.of_residual(f, field.by_cell)
+        size = self._roughness.gradient_norm(field.y)
+        return residual / size if size else np.inf
 
     def _cells_to_correct(self, f: np.ndarray, field: Field, error: float) -> Iterator[np.ndarray]:
         """Yield the mask of the roughest cells, and then that of all, if a load explains an error.
@@ -191,7 +215,7 @@ class OnlineSolver:
         rough = roughness.of_unresolved(f)
         missed = roughness.indicators(f) if self._space.basis.constraints.expected_error else rough
         blamed = np.linalg.norm(missed if roughness.absorbs else rough)
-        if not blamed > _EXPLAINING_SHARE * min(error, 0.2) * size:
+        if not blamed > _EXPLAINING_SHARE * min(error, 2 * LIMIT) * size:
             return
         marked = largest_cells(missed, size * self._acceptable / _MARGIN)
         yield marked

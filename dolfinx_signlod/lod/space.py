@@ -114,7 +114,6 @@ class LODSpace:
         self._adopt(request, build_space(equation, request))
 
     def __repr__(self) -> str:
-        """Give what was chosen, the size of the space, and how it did in its test."""
         facts = [self.interpolation]
         if self.degree is not None:
             facts.append(f"degree={self.degree}")

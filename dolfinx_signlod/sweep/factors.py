@@ -5,7 +5,7 @@ A form is "affine" if it is a sum of fixed forms F_q with scalar factors θ_q,
     F(μ) = Σ_q θ_q(μ) F_q.
 
 ε, 1/ε and k² are such factors. An incident wave exp(ikx) has none, since it mixes k with x. Only
-the factors are read off here. `reduction.affine` then finds the terms by assembling F itself.
+the factors are read off here. `sweep.terms` then finds the terms by assembling F itself.
 """
 
 import itertools

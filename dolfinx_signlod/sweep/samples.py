@@ -4,7 +4,7 @@
 
 holds if it holds for the rows of a small table that stands for F. That is the table of the factors
 of an affine form, which is exact. For any other smooth form it is a "probe": F on a sample of the
-cells. What a probe suggests has to be confirmed on the whole mesh, which `reduction.affine` does.
+cells. What a probe suggests has to be confirmed on the whole mesh, which `sweep.terms` does.
 """
 
 from collections.abc import Iterable

@@ -88,7 +88,6 @@ class Sweep:
         PETSc.garbage_cleanup(fine.comm)  # free the matrices and their factors now
 
     def __repr__(self) -> str:
-        """Give the size of the problem and of its basis."""
         return (
             f"Sweep({len(self)} values, {self._fine.size:,} dofs, "
             f"{len(self._fields.terms)} vectors, largest residual {self.residuals.max():.2g})"

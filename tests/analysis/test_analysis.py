@@ -25,8 +25,6 @@ from support.helpers import (
 import dolfinx_signlod as signlod
 from dolfinx_signlod import analysis, problems
 
-pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning")
-
 MIRROR = signlod.Reflection((0, 0.5), (0, 1))
 
 

@@ -1,7 +1,9 @@
 """The cache of the kernels, which jobs share and which may be damaged or full."""
 
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import numpy as np
 import pytest
 from support.launch import launch
 
@@ -51,3 +53,74 @@ if MPI.COMM_WORLD.rank == 0:
     program = full_disk + KERNEL + "MPI.COMM_WORLD.barrier()"
     output = launch(2, "-c", program, "float64", "int32", NUMBA_CACHE_DIR=str(tmp_path))[1]
     assert output.count("compiled") == 2
+
+
+def test_a_change_in_another_file_outdates_the_cache(tmp_path):
+    (tmp_path / "scaled.py").write_text(
+        "from dolfinx_signlod.base.compilation import kernel\n"
+        "from factor import FACTOR\n"
+        "@kernel\n"
+        "def scaled(x): return FACTOR * x\n"
+    )
+    program = "from mpi4py import MPI; from scaled import scaled; print('result', scaled(1))"
+    for factor in (2, 30):
+        (tmp_path / "factor.py").write_text(f"FACTOR = {factor}\n")
+        assert f"result {factor}" in launch(0, "-c", program, cwd=tmp_path)[1]
+
+
+def test_importing_and_solving_leave_the_host_program_alone():
+    program = """
+import gc, logging, os, signal, sys, warnings
+from mpi4py import MPI
+import dolfinx.fem.petsc, numba, numpy, psutil, scipy.optimize, scipy.spatial, threadpoolctl, tqdm
+from numba.core import event
+from numba.experimental import jitclass
+from petsc4py import PETSc
+
+def state():
+    return [
+        {kind: list(listeners) for kind, listeners in event._registered.items() if listeners},
+        numba.config.CACHE_DIR, gc.isenabled(), dict(os.environ), list(warnings.filters),
+        numpy.geterr(), numpy.random.get_state()[1].tolist(), PETSc.Options().getAll(),
+        list(logging.root.handlers), logging.root.level, signal.getsignal(signal.SIGINT),
+    ]
+
+before = state()
+import dolfinx_signlod
+assert state() == before
+from support.helpers import box, diffusion
+problem = diffusion(None, box(8))
+before = state()
+problem.space()
+assert [new for new, old in zip(state(), before) if new != old and new != warnings.filters] == []
+
+@jitclass([("eps", numba.float64)])
+class Material:
+    def __init__(self, eps):
+        self.eps = eps
+
+assert Material(2.0).eps == 2
+"""
+    launch(0, "-c", program)
+
+
+def test_gemm_with_a_blas_of_64_bit_integers():
+    """NumPy's wheels have such a BLAS."""
+    libraries = list(Path(np.__file__).parents[1].glob("numpy.libs/libscipy_openblas64_*"))
+    if not libraries:
+        pytest.skip("this NumPy has no BLAS of its own")
+    program = f"""
+import ctypes
+from mpi4py import MPI
+import numba, numpy as np
+from llvmlite import binding
+from dolfinx_signlod.lod.kernels.intrinsics import gemm
+
+routine = ctypes.CDLL("{libraries[0]}").scipy_dgemm_64_
+binding.add_symbol("dolfinx_signlod_dgemm", ctypes.cast(routine, ctypes.c_void_p).value)
+A, B = np.random.default_rng(0).random((2, 7, 7))
+C = np.zeros((3, 4))
+numba.njit(lambda A, B, C: gemm(1.0, A, False, B, 0.0, C))(A[:3, :5], B[:5, :4], C)
+assert np.allclose(C, A[:3, :5] @ B[:5, :4])
+"""
+    launch(0, "-c", program)

@@ -31,6 +31,26 @@ def test_memory_limit_of_a_job(tmp_path, monkeypatch, line, limit):
         problem.space()
 
 
+@pytest.mark.parametrize(
+    ("folder", "limit", "usage", "prefix"),
+    [
+        ("", "memory.max", "memory.current", ""),
+        ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    ],
+)
+def test_other_processes_of_a_job_count_but_not_its_cached_files(
+    tmp_path, monkeypatch, folder, limit, usage, prefix
+):
+    monkeypatch.setattr(memory, "OWN_CGROUPS", tmp_path / "none")
+    monkeypatch.setattr(memory, "CGROUP_ROOT", tmp_path)
+    group = tmp_path / folder
+    group.mkdir(exist_ok=True)
+    (group / limit).write_text("1000000000\n")
+    (group / usage).write_text("990000000\n")
+    (group / "memory.stat").write_text(f"{prefix}active_file 1000\n{prefix}inactive_file 200\n")
+    assert memory.available(ranks_on_node=1) == 10_001_200
+
+
 def test_mumps_out_of_memory_is_not_blamed_on_the_contrast():
     problem = diffusion(None, box(16, "hexahedron"), rough)
     with pytest.raises(signlod.SignLODError, match=r"out of memory \(INFOG\(1\) = -1?9") as caught:

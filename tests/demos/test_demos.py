@@ -92,6 +92,14 @@ def check_flat_interface(folder):
     assert_pictures(folder / "output", 1)
 
 
+def check_first_steps(folder):
+    (error,) = percentages(folder)
+    of_sweep, of_space = map(float, re.findall(r"potential is (\S+)", printed(folder)))
+    assert 0 < error < 3
+    assert of_space == pytest.approx(of_sweep, rel=0.01)
+    assert_pictures(folder / "output", 1)
+
+
 def check_square_inclusion(folder):
     error, macroscopic_error = percentages(folder)
     assert_reference_percentage(error, "lod_h1_error", "square", "crossed", 16, 2)
@@ -143,6 +151,7 @@ def check_many_loads(folder):
 
 
 CHECKS = {
+    "first_steps": check_first_steps,
     "flat_interface": check_flat_interface,
     "square_inclusion": check_square_inclusion,
     "circular_inclusion": check_circular_inclusion,
@@ -191,7 +200,7 @@ def test_tutorial_alone_says_where_its_study_is(tmp_path, monkeypatch, name):
 
 
 def test_help(tmp_path):
-    names = [*CHECKS, "gmsh"]
+    names = [*CHECKS.keys() - {"first_steps"}, "gmsh"]  # which has no flags
     run_in_turn(0, {tmp_path / name: [DEMOS / f"demo_{name}.py", "--help"] for name in names})
     for name in names:
         assert "--output" in printed(tmp_path / name), name

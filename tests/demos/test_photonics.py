@@ -128,3 +128,28 @@ def test_bad_arguments_are_named(tmp_path, capsys, arguments, cause):
     with pytest.raises(SystemExit):
         photonics.run_tutorial(script, tmp_path, *arguments)
     assert cause in capsys.readouterr().err
+
+
+def stack(path):
+    first, second = (Image.new("L", (4, 3), grey) for grey in (0, 255))
+    first.save(path, save_all=True, append_images=[second])
+
+
+def red_and_green_of_one_grey(path):
+    Image.fromarray(np.uint8([[(255, 0, 0), (0, 130, 0), (255, 255, 255)]])).save(path)
+
+
+def mask(path):
+    Image.fromarray(np.uint8([[(0, 0, 0, 0), (0, 0, 0, 255), (255,) * 4]])).save(path)
+
+
+@pytest.mark.parametrize(
+    ("save", "cause"),
+    [(stack, "2 slices"), (red_and_green_of_one_grey, "3 colours"), (mask, "alpha channel")],
+)
+def test_an_image_whose_greys_hide_a_phase_is_refused(tmp_path, capsys, save, cause):
+    script = copy_tutorial("effective_permittivity", tmp_path)
+    save(tmp_path / "image.tif")
+    with pytest.raises(SystemExit):
+        photonics.run_tutorial(script, tmp_path, "--image", "image.tif")
+    assert cause in capsys.readouterr().err

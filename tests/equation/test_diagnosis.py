@@ -32,6 +32,20 @@ def test_ill_posed_problems_are_named(cell, n, sigma, cause):
         diffusion(box(n, cell), 2 if cell == "hexahedron" else 3, sigma).space()
 
 
+@pytest.mark.parametrize(
+    ("sigma", "remedy"),
+    [
+        (inclusion(2.0), "Round the corner"),
+        (inclusion(2.0, order=2, radius=0.07), "staircase of fine cells, so fit the mesh"),
+        (inclusion(1.5, order=1, radius=0.3), "staircase of fine cells, so fit the mesh"),
+    ],
+)
+def test_a_corner_is_to_be_rounded_and_a_staircase_fitted(sigma, remedy):
+    problem = diffusion(None, box(32, "quadrilateral"), sigma)
+    with pytest.warns(signlod.AccuracyWarning, match=remedy):
+        signlod.solve(problem.a, problem.L, bcs=problem.bcs)
+
+
 def test_sigma_through_zero_is_named():
     problem = diffusion(box(8), 2)
     (u, v), x = problem.arguments, ufl.SpatialCoordinate(problem.V.mesh)

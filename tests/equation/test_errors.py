@@ -6,9 +6,10 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import cpp, fem, mesh
 from support.helpers import (
     COMM,
+    COMPLEX,
     box,
     constant,
     diffusion,
@@ -21,8 +22,6 @@ from support.helpers import (
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod.base import memory
-
-pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning")
 
 
 @pytest.fixture
@@ -172,3 +171,37 @@ def test_request_that_cannot_fit(monkeypatch):
     problem = diffusion(box(12, "hexahedron"), 1, rough)
     with refused(r"a basis with 6 layers would take an estimated \d.* GiB"):
         problem.space(layers=6)
+
+
+def test_sigma_of_zero_is_told_to_be_a_hole():
+    problem = diffusion(None, box(4), lambda x: 1.0 * (x[0] > 0.5))
+    with refused("sigma is 0.*hole"):
+        signlod.solve(problem.a, problem.L, bcs=problem.bcs)
+
+
+@pytest.mark.skipif(COMPLEX, reason="needs the real build")
+def test_an_imaginary_part_on_the_real_build():
+    problem = diffusion(None, box(4))
+    factor = constant(problem.V.mesh, 1)
+    sweep = signlod.Sweep(factor * problem.a, problem.L, {factor: [1, 2]}, bcs=problem.bcs)
+    with refused("imaginary part.*complex build"):
+        sweep.evaluate(ufl.imag(factor) * problem.a)
+    with refused("imaginary part.*complex build"):
+        signlod.solve(problem.a, ufl.imag(factor) * problem.L, bcs=problem.bcs)
+
+
+def test_a_space_on_two_cell_types():
+    kinds = [mesh.CellType.triangle, mesh.CellType.quadrilateral]
+    x = np.array([(0, 0), (1, 0), (0, 1), (1, 1), (2, 0)], dtype=float)
+    maps = [fem.coordinate_element(kind, 1)._cpp_object for kind in kinds]
+    cells = [np.array([1, 4, 3]), np.array([0, 1, 2, 3])]
+    both = cpp.mesh.create_mesh(MPI.COMM_SELF, cells, maps, x, None, 2)
+    elements = [basix.ufl.element("P", kind.name, 1) for kind in kinds]
+    wrapped = [cpp.fem.FiniteElement_float64(e.basix_element._e, None, False) for e in elements]
+    dofmaps = cpp.fem.create_dofmaps(both.comm, both.topology, wrapped)
+    domain = mesh.Mesh(both, ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(2,))))
+    space = cpp.fem.FunctionSpace_float64(both, wrapped, dofmaps)
+    V = fem.FunctionSpace(domain, elements[0], space)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    with refused("mixed cell types"):
+        signlod.solve(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, ufl.conj(v) * ufl.dx)

@@ -26,8 +26,6 @@ from ufl import dx, grad, inner
 
 import dolfinx_signlod as signlod
 
-pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning")
-
 
 @pytest.fixture(params=["moments", "oswald"])
 def case(request):
@@ -197,3 +195,20 @@ def test_refine_gives_one_pattern_in_all_units(kind):
 def test_refine_refuses_what_cannot_fit(levels):
     with refused(r"would take an estimated \d.* GiB.*fewer levels"):
         signlod.refine(box(4), levels)
+
+
+@pytest.mark.parametrize(("cell", "degree"), [(cell, p) for cell in CELLS[1::2] for p in (1, 3)])
+def test_dofs_in_tensor_product_order(cell, degree):
+    plain = diffusion(None, box(8 if cell == "quadrilateral" else 4, cell), degree=degree)
+    domain = plain.V.mesh
+    element = basix.create_tp_element(
+        basix.ElementFamily.P, domain.basix_cell(), degree, basix.LagrangeVariant.gll_warped
+    )
+    V = fem.functionspace(domain, basix.ufl.wrap_element(element))
+    arguments = dict(zip(plain.arguments, (ufl.TrialFunction(V), ufl.TestFunction(V)), strict=True))
+    a, L = (ufl.replace(form, arguments) for form in (plain.a, plain.L))
+    bcs = [dirichlet(V)]
+    assert distance(signlod.solve(a, L, bcs=bcs), plain.fine_solution()) < 1e-8
+    options = {"H": 0.5, "layers": 1, "degree": 1}
+    found = signlod.LODSpace(a, bcs=bcs, **options).solve(L).u
+    assert distance(found, plain.space(**options).solve(plain.L).u) < 1e-8

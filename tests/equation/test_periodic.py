@@ -1,5 +1,7 @@
 """Periodic and pure Neumann problems, against a reference that glues the dofs with SciPy."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -325,3 +327,36 @@ def test_what_does_not_go_with_periodic():
     if COMM.size > 1:
         with pytest.raises(signlod.SignLODError, match="differs between ranks"):
             solve(problem, SQUARE[: COMM.rank])
+
+
+def thin_walled(cell, wall):
+    """A grid less its inner cells, whose outer ones are squeezed to a frame."""
+    whole = box(6, cell, comm=MPI.COMM_SELF)
+    dim = whole.topology.dim
+    x, cells = whole.geometry.x[:, :dim], whole.geometry.dofmaps[0]
+    in_frame = (abs(x[cells].mean(axis=1) - 0.5) > 1 / 3).any(axis=1)
+    used, cells = np.unique(cells[in_frame], return_inverse=True)
+    x = np.interp(x[used], [0, 1 / 6, 5 / 6, 1], [0, wall, 1 - wall, 1])
+    inner_nodes = ((x > 0) & (x < 1)).all(axis=1)
+    shifts = np.random.default_rng(0).uniform(-0.03, 0.03, x.shape)
+    x += shifts * inner_nodes[:, None] * (abs(x - 0.5) < 0.4)  # along the wall
+    return from_arrays(x, cells.reshape(in_frame.sum(), -1), cell)
+
+
+@pytest.mark.parametrize("wall", [1e-2, 1e-3])
+@pytest.mark.parametrize("cell", CELLS)
+def test_a_thin_wall_across_the_seam_is_no_mismatch(cell, wall):
+    problem = cell_problem(thin_walled(cell, wall), rough)
+    periodic = np.eye(problem.V.mesh.topology.dim)
+    assert distance(solve(problem, periodic), glued_solution(problem, periodic, True)) < 1e-6
+    x = problem.V.mesh.geometry.x
+    x[(x[:, 0] == 1) & (abs(x[:, 1] - 0.5) < 0.01), 1] += 0.02
+    with pytest.raises(signlod.SignLODError, match="do not match"):
+        solve(problem, periodic)
+
+
+def test_a_thin_film_of_uneven_cells():
+    domain = mesh.create_rectangle(COMM, [(0, 0), (1, 1e-3)], (8, 1))
+    domain.geometry.x[:, 0] **= 2
+    problem = cell_problem(domain, rough)
+    assert distance(solve(problem, [(1, 0)]), glued_solution(problem, [(1, 0)], True)) < 1e-6

@@ -1,9 +1,13 @@
 """`signlod.solve`, and `rtol` on the route that large problems take, against LinearProblem."""
 
+import logging
+import re
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, la
+from petsc4py import PETSc
 from support.helpers import (
     CELLS,
     COMM,
@@ -27,7 +31,6 @@ from ufl import dx, inner
 import dolfinx_signlod as signlod
 from dolfinx_signlod.base import memory
 from dolfinx_signlod.fine import routes
-from dolfinx_signlod.fine.multigrid import MultigridSolver
 from dolfinx_signlod.lod import iteration
 
 
@@ -113,21 +116,64 @@ def test_zero_data_gives_zero():
     assert not solve(problem).x.array.any()
 
 
-def test_large_problem_in_3d_is_not_factorized(monkeypatch):
-    monkeypatch.setattr(routes, "DirectSolver", refuse)
-    monkeypatch.setattr(routes, "_DOFS_PER_STEP", 20)
-    problem = diffusion(None, box(16, "hexahedron"), ball(-20.0))
-    assert h1_error(solve(problem), problem.fine_solution()) < 1e-7
+@pytest.fixture
+def log(caplog):
+    caplog.set_level(logging.INFO, "dolfinx_signlod")
+    return lambda: COMM.bcast(caplog.text)
 
 
-def test_slow_krylov_solver_gives_way_to_mumps(monkeypatch):
-    monkeypatch.setattr(routes, "_DOFS_PER_STEP", 20)
-    calls, krylov = [], MultigridSolver.solve
-    monkeypatch.setattr(MultigridSolver, "solve", lambda *a: calls.append(1) or krylov(*a))
+def test_large_problem_in_3d_is_not_factorized_in_any_units(log):
+    problem = diffusion(None, box(24, "hexahedron"), ball(-20.0))
+    unit, f = constant(problem.V.mesh, 1), problem.L.constants()[0]
+    problem.a *= unit
+    for unit.value, f.value in [(1, 1), (1, 1e12), (8.85e-12, 1), (3.3e7, 1e-9)]:
+        solve(problem, rtol=1e-6)
+    steps = list(map(int, re.findall(r"by the route multigrid in (\d+) steps", log())))
+    assert len(steps) == 4
+    assert max(steps) - min(steps) <= 2
+
+
+def test_steps_do_not_depend_on_the_units_where_right_angles_leave_zeros(multigrid_only, log):
+    problem = diffusion(None, box(14, "tetrahedron"), ball(-20.0))
+    for unit in (1, 8.85e-12, 0.7, 3.3e7):
+        problem.sigma.x.array[:] *= unit
+        solve(problem)
+    steps = list(map(int, re.findall(r"multigrid in (\d+) steps", log())))
+    assert max(steps) - min(steps) <= 2
+
+
+def test_slow_krylov_solver_gives_way_to_mumps(monkeypatch, log):
+    monkeypatch.setattr(routes, "choose_routes", lambda *_: (["multigrid", "direct"], 110))
     problem = diffusion(None, box(12, "hexahedron"), ball(-20.0))
     problem.a -= 23**2 * inner(*problem.arguments) * dx
     assert h1_error(solve(problem), problem.fine_solution()) < 1e-7
-    assert len(calls) == 1
+    assert "The route multigrid has failed" in log()
+    assert int(re.findall(r"by the route direct in (\d+) steps", log())[0]) <= 111
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+        {"-ksp_type": "gmres", "pc_type": "jacobi", "ksp_gmres_restart": 300, "ksp_rtol": 1e-3},
+    ],
+)
+def test_the_users_own_solver(options, log):
+    problem = diffusion(None, box(12), ball(-20.0))
+    assert h1_error(solve(problem, petsc_options=options), problem.fine_solution()) < 1e-6
+    assert "by the route petsc_options" in log()
+    assert not [name for name in PETSc.Options().getAll() if "signlod" in name]
+
+
+def test_the_users_own_solver_is_checked():
+    problem = diffusion(None, box(12), ball(-20.0))
+    for options, cause in [
+        ({"ksp_type": "preonly", "pc_type": "jacobi"}, "did not reach.*solver in petsc_options"),
+        ({"pc_type": "no such"}, "Check petsc_options"),
+        ("lu", "must be a dictionary"),
+    ]:
+        with pytest.raises(signlod.SignLODError, match=cause):
+            solve(problem, petsc_options=options)
 
 
 def test_mumps_without_memory_gives_way_to_the_krylov_solver(monkeypatch):

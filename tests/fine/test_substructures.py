@@ -11,7 +11,7 @@ from support.helpers import (
     diffusion,
     distance,
     flat,
-    refuse,
+    rough,
     scattered,
     unstructured,
     wavy_load,
@@ -19,7 +19,12 @@ from support.helpers import (
 from ufl import dx, inner
 
 import dolfinx_signlod as signlod
+from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.reader import read_equation
 from dolfinx_signlod.fine import routes, substructures
+from dolfinx_signlod.fine.assembler import assemble_matrices
+from dolfinx_signlod.fine.system import FineSystem
+from dolfinx_signlod.sweep import solving
 
 pytestmark = pytest.mark.skipif(COMM.size == 1, reason="one rank has no borders")
 
@@ -34,9 +39,9 @@ def small_problems_count(monkeypatch):
 
 
 @pytest.fixture
-def substructures_only(monkeypatch):
-    monkeypatch.setattr(routes, "DirectSolver", refuse)
-    monkeypatch.setattr(routes.MultigridSolver, "__init__", lambda *arguments: refuse(None))
+def substructures_only(only_route, monkeypatch):
+    only_route("substructures")
+    monkeypatch.setattr(solving, "_solve_alone", None)
 
 
 @pytest.mark.parametrize("convection", [0, 7])
@@ -62,6 +67,21 @@ def test_a_periodic_sweep_takes_the_factors_over(substructures_only):
     assert distance(sweep.u(-2), signlod.solve(a, wavy_load(problem.V), **options)) < 1e-6
 
 
+def test_new_entries_give_a_new_schur_complement():
+    problem = diffusion(None, box(24), flat(9.0))
+
+    def system():
+        equation = read_equation(problem.a, problem.bcs)
+        return FineSystem(*assemble_matrices(equation), equation.null_space)
+
+    solver = substructures.SubstructureSolver(system())
+    problem.sigma.interpolate(rough)
+    changed = system()
+    solver.take_entries(changed.A)
+    b = np.sin(np.arange(changed.fine.num_owned))
+    assert changed.apply(solver.solve(b, None)[0]) == pytest.approx(b, abs=1e-10)
+
+
 def test_a_scattered_partition_goes_to_parallel_mumps(monkeypatch):
     monkeypatch.delattr(routes, "SubstructureSolver")
     problem = diffusion(None, scattered(24), flat(9.0))
@@ -72,7 +92,7 @@ def test_an_eigenfrequency_of_one_rank_alone_does_no_harm():
     problem = diffusion(None, box(16), lambda x: 1 + 0 * x[0])
     u, v = problem.arguments
     mass = inner(u, v) * dx
-    in_own_cells, on_borders = substructures._split_dofs(problem.space(layers=2)._problem.fine)
+    in_own_cells, on_borders = substructures._split_dofs(FineSpace(problem.V))
     is_inner = in_own_cells & ~on_borders
     is_inner[problem.bcs[0].dof_indices()[0]] = False
     dofs = np.ix_(*[np.flatnonzero(is_inner)] * 2)

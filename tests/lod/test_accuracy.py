@@ -27,8 +27,10 @@ def resonant():
 def test_oswald_warns_and_auto_cures(resonant):
     u_h = resonant.fine_solution()
     with pytest.warns(signlod.AccuracyWarning, match="interpolation='auto'") as caught:
-        solution = resonant.space(layers=3, interpolation="oswald").solve(resonant.L)
+        space = resonant.space(layers=3, interpolation="oswald")
     assert [warning.filename.endswith("helpers.py") for warning in caught] == [True]
+    with pytest.warns(signlod.AccuracyWarning, match="solution should not be trusted"):
+        solution = space.solve(resonant.L)
     assert h1_error(solution.u, u_h) > 0.3
     with pytest.warns(signlod.AccuracyWarning, match="relative residual"):
         assert solution.residual > 0.2
@@ -50,10 +52,10 @@ QUICK = [
 def test_cases_of_the_sweep(name):
     (case,) = (c for c in robustness.sweep() if (c.geometry, c.mesh, c.contrast) == name)
     result = robustness.run(case)
-    assert result.error < 0.15
-    assert not (result.warned and result.error < 0.1)
+    assert result.error < 0.1
+    assert not result.warned
     assert result.iterated_error < 1e-6
-    assert result.warned or result.steps <= 25
+    assert result.steps <= 25
 
 
 @pytest.mark.parametrize(("factor", "length"), [(1e-12, 1), (1e12, 1), (-1, 1), (1, 1e-9)])
@@ -94,7 +96,6 @@ def test_one_sign_takes_oswalds_operator():
     assert distance(space.solve(problem.L).u, one_sided.solve(problem.L).u) < 1e-12
 
 
-@pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning")
 def test_own_operator():
     def l2_projection(cell):
         return cell.moments @ np.linalg.inv(cell.hats.T @ cell.moments)

@@ -23,10 +23,7 @@ from ufl import dx, inner
 
 import dolfinx_signlod as signlod
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning"),
-    pytest.mark.usefixtures("vertices_only"),
-]
+pytestmark = pytest.mark.usefixtures("vertices_only")
 
 
 @pytest.mark.parametrize("kind", KINDS)

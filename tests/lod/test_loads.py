@@ -155,6 +155,25 @@ def test_rough_loads_are_accurate_after_a_smooth_one(coarse_n):
         assert h1_error(space.solve(problem.L).u, problem.fine_solution()) < 0.07, name
 
 
+@pytest.mark.parametrize("options", [{}, {"interpolation": "oswald", "layers": 2}], ids=str)
+def test_no_load_depends_on_those_before(options):
+    problem = diffusion(box(16), box(64), disc(20.0))
+    v = problem.arguments[1]
+    loads = [*list(rough_loads(problem).values())[:5], problem.L]
+    for k in (4, 6, 8, 11):
+        loads.append(inner(nodal(problem.V, lambda x, k=k: np.sin(k * x[0] + x[1])), v) * dx)
+
+    def outcomes(order):
+        space = problem.space(**options)
+        found = {i: with_warnings(lambda i=i: space.solve(loads[i]).u) for i in order}
+        return {i: (gathered(u)[1].tolist(), messages) for i, (u, messages) in found.items()}
+
+    forwards = outcomes(range(len(loads)))
+    backwards = outcomes(reversed(range(len(loads))))
+    for i, (values, messages) in forwards.items():
+        assert backwards[i] == (pytest.approx(values, rel=1e-9, abs=1e-14), messages)
+
+
 def test_a_later_load_is_warned_of_where_it_gets_no_correctors():
     problem = diffusion(box(16), box(64), rough)
     space = problem.space(interpolation="oswald")
@@ -167,7 +186,6 @@ def test_a_later_load_is_warned_of_where_it_gets_no_correctors():
 def test_smooth_loads_cost_neither_an_estimate_nor_correctors(coarse_n, monkeypatch):
     problem = diffusion(coarse_n and box(coarse_n), box(64), disc(20.0))
     space, v = problem.space(), problem.arguments[1]
-    space.solve(wavy_load(problem.V))
     monkeypatch.delattr(online, "estimate_error")
     for phase in range(4):
         problem.L = inner(nodal(problem.V, lambda x, p=phase: 2 + np.sin(4 * x[0] + p)), v) * dx

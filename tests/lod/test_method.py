@@ -29,8 +29,6 @@ from dolfinx_signlod.lod.cells import layout
 from dolfinx_signlod.lod.correctors import condensed
 from dolfinx_signlod.lod.kernels import interiors
 
-pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning")
-
 
 def distorted(cell):
     """Quadrilaterals or hexahedra that are not parallelograms."""

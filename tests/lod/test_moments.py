@@ -37,8 +37,6 @@ from dolfinx_signlod.lod.cells import layout
 from dolfinx_signlod.lod.correctors import condensed
 from dolfinx_signlod.lod.partition import boxes
 
-quiet = pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning")
-
 
 def ball(contrast=10.0):
     def sigma(x):
@@ -100,7 +98,6 @@ def case(request):
     return *build(request.param), request.param
 
 
-@quiet
 def test_ideal_method_with_source_correctors_is_exact(case):
     problem, H, _ = case
     solution = problem.space(H=H, layers=100, degree=1).solve(problem.L, source_correctors=True)
@@ -117,7 +114,6 @@ def test_defaults_are_accurate_and_rtol_goes_on(case):
     assert h1_error(space.solve(problem.L, rtol=1e-10).u, u_h) < 1e-7
 
 
-@quiet
 def test_engines_and_ranks_agree(case, monkeypatch):
     problem, H, name = case
     options = {"H": H, "layers": 1, "degree": 1}
@@ -130,7 +126,6 @@ def test_engines_and_ranks_agree(case, monkeypatch):
     assert distance(solution.u_coarse, expected.u_coarse) < 1e-9
 
 
-@quiet
 def test_saved_on_one_rank_and_loaded_on_all(case, tmp_path):
     problem, H, name = case
     alone, path = build(name, MPI.COMM_SELF)[0], tmp_path / "space.npz"
@@ -140,7 +135,6 @@ def test_saved_on_one_rank_and_loaded_on_all(case, tmp_path):
     assert distance(loaded.solve(problem.L).u, space.solve(alone.L).u) < 1e-9
 
 
-@quiet
 @pytest.mark.parametrize("engine", ["condensed", "submesh"])
 def test_round_trip_of_a_form_that_is_not_symmetric(engine, tmp_path):
     problem, path = diffusion(None, box(12), ball()), COMM.bcast(tmp_path / "space.npz")
@@ -161,7 +155,6 @@ def test_the_two_sides_of_a_slit_keep_their_order_in_a_file(tmp_path):
     assert h1_error(loaded.solve(problem.L).u, problem.fine_solution()) < 0.02
 
 
-@quiet
 @pytest.mark.parametrize("degree", [0, 1, 2])
 @pytest.mark.parametrize("element", [1, 2])
 def test_ideal_method_reproduces_polynomial_loads_of_its_degree(element, degree):
@@ -176,7 +169,6 @@ def test_ideal_method_reproduces_polynomial_loads_of_its_degree(element, degree)
     assert errors[0] < 1e-10 < 1e-3 < errors[1]
 
 
-@quiet
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_form(kind):
     problem = make(kind, 4, 36)
@@ -191,7 +183,6 @@ def test_every_kind_of_form(kind):
         assert distance(*(s.solve(problem.L, source_correctors=True).u for s in spaces)) < 1e-9
 
 
-@quiet
 def test_error_falls_threefold_with_each_layer():
     problem = diffusion(None, box(72), ball())
     problem.L, errors = wavy_load(problem.V), []
@@ -295,7 +286,6 @@ def test_periodic_metal_is_solved_once_and_by_the_fast_solver(monkeypatch):
     assert COMM.allreduce(len(space._space.basis.correctors.kept)) == 5**2
 
 
-@quiet
 @pytest.mark.parametrize("seed", range(3))
 def test_update_equals_a_new_space(seed):
     rng, problem = np.random.default_rng(seed), diffusion(None, box(36), flat(6.0))

@@ -10,8 +10,6 @@ from support.helpers import COMM, box, diffusion, distance, flat, h1_error, refe
 
 import dolfinx_signlod as signlod
 
-pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning")
-
 SQUARE = [(0.25, 0.25), (0.75, 0.25), (0.75, 0.75), (0.25, 0.75)]
 ELL = [(0.2, 0.2), (0.8, 0.2), (0.8, 0.5), (0.5, 0.5), (0.5, 0.8), (0.2, 0.8)]
 CUBE = [(x, y, z) for x, y in SQUARE for z in (0.25, 0.75)]

@@ -16,10 +16,7 @@ from support.helpers import (
 
 import dolfinx_signlod as signlod
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning"),
-    pytest.mark.parametrize("engine", ["condensed", "submesh"]),
-]
+pytestmark = pytest.mark.parametrize("engine", ["condensed", "submesh"])
 
 
 @pytest.mark.parametrize("case", reference("triangles.json"), ids=lambda case: case["name"])

@@ -20,8 +20,6 @@ from support.helpers import (
 
 import dolfinx_signlod as signlod
 
-pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning")
-
 
 @pytest.fixture
 def path(tmp_path):

@@ -16,8 +16,6 @@ from support.helpers import (
     rough,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning")
-
 
 def scale_near(problem, point, radius, factor):
     near = cellwise(problem.V.mesh, lambda x: 1.0 * (abs(x[:2].T - point) < radius).all(axis=1))

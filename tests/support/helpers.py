@@ -215,3 +215,13 @@ def refused(cause):
 
 def refuse(system):
     raise signlod.SignLODError("No factorization in this test.")
+
+
+def integral(form):
+    return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
+#: For a test that compares on a mesh so coarse, or with patches so small, that a space warns.
+too_coarse = pytest.mark.filterwarnings(
+    "ignore:The (LOD space|solution) should not be trusted:dolfinx_signlod.AccuracyWarning"
+)

@@ -15,6 +15,7 @@ from support.helpers import (
     dirichlet,
     distance,
     h1_error,
+    integral,
     nodal,
     scattered,
     unstructured,
@@ -289,10 +290,6 @@ def test_an_incompatible_load_is_named():
     m.values[m.k] = np.where(np.arange(COUNT) == 5, 0.6, 0.5)
     with pytest.raises(signlod.SignLODError, match=r"value i = 5 \(.*, 0.6\) is incompatible"):
         m.sweep()
-
-
-def integral(form):
-    return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
 AT_MOST_QUADRATIC = {

@@ -1,6 +1,5 @@
-"""The fine problem, cut along the coarse cells: the form, σ, and the matrices of each cell.
+"""The fine problem, cut along the coarse cells.
 
-`forms`, `piecewise`, `coefficient` and `dirichlet` read the user's input. `assembly` turns it into
-a `Cell` for each coarse cell K, with the matrix of a_K. `matrices` holds them all, and `layout`
-describes the vectors "by cell" that they act on.
+`assembly` turns the form into a `Cell` for each coarse cell K, with the matrix of a_K. `matrices`
+holds them all, and `layout` describes the vectors "by cell" that they act on.
 """

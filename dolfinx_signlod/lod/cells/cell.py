@@ -1,12 +1,7 @@
 """The fine-scale matrices of one coarse cell.
 
 A `Cell` is all that the later stages know of the fine mesh and the form. Its dofs are in "sweep
-order" (see `meshes.geometry.SWEEP`), so a shifted copy of a cell has the same arrays.
-
-Monomials in graded order: 1, x, y, x², xy, y², ...
-
-The moments of an aggregate are integrals against them. In this order, those of a lower degree are
-the first columns, so one assembly serves every degree.
+order" (see `equation.geometry`), so a shifted copy of a cell has the same arrays.
 """
 
 import itertools
@@ -103,7 +98,10 @@ def join_pieces(pieces: Sequence[Cell], positions: np.ndarray) -> Cell:
 
 @cache
 def factors(dim: int, degree: int) -> list[tuple[int, ...]]:
-    """Return, for each monomial up to a degree, the axes whose coordinates it multiplies."""
+    """Return, for each monomial up to a degree, the axes whose coordinates it multiplies.
+
+    The order is 1, x, y, x², xy, y², ..., so one assembly serves the moments of every degree.
+    """
     return [
         axes
         for total_degree in range(degree + 1)

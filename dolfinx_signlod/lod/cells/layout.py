@@ -1,10 +1,8 @@
-"""Numbering the pieces of coarse cells that a rank holds, a bounded number at a time.
+"""Where the fine dofs of each coarse cell stand, during the assembly and after it.
 
 DOLFINx deals out the fine cells without regard to the coarse ones. A "piece" is what one rank holds
 of one coarse cell. Each piece gets dofs of its own, so one assembly gives the matrices of many
-pieces as diagonal blocks. A "round" is one such assembly.
-
-Handing the fine dofs of each coarse cell to the rank that owns the cell.
+pieces as diagonal blocks. A "round" is one such assembly. The pieces then go to the cell's owner.
 
 A vector "by cell" lists the fine dofs of this rank's coarse cells, cell after cell and in sweep
 order. A dof that several coarse cells share stands once in each of them. A function has its
@@ -164,7 +162,7 @@ class Layout:
         values = np.concatenate([alone.data, fetched.data])
         rows = np.concatenate([alone.row, self._shared_entries[fetched.row]])
         columns = np.concatenate([alone.col, fetched.col])
-        return sp.csr_array((values, (rows, columns)), shape=table.shape)
+        return ragged.added_up((values, (rows, columns)), table.shape)
 
     def load_by_cell(self, owned: np.ndarray) -> np.ndarray:
         """Share out a load on V between the cells."""

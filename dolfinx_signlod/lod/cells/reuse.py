@@ -3,16 +3,9 @@
 In a periodic or piecewise constant medium most cells are copies of a few, and so are their patches.
 Whatever is computed from a cell is then computed once for each label.
 
-A signature proposes candidates. Two cells are merged only after all their entries are compared.
-
-Finding the pieces of a round that are shifted copies of another, before they are assembled.
-
-In a periodic medium nearly all pieces are, and assembling them would be a third of the work. A
-piece is a copy if all that its matrices are made from is the same: its fine cells, the data of the
-form on them, and up to round-off the positions of its dofs relative to each other.
-
-This only saves time. `cells.reuse` compares the assembled matrices, and so also finds the cells
-that are identical although their data differ in the last bit, or their form depends on x.
+`share_identical` compares the assembled matrices, entry by entry, after a signature has proposed
+candidates. Assembling all copies would be a third of the work, so `CopyFinder` spares those that
+are made from the same input: fine cells, data, and up to round-off the shifted points of the dofs.
 """
 
 from collections.abc import Iterable, Sequence

@@ -1,10 +1,5 @@
-"""Whether a problem, a space or a solution can be trusted, and the choice of I_H.
+"""Whether a space or a solution can be trusted.
 
-The paper proves its estimates for large contrasts. Users bring others, so the package checks:
-
-- the problem, for signs that it is ill-posed: `wellposedness` and `corners`;
-- a new space, with a trial load: `trial`, on which `selection` and `repair` base the choice of I_H;
-- each load, for what the coarse dofs miss of it: `roughness`.
-
-`residual` and `error` give the numbers, and `verdict` has the limits and the warnings.
+The paper proves its estimates for large contrasts. Users bring others, so `trial` tests a new space
+with a trial load, and `roughness` screens each load. `residual` and `estimate` give the numbers.
 """

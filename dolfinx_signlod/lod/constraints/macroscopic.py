@@ -115,4 +115,4 @@ class Macroscopic:
         distances, vertices = KDTree(coarse.x).query(np.column_stack(x))
         same = distances < 1e-10 * coarse.diameter
         found = np.ones(same.sum()), (vertices[same], entries[same])
-        return sp.csr_array(found, shape=(len(coarse.x), layout.size))
+        return ragged.added_up(found, (len(coarse.x), layout.size))

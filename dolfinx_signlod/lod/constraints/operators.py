@@ -52,6 +52,9 @@ class CoarseCell:
     moments: np.ndarray
     negative_moments: np.ndarray
 
+    def __repr__(self) -> str:
+        return f"CoarseCell({len(self.vertices)} vertices, {len(self.hats)} fine dofs)"
+
 
 #: The name of an operator, or a user's function.
 type Interpolation = str | Callable[[CoarseCell], np.ndarray]

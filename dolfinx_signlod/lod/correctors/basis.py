@@ -1,19 +1,16 @@
-"""The corrected basis (1 - Q_m) P, in which the LOD problem (5.3) is posed.
+"""The corrected basis, in which the LOD problem (5.3) is posed.
 
-Stored on the fine mesh, the basis would take the memory of dozens of fine vectors. So each coarse
-cell holds only the values in the rows of its block, and the extension X of `correctors.blocks`
-gives the interior:
-
-    coarse values y  →  values z in the rows of the blocks  →  a fine function, with X z inside.
-
-A fine vector "by cell" lists the dofs of each own coarse cell in turn; see `cells.layout`.
-
-Adding up the element correctors to the corrected basis,
+It is the lift less the element correctors,
 
     (1 - Q_m) P = P - Σ_K Q_{K,m} P.
 
-The sum is formed on each coarse cell, in the rows of its block, over the patches that hold the
-cell. In a periodic medium most cells get the same sum. These "twins" share one array.
+Stored on the fine mesh, it would take the memory of dozens of fine vectors. So each coarse cell
+holds the sum only in the rows of its block, and the extension X of `correctors.blocks` gives the
+interior:
+
+    coarse values y  →  values z in the rows of the blocks  →  a function by cell, with X z inside.
+
+In a periodic medium most cells get the same sum. These "twins" share one array.
 """
 
 from collections.abc import Iterator

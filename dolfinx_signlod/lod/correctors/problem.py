@@ -13,15 +13,6 @@ With a Lagrange multiplier for each constraint of the patch, that is
 There is one right-hand side, or "column", for each coarse dof whose lift is not zero on K. For
 moments the lower part of it is not zero: it makes the corrected lift take the values y in the
 moments of K. Source correctors solve the same system with a load in place of a_K(P y, ·).
-
-How well an old corrector solves its patch problem after the form has changed.
-
-`update` keeps a corrector whose indicator is below the user's tolerance. With the new matrix M and
-right-hand sides B of the patch, the old solutions X, and the |σ|-energy matrix E_K of the centre,
-
-    indicator = ‖D (B - M X)‖ / √trace(Pᵀ E_K P).
-
-D is the scaling of the patch, so the numerator is a diagonal stand-in for the dual energy norm.
 """
 
 from typing import NamedTuple
@@ -113,7 +104,13 @@ def corrector_problem(
 def error_indicator(
     problem: CorrectorProblem, old: Corrector, cell: Cell, lift: np.ndarray
 ) -> float:
-    """Return the indicator, which is infinite if the patch has other unknowns than before.
+    """Return how well an old corrector X solves the new problem M X = B, for `update`.
+
+    With the scaling D of the patch and the |σ|-energy matrix E_K of its centre, that is
+
+        ‖D (B - M X)‖ / √trace(Pᵀ E_K P).
+
+    It is infinite if the patch has other unknowns than before.
 
     Args:
         problem: The new problem.

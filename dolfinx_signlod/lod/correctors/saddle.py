@@ -3,15 +3,9 @@
 The submesh engine solves all its patches here, and the condensed engine those that its dense
 elimination cannot take.
 
-The check of a solved patch problem: does X solve M X = B?
-
-A patch has many right-hand sides, and a product with each would cost as much as the solve. A
-failed factorization spoils all of them, so one irregular combination of the columns is tested.
-
-The two solvers are held to different standards. The elimination without pivoting must be at
-round-off, because MUMPS can take over. MUMPS, or the user's solver, is the last resort.
-
-B and X are by (unknown, column).
+Each solution X of M X = B is checked; both are by (unknown, column). A failed factorization spoils
+all columns, so one irregular combination of them is tested. The dense elimination must be at
+round-off, because MUMPS can take over. MUMPS, or the user's solver, is held to less.
 """
 
 from collections.abc import Callable
@@ -24,6 +18,7 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.base import petsc
 from dolfinx_signlod.base.errors import FactorizationError
+from dolfinx_signlod.base.round_off import ROUND_OFF
 from dolfinx_signlod.base.solvers import (
     CAREFUL,
     SKIP_NULL_PIVOTS,
@@ -37,6 +32,8 @@ from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem
 
 #: A larger relative residual is an error.
 _TOLERANCE = 1e-8
+#: If a scaled solution is this many times its load, a small backward error proves too little.
+_GROWTH = 1e4
 
 # The systems arrive scaled, and their analysis must serve other values on the same pattern.
 _PATCH_OPTIONS = {
@@ -50,11 +47,6 @@ _PATCH_OPTIONS = {
 
 #: Returns M x for one vector x.
 type Product = Callable[[np.ndarray], np.ndarray]
-
-#: The largest backward error that counts as round-off.
-_BACKWARD_ERROR = 1e-13
-#: If a scaled solution is this many times its load, a small backward error proves too little.
-_GROWTH = 1e4
 
 
 def stores_upper_half(symmetric: bool, options: Options) -> bool:
@@ -136,7 +128,7 @@ def is_at_round_off(product: Product, B: np.ndarray, X: np.ndarray, scaling: np.
     load = _squared_norm(b * scaling)
     solution = _squared_norm(x / scaling)
     residual = _squared_norm(r * scaling)
-    return residual <= _BACKWARD_ERROR**2 * (solution + load) and solution <= _GROWTH**2 * load
+    return residual <= ROUND_OFF**2 * (solution + load) and solution <= _GROWTH**2 * load
 
 
 def relative_residual(product: Product, B: np.ndarray, X: np.ndarray) -> float:

@@ -17,9 +17,9 @@ solves its own.
 from collections.abc import Iterable
 
 import numpy as np
-import scipy.sparse as sp
 from dolfinx import fem
 
+from dolfinx_signlod.base import ragged
 from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
 from dolfinx_signlod.base.internals import local_matrix, local_space
 from dolfinx_signlod.base.parallel import exchange
@@ -124,6 +124,6 @@ def _solve(
     scaling = problem.scaling()
     values = values * scaling[i] * scaling[j]
     stored = (i <= j) | (not upper)
-    saddle = sp.csr_array((values[stored], (i[stored], j[stored])), (size, size), dtype=SCALAR)
+    saddle = ragged.added_up((values[stored].astype(SCALAR), (i[stored], j[stored])), (size, size))
     csr = saddle.indptr.astype(INDEX), saddle.indices.astype(INDEX), saddle.data
     return SaddleSolver(csr, upper, options).solve(problem, scaling)

@@ -1,6 +1,6 @@
 """Compiled loops, behind functions that say what they compute.
 
-Only this folder uses Numba and raw addresses. It knows arrays, and nothing of meshes or forms.
+This folder knows arrays, and nothing of meshes or forms. `intrinsics` has what Numba lacks.
 
 Three habits recur, all for the sake of speed:
 

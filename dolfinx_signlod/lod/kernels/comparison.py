@@ -1,6 +1,6 @@
 """Telling whether coarse cells have the same data, so that their work can be shared or kept.
 
-`support.ragged.digest` identifies arrays that are equal bit for bit. It cannot answer the two
+`base.ragged.digest` identifies arrays that are equal bit for bit. It cannot answer the two
 questions here:
 
 - Has the input of a cell changed? Its fine cells lie on several ranks, in any order. So

@@ -8,8 +8,6 @@ The saddle point system
 is reduced to the "remainder" D - C A⁻¹ Cᵀ on the multipliers, for which the caller has a solver
 that pivots. D comes from the interiors of the cells. A is factorized by `kernels.fronts` in the
 order of `kernels.dissection`, without pivoting, so the caller must check the result.
-
-MUMPS takes 3 times as long on the usual patches (`benchmarks/race.py --only libraries`).
 """
 
 from collections.abc import Callable

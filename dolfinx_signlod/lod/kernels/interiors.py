@@ -1,13 +1,8 @@
-"""Splitting the saddle point matrix of a coarse cell into the dense parts that condensation needs.
+"""The interior of a coarse cell: splitting it off the saddle point matrix, and solving with it.
 
-The notation is that of `correctors.blocks`: B are the kept dofs, I the inner ones, and the "rows"
-are B followed by the multipliers.
-
-Solving with A_II, the matrix of a coarse cell's inner dofs, for many right-hand sides.
-
-In the sweep order of the dofs, A_II is a band matrix. We run Gaussian elimination on all
-right-hand sides at once. LAPACK's band solver, which takes them one by one, needs 3 times as long
-on the usual cells, and SuperLU 7 times (`benchmarks/race.py --only libraries`).
+The notation is that of `correctors.blocks`. In the sweep order of the dofs, A_II is a band matrix.
+We run Gaussian elimination on all right-hand sides at once, where LAPACK's band solver takes them
+one by one. docs/performance.md has the gain.
 
 A matrix with w diagonals on either side of the main one is stored by rows: A[i, j] is
 `band[i, w + j - i]`. Each row has w more places at its end, for the fill that pivoting causes.

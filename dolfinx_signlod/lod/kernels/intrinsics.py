@@ -1,6 +1,9 @@
-"""The matrix product of BLAS for kernels, in place and on blocks of larger arrays.
+"""What Numba lacks: the matrix product of BLAS in place, and arrays that are given by address.
 
 Numba's own `@` needs contiguous arrays and a new one for the result, and takes a second to compile.
+
+Identical cells share their arrays, so the kernels take addresses instead of one packed copy.
+Whoever holds the addresses must also hold the arrays.
 """
 
 from collections.abc import Sequence
@@ -28,6 +31,9 @@ def gemm(
 
     The arrays are of one type and not empty, and the entries of each row are adjacent. BLAS stores
     matrices by column, so it is asked for Cᵀ = alpha Bᵀ Aᵀ + beta Cᵀ.
+
+    The BLAS of SciPy may have integers of 32 or of 64 bits. It gets the address of 64 bits, of
+    which a little-endian processor holds the lower 32 first.
     """
     scalar = C.dtype
 
@@ -35,14 +41,12 @@ def gemm(
         def by_reference(value: Any) -> Any:
             return cgutils.alloca_once_value(builder, value)
 
-        def integer(value: Any) -> Any:
-            return by_reference(builder.trunc(value, cgutils.int32_t))
-
         def size(array: Any, axis: int) -> Any:
-            return integer(builder.extract_value(array.shape, axis))
+            return by_reference(builder.extract_value(array.shape, axis))
 
         def row_length(array: Any) -> Any:
-            return integer(builder.sdiv(builder.extract_value(array.strides, 0), array.itemsize))
+            stride = builder.extract_value(array.strides, 0)
+            return by_reference(builder.sdiv(stride, array.itemsize))
 
         def array_argument(position: int) -> Any:
             array_type = context.make_array(signature.args[position])

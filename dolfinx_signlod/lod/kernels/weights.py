@@ -1,9 +1,7 @@
-"""Gram-Schmidt for a few vectors that are given by their Gram matrix.
+"""The weights of a cell's constraints: making them orthonormal, and clearing them of round-off.
 
-It picks the polynomials of the moments. A pivoted factorization from LAPACK would let round-off
-choose between equally good ones, and equal cells would then get different moments.
-
-Single passes over the entries of a cell's constraints, or of a vector by cell.
+Gram-Schmidt picks the polynomials of the moments. A pivoted factorization from LAPACK would let
+round-off choose between equally good ones, and equal cells would then get different moments.
 """
 
 import numpy as np

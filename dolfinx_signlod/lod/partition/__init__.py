@@ -1,1 +1,1 @@
-"""The fine mesh, and how its cells are grouped into coarse cells and patches."""
+"""How the fine cells are grouped into coarse cells, and those into patches."""

@@ -88,7 +88,7 @@ class CoarseMesh:
         hats = self.hats(cells[inside], x[inside])
         vertices = self.cells[cells[inside]]
         entries = hats.ravel(), (np.repeat(inside, hats.shape[1]), vertices.ravel())
-        matrix = sp.csr_array(entries, shape=(len(x), len(self.x)))
+        matrix = ragged.added_up(entries, (len(x), len(self.x)))
         matrix.eliminate_zeros()
         return matrix
 

@@ -5,11 +5,9 @@ aggregate. The patches N^m(K) of section 3.1 need only to know which cells touch
 serve. Arrays over the coarse cells are whole on every rank. The cells are numbered in the sweep
 order of their midpoints, which depends on the geometry alone.
 
-The partition of the fine cells by a coarse mesh in which the fine one is nested.
-
 The paper's method needs V_H ⊂ V_h. The two meshes may come from anywhere, so the parent of each
 fine cell is found from its midpoint. This module checks that the volumes add up. The assembly
-later finds a fine cell that reaches across a coarse facet, and `constraints.lift` a slit that
+later finds a fine cell that reaches across a coarse facet, and `constraints.vertices` a slit that
 only one mesh has.
 """
 

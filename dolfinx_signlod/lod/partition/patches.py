@@ -5,8 +5,6 @@ The standard patch of Section 3.1 grows by layers of cells that touch:
     N(K) = ⋃ {K' : K' touches K},    Nᵐ(K) = N(Nᵐ⁻¹(K)).
 
 The symmetric patch Pᵐ(K) of Section 5.1 adds the mirror image of its dominant part.
-
-What `LODSpace.patch` returns: the cells on which one corrector problem (5.2) is solved.
 """
 
 import math
@@ -84,6 +82,9 @@ class Patch:
         self.cell = int(cell)
         self.cells = np.unique(partition.index[whole.indices])
         self.standard_cells = np.unique(partition.index[standard.indices])
+
+    def __repr__(self) -> str:
+        return f"Patch(of the cell {self.cell}, {len(self.cells)} coarse cells)"
 
     def submesh(self) -> Mesh:
         """Return the patch's fine cells as a submesh. All ranks must ask for the same patch."""

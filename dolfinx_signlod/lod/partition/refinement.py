@@ -1,14 +1,12 @@
-"""Uniform refinement, for every cell type and for curved cells.
+"""Uniform refinement, for every cell type and for curved cells, and carrying tags along.
 
 DOLFINx's own refinement drops curved geometry, lets round-off choose between two patterns, and
 repartitions quadrilaterals. Here the nodes of the new mesh are the dofs of a Lagrange space of
 twice the geometric degree, which DOLFINx numbers in parallel. Each cell lists its children in them.
 
-Carrying mesh tags from the coarse mesh to a nested one.
-
-The "carrier" of a point is the smallest coarse cell, facet, edge or vertex that holds it. Its
-vertices are those whose hat functions are not zero there. A fine entity is part of a coarse one of
-the same dimension if their midpoints have the same carrier.
+A fine entity takes the tag of a coarse one if their midpoints have the same "carrier". That is the
+smallest coarse cell, facet, edge or vertex that holds a point, and has the vertices whose hat
+functions are not zero there.
 """
 
 import itertools

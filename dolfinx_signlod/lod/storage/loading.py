@@ -163,7 +163,7 @@ def _read_mirror(file: archive.Reader, partition: Partition) -> sp.csr_array:
     (pairs,) = file.arrays("mirror")
     with file.reporting_damage():
         entries = np.ones(pairs.shape[1], dtype=bool), tuple(pairs)
-        return sp.csr_array(entries, shape=(partition.num_cells,) * 2)
+        return ragged.added_up(entries, (partition.num_cells,) * 2)
 
 
 def _cell_records(

@@ -63,6 +63,9 @@ class Reflection:
             raise SignLODError("The normal of a Reflection is zero. Give a direction.")
         self._normal = normal / np.linalg.norm(normal)
 
+    def __repr__(self) -> str:
+        return f"Reflection({self._point.ravel().tolist()}, {self._normal.ravel().tolist()})"
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Return the images of the points `x`, of shape (3, n)."""
         return x - 2 * self._normal * (self._normal.T @ (x - self._point))
@@ -114,6 +117,9 @@ class SphericalInclusion(_Inclusion):
         self._center = _in_space(_points(center, "center"))
         self._radius = radius
 
+    def __repr__(self) -> str:
+        return f"SphericalInclusion({self._center.ravel().tolist()}, {self._radius})"
+
     def _gauge(self, x: np.ndarray) -> np.ndarray:
         return np.linalg.norm(x - self._center, axis=0) / self._radius
 
@@ -144,6 +150,10 @@ class PolygonalInclusion(_Inclusion):
             center, normals, distances = _polyhedron_faces(corners)
         self._center = _in_space(center)
         self._slopes = normals / distances[:, None]  # the gradient of the gauge, for each face
+        self._corners = corners
+
+    def __repr__(self) -> str:
+        return f"PolygonalInclusion({self._corners.tolist()})"
 
     def _gauge(self, x: np.ndarray) -> np.ndarray:
         y = (x - self._center)[: self._dim]

@@ -4,10 +4,8 @@ T v on the weaker side of Γ depends on v at the mirror points in the dominant s
 one with the larger |σ|. So a patch must hold the mirror image of its dominant part, or T would
 lead out of it.
 
-The discrete interface Γ, and the mirror through its nearest point.
-
-This is `symmetrization="auto"`. For a flat interface it is the reflection, and for a round one
-nearly the radial mirror.
+`symmetrization="auto"` mirrors through the nearest point of the discrete Γ. For a flat interface
+that is the reflection, and for a round one nearly the radial mirror.
 """
 
 import basix
@@ -77,7 +75,9 @@ def mirror_matrix(sides: Sides, symmetrization: PointMap | str) -> sp.csr_array:
             "The symmetrization sends no point of the side with the larger |sigma| to the other "
             "side, so the patches are the standard ones. Check its geometry, or use 'auto'."
         )
-    mirror = sp.csr_array((np.ones(len(sources), dtype=bool), (sources, targets)), (count, count))
+    mirror = ragged.added_up(
+        (np.ones(len(sources), dtype=bool), (sources, targets)), (count, count)
+    )
     return sp.csr_array(in_mesh_cell @ mirror @ in_mesh_cell.T)
 
 

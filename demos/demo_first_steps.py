@@ -1,0 +1,170 @@
+# %% [markdown]
+# # First steps: a metal wire in a field
+#
+# This tutorial takes one small problem through the three calls of the package:
+#
+# - `solve`, for one load,
+# - `LODSpace`, for many loads,
+# - `Sweep`, for many values of the permittivity.
+#
+# Run it with `python demo_first_steps.py`, or under `mpirun`.
+#
+# ## The problem
+#
+# A wire of radius $0.2$ and permittivity $\varepsilon = -10$ lies in air, in the middle of a
+# grounded box. A charge density $f$ gives the potential $u$, with
+#
+# $$
+# -\nabla \cdot (\sigma \nabla u) = f \quad \text{in } (0, 1)^2,
+# \qquad u = 0 \quad \text{on the walls}.
+# $$
+#
+# The coefficient $\sigma$ is $\varepsilon$ in the wire and 1 around it, so it changes sign. The
+# mesh should fit the wire, and gmsh makes one that does.
+
+# %%
+from pathlib import Path
+
+from mpi4py import MPI
+
+import gmsh
+import matplotlib.pyplot as plt
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem, mesh
+from dolfinx.io.gmsh import model_to_mesh
+
+import dolfinx_signlod as signlod
+
+comm = MPI.COMM_WORLD
+WIRE = 1
+AIR = 2
+
+gmsh.initialize()
+gmsh.option.setNumber("General.Terminal", 0)
+if comm.rank == 0:
+    shapes = gmsh.model.occ
+    box = shapes.addRectangle(0, 0, 0, 1, 1)
+    wire = shapes.addDisk(0.5, 0.5, 0, 0.2, 0.2)
+    surfaces, _ = shapes.fragment([(2, box)], [(2, wire)])
+    shapes.synchronize()
+    gmsh.model.addPhysicalGroup(2, [wire], WIRE)
+    gmsh.model.addPhysicalGroup(2, [tag for _, tag in surfaces if tag != wire], AIR)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 0.01)
+    gmsh.model.mesh.generate(2)
+model = model_to_mesh(gmsh.model, comm, rank=0, gdim=2)
+gmsh.finalize()
+domain = model.mesh
+
+# %% [markdown]
+# We write the forms and the boundary condition exactly as for DOLFINx's `LinearProblem`. The charge
+# is a broad cloud. Its centre and the permittivity are Constants, since we will vary both.
+
+# %%
+V = fem.functionspace(domain, ("Lagrange", 1))
+u = ufl.TrialFunction(V)
+v = ufl.TestFunction(V)
+dx = ufl.Measure("dx", domain, subdomain_data=model.cell_tags)
+
+eps = fem.Constant(domain, default_scalar_type(-10))
+laplace = ufl.inner(ufl.grad(u), ufl.grad(v))
+a = eps * laplace * dx(WIRE) + laplace * dx(AIR)
+
+centre = fem.Constant(domain, np.array([0.2, 0.3], default_scalar_type))
+ray = ufl.SpatialCoordinate(domain) - centre
+L = ufl.inner(ufl.exp(-ufl.dot(ray, ray) / 0.3**2), v) * dx
+
+domain.topology.create_connectivity(1, 2)
+walls = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology))
+bc = fem.dirichletbc(default_scalar_type(0), walls, V)
+
+# %% [markdown]
+# ## One load: `solve`
+#
+# `solve` returns the finite element solution on this mesh. It chooses the solver itself.
+
+# %%
+u_h = signlod.solve(a, L, bcs=[bc])
+
+# %% [markdown]
+# ## Many loads: `LODSpace`
+#
+# A space is a small basis that is adapted to the medium. Building it takes longer than one `solve`,
+# and each load is cheap afterwards. Its answers are approximations. We compare the first with
+# $u_h$, by the relative error of the electric field.
+
+
+# %%
+def field_norm(w: ufl.core.expr.Expr) -> float:
+    """Return ‖∇w‖."""
+    local = fem.assemble_scalar(fem.form(ufl.inner(ufl.grad(w), ufl.grad(w)) * dx))
+    return np.sqrt(comm.allreduce(local.real))
+
+
+space = signlod.LODSpace(a, bcs=[bc])
+error = field_norm(space.solve(L).u - u_h) / field_norm(u_h)
+if comm.rank == 0:
+    print(space)
+    print(f"The space has an error of {error:.2%}.")
+
+# %% [markdown]
+# Now we move the cloud across the box, and record the mean potential of the wire. The load is
+# compiled once, and only its Constant changes.
+
+# %%
+load = fem.form(L)
+field = fem.Function(V)
+mean_in_wire = fem.form(field / (np.pi * 0.2**2) * dx(WIRE))
+
+positions = np.linspace(0.1, 0.9, 21)
+by_position = []
+for position in positions:
+    centre.value = [position, 0.3]
+    field.x.array[:] = space.solve(load).u.x.array
+    by_position.append(comm.allreduce(fem.assemble_scalar(mean_in_wire)).real)
+
+# %% [markdown]
+# ## Many permittivities: `Sweep`
+#
+# A sweep solves for a list of values of a Constant, for the price of a few solves. In a form that
+# is given to `evaluate`, the trial function stands for the solution. With the cloud back in its
+# first place, both calls have solved the problem for $\varepsilon = -10$, and they agree.
+
+# %%
+centre.value = [0.2, 0.3]
+permittivities = np.linspace(-20, -2, 181)
+sweep = signlod.Sweep(a, L, {eps: permittivities}, bcs=[bc])
+by_permittivity = sweep.evaluate(u / (np.pi * 0.2**2) * dx(WIRE)).real
+if comm.rank == 0:
+    print(sweep)
+    print(f"The wire's potential is {by_permittivity[100]:.5f} in the sweep.")
+    print(f"The wire's potential is {np.interp(0.2, positions, by_position):.5f} in the space.")
+
+# %% [markdown]
+# ## The picture
+#
+# Each rank holds a part of the potential, and rank 0 draws them all.
+
+# %%
+owned = V.dofmap.index_map.size_local
+points = np.concatenate(comm.allgather(V.tabulate_dof_coordinates()[:owned]))
+potential = np.concatenate(comm.allgather(u_h.x.array[:owned].real))
+
+if comm.rank == 0:
+    figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+    figure.colorbar(left.tricontourf(points[:, 0], points[:, 1], potential, 20))
+    left.add_patch(plt.Circle((0.5, 0.5), 0.2, fill=False, color="white"))
+    left.set(title="solve: the potential", aspect="equal")
+    middle.plot(positions, by_position, "o-")
+    middle.set(title="LODSpace", xlabel="position of the cloud", ylabel="potential of the wire")
+    right.plot(permittivities, by_permittivity)
+    right.set(title="Sweep", xlabel="permittivity", ylabel="potential of the wire")
+    Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/tutorial-first_steps.png")
+    print("The picture is output/tutorial-first_steps.png")
+
+# %% [markdown]
+# ![The results of the three calls](../docs/images/tutorial-first_steps.png)
+#
+# Next, read [which call to make](../docs/index.md#which-call-to-make), and how to set up
+# [your own problem](../docs/guide.md).

@@ -1,0 +1,60 @@
+"""New values in a factorization, after a failure and when MUMPS asks for more room."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfinx_signlod.base import petsc, ragged, solvers
+from dolfinx_signlod.fine.factorization import substitute
+
+SIZE = 40
+
+
+def matrix(diagonal):
+    """The five-point stencil with another diagonal."""
+    line = sp.diags_array([-1.0, -1.0], offsets=[-1, 1], shape=(SIZE, SIZE))
+    A = sp.csr_array(sp.kronsum(line, line) + sp.eye_array(SIZE**2))
+    A.setdiag(diagonal)
+    result = petsc.serial_matrix(A)
+    result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return result
+
+
+def refactorized(ksp, A, options):
+    A.copy(ksp.getOperators()[0], PETSc.Mat.Structure.SAME)
+    return solvers.refactorize(ksp, partial(solvers.create_solver, options=options))
+
+
+def assert_solves(ksp, A):
+    b = np.sin(np.arange(SIZE**2))
+    assert petsc.multiply(A, substitute(ksp, b)) == pytest.approx(b, abs=1e-6)
+
+
+def test_new_values_keep_the_analysis():
+    options = solvers.direct(symmetric=True)
+    ksp = solvers.create_solver(matrix(4), options)
+    assert refactorized(ksp, matrix(5), options) is ksp
+    assert_solves(ksp, matrix(5))
+
+
+def test_new_values_that_need_pivoting_get_more_room():
+    options = solvers.direct(symmetric=True) | {"mat_mumps_icntl_14": 1, "mat_mumps_cntl_1": 0.5}
+    ksp = solvers.create_solver(matrix(4), options)
+    other = refactorized(ksp, matrix(1e-3), options)
+    assert other is not ksp
+    assert_solves(other, matrix(1e-3))
+
+
+def test_a_singular_matrix_does_not_spoil_the_next():
+    options = solvers.direct(symmetric=True)
+    ksp = refactorized(solvers.create_solver(matrix(4), options), 0 * matrix(4), options)
+    assert np.isnan(substitute(ksp, np.ones(SIZE**2))).all()
+    assert_solves(refactorized(ksp, matrix(5), options), matrix(5))
+
+
+def test_entries_at_one_place_add_up():
+    A = ragged.added_up((np.array([1.0, 2.0]), ([0, 0], [1, 1])), (2, 2))
+    assert A.data.tolist() == [3]
