@@ -10,7 +10,6 @@ They read the user's problem with `equation/`, and stand on `base/`. The paper's
 experiments are in `analysis/` and `problems.py`.
 """
 
-from dolfinx_signlod.base import requirements as _requirements  # noqa: F401
 from dolfinx_signlod.base.errors import AccuracyWarning, SignLODError
 from dolfinx_signlod.fine.one_load import solve
 from dolfinx_signlod.lod.constraints.vertices import CoarseCell

@@ -14,7 +14,7 @@ def code(page):
 
 
 def assert_readme_output(output, runs):
-    residuals = re.findall(r"moments: relative residual (\d\.\d{3})", output)
+    residuals = re.findall(r"LODSpace\(moments, .*\): relative residual (\d\.\d{3})", output)
     assert len(residuals) == runs
     assert all(0 < float(residual) < 0.05 for residual in residuals)
 
@@ -33,7 +33,7 @@ def test_readme_program_and_examples_on_two_ranks(tmp_path):
         lines.append(f"exec(compile({program!r}, 'the examples of {page.name}', 'exec'), {{}})")
     python = "-W", "error::UserWarning", "-m", "mpi4py"
     output = launch(2, *python, "-c", "\n".join(lines), cwd=tmp_path)[1]
-    assert_readme_output(output, runs=2 * len(lines))
+    assert_readme_output(output, runs=len(lines))
 
 
 @pytest.mark.parametrize("page", PAGES + DEMOS, ids=lambda page: page.stem)

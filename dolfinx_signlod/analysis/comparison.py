@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.base import SignLODError
 from dolfinx_signlod.base.petsc import sum_matrices
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.lod.partition.coarse_mesh import gather_coarse_mesh

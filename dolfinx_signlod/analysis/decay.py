@@ -7,8 +7,7 @@ with γ < 1. Near a resonance γ is close to 1, and these functions make that vi
 import numpy as np
 from dolfinx.fem import Function
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.base import ragged, total
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.lod.correctors.sources import correct_function
 from dolfinx_signlod.lod.partition.patches import Patch

@@ -14,13 +14,13 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import splu
 from slepc4py import SLEPc
 
-from dolfinx_signlod.base.errors import SignLODError
-from dolfinx_signlod.base.petsc import SCALAR, serial_matrix
+from dolfinx_signlod.base import SCALAR, SignLODError
 
 type Operator = Callable[[np.ndarray], np.ndarray]
 
 #: The largest Krylov space, since the eigenvalues that are sought come in clusters.
 _KRYLOV_SIZE = 60
+#: Enough for the six digits of a constant that are worth quoting.
 _TOLERANCE = 1e-7
 _MOST_RESTARTS = 2000
 
@@ -55,28 +55,13 @@ class _Shell:
         y.array[:] = self.operator(x.array_r)
 
 
-def _eigenvalues(solver: SLEPc.EPS) -> np.ndarray:
-    """Run a solver, and return the real parts of the eigenvalues that have converged."""
-    solver.solve()
-    if solver.getConvergedReason() < 0:
-        raise SignLODError("SLEPc did not converge. Try a coarser fine mesh.")
-    return np.array([solver.getEigenvalue(i) for i in range(solver.getConverged())]).real
-
-
 def largest_eigenvalue(operator: Operator, size: int) -> float:
     """Return the largest eigenvalue of an operator whose spectrum is real and not negative."""
     solver = SLEPc.EPS().create(MPI.COMM_SELF)
     solver.setOperators(PETSc.Mat().createPython((size, size), _Shell(operator), MPI.COMM_SELF))
     solver.setDimensions(1, min(size, _KRYLOV_SIZE))
     solver.setTolerances(_TOLERANCE, _MOST_RESTARTS)
-    return float(_eigenvalues(solver).max())
-
-
-def all_eigenvalues(A: np.ndarray) -> np.ndarray:
-    """Return the eigenvalues of a dense symmetric matrix, ascending."""
-    solver = SLEPc.EPS().create(MPI.COMM_SELF)
-    solver.setOperators(serial_matrix(sp.csr_array((A + A.T) / 2)))
-    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-    solver.setType(SLEPc.EPS.Type.LAPACK)
-    solver.setDimensions(len(A))
-    return np.sort(_eigenvalues(solver))
+    solver.solve()
+    if solver.getConvergedReason() < 0:
+        raise SignLODError("SLEPc did not converge. Try a coarser fine mesh.")
+    return float(solver.getEigenvalue(0).real)

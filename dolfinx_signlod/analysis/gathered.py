@@ -15,8 +15,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.base import SignLODError, ragged
 from dolfinx_signlod.equation import forms, geometry
 from dolfinx_signlod.equation.reader import read_equation
 from dolfinx_signlod.lod import construction

@@ -98,7 +98,8 @@ def critical_contrasts(
     sigma = problem.sigma
     if not sigma.changes_sign:
         return np.empty(0)
-    mean_plus, mean_minus = sigma.side_weights / sigma.side_volumes
+    volumes = sigma.fine.volumes
+    mean_plus, mean_minus = sigma.sum_by_side(volumes * sigma.moduli) / sigma.sum_by_side(volumes)
     plus = problem.on_free_dofs(problem.stiffness(sigma.moduli * ~sigma.negative / mean_plus))
     minus = problem.on_free_dofs(problem.stiffness(sigma.moduli * sigma.negative / mean_minus))
 
@@ -116,7 +117,7 @@ def critical_contrasts(
     Y = Y @ (directions[:, independent] / np.sqrt(squares[independent]))
 
     # An eigenvalue is the share s of the energy that lies in Ω₊, and c = s / (1 - s).
-    shares = eigen.all_eigenvalues(Y.T @ (plus @ Y))
+    shares = np.linalg.eigvalsh(Y.T @ (plus @ Y))
     shares = shares[(shares > _ONE_SIDED) & (shares < 1 - _ONE_SIDED)]
     return shares / (1 - shares)
 

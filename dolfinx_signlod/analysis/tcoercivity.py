@@ -19,8 +19,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_signlod.analysis import eigen
 from dolfinx_signlod.analysis.gathered import GatheredProblem
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.base import SignLODError, ragged
 from dolfinx_signlod.lod.partition.coarse_mesh import gather_coarse_mesh
 from dolfinx_signlod.lod.symmetry.maps import PointMap, cutoff
 from dolfinx_signlod.lod.symmetry.mirror import check_symmetrization, find_point_map, images

@@ -25,12 +25,6 @@ def dense_view(array: np.ndarray) -> PETSc.Mat:
     return PETSc.Mat().createDense(array.T.shape, array=array.T, comm=MPI.COMM_SELF)
 
 
-def serial_matrix(A: sp.csr_array) -> PETSc.Mat:
-    """Copy a SciPy matrix to PETSc, on this rank alone."""
-    A.sort_indices()
-    return PETSc.Mat().createAIJ(A.shape, csr=_csr(A), comm=MPI.COMM_SELF)
-
-
 def matrix_view(A: sp.csr_array, comm: MPI.Intracomm) -> PETSc.Mat:
     """Return a SciPy matrix as a PETSc matrix that shares its memory. `comm` has one rank."""
     A.sum_duplicates()

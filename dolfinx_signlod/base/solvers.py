@@ -17,11 +17,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_signlod.base.errors import FactorizationError, SignLODError, on_all_ranks, require_same
-from dolfinx_signlod.base.petsc import (
-    INDEX,
-    SCALAR,
-    dense_view,
-)
+from dolfinx_signlod.base.petsc import INDEX, SCALAR, dense_view
 
 type Options = Mapping[str, Any]
 type Prepare = Callable[[PETSc.KSP], None]

@@ -15,9 +15,7 @@ from dolfinx import fem
 from ufl.constantvalue import Zero
 from ufl.core.expr import Expr
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
-from dolfinx_signlod.base.parallel import total
-from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, total
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
@@ -45,19 +43,9 @@ class Coefficient:
         return self.values.real < 0
 
     @cached_property
-    def side_volumes(self) -> np.ndarray:
-        """The measure of each side. First use is collective."""
-        return self._sum_by_side(self.fine.volumes)
-
-    @cached_property
-    def side_weights(self) -> np.ndarray:
-        """The integral of |σ| over each side. First use is collective."""
-        return self._sum_by_side(self.fine.volumes * self.moduli)
-
-    @property
     def changes_sign(self) -> bool:
         """Whether neither side is empty. First use is collective."""
-        return bool(self.side_volumes.all())
+        return bool(self.sum_by_side(self.fine.volumes).all())
 
     @cached_property
     def interface_dofs(self) -> np.ndarray:
@@ -86,7 +74,8 @@ class Coefficient:
         k_squared = np.where(self.negative, reactions, -reactions) / self.moduli
         return np.sqrt(np.where(np.isfinite(k_squared), k_squared, 0).clip(min=0))
 
-    def _sum_by_side(self, values: np.ndarray) -> np.ndarray:
+    def sum_by_side(self, values: np.ndarray) -> np.ndarray:
+        """Add up values on the owned cells over each side. Collective."""
         sums = np.array([values @ ~self.negative, values @ self.negative])
         return total(self.fine.comm, sums)
 

@@ -32,8 +32,6 @@ _BLUR_STEPS = 32
 _SHARP = 0.15
 #: The largest r in 3D, where the formula holds for edges and overstates points.
 _CUBE_CORNER = 5.5
-#: The arrays for this many cells stay in the cache.
-_CELLS_AT_A_TIME = 30_000
 
 
 class _Interface(NamedTuple):
@@ -119,12 +117,10 @@ def _read_interface(sigma: Coefficient) -> _Interface:
     cell_nodes = fine.cell_nodes
     sums = np.zeros((5, len(fine.x)))
     for corner, dofs in enumerate(fine.cell_corners.T):
-        touching = np.flatnonzero(sigma.interface_dofs[dofs])
-        for cells in np.array_split(touching, len(touching) // _CELLS_AT_A_TIME + 1):
-            angles = _half_angles(fine, cell_nodes.take(cells, axis=0), corner)
-            at = dofs[cells]
-            for column, term in zip(sums, _weighted(sigma, cells, angles), strict=True):
-                np.add.at(column, at, term)
+        cells = np.flatnonzero(sigma.interface_dofs[dofs])
+        angles = _half_angles(fine, cell_nodes.take(cells, axis=0), corner)
+        for column, term in zip(sums, _weighted(sigma, cells, angles), strict=True):
+            np.add.at(column, dofs[cells], term)
     for column in sums:
         column[:] = fine.sum_over_ranks(column)
 

@@ -14,9 +14,9 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients, extract_type
 
-from dolfinx_signlod.base.errors import FactorizationError, warn
-from dolfinx_signlod.base.parallel import first_found, total
-from dolfinx_signlod.base.reporting import phase
+from dolfinx_signlod.base import phase, total, warn
+from dolfinx_signlod.base.errors import FactorizationError
+from dolfinx_signlod.base.parallel import first_found
 from dolfinx_signlod.equation.coefficient import Coefficient, diagonal_terms, read_tensors
 from dolfinx_signlod.equation.corners import LOSSY, critical_contrast
 from dolfinx_signlod.equation.fine_space import FineSpace

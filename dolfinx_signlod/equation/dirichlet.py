@@ -9,9 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 from dolfinx.fem import DirichletBC, FunctionSpace
 
-from dolfinx_signlod.base import internals
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
-from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base import SCALAR, SignLODError, internals, on_all_ranks
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.forms import check_scalar_type, check_spaces
 from dolfinx_signlod.equation.geometry import describe_point

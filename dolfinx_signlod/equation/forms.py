@@ -19,9 +19,8 @@ from ufl.algorithms import extract_type
 from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.comparison_checker import ComplexComparisonError
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks
 from dolfinx_signlod.base.internals import is_same_space, unwrap
-from dolfinx_signlod.base.petsc import SCALAR
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
 

@@ -10,7 +10,7 @@ import ufl
 from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base import SignLODError, on_all_ranks
 
 _CELL_TYPES = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 

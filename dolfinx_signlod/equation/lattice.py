@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks, require_same
+from dolfinx_signlod.base import SignLODError, on_all_ranks, require_same
 
 #: A slanted unit cell spans a few periods. A mesh that spans more is in other units.
 _MOST_PERIODS = 12

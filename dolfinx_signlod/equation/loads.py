@@ -14,10 +14,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.constantvalue import Zero
 from ufl.core.expr import Expr
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, significant
 from dolfinx_signlod.base.internals import local_space
-from dolfinx_signlod.base.petsc import SCALAR
-from dolfinx_signlod.base.round_off import significant
 from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.coefficient import not_finite
 from dolfinx_signlod.equation.fine_space import FineSpace

@@ -24,9 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_signlod.base.errors import SignLODError, warn
-from dolfinx_signlod.base.petsc import SCALAR
-from dolfinx_signlod.base.round_off import significant
+from dolfinx_signlod.base import SCALAR, SignLODError, significant, warn
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.parts import Parts
 
@@ -59,7 +57,9 @@ class NullSpace:
     fixed: np.ndarray
     A1: np.ndarray
     AT1: np.ndarray  # needed on the floating parts only
-    stiffness: np.ndarray  # for each part, ∫ |σ| over the squared diameter of the domain
+    #: For each part, its volume over the squared diameter of the domain, times a mean of |σ|. That
+    #: is the root of the arithmetic times the harmonic one, so that neither material decides alone.
+    stiffness: np.ndarray
 
     @cached_property
     def floating(self) -> np.ndarray:

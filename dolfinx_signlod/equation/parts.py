@@ -14,10 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.compilation import kernel, subroutine
-from dolfinx_signlod.base.parallel import deliver, gather_columns, total
-from dolfinx_signlod.base.round_off import ROUND_OFF
+from dolfinx_signlod.base import ROUND_OFF, kernel, ragged, subroutine, total
+from dolfinx_signlod.base.parallel import deliver, gather_columns
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
 

@@ -19,7 +19,7 @@ from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
-from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.base import SignLODError
 from dolfinx_signlod.base.internals import distributed_space
 from dolfinx_signlod.base.parallel import gather_columns
 from dolfinx_signlod.equation import geometry

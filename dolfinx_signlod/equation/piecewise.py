@@ -17,9 +17,7 @@ from dolfinx.fem import FunctionSpace, IntegralType
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.errors import SignLODError, warn
-from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base import SCALAR, SignLODError, ragged, warn
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.forms import EVERYWHERE, compiling, subdomain_data, subdomain_ids
 

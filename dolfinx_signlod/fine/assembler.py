@@ -7,8 +7,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_signlod.base.errors import on_all_ranks
-from dolfinx_signlod.base.petsc import INDEX, SCALAR
+from dolfinx_signlod.base import INDEX, SCALAR, on_all_ranks
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient, energy_form, not_finite
 from dolfinx_signlod.equation.fine_space import FineSpace

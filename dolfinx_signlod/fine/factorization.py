@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import memory, petsc
+from dolfinx_signlod.base import Options, memory, petsc
 from dolfinx_signlod.base.errors import FactorizationError
-from dolfinx_signlod.base.solvers import Options, create_solver, direct, refactorize
+from dolfinx_signlod.base.solvers import create_solver, direct, refactorize
 from dolfinx_signlod.fine.system import Excess, FineSystem
 
 #: The approximate minimum fill ordering of MUMPS. In 2D, nested dissection costs more than it

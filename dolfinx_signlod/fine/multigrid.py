@@ -13,6 +13,7 @@ from types import SimpleNamespace
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_signlod.base import ROUND_OFF
 from dolfinx_signlod.base.solvers import GAMG, create_solver
 from dolfinx_signlod.fine.system import Excess, FineSystem
 
@@ -28,8 +29,6 @@ _CYCLE = {
 _RESTART = 100
 #: The rate of convergence is judged from this step on. It is often poor at first.
 _FIRST_JUDGED = 100
-#: The true residual is looked at when the solver's norm has fallen by this factor, if not before.
-_LATEST_LOOK = 1e-12
 #: After a look that was too early, the next is when the residual should be this share of its limit.
 _AIM = 0.4
 #: If the true residual stays above this share between two looks, round-off has parted the norms.
@@ -134,7 +133,7 @@ class _Progress:
             return _REASON.DIVERGED_NANORINF
         if not self._first:
             self._first = norm
-            self._target = norm * max(1 / self._excess, _LATEST_LOOK)
+            self._target = norm * max(1 / self._excess, ROUND_OFF)
         if norm <= self._target:
             return self._look(ksp, norm)
         if step >= _FIRST_JUDGED:  # give up if the rate so far would take too many steps

@@ -8,10 +8,10 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from dolfinx_signlod.base import Options, log
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.petsc import multiply
-from dolfinx_signlod.base.reporting import log
-from dolfinx_signlod.base.solvers import Options, checked_options
+from dolfinx_signlod.base.solvers import checked_options
 from dolfinx_signlod.equation.diagnosis import diagnosed
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.reader import Equation, check_rtol, read_equation

@@ -10,10 +10,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from dolfinx_signlod.base.errors import FactorizationError, SignLODError
-from dolfinx_signlod.base.petsc import SCALAR
-from dolfinx_signlod.base.reporting import log
-from dolfinx_signlod.base.solvers import Options
+from dolfinx_signlod.base import SCALAR, Options, SignLODError, log
+from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.fine import factorization, substructures
 from dolfinx_signlod.fine.factorization import DirectSolver, UserSolver
 from dolfinx_signlod.fine.multigrid import MultigridSolver, Solve

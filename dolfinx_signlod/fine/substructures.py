@@ -19,9 +19,9 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import petsc
-from dolfinx_signlod.base.errors import FactorizationError, on_all_ranks
-from dolfinx_signlod.base.petsc import INDEX, SCALAR, multiply
+from dolfinx_signlod.base import INDEX, SCALAR, on_all_ranks, petsc
+from dolfinx_signlod.base.errors import FactorizationError
+from dolfinx_signlod.base.petsc import multiply
 from dolfinx_signlod.base.solvers import complement, create_solver, keep_unknowns, refactorize
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace

@@ -15,17 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_signlod.base.compilation import kernel
-from dolfinx_signlod.base.parallel import total
-from dolfinx_signlod.base.petsc import (
-    INDEX,
-    SCALAR,
-    Gather,
-    multiply,
-    own_rows,
-    replace_by_identity,
-)
-from dolfinx_signlod.base.round_off import significant
+from dolfinx_signlod.base import INDEX, SCALAR, kernel, significant, total
+from dolfinx_signlod.base.petsc import Gather, multiply, own_rows, replace_by_identity
 from dolfinx_signlod.equation.null_space import NullSpace
 
 #: A row counts as a penalty if its diagonal entry is this many times that of the diffusion.

@@ -15,12 +15,10 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import memory, petsc
+from dolfinx_signlod.base import ROUND_OFF, SCALAR, Options, memory, petsc, total
 from dolfinx_signlod.base.errors import FactorizationError
-from dolfinx_signlod.base.parallel import even_shares, total
-from dolfinx_signlod.base.petsc import SCALAR
-from dolfinx_signlod.base.round_off import ROUND_OFF
-from dolfinx_signlod.base.solvers import CAREFUL, Options, create_solver, direct
+from dolfinx_signlod.base.parallel import even_shares
+from dolfinx_signlod.base.solvers import CAREFUL, create_solver, direct
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.lod.correctors.blocks import TEST, TRIAL
 from dolfinx_signlod.lod.kernels.summation import add_cell_matrices
@@ -156,7 +154,8 @@ class CoarseSolver:
         residual.pointwiseDivide(residual, sizes)
         self._x.pointwiseMult(self._x, sizes)
         load_norm = len(self._free) ** 0.5
-        return residual.norm() / load_norm, ROUND_OFF * self._x.norm() / load_norm
+        term_sizes = _entries_a_row(A) * self._x.norm()
+        return residual.norm() / load_norm, ROUND_OFF * term_sizes / load_norm
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """Solve for a load on all coarse dofs. The result is 0 at those that are not free."""
@@ -177,12 +176,15 @@ class CoarseSolver:
 def _ordering(A: PETSc.Mat) -> dict[str, int]:
     """Return the option for the ordering, or none to leave it to MUMPS. Collective."""
     rows = A.size[0]
-    entries_a_row = A.getInfo()["nz_used"] / rows
-    if entries_a_row > _WIDE and rows > _FEWEST_WIDE_ROWS_FOR_METIS:
+    if _entries_a_row(A) > _WIDE and rows > _FEWEST_WIDE_ROWS_FOR_METIS:
         return {"mat_mumps_icntl_7": _METIS}
     if rows < _MOST_ROWS_FOR_QAMD:
         return {"mat_mumps_icntl_7": _QAMD}
     return {}
+
+
+def _entries_a_row(A: PETSc.Mat) -> float:
+    return A.getInfo()["nz_used"] / A.size[0]
 
 
 def _largest_entries(A: sp.csr_array) -> np.ndarray:

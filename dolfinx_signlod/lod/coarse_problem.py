@@ -14,8 +14,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_signlod.base.reporting import phase
-from dolfinx_signlod.base.round_off import significant
+from dolfinx_signlod.base import phase, significant
 from dolfinx_signlod.lod import coarse_matrix
 from dolfinx_signlod.lod.coarse_matrix import CoarseSolver
 from dolfinx_signlod.lod.constraints.constraints import Constraints
@@ -93,10 +92,8 @@ class CoarseProblem:
         null_space = basis.matrices.equation.null_space
         if null_space.weak_load is None:
             return field
-        response = basis.extend(
-            self._solve_anchored(layout.load_by_cell(null_space.weak_load), method)
-        )
-        w, z = map(layout.function_on_fine, (field.by_cell, response))
+        w = layout.function_on_fine(field.by_cell)
+        z = self._weak_response
         return field.with_values(layout.by_cell(null_space.release(layout.on_fine(f), w, z)))
 
     def _solve_anchored(self, f: np.ndarray, method: str) -> np.ndarray:
@@ -104,6 +101,14 @@ class CoarseProblem:
         if method == "galerkin":
             return self._galerkin.solve(self.basis.restrict(f))
         return self._petrov_galerkin.solve(self.basis.constraints.lift.restrict(f))
+
+    @cached_property
+    def _weak_response(self) -> np.ndarray:
+        """The anchored solution for `NullSpace.weak_load`, at the owned dofs."""
+        matrices = self.basis.matrices
+        load = matrices.layout.load_by_cell(matrices.equation.null_space.weak_load)
+        y = self._solve_anchored(load, "galerkin")
+        return matrices.layout.function_on_fine(self.basis.extend(y))
 
     @cached_property
     def _petrov_galerkin(self) -> CoarseSolver:

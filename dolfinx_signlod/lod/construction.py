@@ -18,8 +18,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_signlod.base.errors import FactorizationError, SignLODError
-from dolfinx_signlod.base.reporting import log, phase
+from dolfinx_signlod.base import SignLODError, log, phase
+from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.equation.diagnosis import diagnosed
 from dolfinx_signlod.equation.reader import Equation
 from dolfinx_signlod.lod.cells.matrices import CellMatrices, Sides, assemble_cells, reassemble_cells

@@ -10,7 +10,8 @@ this:
 4. If the error is too large and the roughness explains it, correct the rough cells and solve again.
 5. Warn if the error is still too large.
 
-No step looks at an earlier load.
+No step looks at an earlier load. With `rtol`, the solution of step 1 is instead the first guess of
+the same `FineSolver` as that of `solve`.
 """
 
 from collections.abc import Iterator
@@ -19,14 +20,14 @@ from functools import cached_property, partial
 import numpy as np
 from dolfinx.fem import Function
 
-from dolfinx_signlod.base.reporting import log
+from dolfinx_signlod.base import log
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.fine.routes import FineSolver
+from dolfinx_signlod.fine.system import FineSystem
 from dolfinx_signlod.lod.check.estimate import estimate_error
 from dolfinx_signlod.lod.check.roughness import Roughness, largest_cells, surface_part
 from dolfinx_signlod.lod.check.trial import LIMIT, CheckedSpace, trial_load, warn_of_solution
-from dolfinx_signlod.lod.coarse_problem import Field
-from dolfinx_signlod.lod.iteration import fine_solver, iterate
+from dolfinx_signlod.lod.coarse_problem import CoarseProblem, Field
 
 #: From this error on a rough load gets source correctors, if the space itself does much better.
 _WORTH_CORRECTING = 0.05
@@ -40,6 +41,8 @@ _EXPLAINING_SHARE = 1 / 16
 #: The cells without source correctors may leave the acceptable error, divided by this. Their
 #: indicators can be too small by 2, and the space has an error of its own.
 _MARGIN = 3
+#: From this product of the wave number and the domain's width on, the LOD solve helps multigrid.
+_MANY_WAVES = 12
 
 
 class Solution:
@@ -146,7 +149,7 @@ class OnlineSolver:
         field = solve(source)
         corrected = bool(source_correctors)
         if rtol is not None:
-            field = iterate(self._fine_solver, f, field, rtol)
+            field = _iterate(self._fine_solver, f, field, rtol)
             return Solution(space, f, field, shifted.c, corrected, self._fine_solver.steps)
         if self._is_clearly_good(f, field):
             return Solution(space, f, field, shifted.c, corrected)
@@ -173,7 +176,7 @@ class OnlineSolver:
 
     @cached_property
     def _fine_solver(self) -> FineSolver:
-        return fine_solver(self._space.coarse_problem)
+        return _create_fine_solver(self._space.coarse_problem)
 
     def _estimate(self, f: np.ndarray, field: Field) -> float:
         return estimate_error(self._space.coarse_problem, self._space.norm, f, field.by_cell)
@@ -221,3 +224,29 @@ class OnlineSolver:
         yield marked
         if missed[~marked].any():
             yield np.ones_like(marked)
+
+
+def _create_fine_solver(coarse_problem: CoarseProblem) -> FineSolver:
+    """Return the solver for the fine system, which is added up from the cells. Collective."""
+    matrices = coarse_problem.basis.matrices
+    layout = matrices.layout
+    A = matrices.assemble(lambda cell: cell.values)
+    diffusion = matrices.assemble(lambda cell: cell.energy)
+    system = FineSystem(A, diffusion, matrices.equation.null_space)
+
+    def solve_lod(r: np.ndarray) -> np.ndarray:
+        return layout.function_on_fine(coarse_problem.solve(layout.load_by_cell(r)).by_cell)
+
+    k = max(matrices.comm.allgather(matrices.sigma.wave_numbers.max(initial=0)))
+    return FineSolver(system, solve_lod if k * matrices.fine.diameter > _MANY_WAVES else None)
+
+
+def _iterate(solver: FineSolver, f: np.ndarray, field: Field, rtol: float) -> Field:
+    """Improve an LOD solution for a load by cell, until it solves the fine system. Collective."""
+    matrices = field.basis.matrices
+    layout = matrices.layout
+    boundary_data = field.by_cell * layout.fixed
+    b = layout.on_fine(f - matrices.A.apply(boundary_data)) * ~layout.owned_fixed
+    x = solver.solve(b, rtol, guess=layout.function_on_fine(field.by_cell - boundary_data))
+    log(matrices.comm, f"Went on to the fine solution by {solver}.")
+    return field.with_values(boundary_data + layout.by_cell(x))

@@ -12,9 +12,8 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import memory, ragged
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
-from dolfinx_signlod.base.petsc import INDEX, SCALAR, sum_matrices
+from dolfinx_signlod.base import INDEX, SCALAR, SignLODError, memory, on_all_ranks, ragged
+from dolfinx_signlod.base.petsc import sum_matrices
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.periodic import Periodicity

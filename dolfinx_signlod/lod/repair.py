@@ -8,7 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.base import total
+from dolfinx_signlod.lod.check.trial import is_better
 from dolfinx_signlod.lod.constraints.operators import OPERATORS
 from dolfinx_signlod.lod.constraints.vertices import Vertices
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
@@ -21,8 +22,6 @@ _ROUNDS = 6
 _SUSPECT = 1.3
 #: Vertices within this factor of the worst are switched with it, so that round-off decides no tie.
 _TIED = 0.999
-#: A switch is kept if it lowers the squared amplifications around its vertex to this share.
-_CALMER = 0.99
 
 
 def _amplification(basis: CorrectedBasis) -> np.ndarray:
@@ -77,7 +76,7 @@ def repairs(basis: CorrectedBasis) -> Iterator[CorrectedBasis]:
         proposal = np.where(worst, others[tried % len(others)], choice)
         trial = rebuild(proposal, basis)
         tried = tried + worst
-        calmer = adjacent @ _amplification(trial) ** 2 < _CALMER * (adjacent @ amplification**2)
+        calmer = is_better(adjacent @ _amplification(trial) ** 2, adjacent @ amplification**2)
         if (worst & calmer).any():
             choice = np.where(calmer, proposal, choice)
             basis = rebuild(choice, trial)

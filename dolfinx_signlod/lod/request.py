@@ -10,8 +10,7 @@ from numbers import Integral, Real
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks, require_same
-from dolfinx_signlod.base.solvers import Options
+from dolfinx_signlod.base import Options, SignLODError, on_all_ranks, require_same
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.lod.cells.cell import HIGHEST_DEGREE
 from dolfinx_signlod.lod.constraints.moments import MOMENTS

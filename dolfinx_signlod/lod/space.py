@@ -18,10 +18,9 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks, warn
+from dolfinx_signlod.base import Options, SignLODError, log, on_all_ranks, warn
 from dolfinx_signlod.base.parallel import one_thread
-from dolfinx_signlod.base.reporting import log
-from dolfinx_signlod.base.solvers import Options, checked_options
+from dolfinx_signlod.base.solvers import checked_options
 from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.diagnosis import diagnosed
 from dolfinx_signlod.equation.reader import Equation, check_rtol, read_equation

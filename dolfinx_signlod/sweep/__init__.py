@@ -1,9 +1,9 @@
 """`Sweep`: one problem for many values μ of its Constants, by a reduced basis.
 
 `sweep` is the call, and `solving` leads through the method. It has `affine_system` write the
-matrices and loads of all values as short sums, whose `terms` come from the `factors` of the form or
-from `samples`. `greedy` grows a `reduced_basis` for them. `functionals` evaluates forms on the
-result.
+matrices and loads of all values as short sums, whose `terms` follow from the `factors` of the
+form, and takes the `constants` out. `greedy` grows a `reduced_basis` for the rest. `functionals`
+evaluates forms on the result.
 """
 
 from dolfinx_signlod.sweep.sweep import Sweep

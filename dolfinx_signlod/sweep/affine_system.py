@@ -13,9 +13,9 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from dolfinx_signlod.base import SCALAR, total
 from dolfinx_signlod.base.internals import unwrap
-from dolfinx_signlod.base.parallel import total
-from dolfinx_signlod.base.petsc import SCALAR, multiply_into
+from dolfinx_signlod.base.petsc import multiply_into
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
@@ -23,8 +23,7 @@ from dolfinx_signlod.equation.reader import Equation
 from dolfinx_signlod.fine.assembler import MatrixAssembler
 from dolfinx_signlod.sweep.factors import split_affine
 from dolfinx_signlod.sweep.parameters import Parameters
-from dolfinx_signlod.sweep.samples import Samples
-from dolfinx_signlod.sweep.terms import Decomposer
+from dolfinx_signlod.sweep.terms import Decomposer, Samples
 from dolfinx_signlod.sweep.vectors import Affine, squared_norms
 
 #: The entries of so many sums can be formed together, which reads the terms only once.

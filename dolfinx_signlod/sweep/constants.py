@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_signlod.base.petsc import SCALAR, multiply
-from dolfinx_signlod.base.round_off import ROUND_OFF
+from dolfinx_signlod.base import ROUND_OFF, SCALAR
+from dolfinx_signlod.base.petsc import multiply
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.null_space import WEAK, NullSpace
 from dolfinx_signlod.equation.parts import Parts
 from dolfinx_signlod.sweep.affine_system import AffineSystem, SweptProblem, dirichlet_data
-from dolfinx_signlod.sweep.samples import spanning_rows
+from dolfinx_signlod.sweep.terms import spanning_rows
 from dolfinx_signlod.sweep.vectors import Affine
 
 

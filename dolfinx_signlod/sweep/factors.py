@@ -21,8 +21,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
+from dolfinx_signlod.base import SCALAR
 from dolfinx_signlod.base.parallel import first_found
-from dolfinx_signlod.base.petsc import SCALAR
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.forms import EVERYWHERE, subdomain_ids, with_shared_tags
 from dolfinx_signlod.sweep.parameters import Parameters

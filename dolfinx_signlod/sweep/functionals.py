@@ -25,15 +25,13 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.core.expr import Expr
 
-from dolfinx_signlod.base.errors import SignLODError
-from dolfinx_signlod.base.parallel import total
-from dolfinx_signlod.base.petsc import SCALAR, own_rows
-from dolfinx_signlod.base.reporting import log
+from dolfinx_signlod.base import SCALAR, SignLODError, log, total
+from dolfinx_signlod.base.petsc import own_rows
 from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.sweep.factors import is_square, split_affine, square_as_product
 from dolfinx_signlod.sweep.parameters import Parameters
-from dolfinx_signlod.sweep.samples import affine_samples
+from dolfinx_signlod.sweep.terms import affine_samples
 from dolfinx_signlod.sweep.vectors import Affine, products
 
 #: These are linear in their operands. A conditional is so in its branches.

@@ -15,10 +15,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import memory
-from dolfinx_signlod.base.errors import SignLODError
-from dolfinx_signlod.base.petsc import SCALAR
-from dolfinx_signlod.base.reporting import log
+from dolfinx_signlod.base import SCALAR, SignLODError, log, memory
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.fine.system import FineSystem

@@ -11,8 +11,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks, require_same
-from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, require_same
 from dolfinx_signlod.equation.forms import check_scalar_type
 
 #: A message names at most this many values.

@@ -17,8 +17,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_signlod.base.parallel import total
-from dolfinx_signlod.base.petsc import SCALAR, multiply_into
+from dolfinx_signlod.base import SCALAR, total
+from dolfinx_signlod.base.petsc import multiply_into
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.sweep.affine_system import AffineSystem
 from dolfinx_signlod.sweep.vectors import inner_products, norms

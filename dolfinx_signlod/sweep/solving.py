@@ -10,9 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 from tqdm import tqdm
 
-from dolfinx_signlod.base.errors import SignLODError, warn
-from dolfinx_signlod.base.petsc import SCALAR
-from dolfinx_signlod.base.reporting import log
+from dolfinx_signlod.base import SCALAR, SignLODError, log, warn
 from dolfinx_signlod.equation.diagnosis import diagnose
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.null_space import NullSpace
@@ -20,11 +18,7 @@ from dolfinx_signlod.equation.reader import Equation
 from dolfinx_signlod.fine.assembler import assemble_matrices, energy_matrix
 from dolfinx_signlod.fine.one_load import solve_equation
 from dolfinx_signlod.fine.system import FineSystem
-from dolfinx_signlod.sweep.affine_system import (
-    SweptProblem,
-    affine_system,
-    relative_residuals,
-)
+from dolfinx_signlod.sweep.affine_system import SweptProblem, affine_system, relative_residuals
 from dolfinx_signlod.sweep.constants import Constants
 from dolfinx_signlod.sweep.greedy import Greedy
 from dolfinx_signlod.sweep.reduced_basis import ReducedBasis

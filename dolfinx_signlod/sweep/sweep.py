@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from tqdm import tqdm
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks, require_same
+from dolfinx_signlod.base import SCALAR, SignLODError, log, on_all_ranks, require_same
 from dolfinx_signlod.base.parallel import one_thread
-from dolfinx_signlod.base.petsc import SCALAR
-from dolfinx_signlod.base.reporting import log, shows_progress
+from dolfinx_signlod.base.reporting import shows_progress
 from dolfinx_signlod.equation.reader import check_rtol, read_equation
 from dolfinx_signlod.sweep import functionals
 from dolfinx_signlod.sweep.affine_system import SweptProblem

@@ -8,37 +8,52 @@ first of these ways that applies is taken:
 2. The form is smooth in μ, as a PML or an incident wave is. A probe suggests the μ_j, and
    assembling F for further values confirms them.
 3. F is assembled for every value, and the terms are an orthonormal basis of the results.
+
+The first two choose the μ_j from a small table that stands for F: that of its factors, or the
+"probe", which is F on a sample of the cells.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy.linalg
 import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 
-from dolfinx_signlod.base.petsc import SCALAR
-from dolfinx_signlod.base.round_off import ROUND_OFF
+from dolfinx_signlod.base import ROUND_OFF, SCALAR, ragged, total
+from dolfinx_signlod.base.internals import local_matrix, local_space
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
-from dolfinx_signlod.sweep.factors import is_smooth
+from dolfinx_signlod.sweep.factors import NotAffine, is_smooth, read_factors, tabulate
 from dolfinx_signlod.sweep.parameters import Parameters
-from dolfinx_signlod.sweep.samples import Samples, affine_samples, probed_samples
 from dolfinx_signlod.sweep.vectors import Affine, inner_products, norms
 
 #: So many assembled results are projected together, which BLAS does faster than one by one.
 _BLOCK = 8
-#: A probe pays from this many values on.
-_FEWEST_TO_PROBE = 24
 #: A probe is spanned this much more closely than the whole form has to be.
 _PROBE_MARGIN = 30
 #: A probe is confirmed at so many evenly spread values, and at the extremes of each Constant.
 _CONFIRMATIONS = 3
+#: A probe takes about this many cells of each integration domain.
+_PROBED_CELLS = 3000
+#: By the rank of a form, onto how many dofs a probe is assembled.
+_PROBE_DOFS = {1: 400, 2: 20}
 
 
 class TooManyTerms(Exception):
     """The assembled results have too little in common, as for an inclusion that moves."""
+
+
+class Samples(NamedTuple):
+    """The values μ_j, and the c_ij by (i, j)."""
+
+    indices: np.ndarray
+    coefficients: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -64,7 +79,8 @@ class Decomposer:
         samples = affine_samples(form.integrals(), parameters, mesh)
         if samples is not None and len(samples.indices) <= self.most_terms:
             return self.from_samples(samples)
-        if self._can_probe(form) and tolerance > _PROBE_MARGIN * ROUND_OFF:
+        can_probe = tolerance > _PROBE_MARGIN * ROUND_OFF and is_smooth(form, parameters.values)
+        if can_probe and not form.integrals_by_type("interior_facet"):
             piecewise = PiecewiseForm(form, mesh)
             samples = probed_samples(piecewise, parameters, self.fine, tolerance / _PROBE_MARGIN)
             if samples is not None and len(samples.indices) <= self.most_terms:
@@ -88,13 +104,6 @@ class Decomposer:
                 raise TooManyTerms
             coefficients[indices, : len(terms)] = own_coefficients
         return Affine(coefficients[:, : len(terms)], terms)
-
-    def _can_probe(self, form: ufl.Form) -> bool:
-        return (
-            self.parameters.count >= _FEWEST_TO_PROBE
-            and not form.integrals_by_type("interior_facet")
-            and is_smooth(form, self.parameters.values)
-        )
 
     def _is_confirmed(self, affine: Affine, samples: Samples, tolerance: float) -> bool:
         """Compare a sum with F on the whole mesh, at values that are not among its terms."""
@@ -121,6 +130,66 @@ class Decomposer:
                 results = np.empty((len(indices), len(entries)), SCALAR)
             results[row] = entries
         return results
+
+
+def affine_samples(
+    integrals: Iterable[ufl.Integral], parameters: Parameters, mesh: Mesh
+) -> Samples | None:
+    """Return the values that span some integrals, or None if those are not affine. Collective."""
+    try:
+        table = tabulate(read_factors(integrals, parameters.values), parameters, mesh)
+    except NotAffine:
+        return None
+    if not np.isfinite(table).all():
+        return None
+    # Each factor is divided by its geometric mean, so that its units do not count.
+    moduli = np.ma.masked_equal(np.abs(table), 0)
+    typical_sizes = np.exp(np.ma.log(moduli).mean(axis=0)).filled(1)
+    return spanning_rows(mesh.comm, table / typical_sizes, ROUND_OFF)
+
+
+def probed_samples(
+    form: PiecewiseForm, parameters: Parameters, fine: FineSpace, tolerance: float
+) -> Samples | None:
+    """Return the values that span a form on a sample of cells; None if it is NaN. Collective.
+
+    The dofs of those cells are thrown at random onto a few, which keeps the table small.
+    """
+    random = np.random.default_rng(fine.comm.rank)
+    count = _PROBED_CELLS // fine.comm.size + 1
+    chosen = [random.permutation(entities[:, 0])[:count] for entities in form.domains.values()]
+    cells = np.unique(ragged.join(chosen, np.int32))
+    size = _PROBE_DOFS[len(form.form.arguments())]
+    dofmap = random.integers(size, size=fine.V.dofmap.list.shape, dtype=np.int32)
+    probe = form.on(cells, local_space(fine.V, fine.V.mesh, dofmap, size))
+
+    table = np.zeros((parameters.count, size**probe.rank), SCALAR)
+    for i, row in enumerate(table):
+        with parameters.at(i):
+            if probe.rank == 1:
+                fem.assemble_vector(row, probe)
+            else:
+                row[:] = fem.assemble_matrix(local_matrix(probe), probe).to_dense().ravel()
+    table = total(fine.comm, table)
+    return spanning_rows(fine.comm, table, tolerance) if np.isfinite(table).all() else None
+
+
+def spanning_rows(comm: MPI.Intracomm, table: np.ndarray, tolerance: float) -> Samples:
+    """Choose rows of a table that span each other one, up to a share of its length.
+
+    On rows of length 1, a pivoted QR factorization picks the extremes. The others lie between
+    them, so no digits cancel in the sums.
+    """
+    lengths = np.linalg.norm(table, axis=1)
+    lengths[lengths == 0] = 1
+    R, order = scipy.linalg.qr((table / lengths[:, None]).T, mode="r", pivoting=True)
+    rank = np.count_nonzero(np.abs(R.diagonal()) > tolerance)
+    kept = max(int(rank), 1)  # a table of zeros keeps one row
+    coefficients = np.ones((len(table), kept), SCALAR)
+    if rank:
+        coefficients[order] = scipy.linalg.solve_triangular(R[:rank, :rank], R[:rank]).T
+    indices = order[:kept]
+    return comm.bcast(Samples(indices, coefficients * lengths[:, None] / lengths[indices]))
 
 
 def _span(

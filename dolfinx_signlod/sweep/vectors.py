@@ -11,9 +11,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_signlod.base.parallel import total
-from dolfinx_signlod.base.petsc import SCALAR, multiply_into
-from dolfinx_signlod.base.round_off import significant
+from dolfinx_signlod.base import SCALAR, significant, total
+from dolfinx_signlod.base.petsc import multiply_into
 
 #: So many entries of all values fit in the cache together.
 _STRETCH = 256

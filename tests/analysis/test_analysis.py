@@ -20,6 +20,7 @@ from support.helpers import (
     nodal,
     on_fine,
     rough,
+    too_coarse,
 )
 
 import dolfinx_signlod as signlod
@@ -39,6 +40,7 @@ def conforming(request):
     return problem, tools, problem.space(layers=1, interpolation="oswald"), request.param > 1
 
 
+@too_coarse
 def test_T_H_keeps_the_kernel_and_flips_the_dominant_side(conforming):
     problem, tools, space, upper = conforming
     w = nodal(problem.V, lambda x: rough(x) * np.sin(np.pi * x[:2]).prod(axis=0))
@@ -53,6 +55,7 @@ def test_T_H_keeps_the_kernel_and_flips_the_dominant_side(conforming):
     assert distance(tools.T(tools.T(w)), w) < 1e-12
 
 
+@too_coarse
 def test_dual_functions(conforming):
     _, tools, space, upper = conforming
     classes = tools.vertex_classes
@@ -68,6 +71,7 @@ def test_dual_functions(conforming):
         tools.dual_function(classes["-"][0])
 
 
+@too_coarse
 def test_constants(conforming):
     problem, tools, *_ = conforming
     whole = tools.contrast_condition()
@@ -138,6 +142,7 @@ def apply_to_columns(operator, V, matrix):
     return np.transpose(results)
 
 
+@too_coarse
 def test_spectrum_on_the_kernel_against_dense_algebra(dense_kernel):
     problem, W, *laplacians = dense_kernel
     plus, minus = (W.T @ A @ W for A in laplacians)
@@ -149,6 +154,7 @@ def test_spectrum_on_the_kernel_against_dense_algebra(dense_kernel):
     assert analysis.inf_sup_constant(*arguments) == pytest.approx(expected)
 
 
+@too_coarse
 def test_constant_of_T_H_against_dense_algebra(dense_kernel):
     """C±(T_H) is the largest |w - T_H w| on Ω₊ over |w| on Ω₋ in the kernel; see (4.6)."""
     problem, W, plus, minus = dense_kernel
@@ -166,6 +172,7 @@ def test_constant_of_T_H_against_dense_algebra(dense_kernel):
     assert condition.alpha == pytest.approx(1 - expected / 2 / np.sqrt(10), rel=1e-6)
 
 
+@too_coarse
 def test_decay_shows_resonance():
     problem = diffusion(box(12, comm=MPI.COMM_SELF), box(48), flat(10.0))
     middles = problem.coarse.geometry.x[problem.coarse.geometry.dofmaps[0]].mean(axis=1)
@@ -186,6 +193,7 @@ def test_prolongation():
     assert distance(u, on_fine(u_H, problem.V)) < 1e-12
 
 
+@too_coarse
 def test_linear_convergence_in_3d(vertices_only):
     """The plain coarse FEM converges linearly too, so the distance to the fine FEM is also tested.
 

@@ -14,10 +14,10 @@ KERNEL = """
 import sys
 from mpi4py import MPI
 import numpy as np
-from dolfinx_signlod.lod.kernels.weights import without_noise
+from dolfinx_signlod.lod.kernels.products import weighted_squares
 for dtype in sys.argv[1:]:
-    assert without_noise(np.array([[1], [0]], dtype)).tolist() == [[1], [0]]
-print("compiled", sum(without_noise._compiled.stats.cache_misses.values()))
+    assert weighted_squares(np.array([1, 2], dtype), np.ones(2), np.array([0, 2])).tolist() == [5]
+print("compiled", sum(weighted_squares._compiled.stats.cache_misses.values()))
 """
 
 

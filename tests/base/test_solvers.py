@@ -2,6 +2,8 @@
 
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -18,7 +20,7 @@ def matrix(diagonal):
     line = sp.diags_array([-1.0, -1.0], offsets=[-1, 1], shape=(SIZE, SIZE))
     A = sp.csr_array(sp.kronsum(line, line) + sp.eye_array(SIZE**2))
     A.setdiag(diagonal)
-    result = petsc.serial_matrix(A)
+    result = petsc.matrix_view(A.astype(petsc.SCALAR), MPI.COMM_SELF).copy()
     result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return result
 

@@ -36,7 +36,7 @@ def test_ill_posed_problems_are_named(cell, n, sigma, cause):
     ("sigma", "remedy"),
     [
         (inclusion(2.0), "Round the corner"),
-        (inclusion(2.0, order=2, radius=0.07), "staircase of fine cells, so fit the mesh"),
+        (inclusion(2.0, order=2, radius=0.1), "staircase of fine cells, so fit the mesh"),
         (inclusion(1.5, order=1, radius=0.3), "staircase of fine cells, so fit the mesh"),
     ],
 )

@@ -17,6 +17,7 @@ from support.helpers import (
     from_arrays,
     refused,
     rough,
+    too_coarse,
     unstructured,
 )
 
@@ -141,6 +142,7 @@ def test_failed_factorization(problem, engine, options):
         problem.space(engine=engine, petsc_options=options)
 
 
+@too_coarse
 def test_bad_calls(problem, vertices_only):
     space, v = problem.space(), problem.arguments[1]
     other = diffusion(problem.coarse, 1, rough)

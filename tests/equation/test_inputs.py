@@ -21,6 +21,7 @@ from support.helpers import (
     nodal,
     refused,
     rough,
+    too_coarse,
 )
 from ufl import dx, grad, inner
 
@@ -38,6 +39,7 @@ def assert_solves(problem, options, L=None):
     assert distance(u, problem.fine_solution()) < 1e-8
 
 
+@too_coarse
 def test_moved_mesh(case):
     problem, options = case
     space = problem.space(**options)
@@ -51,6 +53,7 @@ def test_moved_mesh(case):
     assert distance(space.solve(problem.L, rtol=1e-11).u, problem.fine_solution()) < 1e-8
 
 
+@too_coarse
 def test_dirichlet_dofs_in_any_order_and_of_real_type(case):
     problem, options = case
     problem.bcs = [dirichlet(problem.V, 2.0)]
@@ -61,6 +64,7 @@ def test_dirichlet_dofs_in_any_order_and_of_real_type(case):
     assert distance(problem.space(**options).solve(problem.L, rtol=1e-11).u, expected) < 1e-8
 
 
+@too_coarse
 def test_subspaces_and_other_orderings(case):
     problem, options = case
     fine, P1 = problem.V.mesh, basix.ufl.element("Lagrange", "triangle", 1)
@@ -90,6 +94,7 @@ def test_subspaces_and_other_orderings(case):
     assert distance(problem.space(**options).solve(L, rtol=1e-11).u, expected) < 1e-8
 
 
+@too_coarse
 def test_forms_in_all_their_guises(case):
     problem, options = case
     fine, (u, v), plain = problem.V.mesh, problem.arguments, problem.a
@@ -110,6 +115,7 @@ def test_forms_in_all_their_guises(case):
         assert_solves(problem, options)
 
 
+@too_coarse
 def test_load_on_a_submesh(case):
     problem, options = case
     fine = problem.V.mesh
@@ -123,6 +129,7 @@ def test_load_on_a_submesh(case):
         problem.space(**options).solve(L)
 
 
+@too_coarse
 def test_data_of_another_type_or_mesh(case):
     problem, options = case
     space, (u, v) = problem.space(**options), problem.arguments

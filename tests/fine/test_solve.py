@@ -31,7 +31,7 @@ from ufl import dx, inner
 import dolfinx_signlod as signlod
 from dolfinx_signlod.base import memory
 from dolfinx_signlod.fine import routes
-from dolfinx_signlod.lod import iteration
+from dolfinx_signlod.lod import online
 
 
 def solve(problem, **options):
@@ -125,7 +125,7 @@ def log(caplog):
 def test_large_problem_in_3d_is_not_factorized_in_any_units(log):
     problem = diffusion(None, box(24, "hexahedron"), ball(-20.0))
     unit, f = constant(problem.V.mesh, 1), problem.L.constants()[0]
-    problem.a *= unit
+    problem.a = unit * problem.a
     for unit.value, f.value in [(1, 1), (1, 1e12), (8.85e-12, 1), (3.3e7, 1e-9)]:
         solve(problem, rtol=1e-6)
     steps = list(map(int, re.findall(r"by the route multigrid in (\d+) steps", log())))
@@ -238,5 +238,5 @@ def test_lod_solve_takes_the_waves_off_multigrid(multigrid_only, monkeypatch):
     problem.L = wavy_load(problem.V)
     with_lod = problem.space().solve(problem.L, rtol=1e-8)
     assert h1_error(with_lod.u, problem.fine_solution()) < 1e-6
-    monkeypatch.setattr(iteration, "_MANY_WAVES", np.inf)
+    monkeypatch.setattr(online, "_MANY_WAVES", np.inf)
     assert 5 * with_lod.iterations < problem.space().solve(problem.L, rtol=1e-8).iterations

@@ -14,6 +14,7 @@ from support.helpers import (
     h1_error,
     l2,
     rough,
+    too_coarse,
 )
 
 import dolfinx_signlod as signlod
@@ -96,6 +97,7 @@ def test_one_sign_takes_oswalds_operator():
     assert distance(space.solve(problem.L).u, one_sided.solve(problem.L).u) < 1e-12
 
 
+@too_coarse
 def test_own_operator():
     def l2_projection(cell):
         return cell.moments @ np.linalg.inv(cell.hats.T @ cell.moments)

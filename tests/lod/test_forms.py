@@ -17,6 +17,7 @@ from support.helpers import (
     nodal,
     on_fine,
     rough,
+    too_coarse,
 )
 from support.kinds import KINDS, convection, helmholtz, make, point_spring, smooth_data, tensor
 from ufl import dx, inner
@@ -27,6 +28,7 @@ pytestmark = pytest.mark.usefixtures("vertices_only")
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@too_coarse
 def test_convergence_and_rtol(kind):
     problem = make(kind, 4, 64)
     u_h, errors = problem.fine_solution(), []
@@ -43,6 +45,7 @@ def test_convergence_and_rtol(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@too_coarse
 def test_engines_agree(kind):
     problem = make(kind, 4, 16)
     if kind is point_spring:
@@ -55,6 +58,7 @@ def test_engines_agree(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@too_coarse
 def test_ideal_method_with_source_correctors_is_exact(kind):
     problem = make(kind, 4, 16)
     space, u_h = problem.space(layers=4), problem.fine_solution()
@@ -64,6 +68,7 @@ def test_ideal_method_with_source_correctors_is_exact(kind):
 
 
 @pytest.mark.parametrize("kind", [tensor, helmholtz, convection, *KINDS[10:]])
+@too_coarse
 def test_project_and_reconstruct_repeat_solve(kind):
     problem = make(kind, 4, 16)
     problem.bcs = [dirichlet(problem.V)]
@@ -76,6 +81,7 @@ def test_project_and_reconstruct_repeat_solve(kind):
     assert distance(space.reconstruct(x), space.solve(problem.L).u) < 1e-9
 
 
+@too_coarse
 def test_boundary_values_are_read_at_each_solve():
     problem = make(smooth_data, 4, 16)
     problem.L = inner(constant(problem.V.mesh, 0), problem.arguments[1]) * dx
@@ -107,6 +113,7 @@ def test_source_correctors_resolve_a_concentrated_load():
         assert h1_error(problem.space(interpolation="oswald").solve(problem.L).u, u_h) > 0.3
 
 
+@too_coarse
 def test_corner_singularity_of_nicaise_and_venel():
     exponent = 0.4601069123
 

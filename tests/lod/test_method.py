@@ -14,12 +14,14 @@ from support.helpers import (
     box,
     diffusion,
     distance,
+    expecting,
     flat,
     h1_error,
     nodal,
     on_fine,
     rough,
     scattered,
+    too_coarse,
     unstructured,
 )
 
@@ -66,6 +68,8 @@ def problem(request):
 
 
 @pytest.mark.parametrize("interpolation", ["oswald", "one-sided", "half-nodal"])
+@expecting("The contrast 2.68 lies in the critical interval")
+@too_coarse
 def test_interpolation_is_a_projection_and_correctors_are_in_its_kernel(problem, interpolation):
     space = problem.space(layers=1, interpolation=interpolation)
     coefficients = space.basis.createVecRight()
@@ -85,6 +89,8 @@ def test_interpolation_is_a_projection_and_correctors_are_in_its_kernel(problem,
 
 
 @pytest.mark.parametrize("interpolation", ["oswald", "one-sided"])
+@expecting("The contrast 2.68 lies in the critical interval")
+@too_coarse
 def test_engines_agree(problem, interpolation):
     first, second = (
         problem.space(layers=1, interpolation=interpolation, engine=engine).solve(problem.L)
@@ -94,6 +100,8 @@ def test_engines_agree(problem, interpolation):
     assert distance(first.u_coarse, second.u_coarse) < 1e-9
 
 
+@expecting("The contrast 2.68 lies in the critical interval")
+@too_coarse
 def test_ideal_method_finds_the_interpolated_fine_solution(problem):
     space = problem.space(layers=100, interpolation="oswald")
     u_h = problem.fine_solution()
@@ -101,6 +109,8 @@ def test_ideal_method_finds_the_interpolated_fine_solution(problem):
     assert distance(space.solve(problem.L, source_correctors=True).u, u_h) < 1e-9
 
 
+@expecting("The contrast 2.68 lies in the critical interval")
+@too_coarse
 def test_every_solver_path_gives_the_same(problem, monkeypatch):
     expected = problem.space(layers=2, interpolation="oswald").solve(problem.L).u
     monkeypatch.setattr(layout, "ROUND_SIZE", 100)
@@ -147,6 +157,7 @@ def test_fewer_coarse_cells_than_ranks(cell, engine):
 
 
 @pytest.mark.parametrize("offset", [0, 1e-13, 1e-9, 1e-6])
+@too_coarse
 def test_singular_cell_interior(offset):
     # One cell holds an inclusion whose contrast is critical for that cell alone, not for a patch.
     def inclusion(contrast, width):
@@ -165,6 +176,7 @@ def test_singular_cell_interior(offset):
     assert distance(*(space.solve(problem.L).u for space in spaces)) < 1e-9
 
 
+@too_coarse
 def test_basis_matrix_is_what_solve_uses(vertices_only):
     problem = diffusion(box(4), 2)
     space = problem.space(layers=1)

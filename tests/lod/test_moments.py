@@ -25,6 +25,7 @@ from support.helpers import (
     on_fine,
     rough,
     scattered,
+    too_coarse,
     unstructured,
     wavy_load,
     without_cells,
@@ -114,6 +115,7 @@ def test_defaults_are_accurate_and_rtol_goes_on(case):
     assert h1_error(space.solve(problem.L, rtol=1e-10).u, u_h) < 1e-7
 
 
+@too_coarse
 def test_engines_and_ranks_agree(case, monkeypatch):
     problem, H, name = case
     options = {"H": H, "layers": 1, "degree": 1}
@@ -126,6 +128,7 @@ def test_engines_and_ranks_agree(case, monkeypatch):
     assert distance(solution.u_coarse, expected.u_coarse) < 1e-9
 
 
+@too_coarse
 def test_saved_on_one_rank_and_loaded_on_all(case, tmp_path):
     problem, H, name = case
     alone, path = build(name, MPI.COMM_SELF)[0], tmp_path / "space.npz"
@@ -157,6 +160,7 @@ def test_the_two_sides_of_a_slit_keep_their_order_in_a_file(tmp_path):
 
 @pytest.mark.parametrize("degree", [0, 1, 2])
 @pytest.mark.parametrize("element", [1, 2])
+@too_coarse
 def test_ideal_method_reproduces_polynomial_loads_of_its_degree(element, degree):
     problem = diffusion(None, box(24 // element), flat(5.0), degree=element)
     v = problem.arguments[1]

@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from support.helpers import COMM, box, diffusion, distance, flat, h1_error, reference
+from support.helpers import (
+    COMM,
+    box,
+    diffusion,
+    distance,
+    flat,
+    h1_error,
+    reference,
+    too_coarse,
+)
 
 import dolfinx_signlod as signlod
 
@@ -22,6 +31,7 @@ CUBE = [(x, y, z) for x, y in SQUARE for z in (0.25, 0.75)]
     [signlod.Reflection((0, 3), (0, -2)), "auto", lambda x: np.array([x[0], 6 - x[1]])],
     ids=["reflection", "auto", "function"],
 )
+@too_coarse
 def test_the_papers_figure(mirror, sign, levels):
     coarse, fine = (
         mesh.create_rectangle(c, [(0, 0), (4, 6)], (4, 6)) for c in (MPI.COMM_SELF, COMM)
@@ -63,6 +73,7 @@ CASES = {
 
 @pytest.mark.parametrize("contrast", [8.0, 1 / 8])
 @pytest.mark.parametrize("name", CASES)
+@too_coarse
 def test_engines_agree_on_symmetric_patches(name, contrast):
     cell, n, negative, mirror = CASES[name]
     coarse = box(n, cell)
@@ -84,6 +95,7 @@ def test_auto_is_the_reflection_for_a_plane(cell):
     assert all(np.array_equal(first.patch(i).cells, second.patch(i).cells) for i in range(27))
 
 
+@too_coarse
 def test_symmetric_patches_help_near_the_critical_contrast():
     problem = diffusion(box(16, diagonal="right"), box(128, diagonal="right"), flat(1.1))
     u_h = problem.fine_solution()

@@ -12,6 +12,7 @@ from support.helpers import (
     l2,
     on_fine,
     reference,
+    too_coarse,
 )
 
 import dolfinx_signlod as signlod
@@ -20,6 +21,7 @@ pytestmark = pytest.mark.parametrize("engine", ["condensed", "submesh"])
 
 
 @pytest.mark.parametrize("case", reference("triangles.json"), ids=lambda case: case["name"])
+@too_coarse
 def test_triangles(case, engine):
     coarse, fine = (box(case[n], diagonal=case["diagonal"]) for n in ("coarse_n", "fine_n"))
     problem = diffusion(coarse, fine, expression(case["sigma"]))
@@ -38,6 +40,7 @@ def test_triangles(case, engine):
 
 
 @pytest.mark.parametrize("case", reference("gridlod.json"), ids=lambda case: case["name"])
+@too_coarse
 def test_gridlod(case, engine):
     cell = "quadrilateral" if case["dim"] == 2 else "hexahedron"
     meshes = (box(case[n], cell) for n in ("coarse_n", "fine_n"))

@@ -13,8 +13,10 @@ from support.helpers import (
     diffusion,
     dirichlet,
     distance,
+    expecting,
     flat,
     rough,
+    too_coarse,
     unstructured,
 )
 
@@ -37,6 +39,7 @@ def sample():
     return problem, {"layers": 1, "interpolation": "one-sided", "symmetrization": "auto"}
 
 
+@too_coarse
 def test_file_of_format_1_opens():
     problem, options = sample()
     loaded, fresh = (
@@ -81,6 +84,8 @@ def test_file_of_format_3_opens():
 
 @pytest.mark.parametrize("engine", ["condensed", "submesh"])
 @pytest.mark.parametrize("kind", ["periodic", "unstructured", "convection", "3d", "singular-cells"])
+@expecting("The contrast at the interface is -1")
+@too_coarse
 def test_round_trip_and_update(path, kind, engine, vertices_only):
     problem = {
         "periodic": lambda: diffusion(box(6, "quadrilateral"), 2, flat(3.0)),
@@ -105,6 +110,7 @@ def test_round_trip_and_update(path, kind, engine, vertices_only):
     assert distance(loaded.solve(problem.L).u, fresh.solve(problem.L).u) < 1e-9
 
 
+@too_coarse
 def test_old_correctors_of_an_update_with_tolerance_are_saved_as_such(path):
     problem = diffusion(box(4), 2, rough)
     space = problem.space(layers=1)
@@ -117,6 +123,7 @@ def test_old_correctors_of_an_update_with_tolerance_are_saved_as_such(path):
     assert distance(loaded.solve(problem.L).u, problem.space(layers=1).solve(problem.L).u) < 1e-10
 
 
+@too_coarse
 def test_own_operator_is_saved_but_cannot_be_updated(path):
     problem = diffusion(box(4), 2, rough)
     space = problem.space(interpolation=lambda cell: 1.0 * (cell.hats == 1))

@@ -14,6 +14,7 @@ from support.helpers import (
     flat,
     h1_error,
     rough,
+    too_coarse,
 )
 
 
@@ -31,6 +32,7 @@ def solved_patches(space):
 
 
 @pytest.mark.parametrize("engine", ["condensed", "submesh"])
+@too_coarse
 def test_local_change_touches_its_patches_alone(engine):
     problem, options = diffusion(box(8, "quadrilateral"), 2, rough), {"layers": 1, "engine": engine}
     space = problem.space(**options)
@@ -45,6 +47,7 @@ def test_local_change_touches_its_patches_alone(engine):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("options", [{}, {"interpolation": "one-sided", "symmetrization": "auto"}])
+@too_coarse
 def test_random_changes_of_size_and_sign(options, seed):
     rng, problem = np.random.default_rng(seed), diffusion(box(6), 2, flat(6.0))
     space = problem.space(layers=1, **options)
@@ -54,6 +57,7 @@ def test_random_changes_of_size_and_sign(options, seed):
         assert_fresh(space, problem, layers=1, **options)
 
 
+@too_coarse
 def test_other_constants_tags_and_forms():
     problem = diffusion(box(6), 2, rough)
     (u, v), fine, diffusive = problem.arguments, problem.V.mesh, problem.a
@@ -86,6 +90,7 @@ def test_tolerance_keeps_correctors_until_the_changes_add_up(engine):
 
 
 @pytest.mark.parametrize("n", [12, 24])
+@too_coarse
 def test_periodic_patches_are_solved_once_on_all_ranks_together(n):
     def periodic(x):
         return np.where((abs(n * x[:2] % 1 - 0.5) < 0.25).all(axis=0), -10.0, 1.0)

@@ -221,7 +221,10 @@ def integral(form):
     return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
-#: For a test that compares on a mesh so coarse, or with patches so small, that a space warns.
-too_coarse = pytest.mark.filterwarnings(
-    "ignore:The (LOD space|solution) should not be trusted:dolfinx_signlod.AccuracyWarning"
-)
+def expecting(start):
+    """Mark a test whose problem gives the AccuracyWarning with this start. Any other fails it."""
+    return pytest.mark.filterwarnings(f"ignore:{start}:dolfinx_signlod.AccuracyWarning")
+
+
+#: For a test of exact relations, on coarse cells or patches that are too few for a good answer.
+too_coarse = expecting("The (LOD space|solution) should not be trusted")

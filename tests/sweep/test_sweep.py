@@ -222,7 +222,7 @@ def test_a_smooth_form_is_not_assembled_for_every_value(monkeypatch, reduced_onl
 
 
 def test_a_dependence_that_the_probe_misses_is_found(monkeypatch, reduced_only):
-    monkeypatch.setattr("dolfinx_signlod.sweep.samples._PROBED_CELLS", 5)
+    monkeypatch.setattr("dolfinx_signlod.sweep.terms._PROBED_CELLS", 5)
     m = Medium(box(24))
     spot = cellwise(m.problem.V.mesh, lambda x: 1.0 * (np.hypot(x[0] - 0.9, x[1] - 0.1) < 0.03))
     m.problem.a += 1e3 * spot * ufl.exp(m.k * m.x[0]) * inner(m.u, m.v) * dx

@@ -13,10 +13,9 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from dolfinx_signlod.base.errors import on_all_ranks
+from dolfinx_signlod.base import on_all_ranks, significant
 from dolfinx_signlod.base.internals import local_matrix, local_space
 from dolfinx_signlod.base.parallel import exchange
-from dolfinx_signlod.base.round_off import significant
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient, energy_form, not_finite
 from dolfinx_signlod.equation.piecewise import PiecewiseForm

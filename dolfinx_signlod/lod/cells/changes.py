@@ -13,7 +13,7 @@ from hashlib import sha256
 
 import numpy as np
 
-from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.base import total
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
 from dolfinx_signlod.lod.kernels.comparison import add_hashes
 from dolfinx_signlod.lod.partition.partition import Partition

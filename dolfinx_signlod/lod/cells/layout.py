@@ -17,9 +17,9 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import ragged
+from dolfinx_signlod.base import INDEX, SCALAR, ragged
 from dolfinx_signlod.base.parallel import even_shares, exchange
-from dolfinx_signlod.base.petsc import INDEX, SCALAR, Gather, fetch_rows, sum_matrices
+from dolfinx_signlod.base.petsc import Gather, fetch_rows, sum_matrices
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.lod.kernels.numbering import number_pieces
 from dolfinx_signlod.lod.partition.partition import Partition

@@ -17,8 +17,8 @@ import scipy.sparse as sp
 from dolfinx.fem import Function
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.petsc import SCALAR, sum_matrices
+from dolfinx_signlod.base import SCALAR, ragged
+from dolfinx_signlod.base.petsc import sum_matrices
 from dolfinx_signlod.equation.coefficient import Coefficient
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.reader import Equation
@@ -131,6 +131,11 @@ class CellMatrices:
     def A(self) -> SparseBlocks:
         """The form, from a function by cell to a load by cell."""
         return SparseBlocks([cell.csr for cell in self.cells], SCALAR)
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The diagonal of each a_K, as a vector by cell."""
+        return ragged.join(self.per_cell(lambda cell: cell.values[cell.on_diagonal()]), SCALAR)
 
     @cached_property
     def parts(self) -> np.ndarray:

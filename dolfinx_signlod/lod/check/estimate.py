@@ -16,8 +16,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_signlod.base.parallel import total
-from dolfinx_signlod.base.reporting import phase
+from dolfinx_signlod.base import phase, total
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.check.residual import ResidualNorm
 from dolfinx_signlod.lod.coarse_problem import CoarseProblem
@@ -28,8 +27,7 @@ _CLEARLY_SMALL = 0.04
 _MOST_DIRECTIONS = 10
 #: The refinement stops at this share of the residual, since one digit of the error is enough.
 _SOUGHT_REDUCTION = 1 / 8
-#: If it leaves more than this share, its result may be too small, and the first estimate counts
-#: too.
+#: If it leaves more than this share, its result may be too small, and the first estimate counts.
 _TRUSTED_REDUCTION = 1 / 2
 #: Keeps D bounded on the interface, where the two signs cancel in the diagonal of A.
 _DAMPING = 0.1
@@ -52,7 +50,7 @@ def estimate_error(
     """
     matrices = coarse_problem.basis.matrices
     layout = matrices.layout
-    signs = layout.sum(matrices.A.diagonal()) / norm.diagonal
+    signs = layout.sum(matrices.diagonal) / norm.diagonal
     D = (1 + _DAMPING) * signs.conj() / (_DAMPING + np.abs(signs) ** 2)  # 1/signs where |signs| = 1
 
     def approximate_error(r: np.ndarray) -> np.ndarray:
@@ -119,31 +117,23 @@ def _minimize_residual(
 
     target = scale * layout.sum(residual)
     given = length(target)
-    directions = [first_direction]
-    images: list[np.ndarray] = []  # S A d_j
+    directions = np.empty((_MOST_DIRECTIONS, len(target)), target.dtype)  # unused rows cost nothing
+    images = np.empty_like(directions)  # S A d_j
     gram = np.zeros((_MOST_DIRECTIONS, _MOST_DIRECTIONS), target.dtype)
     projections = np.zeros(_MOST_DIRECTIONS, target.dtype)
-    while True:
+    error = first_direction
+    for j in range(_MOST_DIRECTIONS):
+        directions[j] = next_direction(residual - matrices.A.apply(error)) if j else first_direction
+        images[j] = scale * layout.sum(matrices.A.apply(directions[j]))
+
         # The normal equations gain a row and a column.
-        image = scale * layout.sum(matrices.A.apply(directions[-1]))
-        images.append(image)
-        n = len(images)
-        products = total(matrices.comm, np.array([np.vdot(image, v) for v in (*images, target)]))
-        gram[:n, n - 1] = products[:n].conj()
-        gram[n - 1, :n] = products[:n]
-        projections[n - 1] = products[n]
-
+        n = j + 1
+        gram[j, :n] = total(matrices.comm, images[:n] @ images[j].conj())
+        gram[:n, j] = gram[j, :n].conj()
+        projections[j] = matrices.comm.allreduce(np.vdot(images[j], target))
         coefficients = np.linalg.lstsq(gram[:n, :n], projections[:n])[0]
-        error = _combine(coefficients, directions)
-        left = length(target - _combine(coefficients, images))
-        if n == _MOST_DIRECTIONS or (n > 1 and left < _SOUGHT_REDUCTION * given):
-            return error, left < _TRUSTED_REDUCTION * given
-        directions.append(next_direction(residual - matrices.A.apply(error)))
-
-
-def _combine(coefficients: np.ndarray, vectors: list[np.ndarray]) -> np.ndarray:
-    """Return Σ c_i v_i, without the copy of all vectors that a matrix product would need."""
-    result = coefficients[0] * vectors[0]
-    for coefficient, vector in zip(coefficients[1:], vectors[1:], strict=True):
-        result += coefficient * vector
-    return result
+        error = coefficients @ directions[:n]
+        left = length(target - coefficients @ images[:n])
+        if j and left < _SOUGHT_REDUCTION * given:
+            break
+    return error, left < _TRUSTED_REDUCTION * given

@@ -15,8 +15,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_signlod.base.errors import warn
-from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.base import ragged, total, warn
 from dolfinx_signlod.base.petsc import replace_by_identity
 from dolfinx_signlod.base.solvers import GAMG, create_solver
 from dolfinx_signlod.fine.system import PENALTY
@@ -41,9 +40,9 @@ _ENERGY_ROUND_OFF = 1e-7
 class ResidualNorm:
     """Measures residuals of one problem. Functions and loads are by cell.
 
-    The energy gains two terms where diffusion alone would misjudge. Without Dirichlet dofs: the
-    squared L² norm, times the mean of |σ| over the squared diameter. And the diagonal of a Robin
-    or reaction term that dwarfs the diffusion, as a penalty does.
+    The energy gains two terms where diffusion alone would misjudge. Without Dirichlet dofs: about
+    ∫ |σ| u² over the squared diameter, which is a small share of the diagonal. And the diagonal of
+    a Robin or reaction term that dwarfs the diffusion, as a penalty does.
     """
 
     def __init__(self, lift: Lift) -> None:
@@ -53,25 +52,26 @@ class ResidualNorm:
         self._matrices = matrices
         self._shift = 0.0
         if matrices.equation.null_space.floating.any():
-            mean = matrices.sigma.side_weights.sum() / matrices.sigma.side_volumes.sum()
-            self._shift = mean / matrices.fine.diameter**2
+            fine = matrices.fine
+            self._shift = 1 / (2 * fine.dim * fine.size ** (2 / fine.dim))
 
     def _cell_energy(self, cell: Cell) -> np.ndarray:
         """Return the entries of E on a cell, with the two added terms."""
-        diagonal = (cell.rows() == cell.indices).nonzero()[0]
+        diagonal = cell.on_diagonal()
         of_form = np.abs(cell.values[diagonal])
         is_penalty = of_form > PENALTY * cell.energy[diagonal]
         if not (self._shift or is_penalty.any()):
             return cell.energy  # without a copy
         energy = cell.energy.copy()
+        energy[diagonal] *= 1 + self._shift
         energy[diagonal[is_penalty]] = of_form[is_penalty]
-        energy[diagonal] += self._shift * cell.masses
         return energy
 
     @cached_property
     def diagonal(self) -> np.ndarray:
         """The diagonal of the assembled energy matrix E, by cell. First use is collective."""
-        return self._matrices.layout.sum(self._energy.diagonal()).real
+        parts = self._matrices.per_cell(lambda cell: self._cell_energy(cell)[cell.on_diagonal()])
+        return self._matrices.layout.sum(ragged.join(parts, float)).real
 
     @cached_property
     def _cell_energies(self) -> list[np.ndarray]:

@@ -7,14 +7,11 @@ estimated, relative and in the H¹ seminorm. The limits leave room for the estim
 that a field which is not warned of is within 10 %.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_signlod.base.errors import warn
-from dolfinx_signlod.base.petsc import SCALAR
-from dolfinx_signlod.base.reporting import phase
-from dolfinx_signlod.base.round_off import significant
+from dolfinx_signlod.base import SCALAR, phase, significant, warn
 from dolfinx_signlod.equation.corners import has_critical_stairs
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.check.estimate import estimate_error
@@ -61,7 +58,7 @@ def check_space(coarse_problem: CoarseProblem, norm: ResidualNorm | None = None)
     return CheckedSpace(coarse_problem, norm, trial_error(coarse_problem, norm))
 
 
-def is_better(new: float, old: float) -> bool:
+def is_better(new: Any, old: Any) -> Any:
     """Tell whether an error is smaller by 1 % or more, so that round-off decides no tie."""
     return new < 0.99 * old
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_signlod.lod.cells.cell import Cell, factors, monomials
-from dolfinx_signlod.lod.kernels.weights import orthonormalize
+from dolfinx_signlod.lod.kernels.gram_schmidt import orthonormalize
 
 # In coordinates from -1/2 to 1/2, each degree lowers the mean square of a monomial by this or more.
 _SQUARE_PER_DEGREE = 0.25

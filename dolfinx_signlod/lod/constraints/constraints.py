@@ -17,7 +17,8 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx.fem import Function
 
-from dolfinx_signlod.base.parallel import even_shares, total
+from dolfinx_signlod.base import total
+from dolfinx_signlod.base.parallel import even_shares
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.kernels.products import DenseBlocks
 

@@ -13,8 +13,7 @@ import scipy.sparse as sp
 from dolfinx.fem import Function
 from scipy.spatial import KDTree
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.base import ragged, total
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.cells.matrices import CellMatrices

@@ -12,9 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx.fem import Function
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.parallel import gather_columns, total
-from dolfinx_signlod.base.round_off import ROUND_OFF
+from dolfinx_signlod.base import ROUND_OFF, ragged, total
+from dolfinx_signlod.base.parallel import gather_columns
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints.constraints import Constraints, Lift, place_blocks
 from dolfinx_signlod.lod.constraints.macroscopic import Macroscopic

@@ -21,8 +21,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.base import ragged, total
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints.aggregate import (
     MomentSet,

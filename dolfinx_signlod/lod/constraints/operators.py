@@ -17,12 +17,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
-from dolfinx_signlod.base.errors import SignLODError
-from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.base import SignLODError, significant, total
 from dolfinx_signlod.equation.geometry import describe_point
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
-from dolfinx_signlod.lod.kernels.weights import without_noise
 
 #: Two sides whose masses or mean |σ| agree this well are tied.
 _TIE = 1e-9
@@ -60,6 +58,11 @@ class CoarseCell:
 type Interpolation = str | Callable[[CoarseCell], np.ndarray]
 
 
+def _without_noise(weights: np.ndarray) -> np.ndarray:
+    """Zero the round-off in each constraint. A patch that holds no more would enforce it."""
+    return significant(weights, 100 * np.abs(weights).max(axis=0))  # they come from an inverse
+
+
 def _projection(hats: np.ndarray, moments: np.ndarray) -> np.ndarray:
     """Return the weights c = M Φ (Φᵀ M Φ)⁻¹ of the L² projection onto the hat functions Φ.
 
@@ -70,7 +73,7 @@ def _projection(hats: np.ndarray, moments: np.ndarray) -> np.ndarray:
 
 
 def _oswald_weights(cell: Cell) -> np.ndarray:
-    return without_noise(_projection(cell.polynomials, cell.moments[:, 0] + cell.moments[:, 1]))
+    return _without_noise(_projection(cell.polynomials, cell.moments[:, 0] + cell.moments[:, 1]))
 
 
 def oswald(matrices: CellMatrices) -> list[np.ndarray]:
@@ -110,7 +113,7 @@ def _one_sided_weights(cell: Cell, negative: tuple[bool, ...]) -> np.ndarray:
     shares = volumes / volumes.sum()
     plus = _projection(cell.polynomials, cell.moments[:, 0]) * shares[0] ** 3
     minus = _projection(cell.polynomials, cell.moments[:, 1]) * shares[1] ** 3
-    return without_noise(np.where(negative, minus, plus))
+    return _without_noise(np.where(negative, minus, plus))
 
 
 def one_sided(matrices: CellMatrices) -> list[np.ndarray]:
@@ -175,4 +178,4 @@ def user_weights(function: Callable[[CoarseCell], np.ndarray], cell: CoarseCell)
             f"The interpolation operator is not a projection at {where}: weights.T @ cell.hats "
             "must be diagonal. Multiply the weights by inv(cell.hats.T @ weights)."
         )
-    return without_noise(weights)
+    return _without_noise(weights)

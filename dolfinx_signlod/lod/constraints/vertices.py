@@ -10,8 +10,7 @@ from functools import cached_property
 import numpy as np
 from dolfinx.fem import Function
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
-from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks
 from dolfinx_signlod.equation.geometry import describe_point
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints.constraints import Constraints, Lift

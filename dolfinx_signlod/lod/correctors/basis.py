@@ -22,10 +22,8 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.parallel import fetch, total
-from dolfinx_signlod.base.petsc import SCALAR
-from dolfinx_signlod.base.reporting import phase
+from dolfinx_signlod.base import SCALAR, phase, ragged, total
+from dolfinx_signlod.base.parallel import fetch
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.correctors.blocks import TEST, TRIAL, Block, Blocks

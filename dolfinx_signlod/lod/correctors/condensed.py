@@ -12,9 +12,8 @@ from itertools import groupby
 
 import numpy as np
 
-from dolfinx_signlod.base import petsc
-from dolfinx_signlod.base.errors import on_all_ranks
-from dolfinx_signlod.base.solvers import ManyLoads, Options, create_solver
+from dolfinx_signlod.base import Options, on_all_ranks, petsc
+from dolfinx_signlod.base.solvers import ManyLoads, create_solver
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.correctors.blocks import TRIAL
 from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem, Key

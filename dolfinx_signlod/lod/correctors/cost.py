@@ -10,8 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_signlod.base import memory
-from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base import SCALAR, memory
 from dolfinx_signlod.lod.cells.cell import Cell, factors
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints.constraints import Constraints
@@ -19,9 +18,6 @@ from dolfinx_signlod.lod.correctors.engines import Plan
 from dolfinx_signlod.lod.correctors.problem import CorrectorProblem
 from dolfinx_signlod.lod.partition.partition import Partition
 from dolfinx_signlod.lod.partition.patches import standard_patches
-
-#: Sides of a bounding box that are within this share of the longest one count as equally long.
-_NEARLY_LONGEST = 0.999
 
 #: The fixed cost of a patch problem, as a number of unknowns.
 _OVERHEAD_UNKNOWNS = 50.0
@@ -33,8 +29,6 @@ _BYTES_PER_PATCH_CELL = 20
 _CONDENSATION_COPIES = 5
 #: The coarse matrix with its factors, in multiples of the matrix.
 _COARSE_FILL = 6
-#: The factors of a patch with fewer unknowns are taken to be dense.
-_DENSE_UNKNOWNS = 500
 #: How many patches stand for all in an estimate.
 _SAMPLE_SIZE = 16
 
@@ -111,8 +105,6 @@ def _block_rows(partition: Partition) -> np.ndarray:
 
 def _factor_entries(unknowns: float, dim: int) -> float:
     """Estimate the entries that the matrix and the factors of a patch take together."""
-    if unknowns < _DENSE_UNKNOWNS:
-        return 2 * unknowns**2
     return 250 * unknowns if dim < 3 else 25 * unknowns**1.4
 
 
@@ -150,8 +142,7 @@ def bisect(points: np.ndarray, costs: np.ndarray, parts: int) -> np.ndarray:
     part = np.zeros(len(points), dtype=np.int32)
     if parts == 1 or len(points) < 2:
         return part
-    extent = np.ptp(points, axis=0)
-    axis = np.argmax(extent >= _NEARLY_LONGEST * extent.max())
+    axis = np.ptp(points, axis=0).argmax()
     order = np.argsort(points[:, axis], kind="stable")
     left_parts = parts // 2
     cost_up_to_middle = np.cumsum(costs[order]) - costs[order] / 2

@@ -12,9 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from tqdm import tqdm
 
-from dolfinx_signlod.base.errors import SignLODError
-from dolfinx_signlod.base.reporting import phase, shows_progress
-from dolfinx_signlod.base.solvers import Options
+from dolfinx_signlod.base import Options, SignLODError, phase
+from dolfinx_signlod.base.reporting import shows_progress
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.correctors import blocks, condensed, submesh

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_signlod.base import ragged
+from dolfinx_signlod.base import SCALAR, ragged
 from dolfinx_signlod.base.parallel import fetch
-from dolfinx_signlod.base.petsc import SCALAR
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.correctors.blocks import Block, Blocks
 from dolfinx_signlod.lod.kernels import numbering

@@ -8,10 +8,7 @@ I_H, hands on all whose key has not changed.
 
 import numpy as np
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.errors import on_all_ranks
-from dolfinx_signlod.base.parallel import total
-from dolfinx_signlod.base.reporting import phase
+from dolfinx_signlod.base import on_all_ranks, phase, ragged, total
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.correctors import cost
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis, Correctors, sum_correctors

@@ -19,8 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.round_off import ROUND_OFF
+from dolfinx_signlod.base import ROUND_OFF, ragged
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.correctors.blocks import Block
 from dolfinx_signlod.lod.correctors.halo import Halo

@@ -16,17 +16,9 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import petsc
+from dolfinx_signlod.base import ROUND_OFF, Options, petsc
 from dolfinx_signlod.base.errors import FactorizationError
-from dolfinx_signlod.base.round_off import ROUND_OFF
-from dolfinx_signlod.base.solvers import (
-    CAREFUL,
-    SKIP_NULL_PIVOTS,
-    ManyLoads,
-    Options,
-    create_solver,
-    direct,
-)
+from dolfinx_signlod.base.solvers import CAREFUL, SKIP_NULL_PIVOTS, ManyLoads, create_solver, direct
 from dolfinx_signlod.lod.correctors.blocks import TRIAL
 from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem
 

@@ -12,9 +12,8 @@ This is (5.2) with another right-hand side, so the same engines solve it. It is 
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_signlod.base import ragged
+from dolfinx_signlod.base import SCALAR, ragged
 from dolfinx_signlod.base.parallel import fetch
-from dolfinx_signlod.base.petsc import SCALAR
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.lod.correctors.problem import Corrector, corrector_problem
 from dolfinx_signlod.lod.kernels.summation import reaching, subtract_correctors

@@ -19,12 +19,9 @@ from collections.abc import Iterable
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base import INDEX, SCALAR, Options, SignLODError, on_all_ranks, ragged
 from dolfinx_signlod.base.internals import local_matrix, local_space
 from dolfinx_signlod.base.parallel import exchange
-from dolfinx_signlod.base.petsc import INDEX, SCALAR
-from dolfinx_signlod.base.solvers import Options
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem

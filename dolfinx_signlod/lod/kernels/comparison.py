@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_signlod.base.compilation import kernel
+from dolfinx_signlod.base import kernel
 
 #: 2⁶⁴ over the golden ratio: the odd multiplier of Fibonacci hashing.
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)

@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.compilation import kernel, subroutine
+from dolfinx_signlod.base import kernel, ragged, subroutine
 from dolfinx_signlod.lod.kernels.numbering import Unknowns
 
 #: Fewer ready dofs than this wait for a later merge, since a step has a fixed cost.

@@ -12,7 +12,7 @@ F₂₂ is the "update", which a later front adds to its own entries.
 import numba
 import numpy as np
 
-from dolfinx_signlod.base.compilation import kernel, subroutine
+from dolfinx_signlod.base import kernel, subroutine
 from dolfinx_signlod.lod.kernels.dissection import Dissection
 from dolfinx_signlod.lod.kernels.intrinsics import gemm, pointer
 

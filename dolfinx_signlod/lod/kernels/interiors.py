@@ -14,8 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from dolfinx_signlod.base.compilation import kernel
-from dolfinx_signlod.base.reporting import phase
+from dolfinx_signlod.base import kernel, phase
 from dolfinx_signlod.lod.kernels.comparison import PERIOD, STRIDE
 
 #: A matrix with more diagonals than this on either side goes to SuperLU.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_signlod.base.compilation import kernel, subroutine
+from dolfinx_signlod.base import kernel, subroutine
 
 #: How far outside a cell a point may lie, in reference coordinates, beyond round-off.
 _TOLERANCE = 1e-8

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.compilation import kernel
+from dolfinx_signlod.base import kernel, ragged
 
 #: In place of the number of cells that a patch must hold for a row to be one of its unknowns.
 ALWAYS = -1

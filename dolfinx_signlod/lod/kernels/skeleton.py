@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.compilation import kernel
-from dolfinx_signlod.base.petsc import INDEX, SCALAR
+from dolfinx_signlod.base import INDEX, SCALAR, kernel, ragged
 from dolfinx_signlod.lod.kernels.intrinsics import SquareBlocks, pointer
 from dolfinx_signlod.lod.kernels.numbering import Unknowns
 

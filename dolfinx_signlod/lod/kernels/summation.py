@@ -9,8 +9,7 @@ import numba
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_signlod.base.compilation import kernel
-from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base import SCALAR, kernel
 from dolfinx_signlod.base.ragged import row
 from dolfinx_signlod.lod.kernels.intrinsics import addresses, pointer
 from dolfinx_signlod.lod.kernels.numbering import Unknowns

@@ -9,8 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
-from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.base import SignLODError, on_all_ranks, total
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.parts import connected_pieces

@@ -11,8 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_signlod.base.errors import SignLODError
-from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.base import SignLODError, total
 from dolfinx_signlod.equation.coefficient import Coefficient
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.geometry import SWEEP

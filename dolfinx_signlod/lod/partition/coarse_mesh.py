@@ -17,8 +17,7 @@ import scipy.sparse as sp
 from dolfinx.fem import Function
 from dolfinx.mesh import Mesh
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base import SignLODError, on_all_ranks, ragged
 from dolfinx_signlod.base.parallel import gather_columns
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.lod.kernels.location import Locator, create_locator, hat_values, locate

@@ -20,8 +20,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
-from dolfinx_signlod.base.parallel import total
+from dolfinx_signlod.base import SignLODError, on_all_ranks, total
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.geometry import describe_point

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx.mesh import EntityMap, Mesh, create_submesh
 
-from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.base import SignLODError
 from dolfinx_signlod.lod.partition.coarse_mesh import CoarseMesh
 from dolfinx_signlod.lod.partition.partition import Partition
 

@@ -19,8 +19,7 @@ import scipy.sparse as sp
 from dolfinx.mesh import Mesh, MeshTags
 from scipy.spatial import KDTree
 
-from dolfinx_signlod.base import internals, memory
-from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.base import SignLODError, internals, memory
 from dolfinx_signlod.base.internals import unwrap
 from dolfinx_signlod.base.parallel import gather_columns
 from dolfinx_signlod.equation import geometry
@@ -38,8 +37,6 @@ _DENOMINATOR = 4096
 _SHAPE_MARGIN = 1e-5
 #: An edge runs along an axis if that component has this share of its length.
 _ALONG_AXIS = 0.999
-#: A larger power of 2 could overflow in the estimate of the memory.
-_LARGEST_EXPONENT = 900
 
 
 def refine(coarse: Mesh, levels: int = 1) -> Mesh:
@@ -68,9 +65,7 @@ def refine(coarse: Mesh, levels: int = 1) -> Mesh:
         return coarse
     geometry.check_cell_type(coarse, "coarse")
     nodes = geometry.num_cells(coarse) * coarse.geometry.dofmaps[0].shape[1]
-    size = (
-        _BYTES_PER_NODE * nodes * 2.0 ** min(coarse.topology.dim * int(levels), _LARGEST_EXPONENT)
-    )
+    size = _BYTES_PER_NODE * nodes * 2.0 ** min(coarse.topology.dim * int(levels), 64)  # or more
     memory.require(coarse.comm, size, f"a mesh refined {levels} times", "Use fewer levels.")
 
     mesh = coarse

@@ -17,8 +17,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base import SignLODError, on_all_ranks, ragged
 from dolfinx_signlod.base.parallel import exchange
 
 #: The most bytes in one message. MPI fails at 2 GiB, and a message is copied on its way.

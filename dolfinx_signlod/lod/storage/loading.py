@@ -14,9 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx.mesh import Mesh
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.errors import SignLODError
-from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base import SCALAR, SignLODError, ragged
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.lattice import Lattice
 from dolfinx_signlod.equation.reader import Equation

@@ -15,9 +15,7 @@ import os
 
 import numpy as np
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.parallel import total
-from dolfinx_signlod.base.petsc import SCALAR
+from dolfinx_signlod.base import SCALAR, ragged, total
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints.moments import Moments

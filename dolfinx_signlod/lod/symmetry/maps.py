@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, QhullError
 
-from dolfinx_signlod.base.errors import SignLODError
+from dolfinx_signlod.base import SignLODError
 
 type PointMap = Callable[[np.ndarray], ArrayLike]
 

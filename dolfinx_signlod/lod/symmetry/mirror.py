@@ -13,8 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from dolfinx_signlod.base import ragged
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks, warn
+from dolfinx_signlod.base import SignLODError, on_all_ranks, ragged, warn
 from dolfinx_signlod.base.parallel import gather_columns
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient

@@ -1,15 +1,12 @@
-"""The weights of a cell's constraints: making them orthonormal, and clearing them of round-off.
+"""Gram-Schmidt for a few vectors that are given by their Gram matrix.
 
-Gram-Schmidt picks the polynomials of the moments. A pivoted factorization from LAPACK would let
-round-off choose between equally good ones, and equal cells would then get different moments.
+It picks the polynomials of the moments. A pivoted factorization from LAPACK would let round-off
+choose between equally good ones, and equal cells would then get different moments.
 """
 
 import numpy as np
 
-from dolfinx_signlod.base.compilation import kernel, subroutine
-
-#: A weight below this share of the largest of its constraint is round-off.
-_NOISE = 1e-11
+from dolfinx_signlod.base import kernel, subroutine
 
 
 def orthonormalize(gram: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,22 +59,4 @@ def _product(gram: np.ndarray, x: np.ndarray, y: np.ndarray) -> float:
     for i in range(len(x)):
         for j in range(len(y)):
             result += x[i] * gram[i, j] * y[j]
-    return result
-
-
-@kernel
-def without_noise(weights: np.ndarray) -> np.ndarray:
-    """Return weights by (dof, constraint) with their round-off set to zero.
-
-    A patch that holds only the round-off of a constraint would otherwise scale it up and enforce
-    it. NumPy takes 5 times as long for a cell.
-    """
-    result = np.zeros(weights.shape)
-    for constraint in range(weights.shape[1]):
-        largest = 0.0
-        for i in range(len(weights)):
-            largest = max(largest, abs(weights[i, constraint]))
-        for i in range(len(weights)):
-            if abs(weights[i, constraint]) > _NOISE * largest:
-                result[i, constraint] = weights[i, constraint]
     return result
