@@ -4,7 +4,7 @@ Each rank holds the whole matrices, and does all the work itself.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -45,20 +45,11 @@ def constrained_inverse(A: sp.csr_array, C: sp.csr_array) -> Callable[..., np.nd
     return solve
 
 
-@dataclass
-class _Shell:
-    """A function as the context of a PETSc matrix."""
-
-    operator: Operator
-
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.operator(x.array_r)
-
-
 def largest_eigenvalue(operator: Operator, size: int) -> float:
     """Return the largest eigenvalue of an operator whose spectrum is real and not negative."""
     solver = SLEPc.EPS().create(MPI.COMM_SELF)
-    solver.setOperators(PETSc.Mat().createPython((size, size), _Shell(operator), MPI.COMM_SELF))
+    shell = SimpleNamespace(mult=lambda _, x, y: y.setArray(operator(x.array_r)))
+    solver.setOperators(PETSc.Mat().createPython((size, size), shell, MPI.COMM_SELF))
     solver.setDimensions(1, min(size, _KRYLOV_SIZE))
     solver.setTolerances(_TOLERANCE, _MOST_RESTARTS)
     solver.solve()

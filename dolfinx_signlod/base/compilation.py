@@ -25,13 +25,7 @@ from mpi4py import MPI
 
 import numba
 
-
-def _options(reorder: bool) -> dict[str, Any]:
-    return {
-        "fastmath": {"reassoc", "contract"} if reorder else False,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
+_OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any], reorder: bool = True) -> Any:
@@ -41,12 +35,12 @@ def kernel(function: Callable[..., Any], reorder: bool = True) -> Any:
         function: A function that Numba can compile. Only Python code can call the result.
         reorder: Whether the compiler may reorder sums to vectorize them. NaN is kept either way.
     """
-    return CachedFunction(function, _options(reorder))
+    return CachedFunction(function, _OPTIONS if reorder else _OPTIONS | {"fastmath": False})
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """Compile a function that only the kernels of its folder call. It is cached with them."""
-    return numba.njit(function, no_cpython_wrapper=True, **_options(reorder=True))
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
 @cache

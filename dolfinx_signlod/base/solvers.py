@@ -34,8 +34,6 @@ GAMG: Options = {"pc_type": "gamg", "pc_gamg_threshold": 1e-10}
 #: ICNTL(14) of MUMPS is the work space that it adds to its own estimate, in percent. These are the
 #: values for the attempts after it has run out.
 _MORE_ROOM = (1000, 10_000)
-#: For how many different numbers of loads `ManyLoads` keeps its arrays.
-_MOST_BUFFERS = 8
 _PREFIX = "dolfinx_signlod_"
 # Values of INFOG(1), from the users' guide of MUMPS.
 _MUMPS_NEEDS_MORE_ROOM = (-8, -9, -11, -14, -17, -20)
@@ -143,28 +141,24 @@ def _mumps_error(ksp: PETSc.KSP) -> int:
 
 
 class ManyLoads:
-    """Solves of one size for several loads at once, on this rank alone."""
+    """Solves for several loads at once, on this rank alone. It keeps PETSc's views of them."""
 
-    def __init__(self, size: int) -> None:
-        self._size = size
-        self._buffers: dict[int, tuple[np.ndarray, list[PETSc.Mat]]] = {}  # by number of loads
+    def __init__(self) -> None:
+        self._arrays = np.empty((2, 0, 0), SCALAR)  # the loads and the solutions
 
     def solve(self, ksp: PETSc.KSP, B: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Solve for loads by (column, unknown).
 
         The result is NaN if the solver fails. The next call overwrites it.
         """
-        if len(B) not in self._buffers:
-            if len(self._buffers) == _MOST_BUFFERS:
-                self._buffers.clear()
-            arrays = np.zeros((2, len(B), self._size), SCALAR)
-            self._buffers[len(B)] = arrays, [dense_view(array) for array in arrays]
-        arrays, matrices = self._buffers[len(B)]
-        loads, solutions = arrays
+        if B.shape != self._arrays.shape[1:]:
+            self._arrays = np.zeros((2, *B.shape), SCALAR)
+            self._matrices = [dense_view(array) for array in self._arrays]
+        loads, solutions = self._arrays
         loads[:] = B
         solve = ksp.matSolveTranspose if transpose else ksp.matSolve
         try:
-            solve(*matrices)
+            solve(*self._matrices)
         except PETSc.Error:
             solutions[:] = np.nan
         return solutions

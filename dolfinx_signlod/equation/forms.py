@@ -61,15 +61,11 @@ def function_space(a: ufl.Form) -> FunctionSpace:
 def check_spaces(spaces: Sequence[Any], V: FunctionSpace, what: str) -> None:
     """Refuse, on all ranks, a form or function whose spaces are not V. `what` names it."""
     with on_all_ranks(V.mesh.comm):
-        if not all(_is_dolfinx_space(space) and is_same_space(space, V) for space in spaces):
+        if not all(hasattr(space, "dofmap") and is_same_space(space, V) for space in spaces):
             raise SignLODError(
                 f"{what} is on another space. It must be on the same space as a, the fine space of "
                 "a itself: not on a subspace, on another mesh or in another ordering of the dofs."
             )
-
-
-def _is_dolfinx_space(space: Any) -> bool:
-    return hasattr(space, "dofmap")
 
 
 def check_scalar_type(dtype: np.dtype, what: str) -> None:

@@ -23,20 +23,9 @@ from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.lod.correctors.blocks import TEST, TRIAL
 from dolfinx_signlod.lod.kernels.summation import add_cell_matrices
 
-#: A changed cell is formed twice, old and new. So exchanging pays if they are fewer than one in
-#: this many.
-_CELLS_PER_CHANGE = 3
-#: An exchange may subtract this many times what is left in a row, which loses one digit.
-_MOST_CANCELLATION = 10
-
-#: Two of the orderings of MUMPS. QAMD is the approximate minimum degree, made for long rows.
-_METIS = 5
-_QAMD = 6
-#: With this many entries in a row, as in 3D, nested dissection pays from few rows on.
+#: With this many entries in a row, as in 3D, nested dissection saves a quarter of the time.
 _WIDE = 500
-_FEWEST_WIDE_ROWS_FOR_METIS = 5_000
-#: Otherwise a better ordering than QAMD costs more than it saves, up to this many rows.
-_MOST_ROWS_FOR_QAMD = 50_000
+_METIS = {"mat_mumps_icntl_7": 5}
 #: A solver that leaves less than this relative residual is sound, be it direct or the user's.
 _SOUND = 1e-6
 #: A high contrast leaves more, by round-off alone. From this residual on, the matrix is singular.
@@ -48,41 +37,10 @@ _FREE_WORK_SPACE = {"mat_mumps_icntl_49": 1}
 
 
 def galerkin_matrix(basis: CorrectedBasis) -> sp.csr_array:
-    """Return a(B_j, B_i), the matrix of equation (5.3)."""
-    return _galerkin_part(basis, np.arange(len(basis.values)))
-
-
-def updated_galerkin_matrix(
-    basis: CorrectedBasis, old_basis: CorrectedBasis, old_matrix: sp.csr_array
-) -> sp.csr_array:
-    """Return the Galerkin matrix from an earlier one, by exchanging the cells that differ.
-
-    It is formed anew if many differ, or if the exchange would cancel digits.
-    """
-    pairs = zip(basis.values, old_basis.values, strict=True)
-    changed = np.flatnonzero([new is not old for new, old in pairs])
-    if _CELLS_PER_CHANGE * len(changed) < len(basis.values):
-        removed = _galerkin_part(old_basis, changed)
-        matrix = old_matrix + (_galerkin_part(basis, changed) - removed)
-        if (abs(removed).sum(axis=1) <= _MOST_CANCELLATION * abs(matrix).sum(axis=1)).all():
-            return matrix
-    return galerkin_matrix(basis)
-
-
-def petrov_galerkin_matrix(basis: CorrectedBasis) -> sp.csr_array:
-    """Return a(B_j, φ_i), with the hat functions φ."""
-    matrices = basis.matrices
-    tested = matrices.per_cell(lambda cell: cell.polynomials.T @ cell.matrix())
-    products = (A @ u for A, (_, u) in zip(tested, basis.fine_values(TRIAL), strict=True))
-    corners = basis.constraints.lift.columns[matrices.partition.own_cells]
-    return add_cell_matrices(corners, basis.columns, products)
-
-
-def _galerkin_part(basis: CorrectedBasis, positions: np.ndarray) -> sp.csr_array:
-    """Add up a_K(B_j, B_i) over some own cells. Those that share their values share the matrix."""
+    """Return a(B_j, B_i), the matrix of equation (5.3). Twin cells share their product."""
     twins: dict[int, list[int]] = {}
-    for i in positions.tolist():
-        twins.setdefault(id(basis.values[i]), []).append(i)
+    for i, values in enumerate(basis.values):
+        twins.setdefault(id(values), []).append(i)
 
     def products() -> Iterator[np.ndarray]:
         for group in twins.values():
@@ -93,6 +51,15 @@ def _galerkin_part(basis: CorrectedBasis, positions: np.ndarray) -> sp.csr_array
     order = np.array([i for group in twins.values() for i in group], dtype=int)
     columns = basis.columns[order]
     return add_cell_matrices(columns, columns, products())
+
+
+def petrov_galerkin_matrix(basis: CorrectedBasis) -> sp.csr_array:
+    """Return a(B_j, φ_i), with the hat functions φ."""
+    matrices = basis.matrices
+    tested = matrices.per_cell(lambda cell: cell.polynomials.T @ cell.matrix())
+    products = (A @ u for A, (_, u) in zip(tested, basis.fine_values(TRIAL), strict=True))
+    corners = basis.constraints.lift.columns[matrices.partition.own_cells]
+    return add_cell_matrices(corners, basis.columns, products)
 
 
 class CoarseSolver:
@@ -121,14 +88,15 @@ class CoarseSolver:
         self._x, self._b = A.createVecs()
         row_sizes = total(comm, _largest_entries(part))[bounds[comm.rank] : bounds[comm.rank + 1]]
         is_large = part.nnz > _MANY_ENTRIES
-        defaults = direct(symmetric) | _ordering(A)
+        entries_a_row = A.getInfo()["nz_used"] / len(self._free)
+        defaults = direct(symmetric) | (_METIS if entries_a_row > _WIDE else {})
         if is_large:
             memory.release_freed()
             defaults |= _FREE_WORK_SPACE
         for extra in ({}, CAREFUL):
             self._ksp = create_solver(A, {**defaults, **extra, **options})
-            residual, round_off = self._test(A, row_sizes)
-            if residual < np.clip(round_off, _SOUND, _SINGULAR):
+            residual, growth = self._test(A, row_sizes)
+            if residual < np.clip(ROUND_OFF * entries_a_row * growth, _SOUND, _SINGULAR):
                 if is_large:
                     memory.release_freed()
                 return
@@ -139,7 +107,7 @@ class CoarseSolver:
         )
 
     def _test(self, A: PETSc.Mat, row_sizes: np.ndarray) -> tuple[float, float]:
-        """Return the relative residual for a random load, and how much of it can be round-off.
+        """Return the relative residual for a random load, and the solution's size over that load's.
 
         The rows and columns are scaled to one size.
         """
@@ -154,8 +122,7 @@ class CoarseSolver:
         residual.pointwiseDivide(residual, sizes)
         self._x.pointwiseMult(self._x, sizes)
         load_norm = len(self._free) ** 0.5
-        term_sizes = _entries_a_row(A) * self._x.norm()
-        return residual.norm() / load_norm, ROUND_OFF * term_sizes / load_norm
+        return residual.norm() / load_norm, self._x.norm() / load_norm
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """Solve for a load on all coarse dofs. The result is 0 at those that are not free."""
@@ -171,20 +138,6 @@ class CoarseSolver:
             self._comm.Allgatherv(self._x.array_r, [gathered, self._counts])
             result[self._free] = gathered
         return result
-
-
-def _ordering(A: PETSc.Mat) -> dict[str, int]:
-    """Return the option for the ordering, or none to leave it to MUMPS. Collective."""
-    rows = A.size[0]
-    if _entries_a_row(A) > _WIDE and rows > _FEWEST_WIDE_ROWS_FOR_METIS:
-        return {"mat_mumps_icntl_7": _METIS}
-    if rows < _MOST_ROWS_FOR_QAMD:
-        return {"mat_mumps_icntl_7": _QAMD}
-    return {}
-
-
-def _entries_a_row(A: PETSc.Mat) -> float:
-    return A.getInfo()["nz_used"] / A.size[0]
 
 
 def _largest_entries(A: sp.csr_array) -> np.ndarray:

@@ -53,17 +53,10 @@ class CoarseProblem:
     """The form in a corrected basis, with its factorization."""
 
     @phase("coarse")
-    def __init__(self, basis: CorrectedBasis, earlier: "CoarseProblem | None" = None) -> None:
-        """Factorize the Galerkin matrix. What still holds of an `earlier` one is taken over."""
+    def __init__(self, basis: CorrectedBasis) -> None:
         self.basis = basis
-        self._matrix: sp.csr_array
-        if earlier is None or not _same_numbering(basis, earlier.basis):
-            self._matrix = coarse_matrix.galerkin_matrix(basis)
-        else:
-            self._matrix = coarse_matrix.updated_galerkin_matrix(
-                basis, earlier.basis, earlier._matrix
-            )
-        self._galerkin = self._factorize(self._matrix, basis.matrices.symmetric)
+        matrix = coarse_matrix.galerkin_matrix(basis)
+        self._galerkin = self._factorize(matrix, basis.matrices.symmetric)
         self._last_boundary_data: tuple[np.ndarray, Field] | None = None
 
     def solve(
@@ -139,11 +132,6 @@ def _anchors(constraints: Constraints) -> np.ndarray:
         first = np.unique(parts[suitable], return_index=True)[1]
         anchors[dofs[suitable][first]] = True
     return anchors
-
-
-def _same_numbering(first: CorrectedBasis, second: CorrectedBasis) -> bool:
-    """Tell whether each cell has the same coarse dofs in two bases on one partition."""
-    return np.array_equal(first.constraints.rows.indptr, second.constraints.rows.indptr)
 
 
 def _extend_boundary_data(basis: CorrectedBasis, g: np.ndarray) -> Field:

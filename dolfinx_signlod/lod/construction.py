@@ -23,20 +23,16 @@ from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.equation.diagnosis import diagnosed
 from dolfinx_signlod.equation.reader import Equation
 from dolfinx_signlod.lod.cells.matrices import CellMatrices, Sides, assemble_cells, reassemble_cells
+from dolfinx_signlod.lod.check import trial
 from dolfinx_signlod.lod.check.residual import ResidualNorm
-from dolfinx_signlod.lod.check.trial import (
-    CheckedSpace,
-    check_space,
-    is_better,
-    passes,
-    trial_residual,
-)
+from dolfinx_signlod.lod.check.trial import CheckedSpace
 from dolfinx_signlod.lod.coarse_problem import CoarseProblem
 from dolfinx_signlod.lod.constraints.constraints import Constraints, Lift
 from dolfinx_signlod.lod.constraints.moments import MOMENTS, moment_constraints
 from dolfinx_signlod.lod.constraints.operators import OPERATORS
 from dolfinx_signlod.lod.constraints.vertices import hat_lift, interpolation_constraints
 from dolfinx_signlod.lod.correctors import cost
+from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.lod.correctors.engines import Plan
 from dolfinx_signlod.lod.correctors.offline import build_basis
 from dolfinx_signlod.lod.partition.aggregates import aggregate
@@ -125,10 +121,10 @@ class _Builder:
             space = self.with_vertices(coarse)
         except (NotNested, FactorizationError):
             return self.with_moments()
-        if not passes(space):
+        if not trial.passes(space):
             with suppress(SignLODError):  # if they fail or do not fit, the paper's space is left
                 other = self.with_moments()
-                if passes(other) or other.error < space.error / 2:
+                if trial.passes(other) or other.error < space.error / 2:
                     return other
         return space
 
@@ -143,15 +139,15 @@ class _Builder:
         plan = self._plan(partition, self.request.layers or default_layers(coarse), earlier)
         hats = hat_lift(self._matrices(partition, plan, earlier))
         norm = ResidualNorm(hats)
-        before = earlier.coarse_problem if earlier else None
+        before = earlier.basis if earlier else None
         operator = self.request.interpolation
         if operator == "auto" and self.equation.sigma.changes_sign:
-            return check_space(self._best_operator(hats, plan, norm, before), norm)
+            return trial.check_space(self._best_operator(hats, plan, norm, before), norm)
         constraints = interpolation_constraints(hats, "oswald" if operator == "auto" else operator)
-        return check_space(self._coarse_problem(constraints, plan, before), norm)
+        return trial.check_space(self._coarse_problem(constraints, plan, before), norm)
 
     def _best_operator(
-        self, hats: Lift, plan: Plan, norm: ResidualNorm, before: CoarseProblem | None
+        self, hats: Lift, plan: Plan, norm: ResidualNorm, before: CorrectedBasis | None
     ) -> CoarseProblem:
         """Try the operators I_H in turn, as section 3.2 of the paper allows.
 
@@ -168,7 +164,8 @@ class _Builder:
                 break
             try:
                 constraints = interpolation_constraints(hats, name)
-                search.offer(self._coarse_problem(constraints, plan, before or search.best))
+                known = before or (search.best.basis if search.best else None)
+                search.offer(self._coarse_problem(constraints, plan, known))
             except FactorizationError as error:
                 failure = str(error)
         if search.best is None:
@@ -176,7 +173,7 @@ class _Builder:
         with suppress(FactorizationError):
             repaired = repairs(search.best.basis)
             while search.residual > expected * _POOR and (basis := next(repaired, None)):
-                search.offer(CoarseProblem(basis, search.best))
+                search.offer(CoarseProblem(basis))
         return search.best
 
     def with_moments(self) -> CheckedSpace:
@@ -185,7 +182,7 @@ class _Builder:
         A degree and a number of layers that the user has left open rise until the test is passed.
         """
         partition, earlier = self._aggregates()
-        before = earlier.coarse_problem if earlier else None
+        before = earlier.basis if earlier else None
         matrices = None
         best = None
         failure = ""
@@ -195,7 +192,7 @@ class _Builder:
                 plan = self._plan(partition, layers, earlier, degree)
                 matrices = matrices or self._matrices(partition, plan, earlier)
                 constraints = moment_constraints(matrices, degree)
-                space = check_space(self._coarse_problem(constraints, plan, before))
+                space = trial.check_space(self._coarse_problem(constraints, plan, before))
             except FactorizationError as error:
                 failure = str(error)
                 continue
@@ -205,7 +202,7 @@ class _Builder:
                 break  # a larger space does not fit, which leaves the smaller one
             tried = f"Moments of degree {degree} with {layers} layers"
             log(partition.comm, f"{tried} leave a test error of {space.error:.2g}.")
-            if best is None or is_better(space.error, best.error):
+            if best is None or trial.is_better(space.error, best.error):
                 best = space
             if best.error < good_enough:
                 break
@@ -214,10 +211,9 @@ class _Builder:
         return best
 
     def _coarse_problem(
-        self, constraints: Constraints, plan: Plan, before: CoarseProblem | None
+        self, constraints: Constraints, plan: Plan, before: CorrectedBasis | None
     ) -> CoarseProblem:
-        basis = build_basis(constraints, plan, before.basis if before else None, self.tolerance)
-        return CoarseProblem(basis, before)
+        return CoarseProblem(build_basis(constraints, plan, before, self.tolerance))
 
     def _aggregates(self) -> tuple[Partition, CheckedSpace | None]:
         """Return the aggregates, and the previous space if it has the same."""
@@ -269,9 +265,9 @@ class _Search:
 
     def offer(self, other: CoarseProblem) -> None:
         """Test another space, and keep it if it is better."""
-        residual = trial_residual(other, self.norm)
+        residual = trial.trial_residual(other, self.norm)
         tried = f"The operator {other.basis.constraints.name!r}"
         log(other.basis.matrices.comm, f"{tried} leaves a test residual of {residual:.2g}.")
-        if self.best is None or is_better(residual, self.residual):
+        if self.best is None or trial.is_better(residual, self.residual):
             self.best = other
             self.residual = residual

@@ -148,9 +148,7 @@ class ResidualNorm:
         A coarse solve finds the smooth part of z, and a few steps of Jacobi-CG the rest. Each step
         adds a known gain to the squared bound, and they go on while the gains matter.
         """
-        # PETSc's CG needs E assembled. For 385² dofs and 9 steps it takes 22 ms against the 32 ms
-        # of this loop, but the assembly takes 80 ms and 12 MB. That pays from the eighth call on,
-        # and a space that passes its test may make only one.
+        # PETSc's CG would need E assembled, which costs as much as eight of these solves save.
         layout = self._matrices.layout
         y, squared_norm = self._coarse_part(f)
         z = self._lift.extend(y)

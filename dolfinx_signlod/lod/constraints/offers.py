@@ -23,12 +23,8 @@ import scipy.sparse as sp
 
 from dolfinx_signlod.base import ragged, total
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
-from dolfinx_signlod.lod.constraints.aggregate import (
-    MomentSet,
-    join_parts,
-    nodal_moments,
-    side_moments,
-)
+from dolfinx_signlod.lod.constraints import aggregate
+from dolfinx_signlod.lod.constraints.aggregate import MomentSet
 
 #: A dof is an orphan if less than this share of the |σ|-weighted mass around it makes an offer.
 _LEAST_OFFERED = 0.2137
@@ -58,8 +54,8 @@ def cell_moments(matrices: CellMatrices, degree: int) -> list[MomentSet]:
             parts = [own_sides._replace(offers=own_sides.offers * ~own_orphans[:, None])]
             for dofs, own_degree in zip(own_groups.T, degrees, strict=True):
                 if dofs.any():
-                    parts.append(nodal_moments(cell, dofs, own_orphans, dim, own_degree))
-            known[key] = join_parts(parts, cell.size)
+                    parts.append(aggregate.nodal_moments(cell, dofs, own_orphans, dim, own_degree))
+            known[key] = aggregate.join_parts(parts, cell.size)
         moments.append(known[key])
     return moments
 
@@ -73,8 +69,8 @@ def _moments_of_sides(
     for cell, on_interface in zip(matrices.cells, matrices.layout.split(interface), strict=True):
         key = cell.label, on_interface.tobytes()
         if key not in known:
-            parts = side_moments(cell, on_interface, matrices.fine.dim, degree)
-            known[key] = join_parts(parts, cell.size)
+            parts = aggregate.side_moments(cell, on_interface, matrices.fine.dim, degree)
+            known[key] = aggregate.join_parts(parts, cell.size)
         sides.append(known[key])
     return sides
 

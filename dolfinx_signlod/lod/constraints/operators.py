@@ -96,7 +96,9 @@ def _negative_vertices(matrices: CellMatrices) -> np.ndarray:
     coarse = partition.coarse_mesh
     by_cell = matrices.per_cell(lambda cell: cell.moments.sum(axis=0).T)
     own_masses = np.reshape(by_cell, (-1, coarse.cells.shape[1], 2))  # (cell, corner, side)
-    plus, minus = total(matrices.comm, coarse.sum_at_vertices(partition.own_cells, own_masses)).T
+    masses = np.zeros((len(coarse.x), 2))
+    np.add.at(masses, coarse.cells[partition.own_cells], own_masses)
+    plus, minus = total(matrices.comm, masses).T
     tie = np.abs(plus - minus) < _TIE * (plus + minus)
 
     sigma_plus, sigma_minus = (coarse.incidence.T @ matrices.sides.weights).T

@@ -13,13 +13,9 @@ from dolfinx.fem import Function
 from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks
 from dolfinx_signlod.equation.geometry import describe_point
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
+from dolfinx_signlod.lod.constraints import operators
 from dolfinx_signlod.lod.constraints.constraints import Constraints, Lift
-from dolfinx_signlod.lod.constraints.operators import (
-    OPERATORS,
-    CoarseCell,
-    Interpolation,
-    user_weights,
-)
+from dolfinx_signlod.lod.constraints.operators import OPERATORS, CoarseCell, Interpolation
 from dolfinx_signlod.lod.partition.coarse_mesh import CoarseMesh
 from dolfinx_signlod.lod.partition.partition import not_nested
 
@@ -141,7 +137,7 @@ def _user_constraints(hats: Lift, function: Callable[[CoarseCell], np.ndarray]) 
                 moments=cell.moments.sum(axis=1),
                 negative_moments=cell.moments[:, 1].copy(),
             )
-            weights.append(user_weights(function, argument))
+            weights.append(operators.user_weights(function, argument))
     constraints = Vertices("custom", weights, hats.columns, hats)
     if (blind := constraints.free & (constraints.normalization == 0)).any():
         raise SignLODError(

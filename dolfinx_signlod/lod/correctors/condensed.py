@@ -68,7 +68,7 @@ class _Remainder:
     def __init__(self, size: int) -> None:
         self._array = np.eye(size, dtype=petsc.SCALAR)
         self._matrix = petsc.dense_view(self._array)
-        self._loads = ManyLoads(size)
+        self._loads = ManyLoads()
         if size:
             self._ksp = create_solver(self._matrix, _DENSE_LU)
 

@@ -19,8 +19,6 @@ from dolfinx_signlod.lod.correctors.problem import CorrectorProblem
 from dolfinx_signlod.lod.partition.partition import Partition
 from dolfinx_signlod.lod.partition.patches import standard_patches
 
-#: The fixed cost of a patch problem, as a number of unknowns.
-_OVERHEAD_UNKNOWNS = 50.0
 #: The time to assemble and condense one fine cell, in the units of `patch_work`.
 _WORK_PER_FINE_CELL = 10
 #: What every rank holds for each cell of each patch.
@@ -35,7 +33,7 @@ _SAMPLE_SIZE = 16
 
 def patch_work[T: (float, np.ndarray)](unknowns: T) -> T:
     """Return the time for a patch problem, up to a constant: n^1.5, as for a nested dissection."""
-    return (unknowns + _OVERHEAD_UNKNOWNS) ** 1.5
+    return unknowns**1.5
 
 
 def choose_owners(partition: Partition, patches: sp.csr_array) -> np.ndarray:

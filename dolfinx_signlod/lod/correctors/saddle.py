@@ -62,7 +62,7 @@ class SaddleSolver:
         self._matrix = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=MPI.COMM_SELF)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, upper)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-        self._loads = ManyLoads(size)
+        self._loads = ManyLoads()
         self._ksp: PETSc.KSP | None = None
 
     def values_changed(self) -> None:

@@ -91,12 +91,6 @@ class CoarseMesh:
         matrix.eliminate_zeros()
         return matrix
 
-    def sum_at_vertices(self, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Add up values by (cell, corner, ...) for some cells to values by (vertex, ...)."""
-        sums = np.zeros((len(self.x), *values.shape[2:]), values.dtype)
-        np.add.at(sums, self.cells[cells], values)
-        return sums
-
     def function(self, values: np.ndarray) -> Function:
         """Return the function on the user's mesh that has the given values at the vertices."""
         by_dof = np.empty_like(values)
