@@ -30,6 +30,8 @@ _WITH_ENDS = 1 + 1e-6
 # stays one when the interface is blurred over about four fine cells, and is sharper than 126°.
 _BLUR_STEPS = 32
 _SHARP = 0.15
+#: If no more than this share of the corners lasts, those are steps too. The inner ones go first.
+_LASTING = 3 / 4
 #: The largest r in 3D, where the formula holds for edges and overstates points.
 _CUBE_CORNER = 5.5
 
@@ -80,7 +82,7 @@ def critical_contrast(sigma: Coefficient) -> str | None:
         blurred_excess = fraction[interface.vertices] - 0.5
         sharpness = np.minimum(sharpness, blurred_excess * np.sign(interface.excess))
     critical = interface.is_critical(sharpness)
-    is_staircase = 2 * comm.allreduce(critical.sum()) <= critical_corners
+    is_staircase = comm.allreduce(critical.sum()) <= _LASTING * critical_corners
     remedy = "Round the corner"
     if is_staircase:
         remedy = "The interface is a staircase of fine cells, so fit the mesh to it"
