@@ -1,4 +1,4 @@
-"""The fine problem and its constraints as SciPy matrices, whole on every rank.
+"""The fine problem and its constraints as SciPy matrices, whole on every rank, and their spectra.
 
 The analysis needs eigenvalues of global matrices, which the core never forms. The problem is read
 and its cells are assembled by the same code as for a space, so the constraints are those that a
@@ -6,21 +6,33 @@ space would use. All indices of fine dofs here are the global ones of V.
 """
 
 from collections import ChainMap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from types import SimpleNamespace
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+from scipy.sparse.linalg import splu
+from slepc4py import SLEPc
 
-from dolfinx_signlod.base import SignLODError, ragged
+from dolfinx_signlod.base import SCALAR, SignLODError, ragged
 from dolfinx_signlod.equation import forms, geometry
 from dolfinx_signlod.equation.reader import read_equation
 from dolfinx_signlod.lod import construction
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.request import Request
+
+#: The largest Krylov space, since the eigenvalues that are sought come in clusters.
+_KRYLOV_SIZE = 60
+#: Enough for the six digits of a constant that are worth quoting.
+_TOLERANCE = 1e-7
+_MOST_RESTARTS = 2000
 
 
 class GatheredProblem:
@@ -133,3 +145,36 @@ class GatheredConstraints:
         shape = constraints.size, matrices.fine.size
         self.C = ragged.added_up(entries, shape)
         self.C.eliminate_zeros()
+
+
+def constrained_inverse(A: sp.csr_array, C: sp.csr_array) -> Callable[..., np.ndarray]:
+    """Factorize A on the kernel of C, with Lagrange multipliers.
+
+    Returns:
+        A function `solve(b, adjoint="N")`. It gives the x with C x = 0 for which A x - b is
+        orthogonal to that kernel. With `adjoint="H"`, the conjugate transpose of A stands for A.
+
+    Raises:
+        RuntimeError: If A is singular on the kernel.
+    """
+    C = C * abs(A).max()  # for the sake of the pivoting
+    factors = splu(sp.block_array([[A, C.T], [C, None]], format="csc", dtype=SCALAR))
+
+    def solve(b: np.ndarray, adjoint: str = "N") -> np.ndarray:
+        padded = np.concatenate([b, np.zeros((C.shape[0], *b.shape[1:]), SCALAR)])
+        return factors.solve(padded, adjoint)[: len(b)]
+
+    return solve
+
+
+def largest_eigenvalue(operator: Callable[[np.ndarray], np.ndarray], size: int) -> float:
+    """Return the largest eigenvalue of an operator whose spectrum is real and not negative."""
+    solver = SLEPc.EPS().create(MPI.COMM_SELF)
+    shell = SimpleNamespace(mult=lambda _, x, y: y.setArray(operator(x.array_r)))
+    solver.setOperators(PETSc.Mat().createPython((size, size), shell, MPI.COMM_SELF))
+    solver.setDimensions(1, min(size, _KRYLOV_SIZE))
+    solver.setTolerances(_TOLERANCE, _MOST_RESTARTS)
+    solver.solve()
+    if solver.getConvergedReason() < 0:
+        raise SignLODError("SLEPc did not converge. Try a coarser fine mesh.")
+    return float(solver.getEigenvalue(0).real)

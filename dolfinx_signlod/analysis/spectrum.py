@@ -12,8 +12,11 @@ import ufl
 from dolfinx.fem import DirichletBC
 from dolfinx.mesh import Mesh
 
-from dolfinx_signlod.analysis import eigen
-from dolfinx_signlod.analysis.gathered import GatheredProblem
+from dolfinx_signlod.analysis.gathered import (
+    GatheredProblem,
+    constrained_inverse,
+    largest_eigenvalue,
+)
 from dolfinx_signlod.base import memory
 from dolfinx_signlod.lod.constraints.moments import MOMENTS
 
@@ -56,11 +59,11 @@ def inf_sup_constant(
     A = problem.on_free_dofs(problem.matrix(a))
     E = problem.on_free_dofs(problem.stiffness(problem.sigma.moduli))
     try:
-        solve = eigen.constrained_inverse(A, C)
+        solve = constrained_inverse(A, C)
     except RuntimeError:
         return 0.0
     # The largest eigenvalue of A⁻ᴴ E A⁻¹ E is 1 over the square of the constant.
-    largest = eigen.largest_eigenvalue(lambda v: solve(E @ solve(E @ v), "H"), E.shape[0])
+    largest = largest_eigenvalue(lambda v: solve(E @ solve(E @ v), "H"), E.shape[0])
     return largest**-0.5 if largest > 0 else np.inf
 
 
@@ -107,7 +110,7 @@ def critical_contrasts(
     size = _BYTES_PER_ENTRY * loads.shape[0] * loads.shape[1]
     memory.require(problem.V.mesh.comm, size, "the eigenproblem")
     energy = plus + minus
-    Y = eigen.constrained_inverse(energy, C)(loads.T.toarray()).real
+    Y = constrained_inverse(energy, C)(loads.T.toarray()).real
 
     # Make the responses orthonormal in the energy.
     squares, directions = np.linalg.eigh(Y.T @ (energy @ Y))

@@ -17,8 +17,11 @@ from dolfinx.fem import DirichletBC, Function
 from dolfinx.mesh import Mesh
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_signlod.analysis import eigen
-from dolfinx_signlod.analysis.gathered import GatheredProblem
+from dolfinx_signlod.analysis.gathered import (
+    GatheredProblem,
+    constrained_inverse,
+    largest_eigenvalue,
+)
 from dolfinx_signlod.base import SignLODError, ragged
 from dolfinx_signlod.lod.partition.coarse_mesh import gather_coarse_mesh
 from dolfinx_signlod.lod.symmetry.maps import PointMap, cutoff
@@ -257,5 +260,5 @@ class TCoercivity:
         difference = sp.csr_array(difference)[:, unknowns]
         numerator = difference.T @ self._laplacian_plus @ difference
         denominator = self._laplacian_minus[unknowns][:, unknowns]
-        solve = eigen.constrained_inverse(denominator, C[:, unknowns])
-        return eigen.largest_eigenvalue(lambda v: solve(numerator @ v), numerator.shape[0]) ** 0.5
+        solve = constrained_inverse(denominator, C[:, unknowns])
+        return largest_eigenvalue(lambda v: solve(numerator @ v), numerator.shape[0]) ** 0.5

@@ -17,8 +17,7 @@ from mpi4py import MPI
 class SignLODError(Exception):
     """Bad input, or a solve that has failed.
 
-    It is raised on every rank, so a program can catch it and go on. The message names the cause and
-    a remedy.
+    It is raised on every rank, so a program can catch it and go on. It names a cause and a remedy.
     """
 
 

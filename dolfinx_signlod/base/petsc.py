@@ -1,7 +1,4 @@
-"""PETSc's matrices and vectors, made from NumPy and SciPy arrays.
-
-The last part moves rows and entries of distributed objects between ranks.
-"""
+"""PETSc's matrices and vectors: making them from arrays, and moving parts of them between ranks."""
 
 import operator
 from collections.abc import Callable

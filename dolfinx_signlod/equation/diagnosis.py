@@ -22,8 +22,7 @@ from dolfinx_signlod.equation.corners import LOSSY, critical_contrast
 from dolfinx_signlod.equation.fine_space import FineSpace
 
 #: An eigenvalue, or a value of σ, below this share of |σ| has no sign.
-_ZERO_EIGENVALUE = 1e-12
-_ZERO_VALUE = 1e-10
+_ZERO = 1e-10
 #: Zeros at vertices run along the interface if this share of the cells that touch it have one.
 _ALONG_INTERFACE = 1 / 4
 
@@ -57,7 +56,7 @@ def _indefinite_tensor(sigma: Coefficient) -> str | None:
     tensors = read_tensors(sigma.form, fine)
     eigenvalues = np.linalg.eigvalsh(tensors.real)
     sizes = np.abs(eigenvalues).max(axis=1, initial=0)
-    noise = _ZERO_EIGENVALUE * sizes
+    noise = _ZERO * sizes
     both_signs = (eigenvalues[:, 0] < -noise) & (eigenvalues[:, -1] > noise)
     lossless = np.abs(tensors.imag).max(axis=(1, 2), initial=0) < LOSSY * sizes
     where = _first_cell(fine, both_signs & lossless)
@@ -84,7 +83,7 @@ def _passes_through_zero(sigma: Coefficient) -> str | None:
     values = _at_corners(sigma)
     if values is None:
         return None
-    noise = _ZERO_VALUE * sigma.moduli[:, None]
+    noise = _ZERO * sigma.moduli[:, None]
     lossless = np.abs(values.imag).max(axis=1) < LOSSY * sigma.moduli
     has_zero = (values.real < -noise).any(axis=1) & (values.real > noise).any(axis=1)
 

@@ -146,9 +146,8 @@ class FineSpace:
     def masses(self) -> np.ndarray:
         """∫ φ for the basis function φ of each owned dof. First use is collective."""
         integral = dolfinx.fem.form(ufl.conj(ufl.TestFunction(self.V)) * ufl.dx)
-        return self.sum_over_ranks(dolfinx.fem.assemble_vector(integral).array.real)[
-            : self.num_owned
-        ]
+        own_cells = dolfinx.fem.assemble_vector(integral).array.real
+        return self.sum_over_ranks(own_cells)[: self.num_owned]
 
     def sum_at_dofs(self, values: np.ndarray) -> np.ndarray:
         """Give each local dof the sum of a real value over its cells. Collective."""

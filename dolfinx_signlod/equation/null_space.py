@@ -18,18 +18,20 @@ A1 = a(1, ·) and Aᵀ1 = a(·, 1) are assembled from the form. The row sums of 
 since the round-off of the diffusion can be larger than a weak term.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_signlod.base import SCALAR, SignLODError, significant, warn
+from dolfinx_signlod.base import SCALAR, SignLODError, significant, total, warn
+from dolfinx_signlod.equation.coefficient import Coefficient
 from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.loads import ConstantLoads, Load
 from dolfinx_signlod.equation.parts import Parts
 
-#: A part is loose if Σ |A1| is below this share of the energy of a function that rises by 1 across
-#: the domain. Anchoring is exact, so the value only decides who pays for its second solve.
+#: A part is loose if Σ |A1| is below this share of its stiffness. Anchoring is exact, so the value
+#: only decides who pays for its second solve.
 WEAK = 1e-4
 #: The "imbalance" |Σ f_i| / Σ |f_i| above which a load is a mistake, and no error of the mesh.
 _MOST_IMBALANCE = 0.01
@@ -57,9 +59,7 @@ class NullSpace:
     fixed: np.ndarray
     A1: np.ndarray
     AT1: np.ndarray  # needed on the floating parts only
-    #: For each part, its volume over the squared diameter of the domain, times a mean of |σ|. That
-    #: is the root of the arithmetic times the harmonic one, so that neither material decides alone.
-    stiffness: np.ndarray
+    stiffness: np.ndarray  # likewise; the energy of a function that rises by 1 across the domain
 
     @cached_property
     def floating(self) -> np.ndarray:
@@ -208,6 +208,32 @@ class NullSpace:
             return np.zeros(fine.num_owned)
         by_cell = fine.with_ghosts(np.abs(self.A1))[fine.cell_dofs].mean(axis=1)
         return fine.sum_at_dofs(by_cell)[: fine.num_owned] / fine.cells_per_dof
+
+
+def read_null_space(
+    sigma: Coefficient, parts: Parts, fixed: np.ndarray, loads: ConstantLoads
+) -> NullSpace:
+    """Return the null space for the present data of a form. Collective."""
+    zero = np.zeros(len(fixed))
+    plain = NullSpace(sigma.fine, parts, fixed, zero, zero, np.zeros(parts.count))
+
+    def assembled(load: Load | None) -> np.ndarray:
+        values = zero if load is None else load.assemble()
+        return load.assemble(carefully=True) if load and plain.is_weak(values).any() else values
+
+    if not plain.floating.any():
+        return replace(plain, A1=assembled(loads.of_trial))
+    plain = replace(plain, stiffness=_stiffness(sigma, parts))
+    return replace(plain, A1=assembled(loads.of_trial), AT1=assembled(loads.of_test))
+
+
+def _stiffness(sigma: Coefficient, parts: Parts) -> np.ndarray:
+    """Return √(∫ |σ| / ∫ 1/|σ|) ∫ 1 / diameter², in which neither material decides alone."""
+    fine = sigma.fine
+    integrands = [fine.volumes * sigma.moduli, fine.volumes / sigma.moduli, fine.volumes]
+    own = [np.bincount(parts.of_cells, values, parts.count) for values in integrands]
+    of_moduli, of_inverses, volumes = total(fine.comm, np.array(own, dtype=float))
+    return np.sqrt(of_moduli / of_inverses) * volumes / fine.diameter**2
 
 
 def _components(values: np.ndarray) -> list[np.ndarray]:

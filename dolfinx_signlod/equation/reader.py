@@ -17,12 +17,12 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import SignLODError, on_all_ranks, phase, require_same, total
+from dolfinx_signlod.base import SignLODError, on_all_ranks, phase, require_same
 from dolfinx_signlod.equation import dirichlet, forms
 from dolfinx_signlod.equation.coefficient import Coefficient, read_coefficient
 from dolfinx_signlod.equation.fine_space import FineSpace, fine_space
 from dolfinx_signlod.equation.loads import ConstantLoads, Load
-from dolfinx_signlod.equation.null_space import NullSpace
+from dolfinx_signlod.equation.null_space import NullSpace, read_null_space
 from dolfinx_signlod.equation.parts import Parts, connected_parts
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
 
@@ -50,29 +50,7 @@ class Equation:
     @cached_property
     def null_space(self) -> NullSpace:
         """What the form does with a constant."""
-        fine = self.fine
-        zero = np.zeros(fine.num_owned)
-        of_diffusion = NullSpace(fine, self.parts, self.fixed, zero, zero, self._stiffness())
-
-        def assembled(load: Load | None) -> np.ndarray:
-            if load is None:
-                return zero
-            values = load.assemble()
-            return load.assemble(carefully=True) if of_diffusion.is_weak(values).any() else values
-
-        A1 = assembled(self.constant_loads.of_trial)
-        AT1 = assembled(self.constant_loads.of_test) if of_diffusion.floating.any() else zero
-        return replace(of_diffusion, A1=A1, AT1=AT1)
-
-    def _stiffness(self) -> np.ndarray:
-        """Return `NullSpace.stiffness`."""
-        fine = self.fine
-        parts = self.parts
-        moduli = self.sigma.moduli
-        integrands = [fine.volumes * moduli, fine.volumes / moduli, fine.volumes]
-        own = [np.bincount(parts.of_cells, values, parts.count) for values in integrands]
-        of_moduli, of_inverses, volumes = total(fine.comm, np.array(own, dtype=float))
-        return np.sqrt(of_moduli / of_inverses) * volumes / fine.diameter**2
+        return read_null_space(self.sigma, self.parts, self.fixed, self.constant_loads)
 
     def with_form(self, a: ufl.Form) -> "Equation":
         """Return the equation with another form on the same space."""

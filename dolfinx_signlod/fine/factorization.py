@@ -11,8 +11,7 @@ from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.base.solvers import create_solver, direct, refactorize
 from dolfinx_signlod.fine.system import Excess, FineSystem
 
-#: The approximate minimum fill ordering of MUMPS. In 2D, nested dissection costs more than it
-#: saves.
+#: The approximate minimum fill ordering. In 2D, nested dissection costs more than it saves.
 _AMF = 2
 _REMEDY = "Use more nodes or fewer dofs."
 

@@ -53,8 +53,7 @@ def solve(
         The solution, as a function in V.
 
     Raises:
-        SignLODError: For bad input, a singular problem, an incompatible load, or if `rtol` is not
-            reached.
+        SignLODError: For bad input, a singular problem, an incompatible load, or a missed `rtol`.
 
     Warns:
         AccuracyWarning: If the problem looks ill-posed.

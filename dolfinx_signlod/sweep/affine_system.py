@@ -24,10 +24,7 @@ from dolfinx_signlod.fine.assembler import MatrixAssembler
 from dolfinx_signlod.sweep.factors import split_affine
 from dolfinx_signlod.sweep.parameters import Parameters
 from dolfinx_signlod.sweep.terms import Decomposer, Samples
-from dolfinx_signlod.sweep.vectors import Affine, squared_norms
-
-#: The entries of so many sums can be formed together, which reads the terms only once.
-BATCH = 8
+from dolfinx_signlod.sweep.vectors import BATCH, Affine, squared_norms
 
 #: With more terms than this in A, a reduced basis costs as much as solving for each value.
 _MOST_MATRIX_TERMS = 40

@@ -21,13 +21,11 @@ from dolfinx_signlod.base import SCALAR, total
 from dolfinx_signlod.base.petsc import multiply_into
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.sweep.affine_system import AffineSystem
-from dolfinx_signlod.sweep.vectors import inner_products, norms
+from dolfinx_signlod.sweep.vectors import BATCH, inner_products, norms
 
 _SKETCH_ROWS = 128
 #: A new vector is dropped if the basis leaves less than this share of it.
 _DEPENDENT = 1e-11
-#: The small systems of so many values are formed and solved together.
-_BATCH = 16
 
 
 class ReducedSolutions(NamedTuple):
@@ -86,7 +84,7 @@ class ReducedBasis:
         comm = self._comm
         coefficients = np.zeros((len(indices), self.size), SCALAR)
         own = np.arange(comm.rank, len(indices), comm.size)
-        for batch in np.split(own, range(_BATCH, len(own), _BATCH)):
+        for batch in np.split(own, range(BATCH, len(own), BATCH)):
             coefficients[batch] = self._galerkin(indices[batch])
         coefficients = total(comm, coefficients)
 

@@ -31,10 +31,8 @@ from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
 from dolfinx_signlod.sweep.factors import NotAffine, is_smooth, read_factors, tabulate
 from dolfinx_signlod.sweep.parameters import Parameters
-from dolfinx_signlod.sweep.vectors import Affine, inner_products, norms
+from dolfinx_signlod.sweep.vectors import BATCH, Affine, inner_products, norms
 
-#: So many assembled results are projected together, which BLAS does faster than one by one.
-_BLOCK = 8
 #: A probe is spanned this much more closely than the whole form has to be.
 _PROBE_MARGIN = 30
 #: A probe is confirmed at so many evenly spread values, and at the extremes of each Constant.
@@ -98,7 +96,7 @@ class Decomposer:
         order = self._spread_order()
         coefficients = np.zeros((len(order), self.most_terms), SCALAR)
         terms = self._assemble_at(order[:1])[:0]
-        for indices in np.split(order, range(_BLOCK, len(order), _BLOCK)):
+        for indices in np.split(order, range(BATCH, len(order), BATCH)):
             terms, own_coefficients = _span(self.fine.comm, terms, self._assemble_at(indices))
             if len(terms) > self.most_terms:
                 raise TooManyTerms

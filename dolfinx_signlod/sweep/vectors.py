@@ -14,6 +14,8 @@ from petsc4py import PETSc
 from dolfinx_signlod.base import SCALAR, significant, total
 from dolfinx_signlod.base.petsc import multiply_into
 
+#: So many values go through BLAS together, which reads their terms only once.
+BATCH = 8
 #: So many entries of all values fit in the cache together.
 _STRETCH = 256
 

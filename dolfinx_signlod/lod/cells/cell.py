@@ -52,10 +52,6 @@ class Cell(NamedTuple):
         """Return the row of each stored entry."""
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.indptr))
 
-    def on_diagonal(self) -> np.ndarray:
-        """Return where the diagonal stands among the stored entries."""
-        return np.flatnonzero(self.rows() == self.indices)
-
     def row_sizes(self) -> np.ndarray:
         """Return Σ_j |a_ij| for each row i of a_K."""
         return np.add.reduceat(np.abs(self.values), self.indptr[:-1])

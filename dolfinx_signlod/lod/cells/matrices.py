@@ -133,11 +133,6 @@ class CellMatrices:
         return SparseBlocks([cell.csr for cell in self.cells], SCALAR)
 
     @cached_property
-    def diagonal(self) -> np.ndarray:
-        """The diagonal of each a_K, as a vector by cell."""
-        return ragged.join(self.per_cell(lambda cell: cell.values[cell.on_diagonal()]), SCALAR)
-
-    @cached_property
     def parts(self) -> np.ndarray:
         """The connected part of the domain in which each coarse cell lies. Collective."""
         parts = self.equation.parts

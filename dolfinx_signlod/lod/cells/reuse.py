@@ -55,11 +55,6 @@ def round_off(fine: FineSpace) -> float:
     return float(min(8 * np.finfo(float).eps * max(spread, 8), _MOST_ROUND_OFF))
 
 
-def coordinate_round_off(fine: FineSpace) -> float:
-    """Return how far a vertex may move without changing the matrices beyond that. Collective."""
-    return round_off(fine) * _smallest_cell_size(fine) / 2
-
-
 def _smallest_cell_size(fine: FineSpace) -> float:
     smallest = fine.comm.allreduce(fine.volumes.min(initial=np.inf), op=MPI.MIN)
     return smallest ** (1 / fine.dim)
@@ -123,7 +118,7 @@ class CopyFinder:
         fine = partition.fine
         self._x = fine.x
         self._polynomial_tolerance = round_off(fine)
-        self._position_tolerance = coordinate_round_off(fine)
+        self._position_tolerance = round_off(fine) * _smallest_cell_size(fine) / 2
         if _is_shift_invariant(sigma.form):
             names = _names_within_pieces(sigma, partition, schedule)
             self._hashes = changes.input_hashes(sigma.form, partition, names)

@@ -50,7 +50,7 @@ def estimate_error(
     """
     matrices = coarse_problem.basis.matrices
     layout = matrices.layout
-    signs = layout.sum(matrices.diagonal) / norm.diagonal
+    signs = layout.sum(matrices.A.diagonal()) / norm.diagonal
     D = (1 + _DAMPING) * signs.conj() / (_DAMPING + np.abs(signs) ** 2)  # 1/signs where |signs| = 1
 
     def approximate_error(r: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import ragged, total, warn
+from dolfinx_signlod.base import total, warn
 from dolfinx_signlod.base.petsc import replace_by_identity
 from dolfinx_signlod.base.solvers import GAMG, create_solver
 from dolfinx_signlod.fine.system import PENALTY
@@ -31,8 +31,6 @@ _MAX_STEPS = 2000
 _SMALL_GAIN = 0.1
 #: The fewest steps that have a last third.
 _FEWEST_STEPS = 3
-#: A squared residual below this share of ‖f‖² is round-off.
-_SQUARED_ROUND_OFF = 1e-20
 #: About √ε: round-off leaves this share of √(u* diag(E) u) in the energy norm of a constant u.
 _ENERGY_ROUND_OFF = 1e-7
 
@@ -57,7 +55,7 @@ class ResidualNorm:
 
     def _cell_energy(self, cell: Cell) -> np.ndarray:
         """Return the entries of E on a cell, with the two added terms."""
-        diagonal = cell.on_diagonal()
+        diagonal = np.flatnonzero(cell.rows() == cell.indices)
         of_form = np.abs(cell.values[diagonal])
         is_penalty = of_form > PENALTY * cell.energy[diagonal]
         if not (self._shift or is_penalty.any()):
@@ -70,8 +68,7 @@ class ResidualNorm:
     @cached_property
     def diagonal(self) -> np.ndarray:
         """The diagonal of the assembled energy matrix E, by cell. First use is collective."""
-        parts = self._matrices.per_cell(lambda cell: self._cell_energy(cell)[cell.on_diagonal()])
-        return self._matrices.layout.sum(ragged.join(parts, float)).real
+        return self._matrices.layout.sum(self._energy.diagonal()).real
 
     @cached_property
     def _cell_energies(self) -> list[np.ndarray]:
@@ -164,7 +161,7 @@ class ResidualNorm:
             smoothed *= jacobi
             last_rho = rho
             rho = self._dot(smoothed, r)
-            if not rho > _SQUARED_ROUND_OFF * squared_norm:
+            if not rho > np.finfo(float).eps * squared_norm:
                 break
             direction *= rho / last_rho
             direction += smoothed

@@ -79,7 +79,7 @@ class Roughness:
         layout = matrices.layout
         A1 = layout.load_by_cell(matrices.equation.null_space.A1)
         inner = ~ragged.join([cell.skeleton for cell in matrices.cells], bool)
-        reaction = layout.sum_per_cell((A1 * matrices.diagonal).real * inner)
+        reaction = layout.sum_per_cell((A1 * matrices.A.diagonal()).real * inner)
         diffusion = layout.sum_per_cell(ragged.join(matrices.per_cell(Cell.row_sizes), float) ** 2)
         H_over_h = matrices.partition.dofs_a_side[matrices.partition.own_cells]
         strong = 16 * reaction * H_over_h**2 > diffusion

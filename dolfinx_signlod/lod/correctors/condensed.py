@@ -33,8 +33,7 @@ def solve_patches(
 ) -> list[Corrector]:
     """Solve corrector problems, and return their correctors in the same order. Collective.
 
-    The problems come sorted by key, so each pattern is analysed once and each matrix factorized
-    once.
+    They come sorted by key, so each pattern is analysed once and each matrix factorized once.
     """
     dense = _DenseSolver()
     correctors: list[Corrector] = []

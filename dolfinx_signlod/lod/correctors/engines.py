@@ -1,7 +1,6 @@
 """The two engines that solve the corrector problems, and the plan that says how a space uses one.
 
-Both give the same correctors. "submesh" follows the paper and serves as a check; "condensed" is
-the fast one.
+Both give the same correctors. "submesh" follows the paper as a check, and "condensed" is fast.
 """
 
 from collections.abc import Callable, Iterable, Sequence

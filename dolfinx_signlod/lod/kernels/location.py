@@ -5,8 +5,7 @@ DOLFINx's `bb_tree` with `compute_colliding_cells` takes 25 to 95 times as long 
 `pull_back` with Basix's `tabulate` matches `hat_values` on triangles, but takes 9 times as long
 on quadrilaterals and 16 times on hexahedra (`benchmarks/location.py`).
 
-Points have three coordinates in any dimension. In the kernels they are tuples, which stay in
-registers.
+Points have three coordinates in any dimension. The kernels hold them as tuples, in registers.
 """
 
 from typing import NamedTuple
@@ -19,8 +18,8 @@ from dolfinx_signlod.base import kernel, subroutine
 _TOLERANCE = 1e-8
 #: The round-off that coordinates may carry, relative to their size.
 _ROUND_OFF = 64 * np.finfo(float).eps
+#: Newton's method takes a few steps for a point inside a cell, and may never end for one outside.
 _MOST_NEWTON_STEPS = 20
-_NEWTON_TOLERANCE = 1e-9
 
 type _Vector = tuple[float, float, float]
 
@@ -147,7 +146,7 @@ def _pull_back(corners: np.ndarray, cell: int, dim: int, x: _Vector) -> _Vector:
         r += dr
         s += ds
         t += dt
-        if abs(dr) + abs(ds) + abs(dt) < _NEWTON_TOLERANCE:
+        if abs(dr) + abs(ds) + abs(dt) < _TOLERANCE:
             return r, s, t
     return np.nan, np.nan, np.nan
 

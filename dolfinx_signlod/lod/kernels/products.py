@@ -11,7 +11,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from dolfinx_signlod.base import kernel
+from dolfinx_signlod.base import kernel, subroutine
 from dolfinx_signlod.base.ragged import offsets
 from dolfinx_signlod.lod.kernels.intrinsics import addresses, pointer
 
@@ -90,22 +90,39 @@ class DenseBlocks:
         return y
 
 
+@subroutine
+def _csr(starts: np.ndarray, k: int, size: int, like: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the arrays (indptr, indices, values) of block k, from the addresses `starts[:, k]`."""
+    indptr = numba.carray(pointer(starts[0, k]), size + 1, np.uint32)
+    indices = numba.carray(pointer(starts[1, k]), np.int64(indptr[-1]), np.uint32)
+    return indptr, indices, numba.carray(pointer(starts[2, k]), len(indices), like.dtype)
+
+
 @partial(kernel, reorder=False)  # in rows this short, reordered sums would be slower
 def _sparse_product(
     starts: np.ndarray, like: np.ndarray, row_offsets: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> None:
-    """Add the product of a `SparseBlocks` with x to y. `starts` are the arrays' addresses."""
+    """Add the product of a `SparseBlocks` with x to y."""
     for k in range(starts.shape[1]):
         local_x = x[row_offsets[k] :]
         local_y = y[row_offsets[k] : row_offsets[k + 1]]
-        indptr = numba.carray(pointer(starts[0, k]), len(local_y) + 1, np.uint32)
-        indices = numba.carray(pointer(starts[1, k]), np.int64(indptr[-1]), np.uint32)
-        values = numba.carray(pointer(starts[2, k]), len(indices), like.dtype)
+        indptr, indices, values = _csr(starts, k, len(local_y), like)
         for i in range(len(local_y)):
             value = local_y[i]
             for entry in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
                 value += values[entry] * local_x[indices[entry]]
             local_y[i] = value
+
+
+@kernel
+def _sparse_diagonal(starts: np.ndarray, row_offsets: np.ndarray, diagonal: np.ndarray) -> None:
+    """Copy the diagonal of a `SparseBlocks` to `diagonal`."""
+    for k in range(starts.shape[1]):
+        indptr, indices, values = _csr(starts, k, row_offsets[k + 1] - row_offsets[k], diagonal)
+        for i in range(len(indptr) - 1):
+            for entry in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                if indices[entry] == i:
+                    diagonal[row_offsets[k] + i] = values[entry]
 
 
 class SparseBlocks:
@@ -122,6 +139,12 @@ class SparseBlocks:
         )
         self._like = np.empty(0, dtype)
         self._row_offsets = offsets([len(indptr) - 1 for indptr, _, _ in blocks])
+
+    def diagonal(self) -> np.ndarray:
+        """Return the diagonal."""
+        diagonal = np.zeros(self._row_offsets[-1], self._like.dtype)
+        _sparse_diagonal(self._starts, self._row_offsets, diagonal)
+        return diagonal
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """Multiply `x` by the matrix."""

@@ -22,8 +22,7 @@ from dolfinx_signlod.lod.partition.partition import Partition
 #: round-off does not decide for one on the boundary of a coarse cell.
 _NUDGE = 1e-4
 _OBLIQUE = np.sqrt([2, 0.3, 0.05])
-#: A fine cell outside the coarse mesh may be this many radii from its nearest coarse cell's
-#: midpoint.
+#: A fine cell outside the coarse mesh may be this many radii from the nearest coarse midpoint.
 _REACH = 1.3
 
 

@@ -31,8 +31,7 @@ _SHIFT = 1e-6 * np.pi
 #: Half a side is nearer to the wanted width from √2 times that on. A little more avoids the ties of
 #: a regular mesh.
 _WORTH_HALVING = np.sqrt(2.1)
-#: The number of boxes along an axis may change by these factors, in order to divide that of the
-#: cells.
+#: The number of boxes along an axis may change by these factors, to divide that of the cells.
 _FEWER = 0.8
 _MORE = 1.3
 

@@ -27,9 +27,8 @@ _INSET = 0.03
 
 def check_symmetrization(symmetrization: object) -> None:
     """Refuse what is neither a point map nor "auto"."""
-    if not (
-        callable(symmetrization) or (isinstance(symmetrization, str) and symmetrization == "auto")
-    ):
+    is_auto = isinstance(symmetrization, str) and symmetrization == "auto"
+    if not (is_auto or callable(symmetrization)):
         raise SignLODError(
             "symmetrization must be 'auto' or a point map such as Reflection(point, normal), not "
             f"{symmetrization!r}."
@@ -74,9 +73,8 @@ def mirror_matrix(sides: Sides, symmetrization: PointMap | str) -> sp.csr_array:
             "The symmetrization sends no point of the side with the larger |sigma| to the other "
             "side, so the patches are the standard ones. Check its geometry, or use 'auto'."
         )
-    mirror = ragged.added_up(
-        (np.ones(len(sources), dtype=bool), (sources, targets)), (count, count)
-    )
+    entries = np.ones(len(sources), dtype=bool), (sources, targets)
+    mirror = ragged.added_up(entries, (count, count))
     return sp.csr_array(in_mesh_cell @ mirror @ in_mesh_cell.T)
 
 
