@@ -88,10 +88,13 @@ class NullSpace:
         return self.loose & (self.parts.sums(np.abs(self.A1)) == 0)
 
     @cached_property
-    def weak_load(self) -> np.ndarray | None:
-        """A1 on the loose parts, or None if it is zero there and `release` has nothing to do."""
-        if np.array_equal(self.loose, self.undetermined):
-            return None
+    def has_weak_load(self) -> bool:
+        """Whether a loose part holds its constant at all, so that `release` has work to do."""
+        return not np.array_equal(self.loose, self.undetermined)
+
+    @property
+    def weak_load(self) -> np.ndarray:
+        """A1 on the loose parts."""
         return self.A1 * self.loose[self.parts.of_dofs]
 
     def is_weak(self, A1: np.ndarray) -> np.ndarray:

@@ -118,7 +118,7 @@ class FineSolver:
         null_space = self.system.null_space
         self.steps = 0
         x = self._solve_anchored(b, rtol, guess)
-        if null_space.weak_load is None:
+        if not null_space.has_weak_load:
             return x
         return null_space.release(b, x, self._solve_anchored(null_space.weak_load, rtol))
 

@@ -83,7 +83,7 @@ class CoarseProblem:
         field = Field(basis, known.y + self._solve_anchored(rest, method), known.rest)
 
         null_space = basis.matrices.equation.null_space
-        if null_space.weak_load is None:
+        if not null_space.has_weak_load:
             return field
         w = layout.function_on_fine(field.by_cell)
         z = self._weak_response

@@ -96,7 +96,7 @@ class Constants:
             null_space = self._exact_null_space(i)
             u = fields.of(i)
             constants[i] = -null_space.means(u)
-            if null_space.weak_load is not None:
+            if null_space.has_weak_load:
                 constants[i] += null_space.missing_constant(shifted.loads.of(i), u, 0)
         return fields.plus(self._on_parts(constants))
 

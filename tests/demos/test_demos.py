@@ -52,7 +52,7 @@ def printed(folder):
     """What rank 0 printed. The other ranks must be silent."""
     first, *others = sorted(folder.glob("printed-*.txt"))
     assert [path.read_text() for path in others] == [""] * len(others)
-    return first.read_text(encoding="utf-8")
+    return re.sub(r".* is compiling its kernels.*\n", "", first.read_text(encoding="utf-8"))
 
 
 def table(path):
