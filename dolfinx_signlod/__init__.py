@@ -1,15 +1,19 @@
 """Localized Orthogonal Decomposition for sign-changing coefficients, on DOLFINx.
 
-Three calls take the place of `LinearProblem`, and each has a folder:
+Four calls take the place of `LinearProblem`, and each has a folder:
 
     fine/     `solve(a, L, bcs=[bc])`, for one load
     lod/      `LODSpace(a, bcs=[bc]).solve(L)`, for many loads
     sweep/    `Sweep(a, L, {eps: values})`, for a spectrum
+    adaptive/ `adapt(a, L, goal=...)`, for the true answer and not that of one mesh
 
 They read the user's problem with `equation/`, and stand on `base/`. The paper's tools and
 experiments are in `analysis/` and `problems.py`.
 """
 
+from dolfinx_signlod.adaptive.adapt import Answer, adapt
+from dolfinx_signlod.adaptive.estimate import Estimate, estimate_error
+from dolfinx_signlod.adaptive.layers import absorb_corners
 from dolfinx_signlod.base.errors import AccuracyWarning, SignLODError
 from dolfinx_signlod.fine.one_load import solve
 from dolfinx_signlod.lod.constraints.vertices import CoarseCell
@@ -24,7 +28,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Answer",
     "CoarseCell",
+    "Estimate",
     "LODSpace",
     "Patch",
     "PolygonalInclusion",
@@ -33,6 +39,9 @@ __all__ = [
     "Solution",
     "SphericalInclusion",
     "Sweep",
+    "absorb_corners",
+    "adapt",
+    "estimate_error",
     "refine",
     "solve",
     "transfer_tags",

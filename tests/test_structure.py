@@ -16,6 +16,7 @@ MAY_IMPORT = {
     "fine": ["base", "equation"],
     "lod": ["base", "equation", "fine"],
     "sweep": ["base", "equation", "fine"],
+    "adaptive": ["base", "equation", "fine", "sweep"],
     "analysis": ["base", "equation", "lod"],
     "problems.py": ["lod"],
 }

@@ -22,6 +22,7 @@ from scipy.sparse.linalg import splu
 from slepc4py import SLEPc
 
 from dolfinx_signlod.base import SCALAR, SignLODError, ragged
+from dolfinx_signlod.base.petsc import own_rows
 from dolfinx_signlod.equation import forms, geometry
 from dolfinx_signlod.equation.reader import read_equation
 from dolfinx_signlod.lod import construction
@@ -64,6 +65,15 @@ class GatheredProblem:
         if interpolation == "auto":
             raise SignLODError("The analysis is of one kernel. Name an interpolation, not 'auto'.")
         return GatheredConstraints(construction.first_constraints(self._equation, request))
+
+    def trace_projection(self, degree: int | None) -> sp.csr_array:
+        """Return the P of `equation.trace` on the free dofs. It is 1 without a degree."""
+        trace = self._equation.with_trace(degree).fine.trace
+        if trace is None:
+            return sp.eye_array(np.count_nonzero(self.free), format="csr")
+        P = sp.vstack(self.V.mesh.comm.allgather(own_rows(trace.P).real), format="csr")
+        P.eliminate_zeros()
+        return self.on_free_dofs(P)
 
     def whole(self, owned: np.ndarray) -> np.ndarray:
         """Join the ranks' parts of an array."""

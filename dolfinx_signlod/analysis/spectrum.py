@@ -75,6 +75,7 @@ def critical_contrasts(
     *,
     H: float | None = None,
     degree: int | None = None,
+    trace_degree: int | None = None,
 ) -> np.ndarray:
     """Return the contrasts at which the diffusion term of a form is singular.
 
@@ -92,12 +93,14 @@ def critical_contrasts(
         interpolation: As for `inf_sup_constant`.
         H: As for `inf_sup_constant`.
         degree: As for `inf_sup_constant`.
+        trace_degree: As for `solve`.
 
     Returns:
         The critical contrasts other than 0 and infinity, ascending. If σ has one sign, there are
         none.
     """
     problem, C = _read(a, bcs, coarse_mesh, interpolation, H, degree)
+    P = problem.trace_projection(trace_degree)
     sigma = problem.sigma
     if not sigma.changes_sign:
         return np.empty(0)
@@ -106,11 +109,13 @@ def critical_contrasts(
     plus = problem.on_free_dofs(problem.stiffness(sigma.moduli * ~sigma.negative / mean_plus))
     minus = problem.on_free_dofs(problem.stiffness(sigma.moduli * sigma.negative / mean_minus))
 
-    loads = _coupling_loads(plus.diagonal() > 0, minus.diagonal() > 0, C)
+    loads = _coupling_loads(plus.diagonal() > 0, minus.diagonal() > 0, C) @ P
     size = _BYTES_PER_ENTRY * loads.shape[0] * loads.shape[1]
     memory.require(problem.V.mesh.comm, size, "the eigenproblem")
     energy = plus + minus
-    Y = constrained_inverse(energy, C)(loads.T.toarray()).real
+    rest = sp.eye_array(P.shape[0]) - P
+    constrained = P.T @ energy @ P + rest.T @ sp.diags_array(energy.diagonal()) @ rest
+    Y = constrained_inverse(constrained, C @ P)(loads.T.toarray()).real
 
     # Make the responses orthonormal in the energy.
     squares, directions = np.linalg.eigh(Y.T @ (energy @ Y))

@@ -36,13 +36,14 @@ _LASTING = 3 / 4
 _CUBE_CORNER = 5.5
 
 
-class _Interface(NamedTuple):
+class Interface(NamedTuple):
     """The owned vertices on Γ."""
 
     dim: int
     vertices: np.ndarray
     ratios: np.ndarray  # |σ₋| / σ₊
     contrasts: np.ndarray  # the larger of that and its inverse; infinite where there is a loss
+    lossy_ratios: np.ndarray  # σ₋ / σ₊, with the losses of both sides as its phase
     excess: np.ndarray  # the share of Ω₋ in the full angle, less 1/2
 
     def interval_ends(self, sharpness: np.ndarray) -> np.ndarray:
@@ -58,7 +59,7 @@ def has_critical_stairs(sigma: Coefficient) -> bool:
     """Tell whether the contrast is critical for a corner of the fine cells along Γ. Collective."""
     if not sigma.changes_sign or sigma.fine.dim == 1:
         return False
-    interface = _read_interface(sigma)
+    interface = read_interface(sigma)
     return sigma.fine.comm.allreduce(interface.is_critical(np.abs(interface.excess)).sum()) > 0
 
 
@@ -68,7 +69,7 @@ def critical_contrast(sigma: Coefficient) -> str | None:
     comm = fine.comm
     if fine.dim == 1:  # the interface is a set of points, which has no critical contrast of its own
         return None
-    interface = _read_interface(sigma)
+    interface = read_interface(sigma)
     near_one = interface.ratios[interface.contrasts < _NEAR_ONE]
     count = comm.allreduce(len(near_one))
     if count > _NEAR_ONE_SHARE * comm.allreduce(len(interface.vertices)):
@@ -113,11 +114,11 @@ def _describe_near_one(ratio: float) -> str:
     )
 
 
-def _read_interface(sigma: Coefficient) -> _Interface:
+def read_interface(sigma: Coefficient) -> Interface:
     """Average |σ| over each side around each vertex, with the cells' angles as weights."""
     fine = sigma.fine
     cell_nodes = fine.cell_nodes
-    sums = np.zeros((5, len(fine.x)))
+    sums = np.zeros((6, len(fine.x)))
     for corner, dofs in enumerate(fine.cell_corners.T):
         cells = np.flatnonzero(sigma.interface_dofs[dofs])
         angles = _half_angles(fine, cell_nodes.take(cells, axis=0), corner)
@@ -127,20 +128,28 @@ def _read_interface(sigma: Coefficient) -> _Interface:
         column[:] = fine.sum_over_ranks(column)
 
     vertices = np.flatnonzero(sums[0, : fine.num_owned])  # those on Γ with an angle in Ω₊
-    plus, minus, plus_moduli, minus_moduli, losses = sums.take(vertices, axis=1)
+    plus, minus, plus_moduli, minus_moduli, plus_loss, minus_loss = sums.take(vertices, axis=1)
     ratios = (minus_moduli / minus) / (plus_moduli / plus)
-    lossless = losses < LOSSY * (plus_moduli + minus_moduli)
-    contrasts = np.where(lossless, np.maximum(ratios, 1 / ratios), np.inf)
-    return _Interface(fine.dim, vertices, ratios, contrasts, minus / (plus + minus) - 0.5)
+    phases = plus_loss / plus_moduli + minus_loss / minus_moduli
+    contrasts = np.where(phases < LOSSY, np.maximum(ratios, 1 / ratios), np.inf)
+    excess = minus / (plus + minus) - 0.5
+    return Interface(fine.dim, vertices, ratios, contrasts, -ratios * np.exp(-1j * phases), excess)
 
 
 def _weighted(sigma: Coefficient, cells: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the angles of some cells in Ω₊ and in Ω₋, both times |σ|, and either times |Im σ|."""
+    """Return the angles of some cells in Ω₊ and in Ω₋, then both times |σ|, and times |Im σ|."""
     in_minus = angles * sigma.negative[cells]
     in_plus = angles - in_minus
     moduli = sigma.moduli[cells]
     losses = np.abs(sigma.values[cells].imag)
-    return in_plus, in_minus, in_plus * moduli, in_minus * moduli, angles * losses
+    return (
+        in_plus,
+        in_minus,
+        in_plus * moduli,
+        in_minus * moduli,
+        in_plus * losses,
+        in_minus * losses,
+    )
 
 
 def _blurred(sigma: Coefficient) -> list[np.ndarray]:

@@ -22,6 +22,7 @@ from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.geometry import bounding_boxes
 from dolfinx_signlod.equation.lattice import Lattice, read_lattice
 from dolfinx_signlod.equation.periodic import Periodicity, glue
+from dolfinx_signlod.equation.trace import Trace
 
 #: A dof's sweep key moves this share of the way to its cells: enough to part two dofs at one point.
 _TOWARDS_CELLS = 1e-5
@@ -37,6 +38,7 @@ class FineSpace:
 
     V: FunctionSpace
     periodicity: Periodicity | None = None
+    trace: Trace | None = None  # with one, all solutions have a lower degree on Γ
 
     @property
     def user_space(self) -> FunctionSpace:
@@ -147,7 +149,11 @@ class FineSpace:
         """∫ φ for the basis function φ of each owned dof. First use is collective."""
         integral = dolfinx.fem.form(ufl.conj(ufl.TestFunction(self.V)) * ufl.dx)
         own_cells = dolfinx.fem.assemble_vector(integral).array.real
-        return self.sum_over_ranks(own_cells)[: self.num_owned]
+        return self.restrict(self.sum_over_ranks(own_cells)[: self.num_owned]).real
+
+    def restrict(self, f: np.ndarray) -> np.ndarray:
+        """Return a load at the owned dofs as the solvers take it, if there is a `trace`."""
+        return f if self.trace is None else self.trace.restrict(f)
 
     def sum_at_dofs(self, values: np.ndarray) -> np.ndarray:
         """Give each local dof the sum of a real value over its cells. Collective."""

@@ -54,7 +54,8 @@ class Load:
             if not (finite := np.isfinite(sizes)).all():
                 raise self._not_finite(describe_point(fine.x[finite.argmin()], fine.dim))
         largest = parts.maxima(sizes)[parts.of_dofs]
-        f = parts.without_noise(fine.fold(b), np.where(self._fixed, np.inf, largest))
+        f = fine.restrict(fine.fold(b))
+        f = parts.without_noise(f, np.where(self._fixed, np.inf, largest))
         if not carefully:
             return f
         sums = parts.sums(f)

@@ -19,7 +19,7 @@ from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
-from dolfinx_signlod.base import SignLODError
+from dolfinx_signlod.base import ROUND_OFF, SignLODError
 from dolfinx_signlod.base.internals import distributed_space
 from dolfinx_signlod.base.parallel import gather_columns
 from dolfinx_signlod.equation import geometry
@@ -122,7 +122,8 @@ def find_seam(mesh: Mesh, lattice: Lattice) -> Seam:
     mesh.topology.create_connectivity(dim - 1, dim)
     own = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     facets = _Facets(*gather_columns(mesh.comm, _describe_facets(mesh, own)))
-    tolerance = _SAME_POINT * facets.sizes.min()
+    round_off = ROUND_OFF / 10 * np.abs(facets.midpoints).max()  # which a graded mesh may reach
+    tolerance = max(_SAME_POINT * facets.sizes.min(), round_off)
 
     pairs = lattice.images(facets.midpoints, tolerance)
     _check_no_overlap(facets, pairs, dim)

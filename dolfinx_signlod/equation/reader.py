@@ -25,6 +25,7 @@ from dolfinx_signlod.equation.loads import ConstantLoads, Load
 from dolfinx_signlod.equation.null_space import NullSpace, read_null_space
 from dolfinx_signlod.equation.parts import Parts, connected_parts
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
+from dolfinx_signlod.equation.trace import check_trace_degree, create_trace
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,21 @@ class Equation:
         form = PiecewiseForm(a, self.fine.V.mesh)
         constant_loads = ConstantLoads(form, self.fine, self.parts, self.fixed)
         return replace(self, form=form, constant_loads=constant_loads)
+
+    def with_trace(self, degree: int | None, interface: np.ndarray | None = None) -> "Equation":
+        """Return the equation for the user's `trace_degree`.
+
+        `interface` marks the local dofs on Γ. By default they are those of the present σ.
+        """
+        fine = self.fine
+        check_trace_degree(fine.comm, degree, fine.degree)
+        if degree is None:
+            return self
+        on_interface = self.sigma.interface_dofs if interface is None else interface
+        on_trace = on_interface & (fine.with_ghosts(self.fixed) == 0)
+        fine = replace(fine, trace=create_trace(fine.comm, fine.V, degree, on_trace))
+        constant_loads = ConstantLoads(self.form, fine, self.parts, self.fixed)
+        return replace(self, fine=fine, constant_loads=constant_loads)
 
     def reread(self) -> "Equation":
         """Return the equation with the data that its form has now."""

@@ -72,11 +72,14 @@ def assemble_matrices(equation: Equation) -> tuple[PETSc.Mat, PETSc.Mat]:
     energy = energy_form(equation.sigma, SCALAR).everywhere(fine.V)
     assembler = MatrixAssembler(fine, energy)
     A = assembler.matrix(assembler.entries(equation.form.everywhere(fine.V)))
-    return A, assembler.matrix(assembler.entries(energy))
+    E = assembler.matrix(assembler.entries(energy))
+    if fine.trace is None:
+        return A, E
+    return fine.trace.constrain(A, E), fine.trace.constrain(E, E)
 
 
 def energy_matrix(sigma: Coefficient) -> PETSc.Mat:
-    """Return the second of these matrices alone. Collective."""
+    """Return the second of these matrices alone, without regard to a trace. Collective."""
     energy = energy_form(sigma, SCALAR).everywhere(sigma.fine.V)
     assembler = MatrixAssembler(sigma.fine, energy)
     return assembler.matrix(assembler.entries(energy))

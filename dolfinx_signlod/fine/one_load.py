@@ -28,6 +28,7 @@ def solve(
     bcs: Iterable[fem.DirichletBC] | None = None,
     periodic: ArrayLike | None = None,
     rtol: float = 1e-8,
+    trace_degree: int | None = None,
     petsc_options: Options | None = None,
 ) -> fem.Function:
     """Return the fine FEM solution of a(u, v) = L(v), as `LinearProblem` would. Collective.
@@ -46,6 +47,8 @@ def solve(
         rtol: The largest relative residual, without the solution's constant. It holds in two
             norms: the Euclidean one, with the rows of a penalty scaled down to the others, and
             the one that divides each row by its diagonal.
+        trace_degree: The degree of the solution on the interface, below that of V. It removes the
+            false plasmons of the mesh, best if it is less by 2.
         petsc_options: Your own solver in place of the automatic ones, as for `LinearProblem`. It
             is applied again to the residual until `rtol` is reached.
 
@@ -58,7 +61,7 @@ def solve(
     Warns:
         AccuracyWarning: If the problem looks ill-posed.
     """
-    equation = read_equation(a, bcs, periodic)
+    equation = read_equation(a, bcs, periodic).with_trace(trace_degree)
     fine = equation.fine
     check_rtol(fine.comm, rtol)
     options = checked_options(fine.comm, petsc_options)

@@ -1,7 +1,7 @@
 """The problem of a sweep, and its fine systems A(μ_i) u = f(μ_i) as short sums of fixed terms."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
@@ -11,20 +11,24 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import SCALAR, total
+from dolfinx_signlod.base import SCALAR, SignLODError, total
 from dolfinx_signlod.base.internals import unwrap
 from dolfinx_signlod.base.petsc import multiply_into
+from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
 from dolfinx_signlod.equation.reader import Equation
+from dolfinx_signlod.equation.trace import Trace
 from dolfinx_signlod.fine.assembler import MatrixAssembler
 from dolfinx_signlod.sweep.factors import split_affine
-from dolfinx_signlod.sweep.parameters import Parameters
+from dolfinx_signlod.sweep.parameters import Parameters, read_parameters
 from dolfinx_signlod.sweep.terms import Decomposer, Samples
-from dolfinx_signlod.sweep.vectors import BATCH, Affine, squared_norms
+from dolfinx_signlod.sweep.vectors import BATCH, Affine, products, squared_norms
 
 #: With more terms than this in A, a reduced basis costs as much as solving for each value.
 _MOST_MATRIX_TERMS = 40
@@ -55,6 +59,31 @@ class SweptProblem:
         assemble = partial(load.assemble, carefully)
         decomposer = Decomposer(self.fine, self.parameters, assemble, self.parameters.count)
         return decomposer.of_form(load.form, tolerance).without_noise(self.fine.comm)
+
+
+def read_swept_problem(
+    equation: Equation,
+    a: ufl.Form,
+    L: ufl.Form,
+    values: Mapping[fem.Constant, ArrayLike],
+    trace_degree: int | None,
+) -> SweptProblem:
+    """Check the other arguments of a sweep. Collective.
+
+    A trace lies where σ changes sign for the middle value, or for the extremes of a Constant.
+    """
+    fine = equation.fine
+    L = forms.symbolic_load(L, fine.user_space)
+    load = equation.compile_load(L)
+    parameters = read_parameters(fine.comm, values, [a, L])
+    if trace_degree is None:
+        return SweptProblem(equation.with_trace(None), a, load, parameters)
+    interface = np.zeros(len(fine.x), dtype=bool)
+    for i in np.union1d(parameters.extremes(), parameters.count // 2).tolist():
+        with suppress(SignLODError), parameters.at(i):
+            interface |= equation.reread().sigma.interface_dofs
+    equation = equation.with_trace(trace_degree, interface)
+    return SweptProblem(equation, a, equation.compile_load(L), parameters)
 
 
 def relative_residuals(residual_norms: np.ndarray, load_norms: np.ndarray) -> np.ndarray:
@@ -97,6 +126,28 @@ class AffineMatrices:
             row -= product
 
 
+class TracedMatrices:
+    """The terms Pᵀ A_q P for a trace of lower degree, and its deviation as one more."""
+
+    def __init__(self, pieces: list[AffineMatrices], trace: Trace, energy: PETSc.Mat) -> None:
+        self.terms = [trace.project(term) for piece in pieces for term in piece.terms]
+        self.terms.append(trace.deviation(energy))
+        factors = [piece.coefficients for piece in pieces]
+        self.coefficients = np.hstack([*factors, np.ones((len(factors[0]), 1))])
+
+    def at(self, i: int) -> PETSc.Mat:
+        """Return A(μ_i) as a new matrix."""
+        A = self.terms[-1].copy()
+        for factor, term in zip(self.coefficients[i], self.terms[:-1], strict=False):
+            A.axpy(factor or 1e-300, term, PETSc.Mat.Structure.DIFFERENT)  # 0 would be skipped
+        return A
+
+    def subtract_products(self, indices: np.ndarray, fields: np.ndarray, block: np.ndarray) -> None:
+        """Do as `AffineMatrices.subtract_products`."""
+        for factors, term in zip(self.coefficients[indices].T, self.terms, strict=True):
+            block -= factors[:, None] * products(term, fields)
+
+
 @dataclass(frozen=True, eq=False)
 class AffineSystem:
     """A(μ_i) = Σ_q `coefficients[i, q]` A_q, with the loads and the Dirichlet data likewise.
@@ -105,7 +156,7 @@ class AffineSystem:
     are collective.
     """
 
-    pieces: list[AffineMatrices]  # which add up to A, each on its own pattern
+    pieces: Sequence[AffineMatrices | TracedMatrices]  # which add up to A, each on its own pattern
     loads: Affine
     boundary_values: Affine
     fixed: np.ndarray
@@ -177,7 +228,9 @@ class AffineSystem:
         return Affine(coefficients, terms)
 
 
-def affine_system(problem: SweptProblem, tolerance: float, carefully: bool) -> AffineSystem:
+def affine_system(
+    problem: SweptProblem, energy: PETSc.Mat, tolerance: float, carefully: bool
+) -> AffineSystem:
     """Assemble the terms, to a relative tolerance. `carefully` is for `Load.assemble`. Collective.
 
     Raises:
@@ -195,6 +248,10 @@ def affine_system(problem: SweptProblem, tolerance: float, carefully: bool) -> A
         pieces.append(AffineMatrices(assembler, of_matrices.of_form(piece, tolerance)))
     loads = problem.decompose(problem.load, tolerance, carefully)
     data = dirichlet_data(problem, equation.boundary_values)
+    if fine.trace is not None:
+        return AffineSystem(
+            [TracedMatrices(pieces, fine.trace, energy)], loads, data, equation.fixed
+        )
     return AffineSystem(pieces, loads, data, equation.fixed)
 
 

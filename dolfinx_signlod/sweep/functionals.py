@@ -63,17 +63,9 @@ class Part(NamedTuple):
 
 def evaluate(form: ufl.Form, fine: FineSpace, parameters: Parameters, fields: Affine) -> np.ndarray:
     """Return a form for each value, with the field in place of its arguments. Collective."""
-    V = fine.user_space
-    if not isinstance(form, ufl.Form) or not form.arguments():
-        raise SignLODError(
-            "evaluate takes a UFL form in which the trial or the test function stands for the "
-            "field, such as u * dx or inner(u, v) * dx. Do not compile it with fem.form first."
-        )
-    forms.check_spaces([w.ufl_function_space() for w in form.arguments()], V, "The form")
-    forms.check_data(form, V.mesh, "The form")
+    check_functional(form, fine.user_space, "evaluate")
     u = fine.function(np.zeros(fine.num_owned))
-    functional = ufl.replace(forms.with_shared_tags(form), dict.fromkeys(form.arguments(), u))
-
+    functional = of_field(form, u)
     results = np.zeros(parameters.count, SCALAR)
     for piece in split_affine(functional, parameters):
         sums, term_sizes = _expanded(piece, u, fine, parameters, fields)
@@ -86,6 +78,30 @@ def evaluate(form: ufl.Form, fine: FineSpace, parameters: Parameters, fields: Af
         named = parameters.describe(np.flatnonzero(~finite).tolist())
         raise SignLODError(f"The form is NaN or infinite for {named}. Check its coefficients.")
     return results
+
+
+def check_functional(form: ufl.Form, V: fem.FunctionSpace, name: str) -> None:
+    """Refuse a form that is no functional of a field in V. `name` is what takes it. Collective."""
+    if not isinstance(form, ufl.Form) or not form.arguments():
+        raise SignLODError(
+            f"{name} takes a UFL form in which the trial or the test function stands for the "
+            "field, such as u * dx or inner(u, v) * dx. Do not compile it with fem.form first."
+        )
+    forms.check_spaces([w.ufl_function_space() for w in form.arguments()], V, "The form")
+    forms.check_data(form, V.mesh, "The form")
+
+
+def of_field(form: ufl.Form, u: fem.Function) -> ufl.Form:
+    """Return a form with a function in place of its trial and its test function."""
+    return ufl.replace(forms.with_shared_tags(form), dict.fromkeys(form.arguments(), u))
+
+
+def assemble(form: ufl.Form, u: fem.Function) -> complex:
+    """Return a form for one field, and refuse a result that is not finite. Collective."""
+    value = u.function_space.mesh.comm.allreduce(fem.assemble_scalar(_compile(of_field(form, u))))
+    if not np.isfinite(value):
+        raise SignLODError("The form is NaN or infinite. Check its coefficients.")
+    return value
 
 
 def _compile(form: ufl.Form) -> fem.Form:

@@ -42,19 +42,19 @@ class Swept(NamedTuple):
     fields: Affine
     residuals: np.ndarray
     efforts: np.ndarray  # the size of the basis that each value needed; infinite if none did
+    causes: dict[int, str]  # why the values that miss rtol do so
 
 
 def solve_all(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
-    """Solve for every value, and warn of those that miss rtol or are ill-posed. Collective."""
+    """Solve for every value. Collective."""
     comm = problem.fine.comm
     try:
-        fields, residuals, efforts = _solve_reduced(problem, rtol, bar)
+        fields, residuals, efforts, causes = _solve_reduced(problem, rtol, bar)
     except TooManyTerms:
         log(comm, "The matrices have too little in common for a reduced basis.")
-        fields, residuals, efforts = _unsolved(problem)
+        fields, residuals, efforts, causes = _unsolved(problem)
 
     solved_alone = {}
-    causes = {}
     for i in np.flatnonzero(np.isinf(efforts)).tolist():
         log(comm, f"Solving for {problem.parameters.describe([i])} alone.")
         try:
@@ -65,15 +65,13 @@ def solve_all(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
         bar.update(min(1, bar.total - bar.n))
 
     residuals[np.isinf(residuals)] = 1  # nothing was found, and the field is a constant
-    _warn_of_misses(problem, residuals, rtol, causes)
-    _warn_of_ill_posed(problem, np.setdiff1d(np.arange(len(efforts)), list(causes)), efforts)
-    return Swept(fields.replacing(solved_alone), residuals, efforts)
+    return Swept(fields.replacing(solved_alone), residuals, efforts, causes)
 
 
 def _unsolved(problem: SweptProblem) -> Swept:
     count = problem.parameters.count
     fields = Affine(np.empty((count, 0), SCALAR), np.empty((0, problem.fine.num_owned), SCALAR))
-    return Swept(fields, np.full(count, np.inf), np.full(count, np.inf))
+    return Swept(fields, np.full(count, np.inf), np.full(count, np.inf), {})
 
 
 class _Typical(NamedTuple):
@@ -91,17 +89,19 @@ def _solve_reduced(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     bar.set_postfix_str("assembling")
     typical = _typical_value(problem)
     tolerance = _ACCURACY_OF_TERMS * min(rtol, 1e-4) * typical.variation
-    system = affine_system(problem, tolerance, carefully=bool(typical.null_space.loose.any()))
+    system = affine_system(problem, typical.energy, tolerance, bool(typical.null_space.loose.any()))
     constants = Constants(problem, system, typical.null_space, tolerance)
     shifted = constants.shifted_system(typical.offset)
     load_norms = system.residual_norms(comm, system.boundary_values)
     if typical.variation < 1:
         load_norms[1] = shifted.residual_norms(comm, shifted.boundary_values)[1]
-    basis = ReducedBasis(problem.fine, shifted, typical.energy)
+    trace = problem.fine.trace
+    energy = typical.energy if trace is None else trace.constrain(typical.energy, typical.energy)
+    basis = ReducedBasis(problem.fine, shifted, energy)
 
     def fine_system(i: int) -> FineSystem:
         A = shifted.matrix(i)
-        return FineSystem(A, typical.energy.copy(), constants.null_space(i, A))
+        return FineSystem(A, energy.copy(), constants.null_space(i, A))
 
     def show(good: int) -> None:
         bar.set_postfix_str(f"{basis.size} vectors", refresh=False)
@@ -115,7 +115,7 @@ def _solve_reduced(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     is_unusable = ~np.isfinite(residuals)
     residuals[is_unusable] = np.inf
     fields.coefficients[is_unusable] = 0
-    return Swept(constants.restored(fields), residuals, efforts)
+    return Swept(constants.restored(fields), residuals, efforts, {})
 
 
 def _typical_value(problem: SweptProblem) -> _Typical:
@@ -163,10 +163,9 @@ def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[np.ndarray
     return u, min(rtol, float(relative_residuals(residual_norm, load_norm)[0]))
 
 
-def _warn_of_misses(
-    problem: SweptProblem, residuals: np.ndarray, rtol: float, causes: dict[int, str]
-) -> None:
-    """Name the values that miss rtol. `causes` holds the error of the solve of each."""
+def warn_of_misses(problem: SweptProblem, swept: Swept, rtol: float) -> None:
+    """Name the values that miss rtol."""
+    _, residuals, _, causes = swept
     if causes:
         missed = list(causes)
         warn(
@@ -176,12 +175,14 @@ def _warn_of_misses(
         )
 
 
-def _warn_of_ill_posed(problem: SweptProblem, indices: np.ndarray, efforts: np.ndarray) -> None:
+def warn_of_troubles(problem: SweptProblem, swept: Swept) -> None:
     """Give the diagnoses of `solve`, going from the hardest of some values to the easiest.
 
     A diagnosis costs more than a value's share of the sweep. An ill-posed value lies amid the
     discrete resonances, so it is among the last to converge.
     """
+    efforts = swept.efforts
+    indices = np.setdiff1d(np.arange(len(efforts)), list(swept.causes))
     troubles = {}
     clean = 0
     for i in indices[np.argsort(-efforts[indices], kind="stable")].tolist():

@@ -10,14 +10,13 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from tqdm import tqdm
 
-from dolfinx_signlod.base import SCALAR, SignLODError, log, on_all_ranks, require_same
+from dolfinx_signlod.base import SignLODError, log, on_all_ranks, require_same
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.reporting import shows_progress
 from dolfinx_signlod.equation.reader import check_rtol, read_equation
 from dolfinx_signlod.sweep import functionals
-from dolfinx_signlod.sweep.affine_system import SweptProblem
-from dolfinx_signlod.sweep.parameters import read_parameters
-from dolfinx_signlod.sweep.solving import solve_all
+from dolfinx_signlod.sweep.affine_system import read_swept_problem
+from dolfinx_signlod.sweep.solving import solve_all, warn_of_misses, warn_of_troubles
 
 
 class Sweep:
@@ -37,6 +36,7 @@ class Sweep:
         periodic: Lattice vectors, such as `[(1, 0), (0, 1)]`, if the mesh is one cell of a
             periodic medium. Its opposite faces must match.
         rtol: The largest relative residual that is accepted.
+        trace_degree: As for `solve`.
         progress: Whether rank 0 shows a progress bar. By default it does at a terminal.
 
     Attributes:
@@ -60,27 +60,21 @@ class Sweep:
         bcs: Iterable[fem.DirichletBC] | None = None,
         periodic: ArrayLike | None = None,
         rtol: float = 1e-4,
+        trace_degree: int | None = None,
         progress: bool | None = None,
     ) -> None:
         equation = read_equation(a, bcs, periodic)
-        self._fine = fine = equation.fine
-        check_rtol(fine.comm, rtol)
-        if isinstance(L, fem.Form):
-            raise SignLODError(
-                "A sweep reads from L how it depends on the Constants, so L must be a UFL form. "
-                "Do not compile it with fem.form first."
-            )
-        if isinstance(L, ufl.ZeroBaseForm) and len(L.arguments()) == 1:
-            L = ufl.inner(fem.Constant(fine.V.mesh, SCALAR.type(0)), *L.arguments()) * ufl.dx
-        load = equation.compile_load(L)
-        self._parameters = read_parameters(fine.comm, values, [a, L])
-
-        problem = SweptProblem(equation, a, load, self._parameters)
+        check_rtol(equation.fine.comm, rtol)
+        problem = read_swept_problem(equation, a, L, values, trace_degree)
+        self._fine = fine = problem.fine
+        self._parameters = problem.parameters
         is_hidden = not shows_progress(fine.comm, progress)
         with tqdm(
             desc="sweep", total=len(self), unit="value", miniters=0, disable=is_hidden
         ) as bar:
             swept = solve_all(problem, rtol, bar)
+        warn_of_misses(problem, swept, rtol)
+        warn_of_troubles(problem, swept)
         self._fields = swept.fields
         self.residuals: np.ndarray = swept.residuals
         log(fine.comm, f"Built {self}.")

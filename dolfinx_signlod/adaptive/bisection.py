@@ -1,0 +1,204 @@
+"""Refining some triangles or tetrahedra of the user's mesh, which every rank holds whole.
+
+Each cell remembers its "ancestor" in the user's mesh, and where in that it lies. So the geometry
+and all data come from the user's mesh itself, however often a cell has been cut.
+
+The method is that of Plaza and Carey, as in DOLFINx: where an edge of a triangle is halved, so is
+its longest, and a cell halves its edges from the longest on. DOLFINx's own refinement drops curved
+geometry, and does not keep periodic faces alike.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfinx_signlod.base import SignLODError
+from dolfinx_signlod.base.parallel import even_shares, gather_columns
+from dolfinx_signlod.equation import geometry
+from dolfinx_signlod.equation.lattice import Lattice
+from dolfinx_signlod.equation.periodic import find_seam
+
+#: A cell this small beside its coordinates has a shape that is known to four digits only.
+_SMALLEST = 2e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Simplices:
+    """A refinement of the user's mesh, in which all cells are taken to be straight."""
+
+    source: Mesh
+    nodes: np.ndarray  # the geometry of the source, by (cell, node, 3)
+    x: np.ndarray  # (vertex, 3)
+    classes: np.ndarray  # a number for each vertex, which its periodic images share
+    cells: np.ndarray  # (cell, corner): vertices
+    ancestors: np.ndarray  # for each cell, the global index of that of the source which holds it
+    weights: np.ndarray  # (cell, corner, corner of the ancestor): barycentric coordinates
+
+    def can_shrink(self) -> np.ndarray:
+        """Mark the cells that are still well above the round-off of their coordinates."""
+        sizes = np.ptp(self.x[self.cells], axis=1).max(axis=1)
+        return sizes > _SMALLEST * np.abs(self.nodes).max(axis=(1, 2))[self.ancestors]
+
+    def halved(self, marked: np.ndarray) -> "Simplices":
+        """Halve all edges of the cells that a mask selects, and as many others as that needs."""
+        ends, edges = _number_edges(self.cells)
+        kinds, priorities = self._rank_edges(ends)
+        is_cut = np.zeros(kinds.max() + 1, dtype=bool)
+        is_cut[kinds[edges[marked]]] = True
+        triangles = edges[:, _edges_of_triangles(self.cells.shape[1])].reshape(-1, 3)
+        longest = np.take_along_axis(triangles, priorities[triangles].argmax(axis=1)[:, None], 1)
+        sides = kinds[triangles]
+        longest = kinds[longest.ravel()]
+        while len(missing := longest[is_cut[sides].any(axis=1) & ~is_cut[longest]]):
+            is_cut[missing] = True
+
+        cut = np.flatnonzero(is_cut[kinds])
+        with_midpoints = replace(
+            self,
+            x=np.vstack([self.x, self.x[ends[cut]].mean(axis=1)]),
+            classes=np.append(self.classes, self.classes.max() + 1 + kinds[cut]),
+        )
+        return with_midpoints._split(ends[cut], priorities[cut], first_midpoint=len(self.x))
+
+    def _rank_edges(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a number that an edge shares with its periodic images, and its rank by length."""
+        kinds = np.unique(_keys(self.classes[ends]), return_inverse=True)[1]
+        lengths = np.zeros(kinds.max() + 1, np.float32)  # too coarse for round-off to break ties
+        lengths[kinds] = np.linalg.norm(self.x[ends[:, 0]] - self.x[ends[:, 1]], axis=1)
+        return kinds, np.argsort(np.lexsort((kinds, lengths[kinds])))
+
+    def _split(self, ends: np.ndarray, priorities: np.ndarray, first_midpoint: int) -> "Simplices":
+        """Bisect each cell at the first of some edges that it has, until it has none of them."""
+        keys = _keys(ends)
+        pairs = _corner_pairs(self.cells.shape[1])
+        cells, ancestors, weights = self.cells, self.ancestors, self.weights
+        finished = []
+        while len(cells):
+            own_keys = _keys(cells[:, pairs])
+            found = keys.searchsorted(own_keys).clip(max=len(keys) - 1)
+            ranks = np.where(keys[found] == own_keys, priorities[found], -1)
+            has_edge = ranks.max(axis=1) >= 0
+            finished.append([column[~has_edge] for column in (cells, ancestors, weights)])
+
+            # Each half has the midpoint in place of one of the two ends.
+            parents = np.repeat(np.flatnonzero(has_edge), 2)
+            edge = ranks[parents].argmax(axis=1)
+            halves = np.arange(len(parents))
+            moved = pairs[edge, halves % 2]
+            cells, ancestors, weights = cells[parents], ancestors[parents], weights[parents]
+            weights[halves, moved] = weights[halves[:, None], pairs[edge]].mean(axis=1)
+            cells[halves, moved] = first_midpoint + found[parents, edge]
+        cells, ancestors, weights = map(np.concatenate, zip(*finished, strict=True))
+        return replace(self, cells=cells, ancestors=ancestors, weights=weights)
+
+    def create_mesh(self) -> Mesh:
+        """Return the cells as a mesh, which is dealt out anew and has the source's geometry.
+
+        Its `original_cell_index` is the place of each cell here. Collective.
+        """
+        comm = self.source.comm
+        dim = self.source.geometry.dim
+        own_cells, own_vertices = (
+            slice(*even_shares(len(array), comm.size)[comm.rank : comm.rank + 2])
+            for array in (self.cells, self.x)
+        )
+        linear = basix.ufl.element("Lagrange", self.source.basix_cell(), 1, shape=(dim,))
+        partitioner = None
+        if comm.size > 1:
+            partitioner = dolfinx.mesh.create_cell_partitioner(
+                dolfinx.mesh.GhostMode.shared_facet, 2
+            )
+        x = self.x[own_vertices, :dim]
+        mesh = dolfinx.mesh.create_mesh(comm, self.cells[own_cells], linear, x, partitioner)
+        if not geometry.is_curved(self.source):
+            return mesh
+
+        mesh = dolfinx.fem.interpolate_geometry(mesh, self.source.geometry.cmaps[0])
+        element = self.source.ufl_domain().ufl_coordinate_element().basix_element
+        cells = mesh.topology.original_cell_index
+        nodes = self.nodes[self.ancestors[cells]]
+        x = evaluate_in_ancestors(element, nodes, element.points, self.weights[cells])
+        mesh.geometry.x[mesh.geometry.dofmaps[0]] = x
+        return mesh
+
+
+def read_simplices(mesh: Mesh, lattice: Lattice | None) -> Simplices:
+    """Copy the user's mesh to every rank, with its periodic faces made exactly alike. Collective."""
+    if not mesh.ufl_cell().is_simplex:
+        raise SignLODError(
+            f"adapt refines triangles and tetrahedra, and this mesh has {mesh.topology.cell_name()} "
+            "cells. Mesh the domain with those, or refine it everywhere until estimate_error is met."
+        )
+    numbering = mesh.geometry.index_map()
+    own_nodes = mesh.geometry.dofmaps[0][: geometry.num_cells(mesh)]
+    numbers = numbering.local_to_global(own_nodes.ravel()).reshape(own_nodes.shape)
+    x, nodes = gather_columns(mesh.comm, [mesh.geometry.x[: numbering.size_local], numbers])
+    classes = np.arange(len(x))
+    if lattice is not None:
+        classes = lattice.classes(x, find_seam(mesh, lattice).tolerance)
+        one_image = np.unique(classes, return_index=True)[1][classes]
+        x = x - lattice.shortest(x - x[one_image])
+
+    corners = geometry.num_corners(mesh)
+    vertices, cells = np.unique(nodes[:, :corners], return_inverse=True)
+    return Simplices(
+        source=mesh,
+        nodes=x[nodes],
+        x=x[vertices],
+        classes=classes[vertices].astype(np.int64),
+        cells=cells.reshape(-1, corners),
+        ancestors=np.arange(len(nodes)),
+        weights=np.tile(np.eye(corners), (len(nodes), 1, 1)),
+    )
+
+
+def evaluate_in_ancestors(
+    element: basix.finite_element.FiniteElement,
+    values: np.ndarray,
+    points: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """Return functions on the ancestors of some cells, by (cell, point, component).
+
+    Args:
+        element: Their Lagrange element.
+        values: Their dofs, by (cell, dof of its ancestor, component).
+        points: The points, in the reference cell of the cells themselves.
+        weights: From `Simplices.weights`.
+    """
+    barycentric = np.column_stack([1 - points.sum(axis=1), points])
+    in_ancestors = (barycentric @ weights)[:, :, 1:].reshape(-1, points.shape[1])
+    basis = element.tabulate(0, in_ancestors).reshape(len(weights), len(points), element.dim)
+    return values[:, :1] + basis @ (values - values[:, :1])  # which keeps a constant exact
+
+
+def _corner_pairs(corners: int) -> np.ndarray:
+    """Return the two corners of each edge of a simplex."""
+    return np.array(list(itertools.combinations(range(corners), 2)))
+
+
+def _edges_of_triangles(corners: int) -> np.ndarray:
+    """Return the three edges of each triangle of a simplex."""
+    edges = list(itertools.combinations(range(corners), 2))
+    triangles = itertools.combinations(range(corners), 3)
+    rows = [[edges.index(pair) for pair in itertools.combinations(t, 2)] for t in triangles]
+    return np.array(rows, dtype=int).reshape(-1, 3)
+
+
+def _keys(pairs: np.ndarray) -> np.ndarray:
+    """Return one number for each pair of numbers along the last axis, whatever their order."""
+    first = pairs[..., 0]
+    second = pairs[..., 1]
+    return np.minimum(first, second) << 32 | np.maximum(first, second)
+
+
+def _number_edges(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two vertices of each edge, in the order of `_keys`, and the edges of each cell."""
+    keys = _keys(cells[:, _corner_pairs(cells.shape[1])])
+    distinct, edges = np.unique(keys, return_inverse=True)
+    return np.column_stack(np.divmod(distinct, 2**32)), edges.reshape(keys.shape)

@@ -1,0 +1,263 @@
+"""The user's problem on one mesh of `adapt`: its solutions, and the estimate of their errors."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from dolfinx_signlod.adaptive.bisection import Simplices
+from dolfinx_signlod.adaptive.carrier import Carrier
+from dolfinx_signlod.adaptive.estimate import Comparison, compare, lifted
+from dolfinx_signlod.base import SignLODError, on_all_ranks, require_same, total, warn
+from dolfinx_signlod.equation import geometry
+from dolfinx_signlod.equation.diagnosis import diagnose
+from dolfinx_signlod.equation.loads import Load
+from dolfinx_signlod.equation.reader import Equation, read_equation
+from dolfinx_signlod.fine.one_load import solve_equation
+from dolfinx_signlod.sweep import functionals
+from dolfinx_signlod.sweep.affine_system import SweptProblem, read_swept_problem
+from dolfinx_signlod.sweep.parameters import Parameters
+from dolfinx_signlod.sweep.solving import Swept, solve_all, warn_of_misses
+
+#: The relative residual of a solve or a sweep, as a share of the user's rtol.
+_OF_RTOL = 1e-3
+#: How many values of a spectrum the steps follow.
+_FOLLOWED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """The arguments of `adapt`, on the user's mesh."""
+
+    V: fem.FunctionSpace
+    a: ufl.Form
+    L: ufl.Form
+    bcs: list[fem.DirichletBC]
+    periodic: ArrayLike | None
+    goal: ufl.Form | None
+    parameters: Parameters | None
+    trace_degree: int | None
+    rtol: float
+
+
+class _Problem:
+    """The problem in one space of a new mesh. All methods are collective."""
+
+    def __init__(self, posed: Posed, carrier: Carrier, W: fem.FunctionSpace) -> None:
+        a = carrier.form(posed.a, W)
+        L = carrier.form(posed.L, W)
+        bcs = [carrier.condition(bc, posed.V, W) for bc in posed.bcs]
+        rise = W.ufl_element().degree - posed.V.ufl_element().degree
+        trace_degree = posed.trace_degree and posed.trace_degree + rise
+        equation = read_equation(a, bcs, posed.periodic)
+        self.goal = None if posed.goal is None else carrier.form(posed.goal, W)
+        self.rtol = _OF_RTOL * posed.rtol
+        self.swept: SweptProblem | None = None
+        if posed.parameters is None:
+            self.equation = equation.with_trace(trace_degree)
+            self.load: Load = self.equation.compile_load(L)
+        else:
+            values = {carrier.constants[c]: array for c, array in posed.parameters.values.items()}
+            self.swept = read_swept_problem(equation, a, L, values, trace_degree)
+            self.equation = self.swept.equation
+            self.load = self.swept.load
+
+    @contextmanager
+    def at(self, i: int) -> Iterator[Equation]:
+        """Yield the equation for the i-th values, if there are any."""
+        if self.swept is None:
+            yield self.equation
+        else:
+            with self.swept.parameters.naming(i):
+                yield self.equation.reread()
+
+    @cached_property
+    def spectrum(self) -> Swept:
+        """The solutions for all values."""
+        assert self.swept is not None
+        return solve_all(self.swept, self.rtol, tqdm(total=1, disable=True))
+
+    def evaluate_spectrum(self, form: ufl.Form) -> np.ndarray:
+        """Return a form on this mesh for all values."""
+        assert self.swept is not None
+        fields = self.spectrum.fields
+        return functionals.evaluate(form, self.equation.fine, self.swept.parameters, fields)
+
+
+class Stage:
+    """One mesh. All methods are collective, and `estimate` sets the last three attributes.
+
+    Attributes:
+        posed: The user's problem.
+        simplices: The cells of this mesh.
+        dofs: The size of the user's space on it.
+        error: The largest estimate of the values that are being followed.
+        shares: How much each of the `simplices` has of those that are too large.
+        exponents: The least λ of those values, by (cell, corner).
+    """
+
+    def __init__(self, posed: Posed, simplices: Simplices) -> None:
+        self.posed = posed
+        self.simplices = simplices
+        self._carrier = Carrier(posed.V.mesh, simplices)
+        self._V = self._carrier.space(posed.V)
+        self.comm = posed.V.mesh.comm
+        self.dofs = self._V.dofmap.index_map.size_global
+        self._comparisons: dict[int, Comparison] = {}  # by the index of the value
+        self._drifts: dict[int, float] = {}
+        self._has_seen_all = posed.parameters is None
+
+    def estimate(self, previous: "Stage | None") -> None:
+        """Estimate the errors of the values that the previous stage has followed.
+
+        If those are met, or there is no such stage, the worst of all values take their place.
+        """
+        self._is_first = previous is None
+        if previous is not None:
+            self._follow([i for i in previous._comparisons if previous._needs_more(i)], previous)
+        elif self._has_seen_all:
+            self._follow([0], None)
+        if previous is None or self.error <= self.posed.rtol:
+            self.estimate_all_values()
+
+    def estimate_all_values(self) -> None:
+        """Find the worst values of a spectrum, which should lie apart, and follow those."""
+        if self._has_seen_all:
+            return
+        self._has_seen_all = True
+        differences = self._differences()
+        distances = np.arange(len(differences))
+        worst = []
+        while len(worst) < _FOLLOWED and differences.max() >= 0:
+            worst.append(int(differences.argmax()))
+            differences[np.abs(distances - worst[-1]) < len(differences) / 20 + 0.5] = -1
+        if not worst:
+            raise SignLODError(next(iter(self._own.spectrum.causes.values())))
+        self._follow(worst, None)
+
+    @property
+    def is_met(self) -> bool:
+        """Whether the tolerance is met. For a goal, one mesh alone might agree by chance."""
+        is_confirmed = self.posed.goal is None or not self._is_first or self.error == 0
+        return self.error <= self.posed.rtol and is_confirmed
+
+    @property
+    def goal_vanishes(self) -> bool:
+        """Whether the goal is lost in its error, and far below the terms that it is a sum of."""
+        worst = self._comparisons[self._worst]
+        is_small = abs(worst.value) < self.posed.rtol**2 * worst.term_sizes
+        return self.posed.goal is not None and is_small and worst.error > 1 / 2
+
+    def field(self, i: int) -> fem.Function:
+        """Return the solution for the i-th value, as a new function."""
+        count = 1 if self.posed.parameters is None else self.posed.parameters.count
+        with on_all_ranks(self.comm):
+            if not isinstance(i, Integral) or not -count <= i < count:
+                raise SignLODError(f"i must be the index of a value, 0 to {count - 1}, not {i!r}.")
+        require_same(self.comm, i % count, "i")
+        if self.posed.parameters is None:
+            return self._u.copy()
+        return self._own.equation.fine.function(self._own.spectrum.fields.of(int(i)))
+
+    def evaluate(self, form: ufl.Form) -> np.ndarray | complex:
+        """Return a form on the user's mesh for the solutions on this one."""
+        functionals.check_functional(form, self.posed.V, "evaluate")
+        carried = self._carrier.form(form, self._V)
+        if self.posed.parameters is None:
+            return functionals.assemble(carried, self._u)
+        return self._own.evaluate_spectrum(carried)
+
+    def warn_of_troubles(self) -> None:
+        """Warn of the values that could not be solved for, and of an ill-posed problem."""
+        own = self._own
+        if own.swept is not None:
+            warn_of_misses(own.swept, own.spectrum, own.rtol)
+        with own.at(self._worst) as equation:
+            if trouble := diagnose(equation.sigma):
+                warn(trouble)
+        vars(self).pop("_richer")  # the answer needs only the user's own space
+
+    def describe_worst(self) -> str:
+        """Name the value with the largest error, as the end of a sentence."""
+        parameters = self.posed.parameters
+        return "" if parameters is None else f", for {parameters.describe([self._worst])}"
+
+    def describe_place(self) -> str:
+        """Say where the cell with the largest share lies."""
+        corners = self.simplices.x[self.simplices.cells[self.shares.argmax()]]
+        size = np.abs(self.simplices.nodes).max()
+        midpoint = np.round(corners.mean(axis=0) / size, 9) * size + 0.0
+        return geometry.describe_point(midpoint, self._V.mesh.topology.dim)
+
+    @cached_property
+    def _own(self) -> _Problem:
+        return _Problem(self.posed, self._carrier, self._V)
+
+    @cached_property
+    def _richer(self) -> _Problem:
+        return _Problem(self.posed, self._carrier, self._carrier.space(self.posed.V, rise=1))
+
+    @property
+    def _worst(self) -> int:
+        return max(self._comparisons, key=self._error_of)
+
+    def _error_of(self, i: int) -> float:
+        return max(self._comparisons[i].error, self._drifts.get(i, 0))
+
+    def _needs_more(self, i: int) -> bool:
+        return self._error_of(i) > self.posed.rtol or i == self._worst
+
+    def _follow(self, indices: list[int], previous: "Stage | None") -> None:
+        """Solve for some values in both spaces, and sum up where their errors arise.
+
+        A goal of two degrees may agree by chance. So half of its change since the previous mesh
+        counts as an error too, as long as that mesh had one as large.
+        """
+        own = self._own
+        richer = self._richer
+        for i in set(indices) - self._comparisons.keys():
+            with own.at(i) as equation:
+                self._u = equation.fine.function(solve_equation(equation, own.load, own.rtol))
+            with richer.at(i) as equation:
+                now = self._comparisons[i] = compare(equation, richer.load, self._u, richer.goal)
+            if previous is not None and now.value != 0:
+                before = previous._comparisons[i]
+                self._drifts[i] = min(abs(before.value / now.value - 1) / 2, before.error)
+
+        self.error = self._error_of(self._worst)
+        followed = [c for i, c in self._comparisons.items() if self._needs_more(i)]
+        self.shares = self._whole(sum(c.shares for c in followed) / len(followed))
+        self.exponents = self._whole(np.min([c.exponents.real for c in followed], axis=0))
+
+    def _whole(self, values: np.ndarray) -> np.ndarray:
+        """Take real values for the owned cells to the `simplices`, on all ranks."""
+        result = np.zeros((len(self.simplices.cells), *values.shape[1:]))
+        result[self._V.mesh.topology.original_cell_index[: len(values)]] = values
+        return total(self.comm, result)
+
+    def _differences(self) -> np.ndarray:
+        """Return how far the two degrees differ for each value; -1 where a solve has failed."""
+        own = self._own
+        richer = self._richer
+        if own.goal is not None and richer.goal is not None:
+            better = richer.evaluate_spectrum(richer.goal)
+            differences = np.abs(own.evaluate_spectrum(own.goal) - better)
+            sizes = np.abs(better)
+        else:
+            fine = richer.equation.fine
+            fields = richer.spectrum.fields
+            norms = []
+            for i in range(len(fields.coefficients)):
+                difference = fields.of(i) - lifted(self.field(i), fine)
+                norms.append([fine.h1_seminorm(difference), fine.h1_seminorm(fields.of(i))])
+            differences, sizes = np.transpose(norms)
+        differences = np.divide(differences, sizes, out=np.sign(differences), where=sizes > 0)
+        differences[[*own.spectrum.causes, *richer.spectrum.causes]] = -1
+        return differences

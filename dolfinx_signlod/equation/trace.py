@@ -1,0 +1,104 @@
+"""A trace of lower degree on the interface, which removes the false plasmons of a mesh.
+
+A mesh that is not symmetric about Γ has critical contrasts of its own: each side extends a trace
+that oscillates like the mesh with too much energy, and not with equally much. If the trace is
+coarser than the space around it, both energies approach the true ones, and so does their ratio.
+
+Let P interpolate to the lower degree on Γ, and keep all other dofs. The solvers get
+
+    (Pᵀ A P + (1 - P)ᵀ D (1 - P)) u = Pᵀ f,
+
+with a positive diagonal D. Its solution has u = P u, and is the Galerkin solution among such
+functions. The constants are among them, so nothing else needs to know of the trace.
+"""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import scipy.sparse as sp
+from dolfinx.fem import FunctionSpace
+from petsc4py import PETSc
+
+from dolfinx_signlod.base import SignLODError, on_all_ranks, require_same, significant
+from dolfinx_signlod.base.petsc import multiply, sum_matrices
+from dolfinx_signlod.equation import geometry
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """The projection P. All methods are collective."""
+
+    degree: int
+    P: PETSc.Mat
+
+    def restrict(self, f: np.ndarray) -> np.ndarray:
+        """Return Pᵀ f for a load at the owned dofs."""
+        return multiply(self.P, f, transpose=True)
+
+    def project(self, A: PETSc.Mat) -> PETSc.Mat:
+        """Return Pᵀ A P."""
+        return A.ptap(self.P)
+
+    def deviation(self, energy: PETSc.Mat) -> PETSc.Mat:
+        """Return (1 - P)ᵀ D (1 - P), where D is the diagonal of an energy matrix."""
+        difference = self.P.copy()
+        difference.shift(-1)
+        weighted = difference.copy()
+        weighted.diagonalScale(energy.getDiagonal())
+        return difference.transposeMatMult(weighted)
+
+    def constrain(self, A: PETSc.Mat, energy: PETSc.Mat) -> PETSc.Mat:
+        """Return the matrix of the system above, with D from an energy matrix."""
+        result = self.project(A)
+        result.axpy(1, self.deviation(energy), PETSc.Mat.Structure.DIFFERENT)
+        return result
+
+
+def check_trace_degree(comm: MPI.Intracomm, degree: object, of_space: int) -> None:
+    """Refuse a `trace_degree` that is not None and no degree below that of V. Collective."""
+    with on_all_ranks(comm):
+        is_whole = isinstance(degree, Integral) and not isinstance(degree, bool)
+        if degree is not None and not (is_whole and 1 <= int(degree) < of_space):  # type: ignore
+            raise SignLODError(
+                f"trace_degree must be a whole number of at least 1, and below the degree {of_space}"
+                f" of the space, not {degree!r}. Take Lagrange elements of degree 3 with "
+                "trace_degree=1, or leave it out."
+            )
+    require_same(comm, degree, "trace_degree")
+
+
+def create_trace(comm: MPI.Intracomm, V: FunctionSpace, degree: int, on_trace: np.ndarray) -> Trace:
+    """Return P, given the mask of the local dofs that lie on Γ and are free. Collective."""
+    dofs = geometry.cell_dofs(V)
+    numbers = geometry.global_dofs(V)
+    owned = V.dofmap.index_map.size_local
+    size = V.dofmap.index_map.size_global
+
+    # Each cell around a dof on Γ gives its row, so the sum of a row counts those cells.
+    cells, places = np.nonzero(on_trace[dofs])
+    local = _local_projection(V, degree)[places]
+    rows, columns = np.nonzero(local)
+    others = numbers[:owned][~on_trace[:owned]]
+    i = np.append(numbers[dofs[cells, places]][rows], others)
+    j = np.append(numbers[dofs[cells[rows], columns]], others)
+    values = np.append(local[rows, columns], np.ones(len(others)))
+    all_owned = numbers[:owned]  # PETSc wants the diagonal stored
+    entries = np.append(values, np.zeros(owned)), (np.append(i, all_owned), np.append(j, all_owned))
+    P = sum_matrices(comm, sp.coo_array(entries, shape=(size, size)), owned)
+    counts = P.getRowSum()
+    counts.reciprocal()
+    P.diagonalScale(counts)
+    return Trace(degree, P)
+
+
+def _local_projection(V: FunctionSpace, degree: int) -> np.ndarray:
+    """Return the matrix that interpolates to a lower degree and back, on the reference cell."""
+    own = V.ufl_element().basix_element
+    lower = basix.ufl.element("Lagrange", V.mesh.basix_cell(), degree).basix_element
+    points = own.points[own.tabulate(0, own.points)[0, :, :, 0].argmax(axis=0)]  # by dof
+    matrix = lower.tabulate(0, points)[0, :, :, 0] @ own.tabulate(0, lower.points)[0, :, :, 0]
+    return significant(matrix, np.ones(1))
