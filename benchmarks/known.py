@@ -2,7 +2,7 @@
 
 Each is posed on a coarse, ordinary mesh, as a new user would make it. The values are
 
-- for a disc in a grounded disc, by separation of variables;
+- for a disc, ball or ellipse in a grounded one, by separation of variables;
 - for a square array of squares, from Obnosov, and for a chessboard from Keller and Dykhne;
 - for a square array of discs, from Perrins, McKenzie and McPhedran (1979);
 - for a cube, from Helsing and Perfekt (arXiv 1203.5997).
@@ -132,6 +132,22 @@ def ball(eps: complex, h: float, degree: int = 2, order: int = 3, dim: int = 2) 
         return 2 * (dim - 1) * np.pi * beta / (1 - beta / 3**dim)
 
     data = meshed(dim, draw, lambda *x: h + 0.3 * (dim - 1) * abs(np.linalg.norm(x) - 1), order)
+    *forms, V = _two_phases(data, eps, degree)
+    return Known(*forms, exact, _grounded(V, _everywhere))
+
+
+def ellipse(eps: complex, h: float, degree: int, minor: float) -> Known:
+    """Return the polarizability of an ellipse of the half axes 1 and `minor` in a confocal one."""
+    outer = np.sqrt(np.array([1, minor**2]) + 4)
+
+    def draw(shapes: Any) -> list[list[int]]:
+        return [[shapes.addDisk(0, 0, 0, *axes)] for axes in (outer, (1, minor))]
+
+    def exact(s: Any) -> Any:
+        depolarization = minor / (1 + minor) - minor / outer.prod() * outer[1] / outer.sum()
+        return np.pi * minor * (s - 1) / (1 + (s - 1) * depolarization)
+
+    data = meshed(2, draw, lambda x, y, z: h * (1 + abs(np.hypot(x, y / minor) - 1)), order=4)
     *forms, V = _two_phases(data, eps, degree)
     return Known(*forms, exact, _grounded(V, _everywhere))
 

@@ -128,11 +128,12 @@ class Simplices:
 
 
 def read_simplices(mesh: Mesh, lattice: Lattice | None) -> Simplices:
-    """Copy the user's mesh to every rank, with its periodic faces made exactly alike. Collective."""
+    """Copy the user's mesh to every rank, making its periodic faces exactly alike. Collective."""
     if not mesh.ufl_cell().is_simplex:
         raise SignLODError(
-            f"adapt refines triangles and tetrahedra, and this mesh has {mesh.topology.cell_name()} "
-            "cells. Mesh the domain with those, or refine it everywhere until estimate_error is met."
+            f"adapt refines triangles and tetrahedra, and this mesh has "
+            f"{mesh.topology.cell_name()} cells. Mesh the domain with those, or refine it "
+            "everywhere until estimate_error is met."
         )
     numbering = mesh.geometry.index_map()
     own_nodes = mesh.geometry.dofmaps[0][: geometry.num_cells(mesh)]

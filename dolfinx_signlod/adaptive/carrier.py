@@ -115,8 +115,8 @@ class Carrier:
     def _fixed_entities(self, bc: fem.DirichletBC, V: fem.FunctionSpace) -> np.ndarray:
         """Tell, by (owned cell of the source, support), on which entities a condition holds.
 
-        A condition lists dofs, and an entity with none of its own is in doubt. It counts as fixed if
-        those around it are, unless it only joins points of the boundary, across the domain.
+        A condition lists dofs, and an entity with none of its own is in doubt. It counts as fixed
+        if those around it are, unless it only joins points of the boundary, across the domain.
         """
         dim = self._source.topology.dim
         self._source.topology.create_connectivity(dim - 1, dim)

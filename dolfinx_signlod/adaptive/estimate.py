@@ -15,7 +15,7 @@ is multiplied by how badly V holds the solution z of the goal's adjoint problem 
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -23,6 +23,8 @@ from dolfinx import fem, mesh
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.apply_restrictions import apply_restrictions
+from ufl.core.expr import Expr
 
 from dolfinx_signlod.adaptive.carrier import Carrier
 from dolfinx_signlod.base import ROUND_OFF, SCALAR, SignLODError, on_all_ranks
@@ -221,29 +223,39 @@ def _derivative(equation: Equation, goal: ufl.Form, w: fem.Function) -> np.ndarr
     The derivative is linear in a real direction φ, as c φ + d·∇φ. UFL would refuse it as a form
     where it holds both φ and its conjugate, so c and d are read off and make a new form.
     """
-    dim = w.function_space.mesh.geometry.dim
     direction = w.copy()
     v = ufl.TestFunction(w.function_space)
     derivative = expand_derivatives(ufl.derivative(functionals.of_field(goal, w), w, direction))
     integrals = []
     for integral in derivative.integrals():
-        if integral.integral_type() == "interior_facet":
-            continue
-        terms = []
-        for test, unit in zip([v, *ufl.grad(v)], np.eye(1 + dim).tolist(), strict=True):
-            inserted = {
-                direction: ufl.as_ufl(unit[0]),
-                ufl.grad(direction): ufl.as_vector(unit[1:]),
-                ufl.grad(ufl.grad(direction)): ufl.zero(dim, dim),
-            }
-            terms.append(ufl.replace(integral.integrand(), inserted) * ufl.conj(test))
-        if not isinstance(integrand := sum(terms), ufl.classes.Zero):
+        sides = ["+", "-"] if integral.integral_type() == "interior_facet" else [None]
+        restricted = apply_restrictions(integral.integrand())
+        integrand = _with_test_function(restricted, direction, v, sides)
+        if not isinstance(integrand, ufl.classes.Zero):
             integrals.append(integral.reconstruct(integrand=integrand))
     if not integrals:
         return np.zeros(equation.fine.num_owned, SCALAR)
     fine = equation.fine
     j = forms.assemble_vector(forms.compile_form(ufl.Form(integrals), fine.user_space, [1]))
     return fine.restrict(fine.fold(np.nan_to_num(j)))  # |u| has no derivative at 0
+
+
+def _with_test_function(integrand: Expr, direction: Expr, v: Expr, sides: list[Any]) -> Expr:
+    """Return c v̄ + d·∇v̄ for an integrand c φ + d·∇φ, on each of the sides of a facet."""
+
+    def on(side: str | None, w: Expr) -> Expr:
+        return w(side) if side else w
+
+    derivatives = [direction, ufl.grad(direction), ufl.grad(ufl.grad(direction))]
+    zeros = {on(side, d): ufl.zero(*d.ufl_shape) for side in sides for d in derivatives}
+    tests = [v, *ufl.grad(v)]
+    units = [(derivatives[0], ufl.as_ufl(1))]
+    units += [(derivatives[1], ufl.as_vector(row)) for row in np.eye(len(tests) - 1).tolist()]
+    return sum(
+        ufl.replace(integrand, zeros | {on(side, d): unit}) * ufl.conj(on(side, test))
+        for side in sides
+        for test, (d, unit) in zip(tests, units, strict=True)
+    )
 
 
 def _solve_adjoint(solver: FineSolver, j: np.ndarray) -> np.ndarray:

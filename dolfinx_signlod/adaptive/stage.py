@@ -26,7 +26,9 @@ from dolfinx_signlod.sweep.affine_system import SweptProblem, read_swept_problem
 from dolfinx_signlod.sweep.parameters import Parameters
 from dolfinx_signlod.sweep.solving import Swept, solve_all, warn_of_misses
 
-#: The relative residual of a solve or a sweep, as a share of the user's rtol.
+#: The relative residual of a solve. The goal of a good conductor cancels many of its digits.
+_RTOL = 1e-11
+#: That of a sweep, as a share of the user's rtol.
 _OF_RTOL = 1e-3
 #: How many values of a spectrum the steps follow.
 _FOLLOWED = 3
@@ -224,7 +226,7 @@ class Stage:
         richer = self._richer
         for i in set(indices) - self._comparisons.keys():
             with own.at(i) as equation:
-                self._u = equation.fine.function(solve_equation(equation, own.load, own.rtol))
+                self._u = equation.fine.function(solve_equation(equation, own.load, _RTOL))
             with richer.at(i) as equation:
                 now = self._comparisons[i] = compare(equation, richer.load, self._u, richer.goal)
             if previous is not None and now.value != 0:

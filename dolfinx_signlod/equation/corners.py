@@ -29,7 +29,7 @@ _WITH_ENDS = 1 + 1e-6
 # A staircase that stands for a smooth interface has corners too. So a corner counts only if it
 # stays one when the interface is blurred over about four fine cells, and is sharper than 126°.
 _BLUR_STEPS = 32
-_SHARP = 0.15
+SHARP = 0.15
 #: If no more than this share of the corners lasts, those are steps too. The inner ones go first.
 _LASTING = 3 / 4
 #: The largest r in 3D, where the formula holds for edges and overstates points.
@@ -52,7 +52,7 @@ class Interface(NamedTuple):
         return np.minimum(ends, _CUBE_CORNER) if self.dim == 3 else ends
 
     def is_critical(self, sharpness: np.ndarray) -> np.ndarray:
-        return (sharpness > _SHARP) & (self.contrasts < self.interval_ends(sharpness) * _WITH_ENDS)
+        return (sharpness > SHARP) & (self.contrasts < self.interval_ends(sharpness) * _WITH_ENDS)
 
 
 def has_critical_stairs(sigma: Coefficient) -> bool:

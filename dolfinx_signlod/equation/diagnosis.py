@@ -28,12 +28,15 @@ _ALONG_INTERFACE = 1 / 4
 
 
 @contextmanager
-def diagnosed(sigma: Coefficient) -> Iterator[None]:
-    """Warn if a problem looks ill-posed, and add that cause if a factorization in a block fails."""
+def diagnosed(sigma: Coefficient) -> Iterator[bool]:
+    """Warn if a problem looks ill-posed, and add that cause if a factorization in a block fails.
+
+    It yields whether the problem looks well-posed.
+    """
     if trouble := diagnose(sigma):
         warn(trouble)
     try:
-        yield
+        yield trouble is None
     except FactorizationError as error:
         raise FactorizationError(f"{error} {trouble or ''}".strip()) from error
 

@@ -166,7 +166,13 @@ class FineSpace:
     def h1_seminorm(self, owned: np.ndarray) -> float:
         """Return ‖∇v‖ for the function with the given values at the owned dofs. Collective."""
         self.fill(self._template, owned)
-        return abs(self.comm.allreduce(dolfinx.fem.assemble_scalar(self._squared_seminorm))) ** 0.5
+        return abs(self.comm.allreduce(self.squared_gradients(self._template).sum())) ** 0.5
+
+    def squared_gradients(self, u: Function) -> np.ndarray:
+        """Return ∫ |∇u|² over each owned cell, for a function in the user's space."""
+        self._template.x.array[:] = u.x.array
+        by_cell = dolfinx.fem.assemble_vector(self._squares_by_cell).array.real
+        return by_cell[geometry.cell_dofs(self._dg0)[:, 0]]
 
     def midpoints(self) -> np.ndarray:
         """Return the mean of the vertices of each owned cell."""
@@ -250,9 +256,10 @@ class FineSpace:
         return Function(self.user_space, name="u")
 
     @cached_property
-    def _squared_seminorm(self) -> dolfinx.fem.Form:
+    def _squares_by_cell(self) -> dolfinx.fem.Form:
         gradient = ufl.grad(self._template)
-        return dolfinx.fem.form(ufl.inner(gradient, gradient) * ufl.dx(degree=2 * self.degree - 1))
+        square = ufl.inner(ufl.inner(gradient, gradient), ufl.TestFunction(self._dg0))
+        return dolfinx.fem.form(square * ufl.dx(degree=2 * self.degree - 1))
 
 
 def fine_space(V: FunctionSpace, periodic: ArrayLike | None) -> FineSpace:

@@ -5,7 +5,7 @@ Near a vertex u behaves like r^λ Φ(θ). The materials around it fill "sectors"
     (σ Φ')' + λ² σ Φ = 0
 
 on the circle. A flat interface has the "exponent" λ = 1. Where σ changes sign, Re λ can be as small
-as the loss, and cells of size h then miss a share (h / ℓ)^(Re λ) of the field at a corner of size ℓ.
+as the loss, and cells of size h then miss a share (h / ℓ)^(Re λ) of a feature of size ℓ.
 
 At a wall the sectors are mirrored, which gives the exponents of a Dirichlet and of a Neumann
 condition together. In 3D each vertex on Γ is taken for a point of an edge with its solid angle.

@@ -64,8 +64,8 @@ def check_trace_degree(comm: MPI.Intracomm, degree: object, of_space: int) -> No
         is_whole = isinstance(degree, Integral) and not isinstance(degree, bool)
         if degree is not None and not (is_whole and 1 <= int(degree) < of_space):  # type: ignore
             raise SignLODError(
-                f"trace_degree must be a whole number of at least 1, and below the degree {of_space}"
-                f" of the space, not {degree!r}. Take Lagrange elements of degree 3 with "
+                f"trace_degree must be a whole number of at least 1, and below the degree "
+                f"{of_space} of the space, not {degree!r}. Take elements of the degree 3 with "
                 "trace_degree=1, or leave it out."
             )
     require_same(comm, degree, "trace_degree")

@@ -8,12 +8,13 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import Options, log
+from dolfinx_signlod.base import Options, log, warn
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.petsc import multiply
 from dolfinx_signlod.base.solvers import checked_options
 from dolfinx_signlod.equation.diagnosis import diagnosed
 from dolfinx_signlod.equation.loads import Load
+from dolfinx_signlod.equation.mesh_check import misleads
 from dolfinx_signlod.equation.reader import Equation, check_rtol, read_equation
 from dolfinx_signlod.fine.assembler import assemble_matrices
 from dolfinx_signlod.fine.routes import FineSolver
@@ -59,17 +60,20 @@ def solve(
         SignLODError: For bad input, a singular problem, an incompatible load, or a missed `rtol`.
 
     Warns:
-        AccuracyWarning: If the problem looks ill-posed.
+        AccuracyWarning: If the problem looks ill-posed, or the change of sign makes the solution
+            on this mesh untrustworthy.
     """
     equation = read_equation(a, bcs, periodic).with_trace(trace_degree)
     fine = equation.fine
     check_rtol(fine.comm, rtol)
     options = checked_options(fine.comm, petsc_options)
     load = equation.compile_load(L)
-    with diagnosed(equation.sigma):
-        u = solve_equation(equation, load, rtol, options)
+    with diagnosed(equation.sigma) as is_well_posed:
+        u = fine.function(solve_equation(equation, load, rtol, options))
     PETSc.garbage_cleanup(fine.comm)  # free the matrices and their factors now
-    return fine.function(u)
+    if is_well_posed and (trouble := misleads(equation.sigma, u)):
+        warn(trouble)
+    return u
 
 
 def solve_equation(

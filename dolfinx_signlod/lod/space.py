@@ -78,7 +78,8 @@ class LODSpace:
         SignLODError: For bad input, a failed factorization, or too little memory.
 
     Warns:
-        AccuracyWarning: If the problem looks ill-posed or the space fails its test.
+        AccuracyWarning: If the problem looks ill-posed, the space fails its test, or the change of
+            sign makes the solution for the test load untrustworthy on the fine mesh.
     """
 
     @one_thread()

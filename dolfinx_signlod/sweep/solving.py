@@ -13,6 +13,7 @@ from tqdm import tqdm
 from dolfinx_signlod.base import SCALAR, SignLODError, log, warn
 from dolfinx_signlod.equation.diagnosis import diagnose
 from dolfinx_signlod.equation.loads import Load
+from dolfinx_signlod.equation.mesh_check import misleads
 from dolfinx_signlod.equation.null_space import NullSpace
 from dolfinx_signlod.equation.reader import Equation
 from dolfinx_signlod.fine.assembler import assemble_matrices, energy_matrix
@@ -32,7 +33,7 @@ _ACCURACY_OF_TERMS = 1e-5
 #: not aim at that norm, which is larger only where a high contrast hides a part of the domain.
 _MOST_SCALED = 10
 
-#: The search for ill-posed values ends after this many in a row that are not.
+#: The search for values in trouble ends after this many in a row that are not.
 _CLEAN_IN_A_ROW = 2
 
 
@@ -176,23 +177,40 @@ def warn_of_misses(problem: SweptProblem, swept: Swept, rtol: float) -> None:
 
 
 def warn_of_troubles(problem: SweptProblem, swept: Swept) -> None:
-    """Give the diagnoses of `solve`, going from the hardest of some values to the easiest.
+    """Give the warnings of `solve`, going from the hardest values to the easiest.
 
-    A diagnosis costs more than a value's share of the sweep. An ill-posed value lies amid the
-    discrete resonances, so it is among the last to converge.
+    A check costs more than a value's share of the sweep. A value in trouble lies amid the discrete
+    resonances, so it is among the last to converge, or next to one that is in trouble too.
     """
     efforts = swept.efforts
-    indices = np.setdiff1d(np.arange(len(efforts)), list(swept.causes))
-    troubles = {}
+    ill_posed: dict[int, str] = {}
+    misleading: dict[int, str] = {}
+    seen = set(swept.causes)
+
+    def is_in_trouble(i: int) -> bool:
+        seen.add(i)
+        with problem.at(i) as equation:
+            if trouble := diagnose(equation.sigma):
+                ill_posed[i] = trouble
+            elif trouble := misleads(equation.sigma, equation.fine.function(swept.fields.of(i))):
+                misleading[i] = trouble
+        return trouble is not None
+
     clean = 0
-    for i in indices[np.argsort(-efforts[indices], kind="stable")].tolist():
+    for i in np.argsort(-efforts, kind="stable").tolist():
         if clean >= _CLEAN_IN_A_ROW and np.isfinite(efforts[i]):
             break
-        with problem.at(i) as equation:
-            trouble = diagnose(equation.sigma)
-        if trouble:
-            troubles[i] = trouble
-        clean = 0 if trouble else clean + 1
-    if troubles:
-        named = problem.parameters.describe(sorted(troubles))
-        warn(f"The problem looks ill-posed for {named}. {troubles[min(troubles)]}")
+        if i in seen:
+            continue
+        clean = 0 if is_in_trouble(i) else clean + 1
+        for neighbours in (range(i + 1, len(efforts)), range(i - 1, -1, -1)) if not clean else ():
+            for j in neighbours:
+                if j in seen or not is_in_trouble(j):
+                    break
+
+    describe = problem.parameters.describe
+    if ill_posed:
+        named = describe(sorted(ill_posed))
+        warn(f"The problem looks ill-posed for {named}. {ill_posed[min(ill_posed)]}")
+    if misleading:
+        warn(f"{next(iter(misleading.values()))} This holds for {describe(sorted(misleading))}.")

@@ -47,7 +47,8 @@ class Sweep:
         SignLODError: For bad input, or an incompatible load.
 
     Warns:
-        AccuracyWarning: For the values that miss `rtol` or look ill-posed. It names them.
+        AccuracyWarning: For the values that miss `rtol`, or for which `solve` would warn. It names
+            them.
     """
 
     @one_thread()

@@ -34,7 +34,7 @@ def glued_solution(problem, periodic, mean_zero=False):
     x = np.concatenate(COMM.allgather(V.tabulate_dof_coordinates()[:owned, :dim]))
     vectors = np.reshape(periodic, (-1, dim))
     reduced = x - np.floor(x @ np.linalg.pinv(vectors) + 1e-7) @ vectors
-    unknown = np.unique(np.rint(reduced * 1234567.89), axis=0, return_inverse=True)[1]
+    unknown = np.unique(np.rint(reduced * 1234567.89), axis=0, return_inverse=True)[1].ravel()
     P = sp.csr_array((np.ones(len(x)), (np.arange(len(x)), unknown)))
 
     data = fem.Function(V)

@@ -13,6 +13,7 @@ import numpy as np
 
 from dolfinx_signlod.base import SCALAR, phase, significant, warn
 from dolfinx_signlod.equation.corners import has_critical_stairs
+from dolfinx_signlod.equation.mesh_check import misleads
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.check.estimate import estimate_error
 from dolfinx_signlod.lod.check.residual import ResidualNorm
@@ -103,13 +104,18 @@ def passes(space: CheckedSpace) -> bool:
 
 
 def judge_space(space: CheckedSpace, chosen: bool) -> None:
-    """Warn if a space has failed its test. Collective.
+    """Warn if a space has failed its test, or else if its fine mesh misleads. Collective.
 
     Args:
         space: The space.
         chosen: Whether "auto" has chosen its operator, so that the others did no better.
     """
+    sigma = space.matrices.sigma
     if passes(space):
+        if sigma.changes_sign:
+            u = space.coarse_problem.solve(trial_load(space.basis.constraints)).by_cell
+            if trouble := misleads(sigma, space.matrices.function(u)):
+                warn(trouble)
         return
     remedies = [*_better_spaces(space), "solve(L, rtol=1e-8)"]
     name = space.basis.constraints.name
