@@ -39,7 +39,7 @@ test-complex:
 
 # The tests that have complex data, on that build.
 test-lossy:
-	SCALAR=complex $(RUN) python -m pytest -n 2 --dist worksteal tests/equation tests/fine tests/sweep \
+	SCALAR=complex $(RUN) python -m pytest -n 2 --dist worksteal tests/equation tests/fine tests/sweep tests/adaptive \
 		$(foreach name,forms loads accuracy,tests/lod/test_$(name).py)
 	SCALAR=complex $(RUN) python -m pytest tests/demos/test_photonics.py
 

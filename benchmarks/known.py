@@ -147,7 +147,7 @@ def ellipse(eps: complex, h: float, degree: int, minor: float) -> Known:
         depolarization = minor / (1 + minor) - minor / outer.prod() * outer[1] / outer.sum()
         return np.pi * minor * (s - 1) / (1 + (s - 1) * depolarization)
 
-    data = meshed(2, draw, lambda x, y, z: h * (1 + abs(np.hypot(x, y / minor) - 1)), order=4)
+    data = meshed(2, draw, lambda x, y, z: h * (1 + abs(np.hypot(x, y / minor) - 1)), order=3)
     *forms, V = _two_phases(data, eps, degree)
     return Known(*forms, exact, _grounded(V, _everywhere))
 

@@ -77,9 +77,8 @@ def cells(options: argparse.Namespace) -> None:
 def waves(options: argparse.Namespace) -> None:
     """The silver grating, and the slit with a groove."""
     reflectance, answer = known_waves.grating(5e-4)
-    say(
-        f"  grating: {answer}, true error {abs(reflectance / known_waves.GRATING_REFLECTANCE - 1):.2g}"
-    )
+    error = abs(reflectance / known_waves.GRATING_REFLECTANCE - 1)
+    say(f"  grating: {answer}, true error {error:.2g}")
     (flux, answer), (alone, _) = (known_waves.slit(groove, 3e-5) for groove in (True, False))
     say(f"  slit: {answer}, true error {abs(flux / alone / known_waves.SLIT_RATIO - 1):.2g}")
 
@@ -91,7 +90,7 @@ def cube(options: argparse.Namespace) -> None:
 
 
 def trace(options: argparse.Namespace) -> None:
-    """The field of a disc at 100 lossless contrasts, and the critical contrasts of a ball, in P3."""
+    """The field of a disc at 100 lossless contrasts, and the critical contrasts of a ball."""
     values = -np.linspace(1.03, 1.2, 100)
     for h in (0.2, 0.12, 0.07):
         problem = known.ball(-2, h, degree=3)
@@ -107,9 +106,7 @@ def trace(options: argparse.Namespace) -> None:
         contrasts = analysis.critical_contrasts(
             problem.a, trace_degree=degree, **problem.conditions
         )
-        say(
-            f"  ball, trace {degree}: largest {contrasts[-1]:.4g}, true {(2 + 1 / 27) / (1 - 1 / 27):.4g}"
-        )
+        say(f"  ball, trace {degree}: largest {contrasts[-1]:.4g}, true {55 / 26:.4g}")
 
 
 def error_of_disc(u: fem.Function, eps: complex) -> float:

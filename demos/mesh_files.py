@@ -131,6 +131,7 @@ def _checked(arrays: _Arrays) -> _Arrays:
     cells = cells.reshape(arrays.cells.shape)
     ordered = np.sort(cells, axis=1)
     _, first, inverse = np.unique(ordered, axis=0, return_index=True, return_inverse=True)
+    inverse = inverse.ravel()  # NumPy 2.0.0 gives a column
     if len(first) < len(cells):
         twin = int(np.argmax(first[inverse] != np.arange(len(cells))))
         raise _two_groups([arrays.tags[first[inverse[twin]]], arrays.tags[twin]])

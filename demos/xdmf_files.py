@@ -100,7 +100,7 @@ def _in_order_of(cells: np.ndarray, tagged_cells: np.ndarray, tags: np.ndarray) 
     """Carry tags over from a list of the same cells in another order."""
     both = np.sort(np.concatenate([cells, tagged_cells]), axis=1)
     numbers, tagged_numbers = np.split(
-        np.unique(both, axis=0, return_inverse=True)[1], [len(cells)]
+        np.unique(both, axis=0, return_inverse=True)[1].ravel(), [len(cells)]
     )
     if not np.isin(numbers, tagged_numbers).all():
         raise SignLODError("some cells have no tag. Give each cell a material.")

@@ -7,17 +7,18 @@ pytestmark = pytest.mark.both_cores
 
 PYTEST = "-m", "mpi4py", "-m", "pytest", "-qx", "--tb=short", "-p", "no:cacheprovider"
 OF_LOD = "reference method forms patches accuracy update storage moments loads copies"
-COLLECTIVE = ["equation", "fine", "sweep", "analysis"]
+COLLECTIVE = ["equation", "fine", "sweep", "adaptive", "analysis"]
 COLLECTIVE += [f"lod/test_{name}.py" for name in OF_LOD.split()]
 
 
 @pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_a_sample_on_several_ranks(ranks):
     files = [f"tests/lod/test_{name}.py" for name in ("moments", "loads", "reference")]
-    files += ["tests/equation", "tests/sweep", "tests/fine/test_substructures.py"]
+    files += ["tests/equation", "tests/sweep", "tests/adaptive", "tests/fine/test_substructures.py"]
     agree = "(ranks_agree and (scattered or graded or two-parts))"
     agree += " or (space_on_every and scattered) or cell_problems_have or test_substructures"
     others = "(saved and hole) or any_order or ghosts or combinations or each_part"
+    others += " or (obnosovs and seam) or (new_mesh_is and tetra) or (linear_along and triangle)"
     chosen = f"{agree} or {others} or (triangles and condensed)" if ranks == 2 else agree
     seconds = 240 if ranks == 2 else 400  # three ranks may have to share two cores
     output = launch(ranks, *PYTEST, *files, "-k", chosen, seconds=seconds)[1]

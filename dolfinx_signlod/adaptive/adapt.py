@@ -61,7 +61,7 @@ class Answer:
 
     def __repr__(self) -> str:
         dofs, error = self.history[-1]
-        return f"Answer({dofs:,} dofs after {len(self.history)} meshes, error {error:.2g})"
+        return f"Answer({dofs:,} dofs on mesh {len(self.history)}, error {error:.2g})"
 
     def u(self, i: int = 0) -> fem.Function:
         """Return the field on the last mesh, as a new function; for a spectrum, the i-th."""

@@ -7,10 +7,12 @@ Chesnel and Ciarlet, 2016). In the form, that only multiplies each gradient by t
 
     G = diag(1 / √γ, √γ)    in the directions of r and θ,
 
-with γ = 1 ± i (1 - r² / R²)² inside the radius R, and 1 outside.
+with γ = 1 ± i β (1 - r² / R²)² inside the radius R, and 1 outside.
 
 The sign must make Re γλ positive. It follows from the ratio s of the two values of σ at the corner,
 which may depend on Constants that are swept. So s is a UFL expression, and all else is data.
+Near s = -1 the next exponents have an imaginary part of the other sign, which grows like the
+logarithm of g = (1 + |s|) / |1 + s|. β = 1 / max(1, log g) keeps Re γλ positive for them too.
 """
 
 import itertools
@@ -28,7 +30,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dolfinx_signlod.base import SCALAR, SignLODError, log, on_all_ranks, require_same
+from dolfinx_signlod.base import ROUND_OFF, SCALAR, SignLODError, log, on_all_ranks, require_same
 from dolfinx_signlod.base.parallel import gather_columns
 from dolfinx_signlod.equation import forms, geometry
 from dolfinx_signlod.equation.coefficient import Coefficient, diagonal_terms
@@ -50,6 +52,7 @@ class _Corners(NamedTuple):
     """The corners that may need a layer. For a positive Im s, the sign changes at `middle`."""
 
     x: np.ndarray
+    sizes: np.ndarray  # of the interface that each lies on
     bounds: np.ndarray  # the contrasts |s| between which they do: lowest, middle and highest
     samples: np.ndarray  # from `_Sampler.table`, for the numerator and the denominator of s
 
@@ -68,7 +71,8 @@ def absorb_corners(
     Args:
         a: The bilinear UFL form, on a scalar Lagrange space.
         periodic: Lattice vectors, as for `solve`.
-        radius: That of the layers. By default it is a thousandth of the way to the next corner.
+        radius: That of the layers. By default it is a thousandth of the way to the next corner,
+            or of the size of the interface.
 
     Raises:
         SignLODError: For bad input, in 3D, or on the real build if a corner needs a layer.
@@ -216,7 +220,10 @@ def _corners_of(
     first_falling = np.where(is_critical & (roots.imag < 0), (below + logarithms) / 2, np.inf)
     bounds = np.column_stack([lowest, first_falling.min(axis=1), highest])
     samples = np.hstack([sectors.data[vertices, side, 1:] for side in (metal, other)])
-    return _Corners(sigma.fine.x[sectors.vertices], np.exp(bounds.clip(-50, 50)), samples), ratios
+    x = sigma.fine.x[sectors.vertices]
+    (interface,) = gather_columns(sigma.fine.comm, [x])
+    sizes = np.full(len(x), np.ptp(interface, axis=0).max() if len(interface) else 0)
+    return _Corners(x, sizes, np.exp(bounds.clip(-50, 50)), samples), ratios
 
 
 def _spread_to_cells(fine: FineSpace, corners: _Corners, radius: float | None) -> list[Expr]:
@@ -231,7 +238,9 @@ def _spread_to_cells(fine: FineSpace, corners: _Corners, radius: float | None) -
     centres = (shifts[:, None] + corners.x).reshape(-1, 3)
     tree = KDTree(centres)
     spacings = np.minimum(tree.query(corners.x, [2])[0][:, 0], fine.diameter)
-    radii = _RADIUS * spacings if radius is None else np.full(len(spacings), radius)
+    radii = _RADIUS * np.minimum(spacings, corners.sizes)
+    if radius is not None:
+        radii[:] = radius
     if (radii > spacings / 2).any():
         raise SignLODError(
             f"Layers of the radius {radius:g} would overlap, since two corners lie only "
@@ -270,9 +279,11 @@ def _layer(fine: FineSpace, data: Expr, sampler: _Sampler) -> Expr:
     is_critical = ufl.And(ufl.real(s) < 0, ufl.And(lowest < contrast, contrast < highest))
     loss = ufl.real(ufl.imag(s) + 1e-12 * contrast * ufl.real(other) / abs(other))
     sign = ufl.conditional(ufl.real(loss * (contrast - middle)) > 0, 1, -1)
+    log_g = ufl.real(ufl.ln((1 + contrast) / (abs(1 + s) + ROUND_OFF)))
+    strength = ufl.conditional(is_critical, sign / ufl.max_value(1, log_g), 0)
 
     ray = ufl.SpatialCoordinate(fine.V.mesh) - ufl.as_vector([x, y])
     depth = ufl.max_value(ufl.real(1 - ufl.dot(ray, ray) / radius**2), 0) ** 2
-    root = ufl.sqrt(1 + 1j * ufl.conditional(is_critical, sign, 0) * depth)
+    root = ufl.sqrt(1 + 1j * strength * depth)
     radial = ufl.as_matrix([[i * j for j in ray] for i in ray]) / ufl.dot(ray, ray)
     return (1 / root - 1) * radial + (root - 1) * (ufl.Identity(2) - radial)

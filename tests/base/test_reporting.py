@@ -70,7 +70,14 @@ def test_each_public_class_describes_itself():
     factor = constant(problem.V.mesh, 1)
     sweep = signlod.Sweep(factor * problem.a, problem.L, {factor: [1, 2]}, bcs=problem.bcs)
     coercivity = analysis.TCoercivity(problem.a, problem.coarse, mirror, problem.bcs)
+    posed = problem.a, problem.L
+    estimate = signlod.estimate_error(*posed, problem.fine_solution(), bcs=problem.bcs)
     described = [
+        (estimate, r"Estimate\(error=0\.\d+\)"),
+        (
+            signlod.adapt(*posed, bcs=problem.bcs, rtol=0.5),
+            r"Answer\(1,089 dofs on mesh 1, error .*",
+        ),
         (space, r"LODSpace\(moments, degree=1, layers=2, [\d,]+ coarse dofs, test error \S+ %\)"),
         (space.solve(problem.L), r"Solution\(LOD, 1,089 dofs\)"),
         (space.solve(problem.L, rtol=1e-8), r"Solution\(the fine solution, iterations=1, .*"),

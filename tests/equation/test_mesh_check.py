@@ -1,0 +1,68 @@
+"""The warning about the mesh comes where the change of sign spoils a solution, and only there."""
+
+import re
+
+import known
+import numpy as np
+import pytest
+from support.helpers import COMPLEX, box, diffusion, flat, with_warnings
+from truth import error_of_disc
+
+import dolfinx_signlod as signlod
+
+LOSSY = [
+    (
+        lambda: known.cell("squares", -2.5 + 0.25j, 0.05),
+        r"corner of the interface at \(0.25, 0.25\)",
+    ),
+    (lambda: known.cell("chessboard", -10 + 1j, 0.05), r"several sectors meet at \(0.25, 0.25\)"),
+    (lambda: known.block(-2.5 + 0.25j, dim=3, degree=1), "edge or corner of the interface"),
+]
+
+
+def solve(problem):
+    return with_warnings(lambda: signlod.solve(problem.a, problem.L, **problem.conditions))
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: known.cell("squares", -3.2, 0.05, degree=1), "corner.*absorb_corners"),
+        (lambda: known.ball(-1.2, 0.1, degree=1, order=1), "plasmon"),
+        (lambda: known.ball(-1.1, 0.4, degree=3, order=1), "polygon.*curved cells"),
+        *(LOSSY if COMPLEX else []),
+    ],
+)
+def test_each_cause_is_named_with_its_place(make, cause):
+    _, (message,) = solve(make())
+    assert re.search(f"The mesh may mislead.*{cause}", message)
+    assert "adapt" in message
+
+
+def test_a_space_warns_too():
+    problem = known.cell("squares", -3.2, 0.02, degree=1)
+    with pytest.warns(signlod.AccuracyWarning, match=r"mesh may mislead.*\(0.25, 0.25\)"):
+        signlod.LODSpace(problem.a, **problem.conditions)
+
+
+def test_a_sweep_names_the_values():
+    problem = known.cell("squares", 1, 0.05)
+    values = [-40, -20, -10, -3.15, -3.05, 2, 5]
+    with pytest.warns(signlod.AccuracyWarning, match=r"values i = 3 \(-3.15\), i = 4 \(-3.05\)\.$"):
+        signlod.Sweep(problem.a, problem.L, {problem.eps: values}, **problem.conditions)
+
+
+def test_the_warning_follows_the_true_error_of_a_disc():
+    problem = known.ball(-2, 0.15, order=2)
+    errors = {False: [], True: []}
+    for problem.eps.value in -1 - np.geomspace(0.02, 1, 40):
+        u, messages = solve(problem)
+        errors[bool(messages)].append(error_of_disc(u, problem.eps.value))
+    assert min(errors[True]) > 0.05
+    assert max(errors[False]) < 0.2
+
+
+@pytest.mark.parametrize("contrast", [-3.0, 100.0, 0.01])
+def test_plain_coarseness_is_not_its_business(contrast):
+    problem = diffusion(None, box(4), flat(contrast))
+    assert not with_warnings(lambda: signlod.solve(problem.a, problem.L, bcs=problem.bcs))[1]
