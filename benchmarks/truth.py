@@ -139,12 +139,12 @@ def random_problem(random: np.random.Generator) -> tuple[str, Known]:
 
 
 def held_out(options: argparse.Namespace) -> None:
-    """Random problems. The errors are those of the polarizability or of the effective σ."""
+    """Random problems, for their polarizability or effective σ. Every other one may get layers."""
     random = np.random.default_rng(options.seed)
     rows = []
-    for _ in range(options.count):
+    for index in range(options.count):
         name, problem = random_problem(random)
-        rows.append(_judge(problem))
+        rows.append(_judge(problem, absorb=index % 2 == 1))
         if options.verbose:
             degree = problem.a.arguments()[0].ufl_element().degree
             say(f"  {name} P{degree} {complex(problem.eps.value):.3g} {np.round(rows[-1], 5)}")
@@ -164,14 +164,14 @@ def held_out(options: argparse.Namespace) -> None:
         say(f"  the mesh warning comes for {warned[chosen].sum():.0f} of {chosen.sum()} {name}")
 
 
-def _judge(problem: Known) -> list[float]:
+def _judge(problem: Known, absorb: bool) -> list[float]:
     forms = problem.a, problem.L
     u, messages = with_warnings(lambda: signlod.solve(*forms, **problem.conditions))
     estimates = [
         signlod.estimate_error(*forms, u, goal=goal, **problem.conditions).error
         for goal in (problem.goal, None)
     ]
-    answer, stops = with_warnings(lambda: adapt(problem, 1e-2, max_dofs=20_000))
+    answer, stops = with_warnings(lambda: adapt(problem, 1e-2, absorb, max_dofs=20_000))
     adapted = problem.error_of(answer.evaluate(problem.goal)) / 1e-2
     return [problem.error_of(problem.goal_of(u)), *estimates, bool(messages), adapted, bool(stops)]
 

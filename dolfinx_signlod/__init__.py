@@ -11,6 +11,7 @@ They read the user's problem with `equation/`, and stand on `base/`. The paper's
 experiments are in `analysis/` and `problems.py`.
 """
 
+from dolfinx_signlod import base as _base  # noqa: F401  # first, since it loads MPI
 from dolfinx_signlod.adaptive.adapt import Answer, adapt
 from dolfinx_signlod.adaptive.estimate import Estimate, estimate_error
 from dolfinx_signlod.adaptive.layers import absorb_corners

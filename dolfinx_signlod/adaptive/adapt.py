@@ -30,8 +30,8 @@ from dolfinx_signlod.equation.trace import check_trace_degree
 from dolfinx_signlod.sweep import functionals
 from dolfinx_signlod.sweep.parameters import read_parameters
 
-#: The cells that are halved hold this share of the error.
-_MARKED = 0.7
+#: The cells that are not halved keep half of the tolerance, but a share of the error in this range.
+_UNMARKED = 0.12, 0.4
 #: The most halvings of the cells at a corner in one step.
 _MOST_LEVELS = 8
 #: By dimension, the numbers that a step holds for each dof of the next degree, factors included.
@@ -185,7 +185,9 @@ def _next_stage(stage: Stage, max_dofs: float) -> tuple[Stage | None, str]:
             f"The cells at {stage.describe_place()} have reached the round-off of their "
             f"coordinates, and the field is still not resolved there. {remedy}"
         )
-    refined = _refined(simplices, stage.shares * can_shrink, stage.exponents)
+    unmarked = np.clip(stage.posed.rtol / stage.error / 2, *_UNMARKED)
+    marked = _largest(stage.shares * can_shrink, 1 - unmarked)
+    refined = _refined(simplices, marked, stage.exponents)
 
     degree = stage.posed.V.ufl_element().degree
     richer_dofs = stage.dofs * len(refined.cells) / len(simplices.cells) * (1 + 1 / degree) ** dim
@@ -202,15 +204,18 @@ def _next_stage(stage: Stage, max_dofs: float) -> tuple[Stage | None, str]:
     return following, ""
 
 
-def _refined(simplices: Simplices, shares: np.ndarray, exponents: np.ndarray) -> Simplices:
-    """Halve the cells with the largest shares, and those at their corners again and again.
+def _largest(shares: np.ndarray, part: float) -> np.ndarray:
+    """Mark the fewest cells that hold a part of all shares."""
+    descending = np.sort(shares)[::-1]
+    count = np.searchsorted(np.cumsum(descending), part * descending.sum())
+    return shares >= descending[count] * (1 - 1e-3)  # so that round-off decides no tie
+
+
+def _refined(simplices: Simplices, marked: np.ndarray, exponents: np.ndarray) -> Simplices:
+    """Halve the marked cells, and those at their singular corners again and again.
 
     Each halving takes a factor 2^(2 Re λ) off the error at a corner, and a step aims for 4.
     """
-    descending = np.sort(shares)[::-1]
-    count = np.searchsorted(np.cumsum(descending), _MARKED * descending.sum())
-    marked = shares >= descending[count] * (1 - 1e-3)  # so that round-off decides no tie
-
     levels = np.zeros(len(simplices.x))
     if simplices.source.topology.dim == 2:
         least = 1 / _MOST_LEVELS

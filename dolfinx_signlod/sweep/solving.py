@@ -4,6 +4,8 @@ The values whose results should not be trusted are named in a warning.
 """
 
 from contextlib import suppress
+from functools import cache
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +26,7 @@ from dolfinx_signlod.sweep.constants import Constants
 from dolfinx_signlod.sweep.greedy import Greedy
 from dolfinx_signlod.sweep.reduced_basis import ReducedBasis
 from dolfinx_signlod.sweep.terms import TooManyTerms
-from dolfinx_signlod.sweep.vectors import Affine, norms, products
+from dolfinx_signlod.sweep.vectors import Affine, inner_products, norms, products
 
 #: The relative error of a sum of terms is at most this times rtol. A residual feels it up to
 #: ‖A‖ ‖u‖ / ‖b‖ times as much.
@@ -33,9 +35,6 @@ _ACCURACY_OF_TERMS = 1e-5
 #: not aim at that norm, which is larger only where a high contrast hides a part of the domain.
 _MOST_SCALED = 10
 
-#: The search for values in trouble ends after this many in a row that are not.
-_CLEAN_IN_A_ROW = 2
-
 
 class Swept(NamedTuple):
     """The fields of all values, with their true relative residuals."""
@@ -43,6 +42,7 @@ class Swept(NamedTuple):
     fields: Affine
     residuals: np.ndarray
     efforts: np.ndarray  # the size of the basis that each value needed; infinite if none did
+    sharpness: np.ndarray  # about the share of each field's energy that lies in single cells
     causes: dict[int, str]  # why the values that miss rtol do so
 
 
@@ -50,10 +50,10 @@ def solve_all(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     """Solve for every value. Collective."""
     comm = problem.fine.comm
     try:
-        fields, residuals, efforts, causes = _solve_reduced(problem, rtol, bar)
+        fields, residuals, efforts, sharpness, causes = _solve_reduced(problem, rtol, bar)
     except TooManyTerms:
         log(comm, "The matrices have too little in common for a reduced basis.")
-        fields, residuals, efforts, causes = _unsolved(problem)
+        fields, residuals, efforts, sharpness, causes = _unsolved(problem)
 
     solved_alone = {}
     for i in np.flatnonzero(np.isinf(efforts)).tolist():
@@ -66,13 +66,13 @@ def solve_all(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
         bar.update(min(1, bar.total - bar.n))
 
     residuals[np.isinf(residuals)] = 1  # nothing was found, and the field is a constant
-    return Swept(fields.replacing(solved_alone), residuals, efforts, causes)
+    return Swept(fields.replacing(solved_alone), residuals, efforts, sharpness, causes)
 
 
 def _unsolved(problem: SweptProblem) -> Swept:
     count = problem.parameters.count
     fields = Affine(np.empty((count, 0), SCALAR), np.empty((0, problem.fine.num_owned), SCALAR))
-    return Swept(fields, np.full(count, np.inf), np.full(count, np.inf), {})
+    return Swept(fields, np.full(count, np.inf), np.full(count, np.inf), np.zeros(count), {})
 
 
 class _Typical(NamedTuple):
@@ -116,7 +116,20 @@ def _solve_reduced(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     is_unusable = ~np.isfinite(residuals)
     residuals[is_unusable] = np.inf
     fields.coefficients[is_unusable] = 0
-    return Swept(constants.restored(fields), residuals, efforts, {})
+    sharpness = _sharpness(problem, energy, fields)
+    return Swept(constants.restored(fields), residuals, efforts, sharpness, {})
+
+
+def _sharpness(problem: SweptProblem, E: PETSc.Mat, fields: Affine) -> np.ndarray:
+    """Return ‖D^(-1/2) E u‖² / uᴴ E u over the free dofs, with the diagonal D of the energy E."""
+    images = products(E, fields.terms)
+    scaled = images * (~problem.equation.fixed / E.getDiagonal().array_r.real ** 0.5)
+    c = fields.coefficients
+    sharp, whole = (
+        np.abs(np.vecdot(c, c @ inner_products(problem.fine.comm, *pair).T))
+        for pair in [(scaled, scaled), (fields.terms, images)]
+    )
+    return problem.fine.comm.bcast(relative_residuals(sharp, whole))
 
 
 def _typical_value(problem: SweptProblem) -> _Typical:
@@ -166,29 +179,31 @@ def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[np.ndarray
 
 def warn_of_misses(problem: SweptProblem, swept: Swept, rtol: float) -> None:
     """Name the values that miss rtol."""
-    _, residuals, _, causes = swept
+    causes = swept.causes
     if causes:
         missed = list(causes)
         warn(
             f"The sweep did not reach rtol={rtol:g} for {problem.parameters.describe(missed)}, so "
             "do not trust those results. The relative residual is up to "
-            f"{residuals[missed].max():.2g}. {causes[missed[0]]}"
+            f"{swept.residuals[missed].max():.2g}. {causes[missed[0]]}"
         )
 
 
 def warn_of_troubles(problem: SweptProblem, swept: Swept) -> None:
-    """Give the warnings of `solve`, going from the hardest values to the easiest.
+    """Give the warnings of `solve`, with the values that they apply to.
 
-    A check costs more than a value's share of the sweep. A value in trouble lies amid the discrete
-    resonances, so it is among the last to converge, or next to one that is in trouble too.
+    A check costs more than a value's share of the sweep. So the search starts from the values that
+    were the last to converge, and from those with the sharpest fields. It goes on to the neighbours
+    of each value that is in trouble.
     """
-    efforts = swept.efforts
+    count = problem.parameters.count
     ill_posed: dict[int, str] = {}
     misleading: dict[int, str] = {}
-    seen = set(swept.causes)
 
+    @cache
     def is_in_trouble(i: int) -> bool:
-        seen.add(i)
+        if i in swept.causes:
+            return True
         with problem.at(i) as equation:
             if trouble := diagnose(equation.sigma):
                 ill_posed[i] = trouble
@@ -196,17 +211,16 @@ def warn_of_troubles(problem: SweptProblem, swept: Swept) -> None:
                 misleading[i] = trouble
         return trouble is not None
 
-    clean = 0
-    for i in np.argsort(-efforts, kind="stable").tolist():
-        if clean >= _CLEAN_IN_A_ROW and np.isfinite(efforts[i]):
-            break
-        if i in seen:
-            continue
-        clean = 0 if is_in_trouble(i) else clean + 1
-        for neighbours in (range(i + 1, len(efforts)), range(i - 1, -1, -1)) if not clean else ():
-            for j in neighbours:
-                if j in seen or not is_in_trouble(j):
-                    break
+    unserved = np.flatnonzero(np.isinf(swept.efforts)).tolist()
+    rankings = [
+        np.argsort(-key, kind="stable").tolist() for key in (swept.efforts, swept.sharpness)
+    ]
+    found = set(filter(is_in_trouble, unserved))
+    for ranking in rankings:
+        found.update(takewhile(is_in_trouble, [i for i in ranking if i not in unserved]))
+    for i in sorted(found):
+        for neighbours in (range(i + 1, count), range(i - 1, -1, -1)):
+            found.update(takewhile(is_in_trouble, neighbours))
 
     describe = problem.parameters.describe
     if ill_posed:

@@ -175,7 +175,7 @@ def test_conditions_hold_on_walls_and_electrodes_and_nowhere_else(cell, degree):
     carrier = Carrier(V.mesh, randomly_refined(V.mesh, steps=2))
     W = carrier.space(V, rise=1)
     for where in [
-        lambda x: np.isclose(abs(x[:2] - 0.5), 0.5).any(axis=0),
+        lambda x: np.isclose(abs(x[: V.mesh.topology.dim] - 0.5), 0.5).any(axis=0),
         lambda x: np.isclose(x[0], 1) & (x[1] < 0.51),
         lambda x: (abs(x[: V.mesh.topology.dim] - 0.5) < 0.2501).all(axis=0),
     ]:

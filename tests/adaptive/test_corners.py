@@ -109,9 +109,9 @@ def test_a_trace_of_lower_degree_removes_the_spikes():
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_critical_contrasts_with_a_trace_are_the_true_ones(dim):
-    problem = known.ball(-2, 0.2 if dim == 2 else 0.9, degree=3, order=2, dim=dim)
+    problem = known.ball(-2, 0.2 if dim == 2 else 0.6, degree=3, order=2, dim=dim)
     largest = analysis.critical_contrasts(problem.a, trace_degree=1, **problem.conditions)[-1]
-    assert largest == pytest.approx((dim - 1 + 3**-dim) / (1 - 3**-dim), rel=0.02)
+    assert largest == pytest.approx((dim - 1 + 3**-dim) / (1 - 3**-dim), rel=0.01)
 
 
 @pytest.mark.parametrize("periodic", [False, True])
