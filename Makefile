@@ -54,3 +54,4 @@ benchmark:
 	$(RUN) python benchmarks/race.py
 	$(RUN) python benchmarks/run.py $(if $(GRIDLOD),--gridlod "$(GRIDLOD)")
 	SCALAR=complex $(RUN) python benchmarks/spectra.py
+	SCALAR=complex $(RUN) python benchmarks/truth.py

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # First steps: a metal wire in a field
 #
-# This tutorial takes one small problem through the three calls of the package:
+# This tutorial takes one small problem through three calls of the package:
 #
 # - `solve`, for one load,
 # - `LODSpace`, for many loads,

@@ -95,8 +95,9 @@ def critical_contrast(sigma: Coefficient) -> str | None:
         message = (
             f"The contrast {interface.ratios[i]:.3g} lies in the critical interval, about "
             f"[{1 / end:.2g}, {end:.2g}], of the interface's corner at {where}: the problem is "
-            f"ill-posed and even the fine solution does not converge. {remedy}, change the "
-            "contrast, or add a loss (Im sigma > 0)."
+            f"ill-posed and even the fine solution does not converge. {remedy} or change the "
+            "contrast. Otherwise add a loss (Im sigma > 0) or, in 2D, absorb_corners(a), and call "
+            "adapt: a loss alone leaves the error."
         )
     return first_found(comm, message)
 

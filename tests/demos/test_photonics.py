@@ -74,6 +74,14 @@ def test_nanoparticles(tmp_path, ranks):
     assert_within_one_percent(photonics.nanoparticle_errors(output))
 
 
+def test_square_wire_on_two_ranks(tmp_path):
+    saved = np.load(run_alone("square_wire", tmp_path, 2) / "square_wire.npz")
+    table = np.loadtxt(ROOT / "tests" / "reference" / "square_wire.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(saved["adapted"], table[:, 3] + 1j * table[:, 4], rtol=0.01)
+    np.testing.assert_allclose(saved["adapted"].imag, table[:, 4], rtol=0.01)
+    assert abs(saved["on_mesh"].imag / table[:, 4] - 1).max() > 0.4
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_wire_and_grating(tmp_path, ranks):
     output = run_alone("scattering", tmp_path, ranks)
