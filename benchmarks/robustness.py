@@ -142,7 +142,8 @@ def run(case: Case, moments: bool = False, interpolation: str = "auto") -> Resul
         warnings.simplefilter("always", signlod.AccuracyWarning)
         space = signlod.LODSpace(problem.a, bcs=problem.bcs, progress=False, **options)
         error = h1_error(space.solve(problem.L).u, u_h)
-    warned = any(w.category is signlod.AccuracyWarning for w in caught)
+    of_accuracy = [w for w in caught if w.category is signlod.AccuracyWarning]
+    warned = any("mesh may mislead" not in str(w.message) for w in of_accuracy)
     try:
         solution = space.solve(problem.L, rtol=1e-8)
     except signlod.SignLODError:

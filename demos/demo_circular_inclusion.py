@@ -146,15 +146,16 @@ with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always", signlod.AccuracyWarning)
     space = signlod.LODSpace(a, coarse, bcs=[bc], layers=2, interpolation="oswald")
     on_grid = space.solve(L).u
+    fine_on_grid = signlod.solve(a, L, bcs=[bc])
 if comm.rank == 0:
     for warning in caught:
         print(textwrap.fill(f"As expected, the package warns: {warning.message}", 100))
 
-report("the grid", on_grid, signlod.solve(a, L, bcs=[bc]))
+report("the grid", on_grid, fine_on_grid)
 
 # %% [markdown]
 # LOD is 16 % from the fine solution. But the fine solution is 91 % from the exact one, so no better
-# solver would help. The warning says what does: fit the mesh to the interface.
+# solver would help. The warnings say what does: fit the mesh to the interface.
 #
 # ## On a mesh that fits the circle
 #

@@ -10,6 +10,7 @@
 
 # %%
 import sys
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -84,8 +85,13 @@ elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
 #
 # The fine mesh has eight squares across a period. A coarse square has the side $H = 1/16$, and so
 # spans two periods, which is the least that the paper's method needs.
+#
+# That fine mesh does not resolve the corners of the squares, and the package warns of it. We
+# compare LOD with the fine solution, as the paper does, and so silence that warning.
+# [The true answer](../docs/true-answer.md) says how to heed it.
 
 # %%
+warnings.filterwarnings("ignore", "The mesh may mislead", signlod.AccuracyWarning)
 n = 256
 fine = mesh.create_unit_square(comm, n, n, diagonal=mesh.DiagonalType.left_right)
 sigma = fem.Function(fem.functionspace(fine, ("DG", 0)))

@@ -18,7 +18,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_signlod.base import phase, significant, total
+from dolfinx_signlod.base import phase, significant
 from dolfinx_signlod.base.parallel import first_found
 from dolfinx_signlod.equation import corners, geometry
 from dolfinx_signlod.equation.coefficient import Coefficient
@@ -54,7 +54,7 @@ def misleads(sigma: Coefficient, u: fem.Function) -> str | None:
     if not sigma.changes_sign or fine.dim == 1:
         return None
     squares = fine.squared_gradients(u)
-    energy, signed_energy = np.abs(total(comm, np.array([sigma.moduli, sigma.values]) @ squares))
+    energy = comm.allreduce(sigma.moduli @ squares)
     if not significant(energy**0.5, _energy_of_zigzag(sigma, u) ** 0.5):
         return None
     scale = 1 / (energy * fine.degree**3)
@@ -66,9 +66,9 @@ def misleads(sigma: Coefficient, u: fem.Function) -> str | None:
     of_corners = scale * _weighted_by_exponents(sigma, roughness.squares)
     of_interface = comm.allreduce((of_contrast + of_corners).sum())
     of_plasmon = 0.0
-    if _RESONANT * signed_energy < energy and of_interface < _LIMIT**2:
+    quality = _quality(sigma, u, squares / energy)
+    if quality > _RESONANT and of_interface < _LIMIT**2:
         everywhere = _roughness(sigma, u, np.ones(len(fine.x), dtype=bool)).squares
-        quality = energy / max(signed_energy, energy * np.finfo(float).eps)
         of_plasmon = (quality * scale * comm.allreduce(everywhere.sum())) ** 2
     if of_interface + of_plasmon < _LIMIT**2:
         return None
@@ -77,6 +77,24 @@ def misleads(sigma: Coefficient, u: fem.Function) -> str | None:
     blamed = of_corners if has_corners else of_contrast
     worst = (blamed > 0) & (blamed == max(comm.allgather(blamed.max(initial=0))))
     return _describe(sigma, fine.with_ghosts(worst) > 0, has_corners, of_plasmon > of_interface)
+
+
+def _quality(sigma: Coefficient, u: fem.Function, squares: np.ndarray) -> float:
+    """Return Q, by which the energies of the two sides cancel. Σ |σ| `squares` must be 1.
+
+    Those of a plasmon cancel on each level of u. For other fields the sums may cancel by chance,
+    but not also their first moments in u.
+    """
+    comm = sigma.fine.comm
+    signed = sigma.values * squares
+    of_sum = abs(comm.allreduce(signed.sum()))
+    if of_sum * _RESONANT > 1:
+        return 1 / of_sum
+    levels = u.x.array[u.function_space.dofmap.list[: len(squares)]].mean(axis=1)
+    levels -= comm.allreduce(sigma.moduli * squares @ levels)
+    spread = comm.allreduce(sigma.moduli * squares @ np.abs(levels) ** 2) ** 0.5
+    of_moment = abs(comm.allreduce(signed @ levels)) / spread if spread else 0
+    return 1 / max(of_sum, of_moment, np.finfo(float).eps)
 
 
 def _energy_of_zigzag(sigma: Coefficient, u: fem.Function) -> float:

@@ -20,6 +20,7 @@ from support.helpers import (
     h1_error,
     integral,
     nodal,
+    rough_mesh,
     with_warnings,
     without_cells,
 )
@@ -192,6 +193,7 @@ def test_the_loss_in_a_good_conductor():
 
 
 @pytest.mark.parametrize("values", [[0, 1, 2], [-1, 0, 2], [1, 0, 0, 2], [2, 1, 0]])
+@rough_mesh
 def test_a_singular_value_costs_a_sweep_that_value_alone(values):
     disc = Disc(16)
     swept = {disc.reaction: -np.square(values)}

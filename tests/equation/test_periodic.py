@@ -26,6 +26,7 @@ from support.helpers import (
     h1_error,
     nodal,
     rough,
+    rough_mesh,
     scattered,
     unstructured,
     without_cells,
@@ -103,6 +104,7 @@ UNIT_CELLS = {
 
 
 @pytest.mark.parametrize("name", UNIT_CELLS)
+@rough_mesh
 def test_solve_on_every_kind_of_unit_cell(name, route):
     problem, periodic = UNIT_CELLS[name](24)
     expected = glued_solution(problem, periodic, mean_zero=True)
@@ -110,6 +112,7 @@ def test_solve_on_every_kind_of_unit_cell(name, route):
 
 
 @pytest.mark.parametrize("name", UNIT_CELLS)
+@rough_mesh
 def test_space_on_every_kind_of_unit_cell(name):
     problem, periodic = UNIT_CELLS[name](48)
     expected = glued_solution(problem, periodic, mean_zero=True)
@@ -160,6 +163,7 @@ def test_one_aggregate_is_the_whole_cell():
     assert distance(space.solve(problem.L).u, glued_solution(problem, SQUARE, True)) < 1e-9
 
 
+@rough_mesh
 def test_patches_wrap_around_and_the_engines_agree():
     problem = cell_problem(scattered(24))
     spaces = [
@@ -182,6 +186,7 @@ def test_shifting_the_medium_by_an_aggregate_shifts_the_space():
     assert abs(np.roll(fields[1], (8, 8), axis=(0, 1)) - fields[0]).max() < 1e-10
 
 
+@rough_mesh
 def test_a_periodic_space_is_projected_updated_and_saved(tmp_path):
     coarse = box(8)
     problem = cell_problem(signlod.refine(coarse, 2))

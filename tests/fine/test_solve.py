@@ -21,6 +21,7 @@ from support.helpers import (
     h1_error,
     nodal,
     refuse,
+    rough_mesh,
     scattered,
     wavy_load,
     without_cells,
@@ -49,6 +50,7 @@ def test_every_kind_of_form(kind, route):
 
 
 @pytest.mark.parametrize("cell", CELLS)
+@rough_mesh
 def test_curved_cells_of_second_order(cell, route):
     problem = diffusion(None, curved(box(12 if cell in CELLS[:2] else 4, cell)), flat(9.0), (), 2)
     assert h1_error(solve(problem), problem.fine_solution()) < 1e-6
@@ -69,6 +71,7 @@ def test_true_residual_is_below_rtol(rtol, route):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("walls", ["dirichlet", "robin", "penalty"])
+@rough_mesh
 def test_offsets_and_units_change_nothing(walls, seed, route):
     rng = np.random.default_rng(seed)
     unit, scale = 10.0 ** rng.uniform([-9, -12], [3, 9])
@@ -93,6 +96,7 @@ def test_offsets_and_units_change_nothing(walls, seed, route):
     assert distance(found, results(1.0, 1.0, 0.0).fine_solution()) < 1e-5
 
 
+@rough_mesh
 def test_each_part_has_its_own_constant_or_is_refused(route):
     problem = diffusion(None, without_cells(16, lambda x: abs(x[0] - 0.5) < 0.1), flat(5.0))
     problem.bcs = [dirichlet(problem.V, 1e7, lambda x: np.isclose(x[0], 0))]
@@ -133,6 +137,7 @@ def test_large_problem_in_3d_is_not_factorized_in_any_units(log):
     assert max(steps) - min(steps) <= 2
 
 
+@rough_mesh
 def test_steps_do_not_depend_on_the_units_where_right_angles_leave_zeros(multigrid_only, log):
     problem = diffusion(None, box(14, "tetrahedron"), ball(-20.0))
     for unit in (1, 8.85e-12, 0.7, 3.3e7):
@@ -142,6 +147,7 @@ def test_steps_do_not_depend_on_the_units_where_right_angles_leave_zeros(multigr
     assert max(steps) - min(steps) <= 2
 
 
+@rough_mesh
 def test_slow_krylov_solver_gives_way_to_mumps(monkeypatch, log):
     monkeypatch.setattr(routes, "choose_routes", lambda *_: (["multigrid", "direct"], 110))
     problem = diffusion(None, box(12, "hexahedron"), ball(-20.0))

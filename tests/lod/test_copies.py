@@ -5,7 +5,16 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from support.helpers import box, cellwise, constant, diffusion, dirichlet, h1_error, nodal
+from support.helpers import (
+    box,
+    cellwise,
+    constant,
+    diffusion,
+    dirichlet,
+    h1_error,
+    nodal,
+    rough_mesh,
+)
 from ufl import ds, dx, grad, inner
 
 from dolfinx_signlod.lod.cells.assembly import CellAssembler
@@ -71,6 +80,7 @@ DIFFERENCES = [
 
 @pytest.mark.parametrize("nested", [True, False])
 @pytest.mark.parametrize("difference", DIFFERENCES)
+@rough_mesh
 def test_a_difference_in_a_periodic_medium_is_assembled(difference, nested):
     problem = diffusion(box(8) if nested else None, box(32), cells)
     problem.bcs = [dirichlet(problem.V, where=lambda x: x[0] < 1e-9)]

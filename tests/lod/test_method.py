@@ -20,6 +20,7 @@ from support.helpers import (
     nodal,
     on_fine,
     rough,
+    rough_mesh,
     scattered,
     too_coarse,
     unstructured,
@@ -123,12 +124,14 @@ def test_every_solver_path_gives_the_same(problem, monkeypatch):
 
 @pytest.mark.parametrize("engine", ["condensed", "submesh"])
 @pytest.mark.parametrize("cell", CELLS)
+@rough_mesh
 def test_without_refinement_it_is_the_plain_fem(cell, engine):
     problem = diffusion(box(3, cell), 0)
     solution = problem.space(layers=1, engine=engine).solve(problem.L)
     assert distance(solution.u, problem.fine_solution()) < 1e-10
 
 
+@rough_mesh
 def test_a_residual_of_pure_round_off_passes_however_it_rounds():
     """Each factor rounds in its own way. A few in a hundred leave a step of CG no direction."""
     for seed in range(100):

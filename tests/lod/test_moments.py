@@ -24,6 +24,7 @@ from support.helpers import (
     nodal,
     on_fine,
     rough,
+    rough_mesh,
     scattered,
     too_coarse,
     unstructured,
@@ -99,12 +100,14 @@ def case(request):
     return *build(request.param), request.param
 
 
+@rough_mesh
 def test_ideal_method_with_source_correctors_is_exact(case):
     problem, H, _ = case
     solution = problem.space(H=H, layers=100, degree=1).solve(problem.L, source_correctors=True)
     assert distance(solution.u, problem.fine_solution()) < 1e-9
 
 
+@rough_mesh
 def test_defaults_are_accurate_and_rtol_goes_on(case):
     problem, H, _ = case
     space, u_h = problem.space(H=H), problem.fine_solution()
@@ -116,6 +119,7 @@ def test_defaults_are_accurate_and_rtol_goes_on(case):
 
 
 @too_coarse
+@rough_mesh
 def test_engines_and_ranks_agree(case, monkeypatch):
     problem, H, name = case
     options = {"H": H, "layers": 1, "degree": 1}
@@ -129,6 +133,7 @@ def test_engines_and_ranks_agree(case, monkeypatch):
 
 
 @too_coarse
+@rough_mesh
 def test_saved_on_one_rank_and_loaded_on_all(case, tmp_path):
     problem, H, name = case
     alone, path = build(name, MPI.COMM_SELF)[0], tmp_path / "space.npz"
@@ -225,6 +230,7 @@ def test_correctors_decay_where_oswalds_do_not():
     assert (tails[1:] < tails[:-1] / 3).all()
 
 
+@rough_mesh
 def test_basis_project_and_reconstruct_repeat_solve():
     problem = diffusion(None, box(24), ball())
     problem.a += ufl.inner(problem.arguments[0].dx(0), problem.arguments[1]) * ufl.dx
@@ -281,6 +287,7 @@ def test_equal_pieces_of_a_grid_are_solved_once(n, H):
     assert COMM.allreduce(len(space._space.basis.correctors.kept)) == 5**2
 
 
+@rough_mesh
 def test_periodic_metal_is_solved_once_and_by_the_fast_solver(monkeypatch):
     def rods(x):
         return np.where((abs(12 * x[:2] % 1 - 0.5) < 0.25).all(axis=0), -10.0, 1.0)
@@ -336,6 +343,7 @@ def disc_mesh(n):
         lambda: (disc_mesh(8), disc_mesh(40)),
     ],
 )
+@rough_mesh
 def test_coarse_mesh_that_is_not_nested(meshes):
     problem = diffusion(*meshes(), flat(10.0))
     problem.bcs = [dirichlet(problem.V, lambda x: 1 + x[0])]
@@ -399,6 +407,7 @@ def test_aggregates_widen_where_an_interface_would_give_too_many_coarse_dofs(mon
         assert h1_error(space.solve(2 * problem.L).u, problem.fine_solution()) < 0.03
 
 
+@rough_mesh
 def test_defaults_rise_until_the_test_is_passed():
     problem = diffusion(None, box(12, "hexahedron"), ball(7.0))
     space = problem.space()

@@ -14,6 +14,7 @@ from support.helpers import (
     flat,
     h1_error,
     reference,
+    rough_mesh,
     too_coarse,
 )
 
@@ -32,6 +33,7 @@ CUBE = [(x, y, z) for x, y in SQUARE for z in (0.25, 0.75)]
     ids=["reflection", "auto", "function"],
 )
 @too_coarse
+@rough_mesh
 def test_the_papers_figure(mirror, sign, levels):
     coarse, fine = (
         mesh.create_rectangle(c, [(0, 0), (4, 6)], (4, 6)) for c in (MPI.COMM_SELF, COMM)
@@ -88,6 +90,7 @@ def test_engines_agree_on_symmetric_patches(name, contrast):
 
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
+@rough_mesh
 def test_auto_is_the_reflection_for_a_plane(cell):
     problem = diffusion(box(3, cell), 1, flat(3.0))
     mirrors = ("auto", signlod.Reflection((0, 0.5, 0), (0, 1, 0)))
@@ -119,6 +122,7 @@ def test_polygon_maps_fix_the_interface_and_are_involutions(corners):
     assert not np.allclose(mirror(x), x, atol=1e-3)
 
 
+@rough_mesh
 def test_bad_symmetrizations():
     problem = diffusion(box(4), 1, flat(3.0))
     for make, cause in [

@@ -12,6 +12,7 @@ from support.helpers import (
     l2,
     on_fine,
     reference,
+    rough_mesh,
     too_coarse,
 )
 
@@ -22,6 +23,7 @@ pytestmark = pytest.mark.parametrize("engine", ["condensed", "submesh"])
 
 @pytest.mark.parametrize("case", reference("triangles.json"), ids=lambda case: case["name"])
 @too_coarse
+@rough_mesh
 def test_triangles(case, engine):
     coarse, fine = (box(case[n], diagonal=case["diagonal"]) for n in ("coarse_n", "fine_n"))
     problem = diffusion(coarse, fine, expression(case["sigma"]))

@@ -16,6 +16,7 @@ from support.helpers import (
     expecting,
     flat,
     rough,
+    rough_mesh,
     too_coarse,
     unstructured,
 )
@@ -58,6 +59,7 @@ def sample_with_moments():
     return problem, {"H": 1 / 3, "layers": 1, "degree": 0}
 
 
+@rough_mesh
 def test_file_of_format_2_opens():
     problem, options = sample_with_moments()
     loaded = load(ROOT / "tests" / "data" / "format-2.npz", problem)

@@ -14,6 +14,7 @@ from support.helpers import (
     flat,
     h1_error,
     rough,
+    rough_mesh,
     too_coarse,
 )
 
@@ -48,6 +49,7 @@ def test_local_change_touches_its_patches_alone(engine):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("options", [{}, {"interpolation": "one-sided", "symmetrization": "auto"}])
 @too_coarse
+@rough_mesh
 def test_random_changes_of_size_and_sign(options, seed):
     rng, problem = np.random.default_rng(seed), diffusion(box(6), 2, flat(6.0))
     space = problem.space(layers=1, **options)

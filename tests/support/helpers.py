@@ -228,3 +228,5 @@ def expecting(start):
 
 #: For a test of exact relations, on coarse cells or patches that are too few for a good answer.
 too_coarse = expecting("The (LOD space|solution) should not be trusted")
+#: For a test against the fine solution, on a mesh whose steps or corners it does not resolve.
+rough_mesh = expecting("The mesh may mislead")

@@ -17,6 +17,7 @@ from support.helpers import (
     h1_error,
     integral,
     nodal,
+    rough_mesh,
     scattered,
     unstructured,
 )
@@ -166,6 +167,7 @@ def reduced_only(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@rough_mesh
 def test_every_kind_of_dependence(kind, reduced_only):
     m = Medium(unstructured(24))
     kind(m)
@@ -181,17 +183,20 @@ def test_every_kind_of_dependence(kind, reduced_only):
     [(lambda: scattered(12), 2), (lambda: box(8, "tetrahedron"), 1)],
     ids=["scattered-Q2", "3D"],
 )
+@rough_mesh
 def test_a_quasistatic_spectrum_takes_one_factorization(domain, degree, monkeypatch, reduced_only):
     monkeypatch.setattr(greedy.FineSolver, "succeeded_by", None)
     m = Medium(domain(), degree)
     check(m, m.sweep(rtol=1e-7), rtol=1e-7)
 
 
+@rough_mesh
 def test_without_room_for_factors(multigrid_only, reduced_only):
     m = Medium(box(8, "hexahedron"))
     check(m, m.sweep())
 
 
+@rough_mesh
 def test_a_large_problem_in_3d_is_factorized_only_for_many_values(monkeypatch):
     monkeypatch.setattr(routes, "_DOFS_PER_STEP", 1)
     factorized = []
@@ -214,6 +219,7 @@ def test_a_large_problem_in_3d_is_factorized_only_for_many_values(monkeypatch):
     assert len(factorized) == 1
 
 
+@rough_mesh
 def test_a_smooth_form_is_not_assembled_for_every_value(monkeypatch, reduced_only):
     monkeypatch.setattr(terms.Decomposer, "from_all_values", None)
     m = Medium(box(24))
@@ -221,6 +227,7 @@ def test_a_smooth_form_is_not_assembled_for_every_value(monkeypatch, reduced_onl
     check(m, m.sweep())
 
 
+@rough_mesh
 def test_a_dependence_that_the_probe_misses_is_found(monkeypatch, reduced_only):
     monkeypatch.setattr("dolfinx_signlod.sweep.terms._PROBED_CELLS", 5)
     m = Medium(box(24))
@@ -239,6 +246,7 @@ def test_a_moving_interface_is_solved_value_by_value():
     check(m, sweep, rtol=1e-9)
 
 
+@rough_mesh
 def test_one_value_and_a_zero_load():
     m = Medium(box(12))
     m.values = {m.eps: [-9]}
@@ -250,6 +258,7 @@ def test_one_value_and_a_zero_load():
     assert not sweep.u(1).x.array.any()
 
 
+@rough_mesh
 def test_periodic_cell_problems_have_mean_zero():
     """The reaction term vanishes for one value alone, so only that one is singular."""
     m = Medium(scattered(20))
@@ -315,6 +324,7 @@ def swept():
 
 
 @pytest.mark.parametrize("name", AT_MOST_QUADRATIC | OTHERS)
+@rough_mesh
 def test_functionals(name, swept, monkeypatch):
     if name in AT_MOST_QUADRATIC:
         monkeypatch.setattr(functionals, "_value_by_value", None)
@@ -358,6 +368,7 @@ def test_an_eigenfrequency_is_named():
         m.sweep()
 
 
+@rough_mesh
 def test_critical_contrasts_are_named():
     m = Medium(box(32))
     m.chi.interpolate(lambda x: 1.0 * (abs(x[:2] - 0.5) < 0.25).all(axis=0))
@@ -395,6 +406,7 @@ def test_bad_input_leaves_the_constants():
         assert m.eps.value == 3
 
 
+@rough_mesh
 def test_bad_calls(swept):
     m, sweep = swept
     other = Medium(box(2))
@@ -410,6 +422,7 @@ def test_bad_calls(swept):
             call()
 
 
+@rough_mesh
 def test_progress(capfd):
     m = Medium(box(6))
     m.sweep()
