@@ -31,6 +31,7 @@ def measure(name: str, problem: Forms, **options: Any) -> None:
     u_h = problem.direct().solve()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", signlod.AccuracyWarning)
+        warnings.filterwarnings("ignore", "The mesh may mislead")  # u_h is the reference here
         start = time.perf_counter()
         space = signlod.LODSpace(problem.a, bcs=problem.bcs, progress=False, **options)
         u = space.solve(problem.L).u

@@ -140,10 +140,10 @@ def run(case: Case, moments: bool = False, interpolation: str = "auto") -> Resul
     u_h = problem.direct().solve()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", signlod.AccuracyWarning)
+        warnings.filterwarnings("ignore", "The mesh may mislead")  # u_h is the reference here
         space = signlod.LODSpace(problem.a, bcs=problem.bcs, progress=False, **options)
         error = h1_error(space.solve(problem.L).u, u_h)
-    of_accuracy = [w for w in caught if w.category is signlod.AccuracyWarning]
-    warned = any("mesh may mislead" not in str(w.message) for w in of_accuracy)
+    warned = any(w.category is signlod.AccuracyWarning for w in caught)
     try:
         solution = space.solve(problem.L, rtol=1e-8)
     except signlod.SignLODError:

@@ -13,6 +13,7 @@
 import argparse
 import csv
 import sys
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -74,8 +75,12 @@ bc = fem.dirichletbc(default_scalar_type(0), fem.locate_dofs_topological(V, 2, b
 # The time for a patch grows like $(m H / h)^6$ in 3D, so a coarse cell should hold only a few fine
 # cells a side. Here it holds three. We name no `interpolation`, so the package tests the paper's
 # operator on this medium, and takes another one if it fails.
+#
+# The ball is a staircase of hexahedra. We compare with the fine solution on that staircase, and so
+# silence the [warning about the mesh](../docs/true-answer.md) that a small `--fine-n` would give.
 
 # %%
+warnings.filterwarnings("ignore", "The mesh may mislead", signlod.AccuracyWarning)
 coarse_n = options.coarse_n
 coarse = mesh.create_unit_cube(comm, coarse_n, coarse_n, coarse_n, mesh.CellType.hexahedron)
 space = signlod.LODSpace(a, coarse, bcs=[bc], layers=options.layers)

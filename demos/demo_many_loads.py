@@ -17,6 +17,7 @@ import csv
 import math
 import sys
 import time
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -72,8 +73,12 @@ bc = fem.dirichletbc(default_scalar_type(0), fem.locate_dofs_topological(V, 1, b
 
 # %% [markdown]
 # ## Offline
+#
+# The fine mesh does not resolve the corners of the squares. We compare with the fine solution, and
+# so silence the [warning about the mesh](../docs/true-answer.md).
 
 # %%
+warnings.filterwarnings("ignore", "The mesh may mislead", signlod.AccuracyWarning)
 start = time.perf_counter()
 coarse = mesh.create_unit_square(comm, 16, 16, diagonal=mesh.DiagonalType.left_right)
 space = signlod.LODSpace(a, coarse, bcs=[bc])

@@ -167,6 +167,7 @@ def study(problem: Problem, options: argparse.Namespace) -> None:
         for layers in all_layers:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", signlod.AccuracyWarning)
+                warnings.filterwarnings("ignore", "The mesh may mislead")  # it is the paper's
                 space = signlod.LODSpace(
                     a,
                     coarse,
