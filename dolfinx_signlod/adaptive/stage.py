@@ -136,7 +136,7 @@ class Stage:
         self._has_seen_all = True
         differences = self._differences()
         distances = np.arange(len(differences))
-        worst = []
+        worst: list[int] = []
         while len(worst) < _FOLLOWED and differences.max() >= 0:
             worst.append(int(differences.argmax()))
             differences[np.abs(distances - worst[-1]) < len(differences) / 20 + 0.5] = -1
@@ -235,7 +235,7 @@ class Stage:
 
         self.error = self._error_of(self._worst)
         followed = [c for i, c in self._comparisons.items() if self._needs_more(i)]
-        self.shares = self._whole(sum(c.shares for c in followed) / len(followed))
+        self.shares = self._whole(np.mean([c.shares for c in followed], axis=0))
         self.exponents = self._whole(np.min([c.exponents.real for c in followed], axis=0))
 
     def _whole(self, values: np.ndarray) -> np.ndarray:

@@ -79,8 +79,8 @@ def read_sectors(sigma: Coefficient, marked: np.ndarray, data: np.ndarray | None
     names, starts, angles, stretches, values, given = table
 
     order, is_wall = _going_round(names, starts, angles, values)
-    table = [column[order] for column in (names, angles * stretches, values, given)]
-    return _merged(table[0] - index_map.local_range[0], *table[1:], is_wall)
+    owned = names[order] - index_map.local_range[0]
+    return _merged(owned, (angles * stretches)[order], values[order], given[order], is_wall)
 
 
 def _wedges(
@@ -127,7 +127,7 @@ def _going_round(
     _, first, vertex, counts = np.unique(
         names[order], return_index=True, return_inverse=True, return_counts=True
     )
-    place = np.arange(len(order)) - first[vertex]
+    place: np.ndarray = np.arange(len(order)) - first[vertex]
     before = order[first[vertex] + (place - 1) % counts[vertex]]
     gaps = np.abs(np.exp(1j * starts[order]) - np.exp(1j * (starts + angles)[before]))
     is_after_wall = gaps > _SAME_MATERIAL
@@ -147,7 +147,7 @@ def _merged(
     first = np.flatnonzero(is_new)
     sector = np.cumsum(is_new) - 1
     sums = np.zeros((3, len(first)), dtype=complex)
-    for row, term in zip(sums, (angles, values, 1), strict=True):
+    for row, term in zip(sums, (angles, values, np.ones(len(dofs))), strict=True):
         np.add.at(row, sector, term)
 
     vertices, counts = np.unique(dofs[first], return_counts=True)
