@@ -3,9 +3,9 @@
 The values whose results should not be trusted are named in a warning.
 """
 
+from collections.abc import Callable, Container
 from contextlib import suppress
 from functools import cache
-from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,8 @@ _ACCURACY_OF_TERMS = 1e-5
 #: A residual whose rows are divided by their diagonal may be this many times rtol. The basis does
 #: not aim at that norm, which is larger only where a high contrast hides a part of the domain.
 _MOST_SCALED = 10
+#: So many steps take the search for a misleading mesh across all values.
+_STRIDES = 6
 
 
 class Swept(NamedTuple):
@@ -194,7 +196,7 @@ def warn_of_troubles(problem: SweptProblem, swept: Swept) -> None:
 
     A check costs more than a value's share of the sweep. So the search starts from the values that
     were the last to converge, and from those with the sharpest fields. It goes on to the neighbours
-    of each value that is in trouble.
+    of each value that is in trouble. Where the mesh misleads, it looks only at some of those.
     """
     count = problem.parameters.count
     ill_posed: dict[int, str] = {}
@@ -211,20 +213,46 @@ def warn_of_troubles(problem: SweptProblem, swept: Swept) -> None:
                 misleading[i] = trouble
         return trouble is not None
 
+    found: set[int] = set()
+
+    def spreads_from(i: int) -> bool:
+        if i not in found and is_in_trouble(i):
+            for onwards in (range(i, count), range(i, -1, -1)):
+                found.update(_run(onwards, is_in_trouble, misleading, max(count // _STRIDES, 1)))
+        return i in found
+
     unserved = np.flatnonzero(np.isinf(swept.efforts)).tolist()
-    rankings = [
-        np.argsort(-key, kind="stable").tolist() for key in (swept.efforts, swept.sharpness)
-    ]
-    found = set(filter(is_in_trouble, unserved))
-    for ranking in rankings:
-        found.update(takewhile(is_in_trouble, [i for i in ranking if i not in unserved]))
-    for i in sorted(found):
-        for neighbours in (range(i + 1, count), range(i - 1, -1, -1)):
-            found.update(takewhile(is_in_trouble, neighbours))
+    for i in unserved:
+        spreads_from(i)
+    for key in (swept.efforts, swept.sharpness):
+        for i in np.argsort(-key, kind="stable").tolist():
+            if i not in unserved and not spreads_from(i):
+                break
 
     describe = problem.parameters.describe
     if ill_posed:
         named = describe(sorted(ill_posed))
         warn(f"The problem looks ill-posed for {named}. {ill_posed[min(ill_posed)]}")
     if misleading:
-        warn(f"{next(iter(misleading.values()))} This holds for {describe(sorted(misleading))}.")
+        named = describe(sorted(found - ill_posed.keys() - swept.causes.keys()))
+        warn(f"{next(iter(misleading.values()))} This concerns {named}.")
+
+
+def _run(
+    indices: range, is_in_trouble: Callable[[int], bool], misleading: Container[int], stride: int
+) -> range:
+    """Return the first indices, as far as they are in trouble. The very first one is.
+
+    Between two that are `misleading` and at most `stride` apart, all are taken to be so.
+    """
+    last = 0
+    while last + 1 < len(indices):
+        step = min(stride, len(indices) - 1 - last) if indices[last] in misleading else 1
+        following = indices[last + step]
+        if is_in_trouble(following) and (step == 1 or following in misleading):
+            last += step
+        elif step == 1:
+            break
+        else:
+            stride = step // 2
+    return indices[: last + 1]

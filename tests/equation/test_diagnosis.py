@@ -85,6 +85,8 @@ def test_a_contrast_near_one_is_quoted_as_it_is():
 
 if COMPLEX:
 
-    def test_loss_makes_a_critical_contrast_well_posed():
+    def test_loss_makes_a_critical_contrast_well_posed_but_leaves_its_corners():
         problem = diffusion(box(16), 2, inclusion(2 - 1j))
-        assert h1_error(problem.space().solve(problem.L).u, problem.fine_solution()) < 0.1
+        with pytest.warns(signlod.AccuracyWarning, match="^The mesh may mislead.*corner"):
+            space = problem.space()
+        assert h1_error(space.solve(problem.L).u, problem.fine_solution()) < 0.1

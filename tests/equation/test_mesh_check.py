@@ -52,6 +52,17 @@ def test_a_sweep_names_the_values():
         signlod.Sweep(problem.a, problem.L, {problem.eps: values}, **problem.conditions)
 
 
+def test_a_long_sweep_names_those_that_a_loop_of_solves_names():
+    problem = known.cell("squares", 1, 0.05)
+    values = np.linspace(-12, -3.05, 60)
+    warned = [i for i, problem.eps.value in enumerate(values) if solve(problem)[1]]
+    assert 6 < len(warned) < 50
+    arguments = problem.a, problem.L, {problem.eps: values}
+    (message,) = with_warnings(lambda: signlod.Sweep(*arguments, **problem.conditions))[1]
+    assert f"values i = {warned[0]} " in message
+    assert message.endswith(f"up to i = {warned[-1]}.")
+
+
 def test_the_warning_follows_the_true_error_of_a_disc():
     problem = known.ball(-2, 0.15, order=2)
     errors = {False: [], True: []}
