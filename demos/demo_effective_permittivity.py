@@ -16,6 +16,7 @@
 import argparse
 import itertools
 import sys
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -241,7 +242,8 @@ maxwell_garnett = glass * (1 + dipole_density) / (1 - dipole_density)
 #
 # The field is concentrated at the corners of the pixels and in narrow gaps, which one cell for each
 # pixel resolves poorly. Near a plasmon the result can therefore be off by ten percent or more.
-# Compare with `--degree 2` to see how far it depends on the mesh.
+# The package [warns of that](../docs/true-answer.md), and names the wavelengths by their index.
+# Compare with `--degree 2` to see how far the result depends on the mesh.
 
 # %%
 rows, columns = image.shape
@@ -254,9 +256,14 @@ column, row_from_below, _ = mesh.compute_midpoints(pixels, 2, cells).astype(int)
 grey_of_cell = image[rows - 1 - row_from_below, column].astype(np.int32)
 grey_tags = mesh.meshtags(pixels, 2, cells, grey_of_cell)
 
-of_image = effective_permittivity(
-    pixels, grey_tags, dict(options.materials), size=(columns, rows), degree=options.degree
-)
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always", signlod.AccuracyWarning)
+    of_image = effective_permittivity(
+        pixels, grey_tags, dict(options.materials), size=(columns, rows), degree=options.degree
+    )
+if comm.rank == 0:
+    for warning in caught:
+        print(f"For the image, the package warns: {warning.message}")
 
 # %% [markdown]
 # ## The picture

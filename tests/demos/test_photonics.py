@@ -98,7 +98,8 @@ def composite(tmp_path_factory):
 
 
 def test_lattice_and_random_islands(composite):
-    _, output = composite
+    tutorial, output = composite
+    assert "The mesh may mislead" in str(tutorial["caught"][0].message)
     assert_within_one_percent(photonics.lattice_errors(output))
     assert_random_islands(output)
 
