@@ -66,8 +66,7 @@ def misleads(sigma: Coefficient, u: fem.Function) -> str | None:
     of_corners = scale * _weighted_by_exponents(sigma, roughness.squares)
     of_interface = comm.allreduce((of_contrast + of_corners).sum())
     of_plasmon = 0.0
-    quality = _quality(sigma, u, squares / energy)
-    if quality > _RESONANT and of_interface < _LIMIT**2:
+    if of_interface < _LIMIT**2 and (quality := _quality(sigma, u, squares / energy)) > _RESONANT:
         everywhere = _roughness(sigma, u, np.ones(len(fine.x), dtype=bool)).squares
         of_plasmon = (quality * scale * comm.allreduce(everywhere.sum())) ** 2
     if of_interface + of_plasmon < _LIMIT**2:
