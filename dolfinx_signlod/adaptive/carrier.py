@@ -122,11 +122,9 @@ class Carrier:
         self._source.topology.create_connectivity(dim - 1, dim)
         walls = dolfinx.mesh.exterior_facet_indices(self._source.topology)
         is_wall = np.isin(_entities_of_cells(self._source, dim - 1), walls)
-        on_walls, listed = (
-            FineSpace(V).sum_over_ranks(np.bincount(dofs, minlength=len(geometry.global_dofs(V))))
-            > 0
-            for dofs in (fem.locate_dofs_topological(V, dim - 1, walls), bc.dof_indices()[0])
-        )
+        given = FineSpace(V)
+        on_walls = given.on_boundary()
+        listed = given.marked(bc.dof_indices()[0])
 
         dofs = geometry.cell_dofs(V)
         layout = V.dofmap.dof_layout

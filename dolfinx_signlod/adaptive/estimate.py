@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
@@ -209,12 +209,7 @@ def _may_be_singular(equation: Equation) -> np.ndarray:
     counts = np.maximum(fine.sum_at_dofs(np.ones(len(fine.volumes))), 1)
     means, squares = (fine.sum_at_dofs(np.log(sigma.moduli) ** n) / counts for n in (1, 2))
     jumps = squares - means**2 > 0.1  # a ratio of about 2, which leaves λ above 3/4
-
-    topology = fine.V.mesh.topology
-    topology.create_connectivity(fine.dim - 1, fine.dim)
-    walls = fem.locate_dofs_topological(fine.V, fine.dim - 1, mesh.exterior_facet_indices(topology))
-    on_walls = fine.sum_over_ranks(np.bincount(walls, minlength=len(fine.x))) > 0
-    return jumps | on_walls | sigma.interface_dofs
+    return jumps | fine.on_boundary() | sigma.interface_dofs
 
 
 def _derivative(equation: Equation, goal: ufl.Form, w: fem.Function) -> np.ndarray:

@@ -14,7 +14,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx.fem import Function, FunctionSpace
+from dolfinx.fem import Function, FunctionSpace, locate_dofs_topological
+from dolfinx.mesh import exterior_facet_indices
 from numpy.typing import ArrayLike
 
 from dolfinx_signlod.base.parallel import lasting_comm
@@ -207,6 +208,17 @@ class FineSpace:
         """Say where an owned cell is."""
         vertices = self.V.mesh.geometry.x[self.cell_nodes[cell]]
         return geometry.describe_point(vertices.mean(axis=0), self.dim)
+
+    def marked(self, dofs: np.ndarray) -> np.ndarray:
+        """Return the mask of the local dofs that any rank lists. Collective."""
+        return self.sum_over_ranks(np.bincount(dofs, minlength=len(self.x))) > 0
+
+    def on_boundary(self) -> np.ndarray:
+        """Return the mask of the local dofs on the boundary of the mesh. Collective."""
+        topology = self.V.mesh.topology
+        topology.create_connectivity(self.dim - 1, self.dim)
+        walls = exterior_facet_indices(topology)
+        return self.marked(locate_dofs_topological(self.V, self.dim - 1, walls))
 
     def sum_over_ranks(self, values: np.ndarray) -> np.ndarray:
         """Add up each rank's values at its local dofs. Ghosts get the sum too. Collective."""
