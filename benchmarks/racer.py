@@ -11,7 +11,7 @@ and it may have these:
 
     rtol     whether to time `rtol=1e-8` on the space too, and to measure its error
     loads    how many further loads to time
-    library  "MUMPS", "LAPACK" or "SuperLU", to take the place of a solver of ours
+    library  "MUMPS", "LAPACK" or "MUMPS inside", to take the place of a solver of ours
 """
 
 import json
@@ -105,7 +105,7 @@ def use_library(name: str | None) -> None:
             condensed._MOST_DENSE_UNKNOWNS = 0
         case "LAPACK":
             interiors._solve_banded = solve_with_lapack
-        case "SuperLU":
+        case "MUMPS inside":
             interiors._solve_banded = lambda *arguments: False
 
 

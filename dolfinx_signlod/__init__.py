@@ -1,11 +1,12 @@
 """Localized Orthogonal Decomposition for sign-changing coefficients, on DOLFINx.
 
-Four calls take the place of `LinearProblem`, and each has a folder:
+Five calls take the place of `LinearProblem`, and each has a folder:
 
     fine/     `solve(a, L, bcs=[bc])`, for one load
     lod/      `LODSpace(a, bcs=[bc]).solve(L)`, for many loads
     sweep/    `Sweep(a, L, {eps: values})`, for a spectrum
     adaptive/ `adapt(a, L, goal=...)`, for the true answer and not that of one mesh
+    tiling/   `Tiling(forms, layout).solve(loads)`, for a medium that no mesh can hold
 
 They read the user's problem with `equation/`, and stand on `base/`. The paper's tools and
 experiments are in `analysis/` and `problems.py`.
@@ -24,6 +25,8 @@ from dolfinx_signlod.lod.partition.refinement import refine, transfer_tags
 from dolfinx_signlod.lod.space import LODSpace
 from dolfinx_signlod.lod.symmetry.maps import PolygonalInclusion, Reflection, SphericalInclusion
 from dolfinx_signlod.sweep import Sweep
+from dolfinx_signlod.tiling.solution import TiledSolution
+from dolfinx_signlod.tiling.tiling import Tiling
 
 __version__ = "0.1.0"
 
@@ -40,6 +43,8 @@ __all__ = [
     "Solution",
     "SphericalInclusion",
     "Sweep",
+    "TiledSolution",
+    "Tiling",
     "absorb_corners",
     "adapt",
     "estimate_error",

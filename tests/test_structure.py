@@ -17,6 +17,7 @@ MAY_IMPORT = {
     "lod": ["base", "equation", "fine"],
     "sweep": ["base", "equation", "fine"],
     "adaptive": ["base", "equation", "fine", "sweep"],
+    "tiling": ["base", "equation", "fine", "lod", "sweep"],
     "analysis": ["base", "equation", "lod"],
     "problems.py": ["lod"],
 }

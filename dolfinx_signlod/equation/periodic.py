@@ -27,7 +27,7 @@ from dolfinx_signlod.equation.geometry import describe_point
 from dolfinx_signlod.equation.lattice import Images, Lattice
 
 #: Two points are the same if they are closer than this share of the smallest boundary facet.
-_SAME_POINT = 1e-3
+SAME_POINT = 1e-3
 #: Two facets face each other if the cosine of the angle between their normals is below this.
 _OPPOSED = -0.9
 #: So many facets of the seam include one of each face that meets at a corner of the cell.
@@ -123,7 +123,7 @@ def find_seam(mesh: Mesh, lattice: Lattice) -> Seam:
     own = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     facets = _Facets(*gather_columns(mesh.comm, _describe_facets(mesh, own)))
     round_off = ROUND_OFF / 10 * np.abs(facets.midpoints).max()  # which a graded mesh may reach
-    tolerance = max(_SAME_POINT * facets.sizes.min(), round_off)
+    tolerance = max(SAME_POINT * facets.sizes.min(), round_off)
 
     pairs = lattice.images(facets.midpoints, tolerance)
     _check_no_overlap(facets, pairs, dim)
@@ -213,7 +213,7 @@ def _lie_in_planes_of(facets: _Facets, chosen: np.ndarray, tolerance: float) -> 
     """Mark the facets that lie in the plane of a chosen one, and have the same normal."""
     rays = facets.midpoints - facets.midpoints.mean(axis=0)
     heights = np.einsum("ij,ij->i", rays, facets.normals)
-    planes = np.column_stack([facets.normals / _SAME_POINT, heights / tolerance])
+    planes = np.column_stack([facets.normals / SAME_POINT, heights / tolerance])
     distinct = np.unique(planes[chosen].round(), axis=0)
     return np.isfinite(KDTree(distinct).query(planes, distance_upper_bound=2)[0])
 

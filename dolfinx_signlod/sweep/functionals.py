@@ -61,6 +61,25 @@ class Part(NamedTuple):
     conjugated: tuple[bool, ...]  # for the test function, and then for the trial function
 
 
+class Projected(NamedTuple):
+    """A form of rank 0, 1 or 2, with the terms of a field in its arguments."""
+
+    values: np.ndarray  # with an axis for each argument
+    sizes: np.ndarray  # about how large the summands of each term are; their root for the rank 2
+
+    def apply(self, coefficients: list[np.ndarray]) -> tuple[Any, Any]:
+        """Return the form for each row of the coefficients of its arguments.
+
+        The second result is about the size of the terms that went into the first.
+        """
+        if not coefficients:
+            return self.values, self.sizes
+        test, *trial = coefficients
+        sums = test @ self.values
+        sizes = np.abs(test) @ self.sizes
+        return (np.einsum("ij,ij->i", sums, *trial), sizes**2) if trial else (sums, sizes)
+
+
 def evaluate(form: ufl.Form, fine: FineSpace, parameters: Parameters, fields: Affine) -> np.ndarray:
     """Return a form for each value, with the field in place of its arguments. Collective."""
     check_functional(form, fine.user_space, "evaluate")
@@ -98,13 +117,16 @@ def of_field(form: ufl.Form, u: fem.Function) -> ufl.Form:
 
 def assemble(form: ufl.Form, u: fem.Function) -> complex:
     """Return a form for one field, and refuse a result that is not finite. Collective."""
-    value = u.function_space.mesh.comm.allreduce(fem.assemble_scalar(_compile(of_field(form, u))))
+    value = u.function_space.mesh.comm.allreduce(
+        fem.assemble_scalar(compile_functional(of_field(form, u)))
+    )
     if not np.isfinite(value):
         raise SignLODError("The form is NaN or infinite. Check its coefficients.")
     return value
 
 
-def _compile(form: ufl.Form) -> fem.Form:
+def compile_functional(form: ufl.Form) -> fem.Form:
+    """Compile a form of the user, or a part of one. Collective."""
     with forms.compiling("the form"):
         return fem.form(form)
 
@@ -118,7 +140,7 @@ def _value_by_value(
     indices: np.ndarray,
 ) -> np.ndarray:
     """Assemble a functional of u with the fields of some values in turn."""
-    compiled = _compile(functional)
+    compiled = compile_functional(functional)
     results = []
     for i in indices.tolist():
         fine.fill(u, fields.of(i))
@@ -139,7 +161,7 @@ def _expanded(
     sums = np.zeros(parameters.count, SCALAR)
     sizes = np.zeros(parameters.count)
     samples = affine_samples(functional.integrals(), parameters, fine.V.mesh)
-    parts = None if samples is None else _polynomial_parts(functional, u)
+    parts = None if samples is None else polynomial_parts(functional, u)
     if samples is None or parts is None:
         return sums, sizes + np.inf
 
@@ -147,41 +169,35 @@ def _expanded(
     if fine.periodicity is not None and len(fields.terms):
         changes = changes._replace(terms=np.array([fine.unfold(term) for term in fields.terms]))
     for part in parts:
-        compiled = _compile(part.form)
+        compiled = compile_functional(part.form)
         slots = [changes.conjugate() if conjugated else changes for conjugated in part.conjugated]
         for i, coefficients in zip(samples.indices, samples.coefficients.T, strict=True):
             with parameters.naming(i):
-                own_sums, own_sizes = _apply(compiled, slots)
+                projected = project(compiled, [slot.terms for slot in slots])
+            own_sums, own_sizes = projected.apply([slot.coefficients for slot in slots])
             sums += coefficients * own_sums
             sizes += np.abs(coefficients) * own_sizes
     return total(fine.comm, sums), total(fine.comm, sizes)
 
 
-def _apply(form: fem.Form, slots: list[Affine]) -> tuple[Any, Any]:
-    """Return this rank's share of a form with some arrays in its arguments, for each value.
-
-    The second result is about the size of the terms that went into the first.
-    """
+def project(form: fem.Form, terms: list[np.ndarray]) -> Projected:
+    """Return this rank's share of a form, given a block of terms for each argument. Collective."""
     if form.rank == 0:
-        value = fem.assemble_scalar(form)
-        return value, abs(value)
-    test = slots[0]
+        value = np.array(fem.assemble_scalar(form))
+        return Projected(value, np.abs(value))
+    test = terms[0]
     if form.rank == 1:
         vector = forms.assemble_vector(form)
-        sizes = np.abs(test.coefficients) @ (np.abs(test.terms) @ np.abs(vector))
-        return test.coefficients @ (test.terms @ vector), sizes
-    trial = slots[1]
+        return Projected(test @ vector, np.abs(test) @ np.abs(vector))
     matrix = assemble_matrix(form)
     matrix.assemble()
-    projected = test.terms @ products(matrix, trial.terms).T
+    values = test @ products(matrix, terms[1]).T
     row_sizes = abs(own_rows(matrix)).sum(axis=1)
     matrix.destroy()
-    lengths = np.sqrt(np.abs(test.terms) ** 2 @ row_sizes)
-    sums = np.einsum("ij,ij->i", test.coefficients @ projected, trial.coefficients)
-    return sums, (np.abs(test.coefficients) @ lengths) ** 2
+    return Projected(values, np.sqrt(np.abs(test) ** 2 @ row_sizes))
 
 
-def _polynomial_parts(functional: ufl.Form, u: fem.Function) -> list[Part] | None:
+def polynomial_parts(functional: ufl.Form, u: fem.Function) -> list[Part] | None:
     """Return the expansion about the present u, or None if it is not at most quadratic."""
     functional = expand_derivatives(functional)
     if any(_degree(integral.integrand(), u) > 2 for integral in functional.integrals()):

@@ -20,7 +20,7 @@ A "role" is that of the trial or of the test basis. The test basis is that of th
 so there is only one role if the form is symmetric.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,6 +34,19 @@ TEST = -1
 
 #: An extension X above this marks a nearly singular interior, whose elimination would cost digits.
 _GROWTH_LIMIT = 1e3
+
+
+class Condensable(Protocol):
+    """What `condense` needs of a `Cell`. A tile of a `Tiling` has it too."""
+
+    @property
+    def csr(self) -> tuple[np.ndarray, ...]: ...
+
+    @property
+    def energy(self) -> np.ndarray: ...
+
+    @property
+    def skeleton(self) -> np.ndarray: ...
 
 
 class Block(NamedTuple):
@@ -85,7 +98,7 @@ class Block(NamedTuple):
         return load
 
     def condense_source(
-        self, cell: Cell, f: np.ndarray, values: np.ndarray
+        self, cell: Condensable, f: np.ndarray, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Eliminate the interior from the right-hand side of a source corrector.
 
@@ -136,7 +149,7 @@ class Block(NamedTuple):
 
 
 def condense(
-    cell: Cell, weights: np.ndarray, roles: int, keep: np.ndarray, moments: np.ndarray
+    cell: Condensable, weights: np.ndarray, roles: int, keep: np.ndarray, moments: np.ndarray
 ) -> Block:
     """Return the block of a cell whose interior is eliminated.
 

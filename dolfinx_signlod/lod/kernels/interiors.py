@@ -10,15 +10,20 @@ A matrix with w diagonals on either side of the main one is stored by rows: A[i,
 
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from dolfinx_signlod.base import kernel, phase
+from dolfinx_signlod.base.petsc import matrix_view
+from dolfinx_signlod.base.solvers import ManyLoads, create_solver, direct
 from dolfinx_signlod.lod.kernels.comparison import PERIOD, STRIDE
 
-#: A matrix with more diagonals than this on either side goes to SuperLU.
+#: A matrix with more diagonals than this on either side goes to MUMPS.
 _WIDEST_BAND = 300
+#: MUMPS gets so many right-hand sides at a time, since it copies them.
+_LOADS_AT_ONCE = 256
 #: Rows are swapped only for a pivot that is this many times larger, since each swap causes fill.
 _PIVOT_GAIN = 2
 
@@ -128,12 +133,15 @@ def solve_interior(
     """
     if _solve_banded(csr, inner, transpose, B):
         return
-    A = sp.csr_array(csr[::-1])
-    try:
-        factors = splu(A[inner][:, inner].tocsc(), permc_spec="MMD_AT_PLUS_A")
-        B[:] = factors.solve(B, "T" if transpose else "N")
-    except RuntimeError:
+    A = sp.csr_array(csr[::-1])[inner][:, inner]
+    factors = create_solver(matrix_view(A, MPI.COMM_SELF), direct(symmetric=False))
+    if factors.getPC().getFailedReason():
         B[:] = np.nan
+        return
+    solver = ManyLoads()
+    for loads in np.hsplit(B, range(_LOADS_AT_ONCE, B.shape[1], _LOADS_AT_ONCE)):
+        loads[:] = solver.solve(factors, loads.T, transpose).T
+    factors.destroy()
 
 
 def _solve_banded(

@@ -1,0 +1,239 @@
+"""Kinds of tile for the benchmark and the tests of `Tiling`, and the glued mesh as a reference."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.io.gmsh import model_to_mesh
+from scipy.spatial import KDTree
+
+type OfPoints = Callable[[np.ndarray], np.ndarray]
+
+
+class Kind(NamedTuple):
+    """A mesh of a box, and the data of -div(σ ∇u) + b·∇u + c u = f - div(q) on it.
+
+    Each is a function of the coordinates in the box, and is sampled at the midpoints of the cells.
+    """
+
+    mesh: mesh.Mesh
+    sigma: OfPoints
+    f: OfPoints | None = None
+    q: OfPoints | None = None  # by (axis, point)
+    c: OfPoints | None = None
+    b: OfPoints | None = None  # by (axis, point)
+
+
+def cell_data(kind: Kind) -> dict[str, np.ndarray]:
+    """Return each coefficient that a kind has, by (cell, entry). σ is a diagonal tensor."""
+    domain = kind.mesh
+    dim = domain.topology.dim
+    x = domain.geometry.x[domain.geometry.dofmaps[0]].mean(axis=1).T
+    widths = {"sigma": dim, "f": 1, "q": dim, "c": 1, "b": dim}
+    given = {name: getattr(kind, name) for name in widths if getattr(kind, name) is not None}
+    return {name: np.broadcast_to(f(x), (widths[name], x.shape[1])).T for name, f in given.items()}
+
+
+def create_forms(
+    domain: mesh.Mesh, degree: int, data: dict[str, np.ndarray]
+) -> tuple[ufl.Form, ufl.Form | None]:
+    """Return a and L for data by (cell, entry)."""
+    V = fem.functionspace(domain, ("Lagrange", degree))
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    dx = ufl.dx(degree=2 * degree)
+    functions = {}
+    for name, values in data.items():
+        space = fem.functionspace(domain, ("DG", 0, (values.shape[1],)))
+        functions[name] = fem.Function(space)
+        functions[name].x.array.reshape(values.shape)[space.dofmap.list[:, 0]] = values
+    a = ufl.inner(ufl.elem_mult(functions["sigma"], ufl.grad(u)), ufl.grad(v)) * dx
+    loads = []
+    if "c" in data:
+        a += functions["c"][0] * ufl.inner(u, v) * dx
+    if "b" in data:
+        a += ufl.inner(ufl.dot(functions["b"], ufl.grad(u)), v) * dx
+    if "f" in data:
+        loads.append(ufl.inner(functions["f"][0], v) * dx)
+    if "q" in data:
+        loads.append(ufl.inner(functions["q"], ufl.grad(v)) * dx)
+    return a, sum(loads) if loads else None
+
+
+def forms_of(kinds: Sequence[Kind], degree: int) -> tuple[list[ufl.Form], list[ufl.Form | None]]:
+    """Return the bilinear form and the load of each kind."""
+    pairs = [create_forms(kind.mesh, degree, cell_data(kind)) for kind in kinds]
+    return [a for a, _ in pairs], [L for _, L in pairs]
+
+
+class Glued:
+    """The mesh of all tiles with its forms, whole on this rank.
+
+    Attributes:
+        a: The bilinear form.
+        L: The load.
+        bcs: The Dirichlet condition.
+    """
+
+    def __init__(
+        self,
+        kinds: Sequence[Kind],
+        degree: int,
+        layout: np.ndarray,
+        amplitude: np.ndarray | complex = 1,
+        walls: OfPoints | None = None,
+        boundary_values: OfPoints | None = None,
+    ) -> None:
+        """Glue the meshes of some kinds. They have one cell type, and may be distributed."""
+        first = kinds[0].mesh
+        dim = first.topology.dim
+        parts = [_whole(kind) for kind in kinds]
+        self._lower = parts[0][0].min(axis=(0, 1))
+        self._size = parts[0][0].max(axis=(0, 1)) - self._lower
+        self._shape = layout.shape
+        tiles = list(np.ndindex(layout.shape))
+        nodes = np.concatenate([parts[layout[tile]][0] + tile * self._size for tile in tiles])
+        points = nodes.reshape(-1, dim)
+        keys = np.rint((points - self._lower) / self._size * 1234567.8).astype(np.int64)
+        keys = np.ravel_multi_index(tuple(keys.T), keys.max(axis=0) + 1) if dim < 3 else keys
+        _, distinct, cells = np.unique(
+            keys, axis=0 if dim == 3 else None, return_index=True, return_inverse=True
+        )
+        element = first.ufl_domain().ufl_coordinate_element()
+        cells = cells.reshape(nodes.shape[:2])
+        domain = mesh.create_mesh(MPI.COMM_SELF, cells, element, points[distinct])
+
+        amplitudes = np.broadcast_to(amplitude, layout.shape)
+        data = {}
+        for name in {"f": None} | {name: None for _, own in parts for name in own}:
+            zero = np.zeros(1 if name in "fc" else dim)
+            blocks = []
+            for tile in tiles:
+                own_nodes, own = parts[layout[tile]]
+                block = own.get(name, np.broadcast_to(zero, (len(own_nodes), len(zero))))
+                blocks.append(block * amplitudes[tile] if name in "fq" else block)
+            data[name] = np.concatenate(blocks)[domain.topology.original_cell_index]
+        self.a, self.L = create_forms(domain, degree, dict(sorted(data.items())))
+
+        V = self.a.arguments()[0].ufl_function_space()
+        self._x = x = V.tabulate_dof_coordinates()
+        ends = (x[:, :dim] - self._lower) / (self._size * layout.shape)
+        is_wall = (np.abs(np.abs(ends - 0.5) - 0.5) < 1e-9).any(axis=1)
+        if walls is not None:
+            is_wall &= walls(x.T)
+        g = fem.Function(V)
+        if boundary_values is not None:
+            g.x.array[:] = boundary_values(x.T)
+        self.bcs = [fem.dirichletbc(g, np.flatnonzero(is_wall).astype(np.int32))]
+        self._tree = KDTree(x[:, :dim], balanced_tree=False)
+
+    def error(self, solution: object, u: fem.Function) -> float:
+        """Return the relative H¹ error of a `TiledSolution`, against a function on this mesh."""
+        difference = fem.Function(u.function_space)
+        for tile in np.ndindex(self._shape):
+            field = solution.u(*tile)
+            V = field.function_space
+            own = V.tabulate_dof_coordinates()[:, : len(tile)], field.x.array
+            x, values = map(np.concatenate, zip(*V.mesh.comm.allgather(own), strict=True))
+            dofs = self._tree.query(x + tile * self._size)[1]
+            difference.x.array[dofs] = values - u.x.array[dofs]
+        return _gradient_norm(difference) / _gradient_norm(u)
+
+
+def _whole(kind: Kind) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the nodes of a kind by (cell, node, axis), and its data, for the cells of all ranks."""
+    domain = kind.mesh
+    dim = domain.topology.dim
+    owned = domain.topology.index_map(dim).size_local
+
+    def gathered(array: np.ndarray) -> np.ndarray:
+        return np.concatenate(domain.comm.allgather(array[:owned]))
+
+    nodes = gathered(domain.geometry.x[domain.geometry.dofmaps[0], :dim])
+    return nodes, {name: gathered(values) for name, values in cell_data(kind).items()}
+
+
+def _gradient_norm(u: fem.Function) -> float:
+    return abs(fem.assemble_scalar(fem.form(ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx))) ** 0.5
+
+
+def mesh_with_discs(
+    comm: MPI.Intracomm,
+    centres: Sequence[tuple[float, float]],
+    radius: float,
+    h: float,
+    order: int = 1,
+) -> mesh.Mesh:
+    """Return a mesh of the unit square that fits some discs, which may reach across its faces."""
+    import gmsh
+
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    if comm.rank == 0:
+        shapes = gmsh.model.occ
+        square = 2, shapes.addRectangle(0, 0, 0, 1, 1)
+        inside = [square]
+        if radius:
+            discs = [(2, shapes.addDisk(*centre, 0, radius, radius)) for centre in centres]
+            pieces, (inside, *_) = shapes.fragment([square], discs)
+            shapes.remove([piece for piece in pieces if piece not in inside], recursive=True)
+        shapes.synchronize()
+        gmsh.model.addPhysicalGroup(2, [tag for _, tag in inside], 1)
+        for _, curve in gmsh.model.getEntities(1):
+            cells = int(np.ceil(shapes.getMass(1, curve) / h - 1e-6))
+            gmsh.model.mesh.setTransfiniteCurve(curve, cells + 1)
+        gmsh.model.mesh.generate(2)
+        gmsh.model.mesh.setOrder(order)
+    domain = model_to_mesh(gmsh.model, comm, rank=0, gdim=2).mesh
+    gmsh.finalize()
+    return domain
+
+
+def inside(centres: Sequence[Sequence[float]], radius: float) -> OfPoints:
+    """Return the marker of some discs or balls."""
+    tree = KDTree(centres)
+    return lambda x: tree.query(x[: tree.m].T)[0] < radius
+
+
+def in_applied_field(domain: mesh.Mesh, is_metal: OfPoints, sigma: complex) -> Kind:
+    """Return the kind whose u is the potential that a metal adds to a uniform field along x."""
+    along_x = np.eye(domain.topology.dim)[:, :1]
+    return Kind(
+        domain,
+        sigma=lambda x: np.where(is_metal(x), sigma, 1),
+        q=lambda x: along_x * is_metal(x) * (sigma - 1),
+    )
+
+
+def in_plane_wave(domain: mesh.Mesh, is_metal: OfPoints, eps: complex, k: float) -> Kind:
+    """Return the kind whose u is the magnetic field that a metal scatters from exp(ikx)."""
+    along_x = np.eye(domain.topology.dim)[:, :1]
+    return Kind(
+        domain,
+        sigma=lambda x: np.where(is_metal(x), 1 / eps, 1),
+        q=lambda x: along_x * is_metal(x) * (1 - 1 / eps) * 1j * k * np.exp(1j * k * x[0]),
+        c=lambda x: -(k**2),
+    )
+
+
+def with_pml(
+    kinds: list[Kind], layout: np.ndarray, k: float, depth: int = 2
+) -> tuple[list[Kind], np.ndarray, np.ndarray]:
+    """Surround a layout in 2D by tiles of PML. Returns the kinds, the layout and the phases."""
+    s = 1 + 2j / k
+    layers = [
+        Kind(
+            kinds[0].mesh,
+            sigma=lambda x, sx=sx, sy=sy: np.array([[sy / sx], [sx / sy]]),
+            c=lambda x, sx=sx, sy=sy: -(k**2) * sx * sy,
+        )
+        for sx, sy in [(s, 1), (1, s), (s, s)]
+    ]
+    along_x, along_y = (np.pad(np.zeros(n, int), depth, constant_values=1) for n in layout.shape)
+    layer = along_x[:, None] + 2 * along_y
+    layout = np.where(layer > 0, len(kinds) - 1 + layer, np.pad(layout, depth))
+    return kinds + layers, layout, np.exp(1j * k * np.indices(layout.shape)[0])

@@ -1,0 +1,231 @@
+"""The kinds of tile, each condensed to its rim.
+
+The "rim" is the dofs on the faces of the box. With the values z there, the field in a tile is
+
+    u = X z + α w,
+
+where X extends z by a(u, v) = 0 for the inner v, w is the response to the load, and α is the
+tile's amplitude. What the tile adds to the equations of its rim is then S z - α g.
+
+LOD's `condense` gives X and S. If the interior is nearly singular it keeps some inner dofs, which
+then count with the rim. Each kind has one rank as its owner, which alone holds X.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from dolfinx_signlod.base import SCALAR, SignLODError, memory, on_all_ranks, phase, significant
+from dolfinx_signlod.base.errors import require_same
+from dolfinx_signlod.base.petsc import own_rows
+from dolfinx_signlod.equation.reader import Equation, read_equation
+from dolfinx_signlod.fine.assembler import MatrixAssembler
+from dolfinx_signlod.lod.correctors.blocks import TRIAL, condense
+from dolfinx_signlod.tiling.box import BETWEEN, Boundary, Box, sides_of
+
+#: While it works, `condense` takes the memory of so many arrays like X.
+_WORK_ARRAYS = 4
+
+
+class RimMatrices(NamedTuple):
+    """What every rank knows of a kind."""
+
+    points: np.ndarray  # the unit coordinates of the rim; the centre for a kept inner dof
+    schur: np.ndarray  # S
+    gram: np.ndarray  # Xᴴ K X, with the matrix K of ∫ ∇u·∇v
+    is_symmetric: bool
+    holds_constants: bool  # whether it has a reaction or a Robin term
+
+
+class RimLoad(NamedTuple):
+    """What every rank knows of the load of a kind."""
+
+    values: np.ndarray  # g
+    products: np.ndarray  # Xᴴ K w
+    square: float  # wᴴ K w
+    response: np.ndarray  # w, at this rank's dofs of the kind
+
+
+class _Tile(NamedTuple):
+    """The matrix of a kind, as `condense` takes it."""
+
+    csr: tuple[np.ndarray, ...]
+    energy: np.ndarray
+    skeleton: np.ndarray
+
+
+class Interior:
+    """What only the owner knows of a kind. Arrays are over all its dofs, by their global number."""
+
+    def __init__(self, A: sp.csr_array, K: sp.csr_array, rim: np.ndarray) -> None:
+        """Eliminate all dofs but those of the rim, in an order that gives a narrow band."""
+        self._order = order = reverse_cuthill_mckee(A, symmetric_mode=True)
+        self._places = np.argsort(order)
+        self._K = K[order][:, order]
+        A = A[order][:, order].sorted_indices()
+        probe = np.random.default_rng(0).uniform(-1, 1, len(order))
+        row_sizes = abs(A).sum(axis=1)
+        self._is_symmetric = not significant(A @ probe - probe @ A, row_sizes).any()
+        self._holds_constants = bool(significant(A.sum(axis=1), row_sizes).any())
+
+        self._tile = _Tile((A.indptr, A.indices, A.data), np.abs(A.data), np.isin(order, rim))
+        no_constraints = np.empty((len(order), 0))
+        roles = 1 if self._is_symmetric else 2
+        no_moments = np.empty(0, int)
+        self._block = condense(self._tile, no_constraints, roles, self._tile.skeleton, no_moments)
+
+    def matrices(self, rim: np.ndarray, points: np.ndarray) -> RimMatrices:
+        """Return the condensed matrices, given the dofs of the rim and their points."""
+        block = self._block
+        all_points = np.full((len(self._order), points.shape[1]), 0.5)
+        all_points[self._places[rim]] = points
+        K = self._K
+        images = K[:, block.inner] @ block.extension[TRIAL]
+        images += K[:, block.kept].toarray()
+        gram = self._restrict(images)
+        flags = self._is_symmetric, self._holds_constants
+        return RimMatrices(all_points[block.kept], np.asarray(block.schur), gram, *flags)
+
+    def respond(self, f: np.ndarray) -> RimLoad:
+        """Condense a load. The response in the result is that at all dofs."""
+        block = self._block
+        w = np.zeros(len(f), SCALAR)
+        w[block.inner], g = block.condense_source(self._tile, f[self._order], np.empty(0))
+        images = self._K @ w
+        return RimLoad(g, self._restrict(images), np.vdot(w, images).real, w[self._places])
+
+    def extend(self, traces: np.ndarray) -> np.ndarray:
+        """Return X z, by (dof, column)."""
+        return self._block.extend(traces, TRIAL)[self._places]
+
+    def _restrict(self, images: np.ndarray) -> np.ndarray:
+        """Multiply by Xᴴ."""
+        block = self._block
+        return images[block.kept] + (block.extension[TRIAL].T @ images[block.inner].conj()).conj()
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    """A kind of tile. All methods are collective."""
+
+    number: int
+    equation: Equation
+    facets: np.ndarray  # the unit coordinates of the midpoints of its boundary facets
+    matrices: RimMatrices
+    owner: int
+    interior: Interior | None  # on the owner
+
+    def extend(self, traces: np.ndarray) -> np.ndarray:
+        """Return X z at this rank's dofs of the kind, by (column, dof)."""
+        return self.scatter(self.interior and self.interior.extend(traces)).T
+
+    def scatter(self, rows: np.ndarray | None) -> np.ndarray:
+        """Give each rank the rows of its dofs, out of the owner's array over all dofs."""
+        fine = self.equation.fine
+        ends = np.cumsum(fine.comm.allgather(fine.num_owned))
+        if fine.comm.size == 1:  # which spares a copy
+            return np.asarray(rows)
+        return fine.comm.scatter(None if rows is None else np.split(rows, ends[:-1]), self.owner)
+
+
+@contextmanager
+def naming(kind: int) -> Iterator[None]:
+    """Say in any `SignLODError` of a block for which kind it came."""
+    try:
+        yield
+    except SignLODError as error:
+        raise type(error)(f"For the kind {kind}: {error}") from None
+
+
+def read_kinds(forms: Sequence[ufl.Form | None]) -> dict[int, Equation]:
+    """Check and compile the forms. Collective."""
+    if not isinstance(forms, list | tuple) or all(a is None for a in forms):
+        raise SignLODError("forms must be a list with a bilinear UFL form for each kind of tile.")
+    equations: dict[int, Equation] = {}
+    for kind, a in enumerate(forms):
+        if a is None:
+            continue
+        with naming(kind):
+            equations[kind] = read_equation(a, None)
+            first, equation = next(iter(equations.items()))
+            if equations[kind].fine.comm is not equation.fine.comm:
+                raise SignLODError(
+                    f"Its mesh is on another communicator than that of the kind {first}. Create "
+                    "all meshes on the same one."
+                )
+            if kind == first:
+                require_same(equation.fine.comm, [a is None for a in forms], "The list of forms")
+    return equations
+
+
+@phase("condensation")
+def condense_kinds(
+    comm: MPI.Intracomm,
+    equations: Mapping[int, Equation],
+    boundaries: Mapping[int, Boundary],
+    box: Box,
+) -> dict[int, Kind]:
+    """Condense each kind on its owner. Collective."""
+    owners = {kind: place % comm.size for place, kind in enumerate(equations)}
+    rims = {kind: _rim(boundary, box) for kind, boundary in boundaries.items()}
+    _require_memory(comm, equations, {kind: len(dofs) for kind, (dofs, _) in rims.items()}, owners)
+    own = {}
+    for kind, equation in equations.items():
+        with naming(kind):
+            rows = comm.gather(_assemble(equation), owners[kind])
+        if rows is not None:
+            own[kind] = [sp.vstack(parts, format="csr") for parts in zip(*rows, strict=True)]
+    with on_all_ranks(comm):
+        interiors = {kind: Interior(A, K, rims[kind][0]) for kind, (A, K) in own.items()}
+        matrices = {kind: interior.matrices(*rims[kind]) for kind, interior in interiors.items()}
+    return {
+        kind: Kind(
+            number=kind,
+            equation=equation,
+            facets=box.to_unit(boundaries[kind].facets),
+            matrices=comm.bcast(matrices.pop(kind, None), owners[kind]),
+            owner=owners[kind],
+            interior=interiors.get(kind),
+        )
+        for kind, equation in equations.items()
+    }
+
+
+def _rim(boundary: Boundary, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    """Return the dofs on the faces of the box, and their unit coordinates."""
+    points = box.to_unit(boundary.x)
+    on_rim = (sides_of(points) != BETWEEN).any(axis=1)
+    return boundary.dofs[on_rim], points[on_rim]
+
+
+def _require_memory(
+    comm: MPI.Intracomm,
+    equations: Mapping[int, Equation],
+    rim_sizes: Mapping[int, int],
+    owners: Mapping[int, int],
+) -> None:
+    own = [kind for kind in equations if owners[kind] == comm.rank]
+    extensions = [equations[kind].fine.size * rim_sizes[kind] for kind in own]
+    on_rims = sum(2 * size**2 for size in rim_sizes.values())
+    entries = sum(extensions) + _WORK_ARRAYS * max(extensions, default=0) + on_rims
+    remedy = "Use smaller tiles, coarser meshes, or fewer kinds for each rank."
+    memory.require(comm, entries * SCALAR.itemsize, "the condensed kinds", remedy)
+
+
+def _assemble(equation: Equation) -> list[sp.csr_array]:
+    """Return this rank's rows of the matrices of a and of ∫ ∇u·∇v. Collective."""
+    V = equation.fine.V
+    gradients = ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V)))
+    laplacian = fem.form(gradients * ufl.dx(degree=2 * equation.fine.degree))
+    assembler = MatrixAssembler(equation.fine, laplacian)
+    forms = equation.form.everywhere(V), laplacian
+    return [own_rows(assembler.matrix(assembler.entries(form))) for form in forms]

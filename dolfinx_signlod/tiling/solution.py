@@ -1,0 +1,231 @@
+"""`TiledSolution`: the field of a `Tiling`, which is formed only where it is asked for."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, require_same, total
+from dolfinx_signlod.base.parallel import first_found, one_thread
+from dolfinx_signlod.base.ragged import digest
+from dolfinx_signlod.equation.forms import owned_values
+from dolfinx_signlod.equation.geometry import describe_point
+from dolfinx_signlod.sweep import functionals
+from dolfinx_signlod.tiling.box import Box
+from dolfinx_signlod.tiling.kinds import Kind, naming
+from dolfinx_signlod.tiling.loads import check_one_for_each
+from dolfinx_signlod.tiling.sampling import basis_at
+
+#: So many points are sampled at a time.
+_POINTS_AT_ONCE = 2**15
+
+
+class Fields(NamedTuple):
+    """The fields of the tiles of one group that this rank owns: `states @ terms()`."""
+
+    kind: Kind
+    tiles: np.ndarray  # their places in the flattened layout, ascending
+    states: np.ndarray  # by (tile, term)
+    traces: np.ndarray  # by (dof of the rim, term)
+    response: np.ndarray  # to the load, which is the last term
+
+    def terms(self) -> np.ndarray:
+        """Return the terms, by (term, owned dof of the kind). Collective."""
+        terms = np.ascontiguousarray(self.kind.extend(self.traces))
+        terms[-1] += self.response
+        return terms
+
+    def function(self, state: np.ndarray) -> fem.Function:
+        """Return the field for a state that all ranks give. Collective."""
+        (values,) = self.kind.extend(self.traces @ state[:, None])
+        return self.kind.equation.fine.function(values + state[-1] * self.response)
+
+    def find(self, tiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return which of some tiles are in this group, and the states of those. Collective."""
+        comm = self.kind.equation.fine.comm
+        is_own = np.isin(tiles, self.tiles)
+        is_member = total(comm, is_own.astype(int)) > 0
+        states = np.zeros((np.count_nonzero(is_member), self.states.shape[1]), SCALAR)
+        states[is_own[is_member]] = self.states[self.tiles.searchsorted(tiles[is_own])]
+        return is_member, total(comm, states)
+
+
+class TiledSolution:
+    """The result of `Tiling.solve`. It stays valid after an update. All methods are collective.
+
+    Attributes:
+        error (float): The estimated relative error in the H¹ seminorm, against the finite element
+            solution on the glued mesh.
+    """
+
+    def __init__(
+        self, box: Box, shape: tuple[int, ...], num_kinds: int, fields: list[Fields], error: float
+    ) -> None:
+        self.error = error
+        self._box = box
+        self._shape = shape
+        self._num_kinds = num_kinds
+        self._fields = fields
+        self._comm = fields[0].kind.equation.fine.comm
+
+    def __repr__(self) -> str:
+        return f"TiledSolution({' × '.join(map(str, self._shape))} tiles, error {self.error:.2g})"
+
+    @one_thread()
+    def u(self, *index: int) -> fem.Function:
+        """Return the field of the tile (i, j) or (i, j, k), in the space of its kind.
+
+        The function lives on the mesh of the kind, which is not shifted to the place of the tile.
+        """
+        shape = self._shape
+        with on_all_ranks(self._comm):
+            pairs = zip(index, shape, strict=False)
+            is_valid = all(isinstance(i, Integral) and -n <= i < n for i, n in pairs)
+            if len(index) != len(shape) or not is_valid:
+                raise SignLODError(
+                    f"{index} is no index of a tile in a layout of the shape {shape}."
+                )
+        tile = np.ravel_multi_index(index, shape, mode="wrap")
+        require_same(self._comm, tile, "The index of the tile")
+        found = ((fields, fields.find(np.array([tile]))[1]) for fields in self._fields)
+        return next(fields.function(states[0]) for fields, states in found if len(states))
+
+    @one_thread()
+    def sample(self, points: ArrayLike) -> np.ndarray:
+        """Return the field at some points, on every rank.
+
+        Args:
+            points: Their coordinates in the whole medium, by (point, axis). All ranks give the same.
+
+        Raises:
+            SignLODError: If a point lies outside the layout, or in a hole of its tile.
+        """
+        box = self._box
+        x = _checked_points(self._comm, points, box.dim)
+        unit = box.to_unit(x)
+        indices = np.floor(unit).clip(0, np.array(self._shape) - 1).astype(int)
+        tiles = np.ravel_multi_index(tuple(indices.T), self._shape)
+        distinct, of_points = np.unique(tiles, return_inverse=True)
+        in_tiles = box.from_unit((x - box.lower) / box.size - indices)
+
+        sums = np.zeros((2, len(x)), SCALAR)  # of the values, and of the ranks that have one
+        for fields in self._fields:
+            is_member, states = fields.find(distinct)
+            if not is_member.any():
+                continue
+            fine = fields.kind.equation.fine
+            terms = np.array([fine.with_ghosts(term) for term in fields.terms()]).T.copy()
+            rows = np.cumsum(is_member) - 1
+            members = np.flatnonzero(is_member[of_points])
+            for some in np.split(members, range(_POINTS_AT_ONCE, len(members), _POINTS_AT_ONCE)):
+                basis, is_found = basis_at(fine, in_tiles[some])
+                sums[:, some] = (
+                    (basis @ terms * states[rows[of_points[some]]]).sum(axis=1),
+                    is_found,
+                )
+        values, counts = total(self._comm, sums)
+        if not counts.all():
+            raise SignLODError(
+                f"The point {describe_point(x[counts == 0][0], box.dim)} lies outside the layout, "
+                f"which reaches from {box.describe(np.zeros(box.dim))} to "
+                f"{box.describe(np.array(self._shape))}, or in a hole of its tile. Leave it out."
+            )
+        return values / counts
+
+    @one_thread()
+    def evaluate(
+        self,
+        forms: Sequence[ufl.Form | None],
+        *,
+        incident: Sequence[fem.Function | None] | None = None,
+    ) -> np.ndarray:
+        """Return a functional of the field in each tile, as an array like the layout on every rank.
+
+        A functional that is at most quadratic in the field is assembled once for each kind. Any
+        other is assembled for each tile, which takes as long as on the glued mesh.
+
+        Args:
+            forms: For each kind, a UFL form in which the trial and the test function stand for the
+                field, as for `Sweep.evaluate`. None gives 0.
+            incident: For each kind, a function in its space or None. Times the amplitude of a tile
+                it is added to the field, which turns a scattered field into the total one.
+
+        Raises:
+            SignLODError: If a form has no such function, or is not finite.
+        """
+        comm = self._comm
+        check_one_for_each(comm, forms, self._num_kinds, "forms")
+        incident = [None] * self._num_kinds if incident is None else incident
+        check_one_for_each(comm, incident, self._num_kinds, "incident")
+        results = np.zeros(self._shape, SCALAR)
+        for fields in self._fields:
+            k = fields.kind.number
+            if (form := forms[k]) is None:
+                continue
+            with naming(k):
+                if (wave := incident[k]) is not None:
+                    added = owned_values(wave, fields.kind.equation.fine)
+                    fields = fields._replace(response=fields.response + added)
+                results.flat[fields.tiles] = _evaluate(form, fields)
+        results = total(comm, results)
+        if not (finite := np.isfinite(results)).all():
+            tile = tuple(np.argwhere(~finite)[0].tolist())
+            raise SignLODError(f"The form is NaN or infinite in the tile {tile}. Check its data.")
+        return results
+
+
+def strongest(fields: Sequence[Fields], energies: Sequence[np.ndarray]) -> fem.Function | None:
+    """Return the field of the tile that has the largest energy, in some groups. Collective."""
+    comm = fields[0].kind.equation.fine.comm
+    largest = max(comm.allgather(max(own.max(initial=0) for own in energies)))
+    holders = [(g, own.argmax()) for g, own in enumerate(energies) if largest and largest in own]
+    found = first_found(comm, next(((g, fields[g].states[row]) for g, row in holders), None))
+    return found and fields[found[0]].function(found[1])
+
+
+def _checked_points(comm: MPI.Intracomm, points: ArrayLike, dim: int) -> np.ndarray:
+    """Return the user's points by (point, axis). Collective."""
+    with on_all_ranks(comm):
+        x = np.atleast_2d(points)
+        has_shape = x.ndim == 2 and dim <= x.shape[1] <= 3
+        if not (has_shape and x.dtype.kind in "iuf" and np.isfinite(x).all()):
+            raise SignLODError(
+                f"points must be an array of finite coordinates with a row for each point, and "
+                f"{dim} columns. It has the shape {x.shape}."
+            )
+    x = np.array(x[:, :dim], float, order="C")
+    require_same(comm, digest(x), "points")
+    return x
+
+
+def _evaluate(form: ufl.Form, fields: Fields) -> np.ndarray:
+    """Return a functional for the tiles that this rank owns. Collective."""
+    fine = fields.kind.equation.fine
+    functionals.check_functional(form, fine.user_space, "evaluate")
+    u = fine.function(np.zeros(fine.num_owned))
+    functional = functionals.of_field(form, u)
+    parts = functionals.polynomial_parts(functional, u)
+    terms = fields.terms()
+    results = np.zeros(len(fields.states), SCALAR)
+    if parts is None:
+        compiled = functionals.compile_functional(functional)
+        for rank, count in enumerate(fine.comm.allgather(len(results))):
+            for row in range(count):
+                is_mine = rank == fine.comm.rank
+                fine.fill(u, fine.comm.bcast(fields.states[row] if is_mine else None, rank) @ terms)
+                value = fine.comm.reduce(fem.assemble_scalar(compiled), root=rank)
+                if is_mine:
+                    results[row] = value
+        return results
+    for part in parts:
+        blocks = [terms.conj() if conjugated else terms for conjugated in part.conjugated]
+        own = functionals.project(functionals.compile_functional(part.form), blocks)
+        states = [fields.states.conj() if c else fields.states for c in part.conjugated]
+        results += own._replace(values=total(fine.comm, own.values)).apply(states)[0]
+    return results
