@@ -40,7 +40,7 @@ test-complex:
 # The tests that have complex data, on that build.
 test-lossy:
 	SCALAR=complex $(RUN) python -m pytest -n 2 --dist worksteal tests/equation tests/fine tests/sweep tests/adaptive \
-		$(foreach name,forms loads accuracy,tests/lod/test_$(name).py)
+		tests/tiling/test_tiling.py $(foreach name,forms loads accuracy,tests/lod/test_$(name).py)
 	SCALAR=complex $(RUN) python -m pytest tests/demos/test_photonics.py
 
 # Installs a wheel and a git URL of the last commit into new environments.
@@ -55,3 +55,5 @@ benchmark:
 	$(RUN) python benchmarks/run.py $(if $(GRIDLOD),--gridlod "$(GRIDLOD)")
 	SCALAR=complex $(RUN) python benchmarks/spectra.py
 	SCALAR=complex $(RUN) python benchmarks/truth.py
+	$(RUN) python benchmarks/tiling.py
+	SCALAR=complex $(RUN) python benchmarks/tiling.py --only accuracy

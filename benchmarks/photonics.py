@@ -10,6 +10,7 @@ import io
 import runpy
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -195,6 +196,20 @@ def report(title: str, errors: Errors) -> None:
         print(f"  {name:48}{100 * error:.2g} %", flush=True)
 
 
+def wire_array_errors(output: Path) -> Errors:
+    """Compare the file of demo_wire_array with the multipole series."""
+    saved = np.load(output / "wire_array.npz")
+    wavelength = 450.0
+    series = partial(exact.array_absorption, johnson_christy("Ag", wavelength), wavelength, 150)
+    is_wire = saved["graded"] > 0
+    of_wires = saved["absorption"][is_wire], series(saved["graded"])[is_wire]
+    of_arrays = saved["cross_sections"], np.array([series(r).sum() for r in saved["random"]])
+    return {
+        "graded array, absorption of each wire": relative_error(*of_wires),
+        "random arrays of 5 × 5 wires, absorption": relative_error(*of_arrays),
+    }
+
+
 def main(folder: Path, data: Path | None) -> None:
     """Run the tutorials in a folder, and print all errors."""
     output = folder / "output"
@@ -207,6 +222,9 @@ def main(folder: Path, data: Path | None) -> None:
         report(
             "Core and shell, relative to the published peak", core_shell_errors(scattering, data)
         )
+
+    run_tutorial(DEMOS / "demo_wire_array.py", folder)
+    report("Finite arrays", wire_array_errors(output))
 
     composite = run_tutorial(DEMOS / "demo_effective_permittivity.py", folder)
     report("Effective permittivity", lattice_errors(output) | image_mesh_dependence(composite))

@@ -112,3 +112,32 @@ def grating_order(
     downwards = np.sum(weights * np.exp(-1j * n * leaving)) + (order == 0)
     obliquity = np.sin(leaving) / np.cos(angle)
     return obliquity * abs(upwards) ** 2, obliquity * abs(downwards) ** 2
+
+
+def array_absorption(
+    eps: complex, wavelength: float, pitch: float, radii: np.ndarray
+) -> np.ndarray:
+    """Return the absorption cross section of each wire of a finite square array, lit along x.
+
+    `radii` is indexed (x, y), and is 0 where there is no wire. The wave that comes in at a wire is
+    Σ aₙ Jₙ(kr) exp(inφ), and the wire sends out bₙ = tₙ aₙ. Graf's addition theorem adds the waves
+    of all other wires to the aₙ.
+    """
+    k = 2 * np.pi / wavelength
+    n = np.arange(-6, 7)
+    centres = pitch * np.argwhere(radii) @ [1, 1j]
+    t = np.concatenate([_outgoing_over_regular(n, {r: eps}, k) for r in radii[radii > 0]])
+
+    rays = (centres[:, None] - centres)[:, None, :, None]
+    orders = (n - n[:, None])[:, None]
+    coupling = hankel1(orders, k * np.abs(rays)) * np.exp(1j * orders * np.angle(rays))
+    coupling = np.where(rays == 0, 0, coupling).reshape(len(t), len(t))
+    incident = np.outer(np.exp(1j * k * centres.real), 1j**n).ravel()
+    scale = np.sqrt(t)  # which keeps the high orders from swamping the others
+    b = scale * np.linalg.solve(
+        np.eye(len(t)) - scale[:, None] * coupling * scale, scale * incident
+    )
+
+    result = np.zeros(radii.shape)
+    result[radii > 0] = -4 / k * (np.abs(b) ** 2 * (1 + (1 / t).real)).reshape(-1, len(n)).sum(1)
+    return result

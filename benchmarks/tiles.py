@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
+import gmsh
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.io.gmsh import model_to_mesh
 from scipy.spatial import KDTree
 
+from dolfinx_signlod import TiledSolution
+
 type OfPoints = Callable[[np.ndarray], np.ndarray]
+type Balls = Sequence[tuple[float, ...]]  # the centre and the radius of each
 
 
 class Kind(NamedTuple):
@@ -98,11 +102,9 @@ class Glued:
         tiles = list(np.ndindex(layout.shape))
         nodes = np.concatenate([parts[layout[tile]][0] + tile * self._size for tile in tiles])
         points = nodes.reshape(-1, dim)
-        keys = np.rint((points - self._lower) / self._size * 1234567.8).astype(np.int64)
-        keys = np.ravel_multi_index(tuple(keys.T), keys.max(axis=0) + 1) if dim < 3 else keys
-        _, distinct, cells = np.unique(
-            keys, axis=0 if dim == 3 else None, return_index=True, return_inverse=True
-        )
+        rounded = np.rint((points - self._lower) / self._size * 123456.7).astype(np.int64)
+        keys = np.ravel_multi_index(tuple(rounded.T), rounded.max(axis=0) + 1)
+        _, distinct, cells = np.unique(keys, return_index=True, return_inverse=True)
         element = first.ufl_domain().ufl_coordinate_element()
         cells = cells.reshape(nodes.shape[:2])
         domain = mesh.create_mesh(MPI.COMM_SELF, cells, element, points[distinct])
@@ -110,12 +112,12 @@ class Glued:
         amplitudes = np.broadcast_to(amplitude, layout.shape)
         data = {}
         for name in {"f": None} | {name: None for _, own in parts for name in own}:
-            zero = np.zeros(1 if name in "fc" else dim)
+            zero = np.zeros(1 if name in ("f", "c") else dim)
             blocks = []
             for tile in tiles:
                 own_nodes, own = parts[layout[tile]]
                 block = own.get(name, np.broadcast_to(zero, (len(own_nodes), len(zero))))
-                blocks.append(block * amplitudes[tile] if name in "fq" else block)
+                blocks.append(block * amplitudes[tile] if name in ("f", "q") else block)
             data[name] = np.concatenate(blocks)[domain.topology.original_cell_index]
         self.a, self.L = create_forms(domain, degree, dict(sorted(data.items())))
 
@@ -131,8 +133,8 @@ class Glued:
         self.bcs = [fem.dirichletbc(g, np.flatnonzero(is_wall).astype(np.int32))]
         self._tree = KDTree(x[:, :dim], balanced_tree=False)
 
-    def error(self, solution: object, u: fem.Function) -> float:
-        """Return the relative H¹ error of a `TiledSolution`, against a function on this mesh."""
+    def error(self, solution: TiledSolution, u: fem.Function) -> float:
+        """Return the relative H¹ error of a solution, against a function on this mesh."""
         difference = fem.Function(u.function_space)
         for tile in np.ndindex(self._shape):
             field = solution.u(*tile)
@@ -145,7 +147,7 @@ class Glued:
 
 
 def _whole(kind: Kind) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the nodes of a kind by (cell, node, axis), and its data, for the cells of all ranks."""
+    """Return the nodes of a kind by (cell, node, axis), and its data, for all ranks' cells."""
     domain = kind.mesh
     dim = domain.topology.dim
     owned = domain.topology.index_map(dim).size_local
@@ -161,25 +163,16 @@ def _gradient_norm(u: fem.Function) -> float:
     return abs(fem.assemble_scalar(fem.form(ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx))) ** 0.5
 
 
-def mesh_with_discs(
-    comm: MPI.Intracomm,
-    centres: Sequence[tuple[float, float]],
-    radius: float,
-    h: float,
-    order: int = 1,
-) -> mesh.Mesh:
-    """Return a mesh of the unit square that fits some discs, which may reach across its faces."""
-    import gmsh
-
+def mesh_with_discs(comm: MPI.Intracomm, discs: Balls, h: float, order: int = 1) -> mesh.Mesh:
+    """Return a mesh of the unit square that fits some discs. They may cross its faces."""
     gmsh.initialize()
     gmsh.option.setNumber("General.Terminal", 0)
     if comm.rank == 0:
         shapes = gmsh.model.occ
         square = 2, shapes.addRectangle(0, 0, 0, 1, 1)
         inside = [square]
-        if radius:
-            discs = [(2, shapes.addDisk(*centre, 0, radius, radius)) for centre in centres]
-            pieces, (inside, *_) = shapes.fragment([square], discs)
+        if tools := [(2, shapes.addDisk(x, y, 0, r, r)) for x, y, r in discs if r]:
+            pieces, (inside, *_) = shapes.fragment([square], tools)
             shapes.remove([piece for piece in pieces if piece not in inside], recursive=True)
         shapes.synchronize()
         gmsh.model.addPhysicalGroup(2, [tag for _, tag in inside], 1)
@@ -193,10 +186,11 @@ def mesh_with_discs(
     return domain
 
 
-def inside(centres: Sequence[Sequence[float]], radius: float) -> OfPoints:
+def inside(balls: Balls) -> OfPoints:
     """Return the marker of some discs or balls."""
-    tree = KDTree(centres)
-    return lambda x: tree.query(x[: tree.m].T)[0] < radius
+    centres, radii = np.hsplit(np.array(balls), [-1])
+    dim = centres.shape[1]
+    return lambda x: (np.linalg.norm(x[:dim] - centres[:, :, None], axis=1) < radii).any(axis=0)
 
 
 def in_applied_field(domain: mesh.Mesh, is_metal: OfPoints, sigma: complex) -> Kind:

@@ -7,7 +7,7 @@ pytestmark = pytest.mark.both_cores
 
 PYTEST = "-m", "mpi4py", "-m", "pytest", "-qx", "--tb=short", "-p", "no:cacheprovider"
 OF_LOD = "reference method forms patches accuracy update storage moments loads copies"
-COLLECTIVE = ["equation", "fine", "sweep", "adaptive", "analysis"]
+COLLECTIVE = ["equation", "fine", "sweep", "adaptive", "tiling", "analysis"]
 COLLECTIVE += [f"lod/test_{name}.py" for name in OF_LOD.split()]
 
 
@@ -15,8 +15,10 @@ COLLECTIVE += [f"lod/test_{name}.py" for name in OF_LOD.split()]
 def test_a_sample_on_several_ranks(ranks):
     files = [f"tests/lod/test_{name}.py" for name in ("moments", "loads", "reference")]
     files += ["tests/equation", "tests/sweep", "tests/adaptive", "tests/fine/test_substructures.py"]
+    files += ["tests/tiling"]
     agree = "(ranks_agree and (scattered or graded or two-parts))"
     agree += " or (space_on_every and scattered) or cell_problems_have or test_substructures"
+    agree += " or ends-within-faces or functional_of_each_tile"
     others = "(saved and hole) or any_order or ghosts or combinations or each_part"
     others += " or (obnosovs and seam) or (new_mesh_is and tetra) or (linear_along and triangle)"
     chosen = f"{agree} or {others} or (triangles and condensed)" if ranks == 2 else agree

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
 from dolfinx_signlod.base import log, warn
 from dolfinx_signlod.base.errors import FactorizationError
@@ -13,7 +14,7 @@ from dolfinx_signlod.tiling.reduced import Data, ReducedSystem, Terms, reduce_te
 from dolfinx_signlod.tiling.size import REMEDY, fits, require_memory
 from dolfinx_signlod.tiling.slab import Slab
 
-#: New modes aim at this share of rtol, so that neither this layout nor the next needs a further step.
+#: New modes aim at this share of rtol, so that the next layout seldom needs a further step.
 _AIM = 0.5
 #: One step aims at no less than this share of the error, since its corrections are no better.
 _LEAST_SHARE = 0.15
@@ -35,13 +36,14 @@ class Reduced(NamedTuple):
 def solve_to_tolerance(
     slab: Slab, ports: Sequence[Port], data: Sequence[Data], rtol: float
 ) -> Reduced:
-    """Solve, and give the ports more modes for as long as that is needed and possible. Collective."""
+    """Solve, and add modes for as long as that is needed and possible. Collective."""
     comm = slab.comm
     shape = slab.layout.shape
     rims = [group.rim for group in slab.groups]
     require_memory(comm, shape, rims)
     while True:
         reduced, estimate = _solve(slab, data)
+        PETSc.garbage_cleanup(comm)  # free the matrix and its factors now
         if estimate.error <= rtol:
             return reduced
         new_modes = learn_modes(
@@ -77,6 +79,5 @@ def _solve(slab: Slab, data: Sequence[Data]) -> tuple[Reduced, Estimate]:
     for state, y in zip(states, system.solve(residual_loads(slab, terms, states)), strict=True):
         state[:, : y.shape[1]] = np.where(np.isfinite(y), y, 0)
     estimate = estimate_error(slab, terms, states, system)
-    system.destroy()
     log(slab.comm, f"With {system.size:,} unknowns the error is about {estimate.error:.2g}.")
     return Reduced(terms, states, estimate.error), estimate

@@ -10,6 +10,7 @@ The error is about ‖∇X d‖ + ‖∇X R c‖. The second term is large near 
 which a residual alone does not show. The new modes of a port are the commonest of its d_f.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -25,13 +26,13 @@ from dolfinx_signlod.tiling.slab import Junctions, Slab
 class Corrections(NamedTuple):
     """The sums over the junctions of a port, of which the real parts are kept."""
 
-    count: int
+    junctions: int
     covariance: np.ndarray  # Σ d dᴴ
     metric: np.ndarray  # the sum of the matrices of ‖∇X d‖²
 
     def plus(self, other: "Corrections") -> "Corrections":
         """Return the sums over the junctions of both."""
-        return Corrections._make(a + b for a, b in zip(self, other, strict=True))
+        return Corrections._make(map(operator.add, self, other))
 
 
 class Estimate(NamedTuple):
@@ -66,10 +67,6 @@ def estimate_error(
     error = of_faces + of_layout
     if error:
         error = error / size if size and np.isfinite(error) else np.inf
-    import os
-
-    if os.environ.get("DBG") and slab.comm.rank == 0:
-        print("   ", system.size, of_faces / size, of_layout / size, flush=True)
     return Estimate(slab.comm.bcast(float(error)), corrector.corrections)
 
 
@@ -150,7 +147,7 @@ def learn_modes(
         if sums:
             offers = {p: _principal_modes(ports[p], part) for p, part in sums.items()}
             squares = np.concatenate([own_squares for own_squares, _ in offers.values()])
-            gains = {p: offers[p][0] / sums[p].count for p in offers}
+            gains = {p: offers[p][0] / sums[p].junctions for p in offers}
             all_gains = np.concatenate(list(gains.values()))
             order = np.argsort(all_gains)
             left_out = np.cumsum(squares[order]).searchsorted(share**2 * squares.sum())
@@ -164,7 +161,7 @@ def _principal_modes(port: Port, sums: Corrections) -> tuple[np.ndarray, np.ndar
 
     They are the principal components of the corrections, orthogonal to the modes of the port.
     """
-    metric = sums.metric / sums.count
+    metric = sums.metric / sums.junctions
     root = np.linalg.cholesky(metric + ROUND_OFF * metric.trace() * np.eye(len(metric)))
     rest = np.linalg.qr(root.T @ port.modes, mode="complete").Q[:, port.modes.shape[1] :]
     to_rest = root @ rest

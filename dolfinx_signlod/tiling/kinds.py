@@ -126,7 +126,7 @@ class Kind:
 
     def extend(self, traces: np.ndarray) -> np.ndarray:
         """Return X z at this rank's dofs of the kind, by (column, dof)."""
-        return self.scatter(self.interior and self.interior.extend(traces)).T
+        return self.scatter(self.interior.extend(traces) if self.interior else None).T
 
     def scatter(self, rows: np.ndarray | None) -> np.ndarray:
         """Give each rank the rows of its dofs, out of the owner's array over all dofs."""

@@ -132,7 +132,7 @@ class Rims:
 def _split(
     points: np.ndarray, chosen: np.ndarray, ports: Ports, box: Box
 ) -> tuple[np.ndarray, list[Port], list[np.ndarray]]:
-    """Return the points as their ports have them, and the port and the chosen dofs of each piece."""
+    """Return the points as the ports have them, and each piece's port and chosen dofs."""
     numbers = piece_of(points)
     points = points.copy()
     of_pieces = []

@@ -25,7 +25,8 @@ from dolfinx_signlod.tiling.slab import Group, Slab
 
 #: So many entries of the tiles' matrices go to PETSc at a time.
 _ENTRIES_AT_ONCE = 2**20
-EXTRA = {}
+#: The approximate minimum degree ordering. In 2D it is the fastest, and the best for several ranks.
+_AMD = {"mat_mumps_icntl_7": 0}
 
 
 class Data(NamedTuple):
@@ -74,29 +75,29 @@ class ReducedSystem:
     @phase("coarse")
     def __init__(self, slab: Slab, terms: Sequence[Terms]) -> None:
         """Number the unknowns place by place, assemble and factorize."""
-        comm = slab.comm
+        self._comm = comm = slab.comm
         counts = np.zeros(len(slab.is_free), int)
         for group in slab.groups:
             counts[group.places] = group.rim.mode_counts()
         starts = ragged.offsets(counts * slab.is_free)
-        owned = slice(starts[slab.owned.start], starts[slab.owned.stop])
-        num_owned = owned.stop - owned.start
-        shift = comm.scan(num_owned) - owned.stop  # from local to global numbers
-        self.size = comm.allreduce(num_owned)
-        self._slab = slab
+        owned = range(starts[slab.owned.start], starts[slab.owned.stop])
+        shift = comm.scan(len(owned)) - owned.stop  # from local to global numbers
+        self.size = comm.allreduce(len(owned))
         self._num_local = starts[-1]
         self._unknowns = [_unknowns(group, starts, slab.is_free) for group in slab.groups]
-        self._gather = Gather(comm, num_owned, (shift + np.arange(starts[-1])).astype(INDEX))
+        self._gather = Gather(comm, len(owned), (shift + np.arange(starts[-1])).astype(INDEX))
         if not self.size:
             return
 
-        is_symmetric = all(group.rim.kind.matrices.is_symmetric for group in slab.groups)
-        A = self._empty_matrix(owned, is_symmetric)
+        A = self._empty_matrix(owned)
         for group, unknowns, own in zip(slab.groups, self._unknowns, terms, strict=True):
             numbers = np.where(unknowns < 0, -1, unknowns + shift)[group.is_owned]
             _add_copies(A, numbers, -own.modes.T @ own.residuals[:, : own.num_modes])
         A.assemble()
-        self._solver = create_solver(A, direct(is_symmetric) | EXTRA, REMEDY)
+        is_symmetric = all(group.rim.kind.matrices.is_symmetric for group in slab.groups)
+        A.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
+        options = direct(is_symmetric) | (_AMD if slab.box.dim < 3 else {})
+        self._factors = create_solver(A, options, REMEDY)
 
     @phase("coarse")
     def solve(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -108,41 +109,27 @@ class ReducedSystem:
         for unknowns, load in zip(self._unknowns, loads, strict=True):
             np.add.at(local, unknowns.ravel(), load.ravel())
         if self.size:
-            local[:-1] = self._gather.take(
-                substitute(self._solver, self._gather.add_back(local[:-1]))
-            )
+            y = substitute(self._factors, self._gather.add_back(local[:-1]))
+            local[:-1] = self._gather.take(y)
         local[-1] = 0
         return [local[unknowns] for unknowns in self._unknowns]
 
-    def destroy(self) -> None:
-        """Free the matrix and its factors now."""
-        if self.size:
-            self._solver.getOperators()[0].destroy()
-            self._solver.destroy()
-
-    def _empty_matrix(self, owned: slice, is_symmetric: bool) -> PETSc.Mat:
+    def _empty_matrix(self, owned: range) -> PETSc.Mat:
         """Return a matrix in which each row has room for the unknowns of all its tiles."""
-        comm = self._slab.comm
-        room = np.zeros(self._num_local + 1, int)
+        room = np.zeros((2, self._num_local + 1))  # for the owned columns, and for the others
         for unknowns in self._unknowns:
-            room += (
-                np.bincount(unknowns.ravel() % len(room), minlength=len(room)) * unknowns.shape[1]
-            )
-        num_owned = owned.stop - owned.start
-        inner = np.minimum(room[owned], num_owned).astype(INDEX)
-        outer = np.zeros(len(room), int)
-        for unknowns in self._unknowns:
-            others = ((unknowns >= owned.stop) | ((unknowns >= 0) & (unknowns < owned.start))).sum(
-                axis=1
-            )
-            np.add.at(outer, unknowns[others > 0], others[others > 0, None])
-        outer = np.minimum(outer[owned], self.size - num_owned).astype(INDEX)
-        A = PETSc.Mat().create(comm)
-        A.setSizes(((num_owned, self.size),) * 2)
-        A.setType("aij")
-        A.setPreallocationNNZ((inner, outer) if num_owned else 0)
-        A.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
-        A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+            is_owned = (owned.start <= unknowns) & (unknowns < owned.stop)
+            for row, columns in zip(room, [is_owned, ~is_owned & (unknowns >= 0)], strict=True):
+                np.add.at(
+                    row, unknowns.ravel(), columns.sum(axis=1, dtype=float).repeat(columns.shape[1])
+                )
+        room = np.minimum(
+            room[:, owned.start : owned.stop], [[len(owned)], [self.size - len(owned)]]
+        )
+        sizes = ((len(owned), self.size),) * 2
+        A = PETSc.Mat().createAIJ(sizes, nnz=tuple(room.astype(INDEX)), comm=self._comm)
+        # A rank with no rows would lack this option, and then assemble in other steps, for ever.
+        A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         return A
 
 

@@ -101,7 +101,7 @@ class TiledSolution:
         """Return the field at some points, on every rank.
 
         Args:
-            points: Their coordinates in the whole medium, by (point, axis). All ranks give the same.
+            points: Their place in the whole medium, by (point, axis). All ranks give the same.
 
         Raises:
             SignLODError: If a point lies outside the layout, or in a hole of its tile.

@@ -6,7 +6,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
 from dolfinx_signlod.base import SCALAR, SignLODError, require_same, warn
 from dolfinx_signlod.base.parallel import one_thread
@@ -149,7 +148,6 @@ class Tiling:
         data = [self._data(g, rim_loads, amplitudes, boundary_values) for g in slab.groups]
 
         reduced = solve_to_tolerance(slab, self._rims.ports, data, rtol)
-        PETSc.garbage_cleanup(comm)
         fields = []
         energies = []
         for group, given, terms, states in zip(slab.groups, data, *reduced[:2], strict=True):
@@ -170,16 +168,15 @@ class Tiling:
         boundary_values: OfPoints | None,
     ) -> Data:
         """Return what is given for the tiles of a group."""
+        rim = self._rims.whole[group.rim.kind.number]
         coefficients = np.empty((0, 0), SCALAR)
-        terms = np.empty((0, len(group.rim.points)), SCALAR)
+        terms = np.empty((0, len(rim.points)), SCALAR)
         if boundary_values is not None:
-            coefficients, terms = lifts(
-                self._comm, boundary_values, group.walls, group.rim, self._box
-            )
+            coefficients, terms = lifts(self._comm, boundary_values, group.walls, rim, self._box)
         known = np.zeros((len(group.tiles), len(terms) + 1), SCALAR)
         known[: len(coefficients), :-1] = coefficients
         known[:, -1] = amplitudes[tuple(group.tiles.T)]
-        return Data(loads[group.rim.kind.number], terms.T, known)
+        return Data(loads[rim.kind.number], terms.T, known)
 
     def _check_mesh(
         self, k: int, load: RimLoad, fields: Sequence[Fields], energies: Sequence[np.ndarray]

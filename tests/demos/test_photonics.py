@@ -89,6 +89,10 @@ def test_wire_and_grating(tmp_path, ranks):
     assert_within_one_percent(photonics.grating_errors(output))
 
 
+def test_wire_array_on_two_ranks(tmp_path):
+    assert_within_one_percent(photonics.wire_array_errors(run_alone("wire_array", tmp_path, 2)))
+
+
 @pytest.fixture(scope="module")
 def composite(tmp_path_factory):
     """The global names of the tutorial on effective permittivities, and its results' folder."""
