@@ -57,3 +57,4 @@ benchmark:
 	SCALAR=complex $(RUN) python benchmarks/truth.py
 	$(RUN) python benchmarks/tiling.py
 	SCALAR=complex $(RUN) python benchmarks/tiling.py --only accuracy
+	SCALAR=complex $(RUN) python benchmarks/maxwell.py

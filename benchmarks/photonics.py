@@ -24,6 +24,7 @@ from refractiveindex import RefractiveIndexMaterial
 from scipy.constants import speed_of_light
 
 DEMOS = Path(__file__).resolve().parents[1] / "demos"
+REFERENCE = DEMOS.parent / "tests" / "reference"
 CELL_CENTRES = {"in the middle": (0.5, 0.5), "across the corner": (0.125, 0.0625)}
 
 type Tutorial = dict[str, Any]  # its global names
@@ -210,6 +211,60 @@ def wire_array_errors(output: Path) -> Errors:
     }
 
 
+def sphere_errors(output: Path) -> Errors:
+    """Compare the file of demo_sphere with Mie's series."""
+    saved = np.load(output / "sphere.npz")
+    wavelengths = saved["wavelengths"]
+    series = exact.sphere_efficiencies(johnson_christy("Au", wavelengths), 40.0, wavelengths)
+    return {f"gold sphere, {name}": relative_error(saved[name], series[name]) for name in series}
+
+
+def revolution_errors(tutorial: Tutorial) -> Errors:
+    """Solve two published problems with the functions of demo_dimer."""
+    radius = 25.0
+    sphere = tutorial["mesh_spheres"]([0.0], radius)
+    of_sphere = tutorial["spectra"](sphere, np.array([400.0]), np.array([-1.0782 + 5.8089j]))
+    of_dimer = tutorial["spectra"](
+        tutorial["dimer"], np.array([632.0]), np.array([-11.685 + 1.267j]), 0
+    )
+    shadow = np.pi * radius**2
+    return {
+        "one sphere, absorption": relative_error(of_sphere["absorption"] / shadow, 0.9622728),
+        "one sphere, scattering": relative_error(of_sphere["scattering"] / shadow, 0.0777040),
+        "dimer, |E|² in the gap": relative_error(np.abs(of_dimer["field"]) ** 2, 2.97239e5),
+    }
+
+
+def metasurface_errors(output: Path) -> Errors:
+    """Compare the file of demo_metasurface with the values of treams."""
+    saved = np.load(output / "metasurface.npz")
+    wavelengths, *columns = np.loadtxt(REFERENCE / "metasurface.csv", delimiter=",", skiprows=1).T
+    names = "reflection 0", "transmission 0", "absorption"
+    rows = np.abs(saved["wavelengths"] - wavelengths[:, None]).argmin(axis=1)
+    errors = {n: relative_error(saved[n][rows], c) for n, c in zip(names, columns, strict=True)}
+    return errors | {"their sum": relative_error(sum(saved[name] for name in names), 1)}
+
+
+def lamellar_errors(tutorial: Tutorial) -> Errors:
+    """Solve the grating of Granet and Guizal (1996) in 3D, with the functions of demo_metasurface."""
+    depth = 0.06  # of the cell, along the ridges
+    cell = tutorial["Cell"](period_x=1, period_y=depth, air=0.5, host=0.1, below=0.12, pml=1)
+    corners = np.array([(x, z) for x in (0.25, 0.75) for z in (-0.1, 0)])
+
+    def size_at(x: float, y: float, z: float) -> float:
+        return min(0.012 + 0.35 * np.linalg.norm(corners - (x, z), axis=1).min(), 0.12)
+
+    def add_ridge() -> int:
+        return tutorial["gmsh"].model.occ.addBox(0.25, 0, -0.1, 0.5, depth, 0.1)
+
+    metal = (0.22 + 6.71j) ** 2
+    materials = {tutorial["METAL"]: metal, tutorial["HOST"]: 1, tutorial["BELOW"]: metal}
+    meshed = tutorial["mesh_cell"](cell, add_ridge, size_at)
+    powers = tutorial["respond"](cell, meshed, np.radians(30), np.ones(1), materials, (-1, 0))
+    published = {"reflection -1": 0.3408, "reflection 0": 0.6312}
+    return {f"lamellar grating, {n}": relative_error(powers[n], r) for n, r in published.items()}
+
+
 def main(folder: Path, data: Path | None) -> None:
     """Run the tutorials in a folder, and print all errors."""
     output = folder / "output"
@@ -225,6 +280,12 @@ def main(folder: Path, data: Path | None) -> None:
 
     run_tutorial(DEMOS / "demo_wire_array.py", folder)
     report("Finite arrays", wire_array_errors(output))
+
+    run_tutorial(DEMOS / "demo_sphere.py", folder)
+    report("Maxwell's equations in 3D", sphere_errors(output))
+    report("Bodies of revolution", revolution_errors(run_tutorial(DEMOS / "demo_dimer.py", folder)))
+    metasurface = run_tutorial(DEMOS / "demo_metasurface.py", folder)
+    report("Metasurfaces", metasurface_errors(output) | lamellar_errors(metasurface))
 
     composite = run_tutorial(DEMOS / "demo_effective_permittivity.py", folder)
     report("Effective permittivity", lattice_errors(output) | image_mesh_dependence(composite))

@@ -141,3 +141,19 @@ def array_absorption(
     result = np.zeros(radii.shape)
     result[radii > 0] = -4 / k * (np.abs(b) ** 2 * (1 + (1 / t).real)).reshape(-1, len(n)).sum(1)
     return result
+
+
+def sphere_efficiencies(
+    eps: np.ndarray, radius: float, wavelengths: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return the efficiencies of a sphere by Mie's series, from Bessel functions of half orders."""
+    x = 2 * np.pi * radius / wavelengths
+    m = np.sqrt(eps)
+    n = np.arange(1, 10)[:, None]
+    order = n + 0.5
+    inner = jvp(order, m * x) / jv(order, m * x) + 0.5 / (m * x)  # the slope of ψ over ψ
+    ratios = np.array([inner / m, inner * m]) - 0.5 / x
+    t = (ratios * jv(order, x) - jvp(order, x)) / (ratios * hankel1(order, x) - h1vp(order, x))
+    scattering = np.sum(4 * order / x**2 * np.abs(t) ** 2, axis=(0, 1))
+    extinction = np.sum(4 * order / x**2 * t.real, axis=(0, 1))
+    return {"scattering": scattering, "absorption": extinction - scattering}

@@ -17,6 +17,9 @@ from dolfinx_signlod import TiledSolution
 type OfPoints = Callable[[np.ndarray], np.ndarray]
 type Balls = Sequence[tuple[float, ...]]  # the centre and the radius of each
 
+#: Nodes are the same if they agree on a grid with so many steps across a tile.
+_GRID = 123_457
+
 
 class Kind(NamedTuple):
     """A mesh of a box, and the data of -div(σ ∇u) + b·∇u + c u = f - div(q) on it.
@@ -102,7 +105,11 @@ class Glued:
         tiles = list(np.ndindex(layout.shape))
         nodes = np.concatenate([parts[layout[tile]][0] + tile * self._size for tile in tiles])
         points = nodes.reshape(-1, dim)
-        rounded = np.rint((points - self._lower) / self._size * 123456.7).astype(np.int64)
+        own_keys = [np.rint((own - self._lower) / self._size * _GRID) for own, _ in parts]
+        rounded = np.concatenate(
+            [own_keys[layout[tile]] + np.multiply(tile, _GRID) for tile in tiles]
+        )
+        rounded = rounded.reshape(-1, dim).astype(np.int64)
         keys = np.ravel_multi_index(tuple(rounded.T), rounded.max(axis=0) + 1)
         _, distinct, cells = np.unique(keys, return_index=True, return_inverse=True)
         element = first.ufl_domain().ufl_coordinate_element()

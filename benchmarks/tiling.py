@@ -88,6 +88,7 @@ def accuracy(arguments: argparse.Namespace) -> None:
         fine = signlod.solve(glued.a, glued.L, bcs=glued.bcs)
         forms, loads = tiles.forms_of(kinds, degree)
         tiling = signlod.Tiling(forms, layout)
+        assert tiling.num_dofs == len(fine.x.array)
         results = []
         for rtol in (1e-2, 1e-4):
             solution = tiling.solve(loads, amplitude=amplitude, rtol=rtol)

@@ -190,7 +190,7 @@ def speed(options: argparse.Namespace) -> None:
         V = problem.a.arguments()[0].ufl_function_space()
         W = answer.u().function_space
         given = dict(problem.conditions)
-        given["bcs"] = [carrier.condition(bc, V, W) for bc in given.get("bcs", [])]
+        given["bcs"] = carrier.conditions(given.get("bcs", []), V, W)
         forms = carrier.form(problem.a, W), carrier.form(problem.L, W)
         of_solve, u = timed(lambda: signlod.solve(*forms, **given), repeats=2)  # noqa: B023
         assert h1_error(u, answer.u()) < 1e-4

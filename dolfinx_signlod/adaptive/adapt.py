@@ -25,7 +25,7 @@ from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.reporting import shows_progress
 from dolfinx_signlod.equation import forms
-from dolfinx_signlod.equation.reader import check_rtol, read_equation
+from dolfinx_signlod.equation.reader import check_rtol, read_any_equation
 from dolfinx_signlod.equation.trace import check_trace_degree
 from dolfinx_signlod.sweep import functionals
 from dolfinx_signlod.sweep.parameters import read_parameters
@@ -99,10 +99,10 @@ def adapt(
     count as exact. Your mesh and forms stay as they are.
 
     Args:
-        a: The bilinear UFL form, on a scalar Lagrange space V. The degree 2 or 3 serves best.
+        a: The bilinear UFL form, on any space V. The degree 2 or 3 serves best.
         L: The linear UFL form, on V.
         values: The values of a spectrum, as for `Sweep`. One mesh serves all of them.
-        bcs: Dirichlet conditions on V.
+        bcs: Dirichlet conditions on V or on its subspaces. On edge elements their data is 0.
         periodic: Lattice vectors, as for `solve`.
         goal: The quantity that you are after, as a form for `Sweep.evaluate`. Without one it is
             the gradient, in L², which takes far more dofs.
@@ -118,7 +118,7 @@ def adapt(
         AccuracyWarning: If `max_dofs`, the memory or the round-off of the coordinates ends the
             refinement, or if the problem looks ill-posed. The answer is then that of the last mesh.
     """
-    equation = read_equation(a, bcs, periodic)
+    equation = read_any_equation(a, bcs, periodic)
     fine = equation.fine
     comm = fine.comm
     V = fine.user_space
@@ -189,7 +189,7 @@ def _next_stage(stage: Stage, max_dofs: float) -> tuple[Stage | None, str]:
     marked = _largest(stage.shares * can_shrink, 1 - unmarked)
     refined = _refined(simplices, marked, stage.exponents)
 
-    degree = stage.posed.V.ufl_element().degree
+    degree = stage.posed.V.ufl_element().embedded_superdegree
     richer_dofs = stage.dofs * len(refined.cells) / len(simplices.cells) * (1 + 1 / degree) ** dim
     size = richer_dofs * _NUMBERS_PER_DOF[dim] * SCALAR.itemsize / stage.comm.size
     if size > memory.room(stage.comm):

@@ -30,14 +30,15 @@ from dolfinx_signlod.adaptive.carrier import Carrier
 from dolfinx_signlod.base import ROUND_OFF, SCALAR, SignLODError, on_all_ranks
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.petsc import multiply
-from dolfinx_signlod.equation import forms
+from dolfinx_signlod.equation import forms, geometry
 from dolfinx_signlod.equation.diagnosis import diagnosed
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.loads import Load
-from dolfinx_signlod.equation.reader import Equation, read_equation
+from dolfinx_signlod.equation.reader import Equation, read_any_equation
 from dolfinx_signlod.equation.sectors import exponents_at
 from dolfinx_signlod.fine.assembler import assemble_matrices
 from dolfinx_signlod.fine.routes import FineSolver
+from dolfinx_signlod.fine.size import require_room_for_factors
 from dolfinx_signlod.fine.system import FineSystem
 from dolfinx_signlod.sweep import functionals
 
@@ -91,13 +92,14 @@ def estimate_error(
     as `solve`. The geometry, the outer wall and all data count as exact.
 
     Args:
-        a: The bilinear UFL form, on a scalar Lagrange space V.
+        a: The bilinear UFL form, on any space V.
         L: The linear UFL form, on V.
         u: The field, in V. It may come from any solver.
-        bcs: Dirichlet conditions on V.
+        bcs: Dirichlet conditions on V or on its subspaces.
         periodic: Lattice vectors, as for `solve`.
         goal: A form in which the trial and the test function stand for the field, as for
-            `Sweep.evaluate`. Without one, the error is that of the gradient, in L².
+            `Sweep.evaluate`. Without one, the error is that of the gradient in L²; for edge
+            elements and mixed spaces it is that of the field in L².
 
     Raises:
         SignLODError: For bad input, or a singular problem.
@@ -105,7 +107,7 @@ def estimate_error(
     Warns:
         AccuracyWarning: If the problem looks ill-posed, and so has no true solution.
     """
-    equation = read_equation(a, bcs, periodic)
+    equation = read_any_equation(a, bcs, periodic)
     fine = equation.fine
     V = fine.user_space
     L = forms.symbolic_load(L, V)
@@ -118,10 +120,10 @@ def estimate_error(
         functionals.check_functional(goal, V, "goal")
 
     carrier = Carrier(V.mesh)
-    W = carrier.space(V, rise=1)
-    conditions = [carrier.condition(bc, V, W) for bc in equation.bcs]
-    richer = read_equation(carrier.form(a, W), conditions, periodic)
-    with diagnosed(equation.sigma):
+    W = carrier.space(V, rise=True)
+    conditions = carrier.conditions(equation.bcs, V, W)
+    richer = read_any_equation(carrier.form(a, W), conditions, periodic)
+    with diagnosed(equation):
         load = richer.compile_load(carrier.form(L, W))
         comparison = compare(richer, load, fine.function(field), goal)
     PETSc.garbage_cleanup(fine.comm)
@@ -139,11 +141,14 @@ def compare(richer: Equation, load: Load, u: fem.Function, goal: ufl.Form | None
     start = np.where(richer.fixed, richer.boundary_values(), given)
     f = richer.assemble_load(load)
     null_space.take_out(f, np.zeros(len(f)))  # which refuses an incompatible load
+    require_room_for_factors(fine)
     A, E = assemble_matrices(richer)
     r = null_space.balanced(f - multiply(A, start)) * ~richer.fixed
     solver = FineSolver(FineSystem(A, E, null_space))
     w = start + solver.solve(r, _RTOL)
     w -= null_space.means(w)[richer.parts.of_dofs]
+    if not fine.is_scalar:
+        return _compare_fields(fine, u, given, w, goal)
 
     diagonal = solver.system.E.getDiagonal().array_r.real
     indicators = _by_cell(fine, np.abs(r) ** 2 / diagonal + np.abs(start - given) ** 2 * diagonal)
@@ -173,10 +178,36 @@ def compare(richer: Equation, load: Load, u: fem.Function, goal: ufl.Form | None
     return Comparison(float(error), _shares(fine, shares), exponents, value, term_sizes)
 
 
+def _compare_fields(
+    fine: FineSpace, u: fem.Function, given: np.ndarray, w: np.ndarray, goal: ufl.Form | None
+) -> Comparison:
+    """Do as `compare` for a problem without a σ. `given` is u in the space of w. Collective.
+
+    The indicator of a cell is its part of ‖w - u‖², and every corner has the exponent 1.
+    """
+    squares = fine.squared_gradients(fine.function(w - given))
+    removed = 1 - (1 - 1 / fine.degree) ** 4
+    value = 0j
+    if goal is None:
+        term_sizes = fine.h1_seminorm(w * _zigzag(len(w)))
+        error = (
+            relative(fine.h1_seminorm(w - given), fine.h1_seminorm(w), term_sizes) / removed**0.5
+        )
+    else:
+        value = functionals.assemble(goal, fine.function(w))
+        term_sizes = abs(functionals.assemble(goal, fine.function(w * _zigzag(len(w)))))
+        error = (
+            relative(abs(functionals.assemble(goal, u) - value), abs(value), term_sizes) / removed
+        )
+    exponents = np.ones((len(squares), geometry.num_corners(fine.V.mesh)))
+    return Comparison(float(error), _shares(fine, np.abs(squares)), exponents, value, term_sizes)
+
+
 def lifted(u: fem.Function, fine: FineSpace) -> np.ndarray:
     """Return a function of a lower degree at the owned dofs of a space. Collective."""
     result = fine.function(np.zeros(fine.num_owned))
-    result.interpolate(u)
+    for part, given in zip(geometry.components(result), geometry.components(u), strict=True):
+        part.interpolate(given)
     return forms.owned_values(result, fine)
 
 

@@ -19,7 +19,7 @@ from dolfinx_signlod.base import SignLODError, on_all_ranks, require_same, total
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.diagnosis import diagnose
 from dolfinx_signlod.equation.loads import Load
-from dolfinx_signlod.equation.reader import Equation, read_equation
+from dolfinx_signlod.equation.reader import Equation, read_any_equation
 from dolfinx_signlod.fine.one_load import solve_equation
 from dolfinx_signlod.sweep import functionals
 from dolfinx_signlod.sweep.affine_system import SweptProblem, read_swept_problem
@@ -55,10 +55,10 @@ class _Problem:
     def __init__(self, posed: Posed, carrier: Carrier, W: fem.FunctionSpace) -> None:
         a = carrier.form(posed.a, W)
         L = carrier.form(posed.L, W)
-        bcs = [carrier.condition(bc, posed.V, W) for bc in posed.bcs]
-        rise = W.ufl_element().degree - posed.V.ufl_element().degree
+        bcs = carrier.conditions(posed.bcs, posed.V, W)
+        rise = W.ufl_element().embedded_superdegree - posed.V.ufl_element().embedded_superdegree
         trace_degree = posed.trace_degree and posed.trace_degree + rise
-        equation = read_equation(a, bcs, posed.periodic)
+        equation = read_any_equation(a, bcs, posed.periodic)
         self.goal = None if posed.goal is None else carrier.form(posed.goal, W)
         self.rtol = _OF_RTOL * posed.rtol
         self.swept: SweptProblem | None = None
@@ -111,7 +111,7 @@ class Stage:
         self._carrier = Carrier(posed.V.mesh, simplices)
         self._V = self._carrier.space(posed.V)
         self.comm = posed.V.mesh.comm
-        self.dofs = self._V.dofmap.index_map.size_global
+        self.dofs = self._V.dofmap.index_map.size_global * self._V.dofmap.index_map_bs
         self._comparisons: dict[int, Comparison] = {}  # by the index of the value
         self._drifts: dict[int, float] = {}
         self._has_seen_all = posed.parameters is None
@@ -182,7 +182,7 @@ class Stage:
         if own.swept is not None:
             warn_of_misses(own.swept, own.spectrum, own.rtol)
         with own.at(self._worst) as equation:
-            if trouble := diagnose(equation.sigma):
+            if trouble := diagnose(equation):
                 warn(trouble)
         vars(self).pop("_richer")  # the answer needs only the user's own space
 
@@ -204,7 +204,7 @@ class Stage:
 
     @cached_property
     def _richer(self) -> _Problem:
-        return _Problem(self.posed, self._carrier, self._carrier.space(self.posed.V, rise=1))
+        return _Problem(self.posed, self._carrier, self._carrier.space(self.posed.V, rise=True))
 
     @property
     def _worst(self) -> int:

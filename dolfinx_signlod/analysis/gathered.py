@@ -68,7 +68,7 @@ class GatheredProblem:
 
     def trace_projection(self, degree: int | None) -> sp.csr_array:
         """Return the P of `equation.trace` on the free dofs. It is 1 without a degree."""
-        trace = self._equation.with_trace(degree).fine.trace
+        trace = self._equation.with_trace(degree).fine.subspace
         if trace is None:
             return sp.eye_array(np.count_nonzero(self.free), format="csr")
         P = sp.vstack(self.V.mesh.comm.allgather(own_rows(trace.P).real), format="csr")

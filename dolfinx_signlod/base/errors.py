@@ -25,6 +25,10 @@ class FactorizationError(SignLODError):
     """A linear system could not be solved."""
 
 
+class OutOfMemory(SignLODError):
+    """A step would not fit in memory."""
+
+
 class AccuracyWarning(UserWarning):
     """A problem, a space or a solution should not be trusted.
 

@@ -21,8 +21,8 @@ def unwrap(item: Any) -> Any:
 
 def local_matrix(form: fem.Form) -> dolfinx.la.MatrixCSR:
     """Return a zero matrix for a form whose space belongs to this rank alone."""
-    dofs = unwrap(form.function_spaces[0].dofmap.index_map)
-    pattern = cpp.la.SparsityPattern(MPI.COMM_SELF, [dofs, dofs], [1, 1])
+    dofmap = form.function_spaces[0].dofmap
+    pattern = cpp.la.SparsityPattern(MPI.COMM_SELF, [unwrap(dofmap.index_map)] * 2, [dofmap.bs] * 2)
     cpp.fem.build_sparsity_pattern(pattern, unwrap(form))
     pattern.finalize()
     matrix_type = getattr(cpp.la, f"MatrixCSR_{np.dtype(form.dtype).name}")
@@ -57,7 +57,8 @@ def _renumbered_space(
     V: fem.FunctionSpace, mesh: dolfinx.mesh.Mesh, dofmap: np.ndarray, index_map: Any
 ) -> fem.FunctionSpace:
     layout = unwrap(V.dofmap.dof_layout)
-    numbering = cpp.fem.DofMap(layout, index_map, 1, cpp.graph.AdjacencyList_int32(dofmap), 1)
+    size = V.dofmap.bs
+    numbering = cpp.fem.DofMap(layout, index_map, size, cpp.graph.AdjacencyList_int32(dofmap), size)
     space = cpp.fem.FunctionSpace_float64(unwrap(mesh), unwrap(V.element), numbering)
     return fem.FunctionSpace(mesh, V.ufl_element(), space)
 
@@ -74,6 +75,11 @@ def is_same_space(first: Any, second: Any) -> bool:
         and len(first.component()) == len(second.component())
         and np.array_equal(first.dofmap.map(), second.dofmap.map())
     )
+
+
+def lies_in(part: Any, whole: Any) -> bool:
+    """Tell whether a space is another one, or one of its subspaces."""
+    return unwrap(whole).contains(unwrap(part))
 
 
 def facet_cells(form: fem.Form) -> list[np.ndarray]:

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 import psutil
 
-from dolfinx_signlod.base.errors import SignLODError, on_all_ranks
+from dolfinx_signlod.base.errors import OutOfMemory, on_all_ranks
 
 OWN_CGROUPS = Path("/proc/self/cgroup")
 CGROUP_ROOT = Path("/sys/fs/cgroup")
@@ -102,7 +102,7 @@ def require(comm: MPI.Intracomm, size: float, purpose: str, remedy: str = _REMED
     ranks_on_node = _ranks_on_node(comm)
     with on_all_ranks(comm):
         if size > (free := available(ranks_on_node)):
-            raise SignLODError(
+            raise OutOfMemory(
                 f"Not enough memory: {purpose} would take an estimated {size / 2**30:.3g} GiB a "
                 f"rank, and {free / 2**30:.3g} GiB are available. {remedy}"
             )

@@ -16,7 +16,13 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_signlod.base.errors import FactorizationError, SignLODError, on_all_ranks, require_same
+from dolfinx_signlod.base.errors import (
+    FactorizationError,
+    OutOfMemory,
+    SignLODError,
+    on_all_ranks,
+    require_same,
+)
 from dolfinx_signlod.base.petsc import INDEX, SCALAR, dense_view
 
 type Options = Mapping[str, Any]
@@ -80,12 +86,32 @@ def create_solver(
         code = _mumps_error(ksp)
         if code not in _MUMPS_NEEDS_MORE_ROOM + _MUMPS_HAS_NO_MEMORY:
             return ksp
+        size = _estimated_entries(ksp) * SCALAR.itemsize
         ksp.destroy()
         if code in _MUMPS_HAS_NO_MEMORY:
             break
-    raise SignLODError(
-        f"MUMPS ran out of memory (INFOG(1) = {code}) for a matrix of {A.size[0]} rows. {remedy}"
+    raise OutOfMemory(
+        f"MUMPS ran out of memory (INFOG(1) = {code}) for a matrix of {A.size[0]} rows, whose "
+        f"factors alone would take an estimated {size / 2**30:.3g} GiB. {remedy}"
     )
+
+
+def factor_entries(A: PETSc.Mat) -> float:
+    """Return how many entries the factor L of a symmetric matrix would have. Collective.
+
+    MUMPS gets so little memory that it stops after its analysis.
+    """
+    A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    ksp = _set_up(A, direct(symmetric=True) | {"mat_mumps_icntl_23": 1}, None)
+    entries = _estimated_entries(ksp)
+    ksp.destroy()
+    return entries
+
+
+def _estimated_entries(ksp: PETSc.KSP) -> float:
+    """Return INFOG(20), which counts millions if it is negative."""
+    count = ksp.getPC().getFactorMatrix().getMumpsInfog(20)
+    return count if count >= 0 else -1e6 * count
 
 
 def refactorize(ksp: PETSc.KSP, create: Callable[[PETSc.Mat], PETSc.KSP]) -> PETSc.KSP:

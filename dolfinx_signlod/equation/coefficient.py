@@ -109,6 +109,12 @@ def diagonal_terms(a: PiecewiseForm, dim: int) -> list[tuple[ufl.Integral, Expr]
     return _terms_along(a, np.eye(dim))
 
 
+def diffusion_terms(a: PiecewiseForm, dim: int) -> list[tuple[ufl.Integral, Expr]]:
+    """Do as `diagonal_terms`, and add d·σd for a direction in which a tensor shows its rest."""
+    oblique = np.sqrt([2.0, 3.0, 7.0][:dim])
+    return _terms_along(a, np.vstack([np.eye(dim), oblique / np.linalg.norm(oblique)]))
+
+
 def read_tensors(a: PiecewiseForm, fine: FineSpace) -> np.ndarray:
     """Return the mean of the symmetric part of σ on each owned cell, by (cell, axis, axis).
 
@@ -129,7 +135,7 @@ def _integrate_by_cell(a: PiecewiseForm, terms: list[tuple[ufl.Integral, Expr]])
     test = ufl.TestFunction(constants)
     form = a.over_domains((integral, ufl.inner(vector, test)) for integral, vector in terms)
     sums = fem.assemble_vector(fem.form(form)).array.reshape(-1, size)
-    return sums.take(geometry.cell_dofs(constants)[:, 0], axis=0)
+    return sums.take(constants.dofmap.list[: geometry.num_cells(a.mesh), 0], axis=0)
 
 
 def read_coefficient(a: PiecewiseForm, fine: FineSpace) -> Coefficient:
@@ -140,8 +146,7 @@ def read_coefficient(a: PiecewiseForm, fine: FineSpace) -> Coefficient:
     """
     mesh = fine.V.mesh
     dim = fine.dim
-    oblique = np.sqrt([2.0, 3.0, 7.0][:dim])  # in this direction a tensor shows its other entries
-    terms = _terms_along(a, np.vstack([np.eye(dim), oblique / np.linalg.norm(oblique)]))
+    terms = diffusion_terms(a, dim)
     if not terms:
         raise SignLODError(
             "sigma is 0: the form has no term sigma * inner(grad(u), grad(v)) * dx. LOD is for "

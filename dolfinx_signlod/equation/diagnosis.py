@@ -20,6 +20,7 @@ from dolfinx_signlod.base.parallel import first_found
 from dolfinx_signlod.equation.coefficient import Coefficient, diagonal_terms, read_tensors
 from dolfinx_signlod.equation.corners import LOSSY, critical_contrast
 from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.reader import Equation
 
 #: An eigenvalue, or a value of σ, below this share of |σ| has no sign.
 _ZERO = 1e-10
@@ -28,12 +29,12 @@ _ALONG_INTERFACE = 1 / 4
 
 
 @contextmanager
-def diagnosed(sigma: Coefficient) -> Iterator[bool]:
+def diagnosed(equation: Equation) -> Iterator[bool]:
     """Warn if a problem looks ill-posed, and add that cause if a factorization in a block fails.
 
     It yields whether the problem looks well-posed.
     """
-    if trouble := diagnose(sigma):
+    if trouble := diagnose(equation):
         warn(trouble)
     try:
         yield trouble is None
@@ -42,8 +43,11 @@ def diagnosed(sigma: Coefficient) -> Iterator[bool]:
 
 
 @phase("check")
-def diagnose(sigma: Coefficient) -> str | None:
+def diagnose(equation: Equation) -> str | None:
     """Return a description of what is wrong with the problem, or None. Collective."""
+    if not equation.fine.is_scalar:
+        return None
+    sigma = equation.sigma
     if trouble := _indefinite_tensor(sigma):
         return trouble
     if not sigma.changes_sign:

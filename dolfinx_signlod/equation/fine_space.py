@@ -8,6 +8,7 @@ opposite faces are glued together.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 from mpi4py import MPI
 
@@ -23,7 +24,7 @@ from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.geometry import bounding_boxes
 from dolfinx_signlod.equation.lattice import Lattice, read_lattice
 from dolfinx_signlod.equation.periodic import Periodicity, glue
-from dolfinx_signlod.equation.trace import Trace
+from dolfinx_signlod.equation.subspace import Subspace
 
 #: A dof's sweep key moves this share of the way to its cells: enough to part two dofs at one point.
 _TOWARDS_CELLS = 1e-5
@@ -39,7 +40,10 @@ class FineSpace:
 
     V: FunctionSpace
     periodicity: Periodicity | None = None
-    trace: Trace | None = None  # with one, all solutions have a lower degree on Γ
+    subspace: Subspace | None = None  # in which all solutions lie
+
+    #: Whether this is the scalar Lagrange space of a diffusion problem, which has a σ.
+    is_scalar: ClassVar[bool] = True
 
     @property
     def user_space(self) -> FunctionSpace:
@@ -64,12 +68,12 @@ class FineSpace:
     @property
     def num_owned(self) -> int:
         """The number of dofs that this rank owns."""
-        return self.V.dofmap.index_map.size_local
+        return geometry.num_owned_dofs(self.V)
 
     @property
     def size(self) -> int:
         """The number of dofs on all ranks together."""
-        return self.V.dofmap.index_map.size_global
+        return self.V.dofmap.index_map.size_global * self.V.dofmap.index_map_bs
 
     @property
     def cell_dofs(self) -> np.ndarray:
@@ -153,8 +157,8 @@ class FineSpace:
         return self.restrict(self.sum_over_ranks(own_cells)[: self.num_owned]).real
 
     def restrict(self, f: np.ndarray) -> np.ndarray:
-        """Return a load at the owned dofs as the solvers take it, if there is a `trace`."""
-        return f if self.trace is None else self.trace.restrict(f)
+        """Return a load at the owned dofs as the solvers take it, if there is a `subspace`."""
+        return f if self.subspace is None else self.subspace.restrict(f)
 
     def sum_at_dofs(self, values: np.ndarray) -> np.ndarray:
         """Give each local dof the sum of a real value over its cells. Collective."""
@@ -218,14 +222,15 @@ class FineSpace:
         topology = self.V.mesh.topology
         topology.create_connectivity(self.dim - 1, self.dim)
         walls = exterior_facet_indices(topology)
-        return self.marked(locate_dofs_topological(self.V, self.dim - 1, walls))
+        blocks = locate_dofs_topological(self.V, self.dim - 1, walls)
+        return self.marked(geometry.unrolled(blocks, self.V.dofmap.index_map_bs))
 
     def sum_over_ranks(self, values: np.ndarray) -> np.ndarray:
         """Add up each rank's values at its local dofs. Ghosts get the sum too. Collective."""
         dtype = np.result_type(values, float)
         if self.comm.size == 1:
             return values.astype(dtype)
-        sums = dolfinx.la.vector(self.V.dofmap.index_map, dtype=dtype)
+        sums = dolfinx.la.vector(self.V.dofmap.index_map, self.V.dofmap.index_map_bs, dtype)
         sums.array[:] = values
         sums.scatter_reverse(dolfinx.la.InsertMode.add)
         sums.scatter_forward()

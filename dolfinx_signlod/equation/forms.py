@@ -29,33 +29,48 @@ EVERYWHERE = ("everywhere", "otherwise")
 
 
 def function_space(a: ufl.Form) -> FunctionSpace:
-    """Return the space of a bilinear form, which must be a scalar Lagrange space."""
+    """Return the space of a bilinear form."""
     if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
         raise SignLODError(
             "a must be a bilinear UFL form, with a trial and a test function, as in "
-            "sigma * inner(grad(u), grad(v)) * dx. Do not compile it with fem.form first."
+            "sigma * inner(grad(u), grad(v)) * dx. Do not compile it with fem.form first. For "
+            "several fields, use one space of a basix.ufl.mixed_element."
         )
     test, V = (argument.ufl_function_space() for argument in a.arguments())
     if not isinstance(V, FunctionSpace):
         raise SignLODError("The trial and test function of a must be in one DOLFINx space.")
     geometry.check_mesh(V.mesh, "fine")
-    element = V.ufl_element()
-    if (
-        element.reference_value_shape != ()
-        or element.is_mixed
-        or element.element_family != basix.ElementFamily.P
-        or element.discontinuous
-        or not element.basix_element.interpolation_is_identity
-    ):
-        raise SignLODError(
-            "The space must be scalar P1 or Q1, or such a Lagrange space of a higher degree, not "
-            f"{element}. Use functionspace(mesh, ('Lagrange', 1))."
-        )
-    if len(V.component()) or V.dofmap.index_map_bs != 1:
+    if len(V.component()) or V.dofmap.index_map_bs != V.dofmap.bs:
         raise SignLODError("The form a is on a subspace. Define it on V.sub(i).collapse()[0].")
     check_spaces([test], V, "The test function")
     check_data(a, V.mesh, "The form a")
     return V
+
+
+def is_scalar_lagrange(V: FunctionSpace) -> bool:
+    """Tell whether a space is of continuous scalar functions whose dofs are values at points."""
+    element = V.ufl_element()
+    return (
+        element.reference_value_shape == ()
+        and not element.is_mixed
+        and element.element_family == basix.ElementFamily.P
+        and not element.discontinuous
+        and element.basix_element.interpolation_is_identity
+    )
+
+
+def check_facets_have_cells(form: ufl.Form, mesh: dolfinx.mesh.Mesh) -> None:
+    """Refuse a dS integral on a mesh that lacks the cells beyond each rank's part. Collective."""
+    if mesh.comm.size == 1 or not form.integrals_by_type("interior_facet"):
+        return
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    has_ghosts = mesh.comm.allreduce(mesh.topology.index_map(dim).num_ghosts)
+    if not has_ghosts and mesh.comm.allreduce(len(mesh.topology.interprocess_facets())):
+        raise SignLODError(
+            "On several ranks, an integral over interior facets (dS) needs the cells on both "
+            "sides. Create the mesh with GhostMode.shared_facet."
+        )
 
 
 def check_spaces(spaces: Sequence[Any], V: FunctionSpace, what: str) -> None:
@@ -153,7 +168,7 @@ def assemble_vector(form: fem.Form) -> np.ndarray:
     with on_all_ranks(form.mesh.comm):
         b = fem.assemble_vector(form)
     b.scatter_reverse(dolfinx.la.InsertMode.add)
-    return b.array[: b.index_map.size_local].astype(SCALAR)
+    return b.array[: b.index_map.size_local * b.block_size].astype(SCALAR)
 
 
 def subdomain_ids(integral: ufl.Integral) -> tuple[Any, ...]:
@@ -190,5 +205,5 @@ def owned_values(u: fem.Function, fine: FineSpace) -> np.ndarray:
     V = fine.user_space
     check_spaces([u.function_space], V, "The function")
     check_scalar_type(u.dtype, "The function")
-    values = u.x.array[: V.dofmap.index_map.size_local]
+    values = u.x.array[: geometry.num_owned_dofs(V)]
     return fine.fold(values) / fine.fold(np.ones(len(values)))

@@ -3,6 +3,8 @@
 The "sweep order" of dofs, vertices and coarse cells is defined here, by `SWEEP`.
 """
 
+from typing import Any
+
 import basix
 import dolfinx
 import numpy as np
@@ -64,15 +66,50 @@ def num_cells(mesh: Mesh) -> int:
     return mesh.topology.index_map(mesh.topology.dim).size_local
 
 
+def unrolled(blocks: np.ndarray, size: int) -> np.ndarray:
+    """Return the dofs of some blocks of a vector space, each in the place of its block."""
+    if size == 1:
+        return blocks
+    dofs = size * blocks[..., None] + np.arange(size, dtype=blocks.dtype)
+    return dofs.reshape(*blocks.shape[:-1], blocks.shape[-1] * size)
+
+
+def num_owned_dofs(V: FunctionSpace) -> int:
+    """Return how many dofs this rank owns."""
+    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+
+
+def num_local_dofs(V: FunctionSpace) -> int:
+    """Return how many dofs this rank has, ghosts included."""
+    return num_owned_dofs(V) + V.dofmap.index_map.num_ghosts * V.dofmap.index_map_bs
+
+
 def cell_dofs(V: FunctionSpace) -> np.ndarray:
     """Return the local dofs of each owned cell."""
-    return V.dofmap.list[: num_cells(V.mesh)]
+    return unrolled(V.dofmap.list[: num_cells(V.mesh)], V.dofmap.bs)
 
 
 def global_dofs(V: FunctionSpace) -> np.ndarray:
     """Return the global index of each local dof, ghosts included."""
     dofs = V.dofmap.index_map
-    return np.concatenate([np.arange(*dofs.local_range), dofs.ghosts])
+    blocks = np.concatenate([np.arange(*dofs.local_range), dofs.ghosts])
+    return unrolled(blocks, V.dofmap.index_map_bs)
+
+
+def components(whole: Any) -> list[Any]:
+    """Return the subspaces of a space that have none of their own, or such parts of a function."""
+    V = getattr(whole, "function_space", whole)
+    parts = [whole.sub(i) for i in range(V.num_sub_spaces)]
+    return [leaf for part in parts for leaf in components(part)] or [whole]
+
+
+def entities_of_cells(mesh: Mesh, dim: int) -> np.ndarray:
+    """Return the entities of a dimension, by (local cell, place in the reference cell)."""
+    mesh.topology.create_entities(dim)
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    mesh.topology.create_connectivity(mesh.topology.dim, dim)
+    per_cell = len(basix.topology(mesh.basix_cell())[dim])
+    return mesh.topology.connectivity(mesh.topology.dim, dim).array.reshape(-1, per_cell)
 
 
 def dof_coordinates(V: FunctionSpace) -> np.ndarray:

@@ -213,6 +213,23 @@ class NullSpace:
         return fine.sum_at_dofs(by_cell)[: fine.num_owned] / fine.cells_per_dof
 
 
+class NoNullSpace(NullSpace):
+    """For a problem other than scalar diffusion, in which a constant is nothing special."""
+
+    @cached_property
+    def floating(self) -> np.ndarray:
+        """No part counts as floating."""
+        return np.zeros(self.parts.count, dtype=bool)
+
+    def middle_of_range(self, g: np.ndarray) -> np.ndarray:
+        """Return 0, so that no constant is taken out of the data."""
+        return np.zeros(self.parts.count, SCALAR)
+
+    def balanced(self, f: np.ndarray) -> np.ndarray:
+        """Return a load as it is."""
+        return f
+
+
 def read_null_space(
     sigma: Coefficient, parts: Parts, fixed: np.ndarray, loads: ConstantLoads
 ) -> NullSpace:

@@ -62,12 +62,17 @@ class Parts:
         return result
 
 
+def one_part(fine: FineSpace) -> Parts:
+    """Return the whole domain as one part."""
+    sizes = geometry.num_cells(fine.V.mesh), fine.num_owned
+    return Parts(fine.comm, 1, *(np.broadcast_to(0, size) for size in sizes))
+
+
 def connected_parts(fine: FineSpace) -> Parts:
     """Return the connected parts of the domain. Collective."""
     of_cells, groups, _ = connected_pieces(fine, np.zeros(len(fine.volumes), dtype=np.int64))
     if len(groups) == 1:
-        everywhere = [np.broadcast_to(0, size) for size in (len(of_cells), fine.num_owned)]
-        return Parts(fine.comm, 1, *everywhere)
+        return one_part(fine)
     # All cells around a dof lie in one part, so the mean of their numbers is that number.
     means = fine.sum_at_dofs(of_cells) / fine.sum_at_dofs(np.ones(len(of_cells)))
     of_dofs = np.rint(means[: fine.num_owned]).astype(np.int64)

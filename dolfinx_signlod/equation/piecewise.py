@@ -19,9 +19,17 @@ from ufl.core.expr import Expr
 
 from dolfinx_signlod.base import SCALAR, SignLODError, ragged, warn
 from dolfinx_signlod.equation import geometry
-from dolfinx_signlod.equation.forms import EVERYWHERE, compiling, subdomain_data, subdomain_ids
+from dolfinx_signlod.equation.forms import (
+    EVERYWHERE,
+    check_facets_have_cells,
+    compiling,
+    subdomain_data,
+    subdomain_ids,
+)
 
-_SUPPORTED = ("cell", "exterior_facet", "vertex", "ridge")
+#: For each type of integral, the codimension of its entities, and how many numbers name one.
+_CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "ridge": 2}
+_COLUMNS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4, "ridge": 2, "vertex": 2}
 
 
 class PiecewiseForm:
@@ -41,13 +49,11 @@ class PiecewiseForm:
         unused_tag = 1 + max(tagged, default=0)  # the number of integrals over the whole mesh
         self.domains: dict[tuple[str, int], np.ndarray] = {}
         self.derived_terms: dict[bytes, list[tuple[ufl.Integral, Expr]]] = {}
+        check_facets_have_cells(form, mesh)
         integrals = []
         for integral in form.integrals():
-            if (kind := integral.integral_type()) not in _SUPPORTED:
-                raise SignLODError(
-                    f"The form has an integral of type {kind} (dS), which is not supported: it "
-                    "belongs to no single coarse cell. Model a thin sheet as a layer of fine cells."
-                )
+            if (kind := integral.integral_type()) not in _COLUMNS:
+                raise SignLODError(f"DOLFINx has no integrals of the type {kind}. Leave it out.")
             for subdomain_id in subdomain_ids(integral):
                 tag = None if subdomain_id in EVERYWHERE else subdomain_id
                 number = unused_tag if tag is None else tag
@@ -67,6 +73,11 @@ class PiecewiseForm:
         """The integrals, with each derivative moved to the function that it is of."""
         integrals = self.form.integrals()
         return [i.reconstruct(integrand=expand_derivatives(i.integrand())) for i in integrals]
+
+    @property
+    def couples_cells(self) -> bool:
+        """Whether the form has terms on interior facets, which join the dofs of two cells."""
+        return any(kind == "interior_facet" for kind, _ in self.domains)
 
     @property
     def cell_integrals(self) -> list[ufl.Integral]:
@@ -92,11 +103,25 @@ class PiecewiseForm:
             V: The space of the arguments. It has the form's element, and any numbering of the dofs.
             entity_maps: The map to the fine mesh, if V is on a submesh.
         """
-        subdomains: dict[IntegralType, list[tuple[int, np.ndarray]]] = {}
+        domains = {}
         for (kind, number), entities in self.domains.items():
             has_all_cells = kind == "cell" and len(entities) == geometry.num_cells(self.mesh)
-            chosen = cells if has_all_cells else _within(entities, cells)
-            subdomains.setdefault(IntegralType[kind], []).append((number, chosen))
+            domains[kind, number] = cells if has_all_cells else _within(entities, cells)
+        return self._bound(domains, V, entity_maps)
+
+    def everywhere(self, V: FunctionSpace) -> fem.Form:
+        """Return the whole form, with arguments in V."""
+        return self._bound(self.domains, V, ())
+
+    def _bound(
+        self,
+        domains: dict[tuple[str, int], np.ndarray],
+        V: FunctionSpace,
+        entity_maps: Sequence[Any],
+    ) -> fem.Form:
+        subdomains: dict[IntegralType, list[tuple[int, np.ndarray]]] = {}
+        for (kind, number), entities in domains.items():
+            subdomains.setdefault(IntegralType[kind], []).append((number, entities.ravel()))
         coefficients = {c: c for c in self.form.coefficients()}
         constants = {c: c for c in self.form.constants()}
         spaces = [V] * len(self.form.arguments())
@@ -104,18 +129,14 @@ class PiecewiseForm:
             self._compiled, spaces, self.mesh, subdomains, coefficients, constants, entity_maps
         )
 
-    def everywhere(self, V: FunctionSpace) -> fem.Form:
-        """Return the whole form, with arguments in V."""
-        return self.on(np.arange(geometry.num_cells(self.mesh), dtype=np.int32), V)
-
 
 def _entities(mesh: dolfinx.mesh.Mesh, kind: str, tags: Any, tag: int | None) -> np.ndarray:
-    """Return the owned cells, or (cell, local entity) pairs, of a tag or of the whole mesh."""
+    """Return the owned cells, or rows of (cell, local entity), of a tag or of the whole mesh."""
     topology = mesh.topology
     tdim = mesh.topology.dim
     if kind == "cell" and tag is None:
         return np.arange(geometry.num_cells(mesh), dtype=np.int32)[:, None]
-    dim = {"cell": tdim, "exterior_facet": tdim - 1, "ridge": tdim - 2, "vertex": 0}[kind]
+    dim = tdim - _CODIMENSIONS.get(kind, tdim)
     topology.create_connectivity(dim, tdim)
     topology.create_connectivity(tdim, dim)
     if tag is not None:
@@ -126,7 +147,7 @@ def _entities(mesh: dolfinx.mesh.Mesh, kind: str, tags: Any, tag: int | None) ->
         if kind == "exterior_facet":
             whole = dolfinx.mesh.exterior_facet_indices(topology)
         entities = fem.compute_integration_domains(IntegralType[kind], topology, whole)
-    rows = np.array(entities, dtype=np.int32).reshape(-1, 1 if kind == "cell" else 2)
+    rows = np.array(entities, dtype=np.int32).reshape(-1, _COLUMNS[kind])
     return rows[np.argsort(rows[:, 0], kind="stable")]
 
 

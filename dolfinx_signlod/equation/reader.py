@@ -1,7 +1,8 @@
-"""The user's problem, read and checked. It is the paper's model problem (2.1) in V_h.
+"""The user's problem, read and checked.
 
-`solve`, `LODSpace` and `Sweep` all start from `read_equation`, so they accept the same input and
-refuse the same mistakes.
+All calls start from here, so they accept the same input and refuse the same mistakes. An `Equation`
+is the paper's model problem (2.1) in V_h. `solve`, `Sweep` and `adapt` take any other linear
+problem too, as a `GeneralEquation`.
 """
 
 from collections.abc import Iterable
@@ -18,13 +19,18 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from dolfinx_signlod.base import SignLODError, on_all_ranks, phase, require_same
+from dolfinx_signlod.base.petsc import multiply
 from dolfinx_signlod.equation import dirichlet, forms
-from dolfinx_signlod.equation.coefficient import Coefficient, read_coefficient
+from dolfinx_signlod.equation.coefficient import Coefficient, diffusion_terms, read_coefficient
 from dolfinx_signlod.equation.fine_space import FineSpace, fine_space
+from dolfinx_signlod.equation.general_space import GeneralSpace
+from dolfinx_signlod.equation.lattice import read_lattice
 from dolfinx_signlod.equation.loads import ConstantLoads, Load
-from dolfinx_signlod.equation.null_space import NullSpace, read_null_space
-from dolfinx_signlod.equation.parts import Parts, connected_parts
+from dolfinx_signlod.equation.null_space import NoNullSpace, NullSpace, read_null_space
+from dolfinx_signlod.equation.parts import Parts, connected_parts, one_part
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
+from dolfinx_signlod.equation.seam import periodic_subspace
+from dolfinx_signlod.equation.subspace import Subspace
 from dolfinx_signlod.equation.trace import check_trace_degree, create_trace
 
 
@@ -70,7 +76,7 @@ class Equation:
             return self
         on_interface = self.sigma.interface_dofs if interface is None else interface
         on_trace = on_interface & (fine.with_ghosts(self.fixed) == 0)
-        fine = replace(fine, trace=create_trace(fine.comm, fine.V, degree, on_trace))
+        fine = replace(fine, subspace=create_trace(fine.comm, fine.V, degree, on_trace))
         constant_loads = ConstantLoads(self.form, fine, self.parts, self.fixed)
         return replace(self, fine=fine, constant_loads=constant_loads)
 
@@ -91,16 +97,88 @@ class Equation:
         return dirichlet.boundary_values(self.bcs, self.fine)
 
 
+@dataclass(frozen=True, eq=False)
+class GeneralEquation(Equation):
+    """A problem on a `GeneralSpace`, such as Maxwell's equations. It has no `sigma`."""
+
+    periodic: Subspace | None = None  # the functions that are periodic at the Dirichlet dofs too
+
+    @cached_property
+    def null_space(self) -> NullSpace:
+        """One that leaves the problem as it is."""
+        zero = np.zeros(len(self.fixed))
+        return NoNullSpace(self.fine, self.parts, self.fixed, zero, zero, np.zeros(1))
+
+    def with_trace(self, degree: int | None, interface: np.ndarray | None = None) -> Equation:
+        """Refuse a `trace_degree`."""
+        require_same(self.fine.comm, degree, "trace_degree")
+        if degree is not None:
+            raise SignLODError("trace_degree is for scalar diffusion problems only. Leave it out.")
+        return self
+
+    def boundary_values(self) -> np.ndarray:
+        """Return the present Dirichlet data at the owned dofs, with zero at the other dofs."""
+        values = super().boundary_values()
+        if self.periodic is not None:
+            deviations = np.abs(values - multiply(self.periodic.P, values)) * self.fixed
+            dirichlet.check_periodic(self.fine, values, deviations)
+        return values
+
+
 @phase("reading")
 def read_equation(
     a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None, periodic: ArrayLike | None = None
 ) -> Equation:
-    """Check the arguments and compile the form. Collective."""
+    """Check the arguments of a scalar diffusion problem, and compile the form. Collective."""
     V = forms.function_space(a)
+    if not forms.is_scalar_lagrange(V):
+        raise SignLODError(
+            "The space must be scalar P1 or Q1, or such a Lagrange space of a higher degree, not "
+            f"{V.ufl_element()}. LODSpace, Tiling and the tools for corners are for scalar "
+            "diffusion problems. For other spaces call solve or Sweep."
+        )
+    if a.integrals_by_type("interior_facet"):
+        raise SignLODError(
+            "The form has an integral over interior facets (dS), which belongs to no single cell. "
+            "Model a thin sheet as a layer of fine cells, or call solve or Sweep."
+        )
+    return _scalar_equation(V, PiecewiseForm(a, V.mesh), bcs, periodic)
+
+
+@phase("reading")
+def read_any_equation(
+    a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None, periodic: ArrayLike | None = None
+) -> Equation:
+    """Check the arguments of any linear problem, and compile the form. Collective."""
+    V = forms.function_space(a)
+    form = PiecewiseForm(a, V.mesh)
+    if forms.is_scalar_lagrange(V) and diffusion_terms(form, V.mesh.topology.dim):
+        return _scalar_equation(V, form, bcs, periodic)
+
+    conditions = dirichlet.checked_conditions(bcs, V)
+    fine = GeneralSpace(V, periods=read_lattice(V.mesh.comm, periodic, V.mesh.topology.dim))
+    PETSc.garbage_cleanup(fine.comm)
+    fixed = dirichlet.fixed_dofs(conditions, fine)
+    everywhere_periodic = None
+    if fine.lattice is not None:
+        subspace, everywhere_periodic = periodic_subspace(fine, fine.lattice, fixed)
+        fine = replace(fine, subspace=subspace)
+    parts = one_part(fine)
+    constant_loads = ConstantLoads(form, fine, parts, fixed)
+    return GeneralEquation(
+        fine, form, conditions, fixed, parts, constant_loads, everywhere_periodic
+    )
+
+
+def _scalar_equation(
+    V: fem.FunctionSpace,
+    form: PiecewiseForm,
+    bcs: Iterable[fem.DirichletBC] | None,
+    periodic: ArrayLike | None,
+) -> Equation:
     conditions = dirichlet.checked_conditions(bcs, V)
     fine = fine_space(V, periodic)
     PETSc.garbage_cleanup(fine.comm)  # free the parallel objects of earlier calls
-    form = PiecewiseForm(a, V.mesh)
     fixed = dirichlet.fixed_dofs(conditions, fine)
     parts = connected_parts(fine)
     return Equation(fine, form, conditions, fixed, parts, ConstantLoads(form, fine, parts, fixed))

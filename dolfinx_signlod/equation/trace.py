@@ -4,15 +4,10 @@ A mesh that is not symmetric about Γ has critical contrasts of its own: each si
 that oscillates like the mesh with too much energy, and not with equally much. If the trace is
 coarser than the space around it, both energies approach the true ones, and so does their ratio.
 
-Let P interpolate to the lower degree on Γ, and keep all other dofs. The solvers get
-
-    (Pᵀ A P + (1 - P)ᵀ D (1 - P)) u = Pᵀ f,
-
-with a positive diagonal D. Its solution has u = P u, and is the Galerkin solution among such
-functions. The constants are among them, so nothing else needs to know of the trace.
+The projection P interpolates to the lower degree on Γ, and keeps all other dofs. The constants are
+in its range, so nothing else needs to know of the trace.
 """
 
-from dataclasses import dataclass
 from numbers import Integral
 
 from mpi4py import MPI
@@ -21,41 +16,11 @@ import basix.ufl
 import numpy as np
 import scipy.sparse as sp
 from dolfinx.fem import FunctionSpace
-from petsc4py import PETSc
 
 from dolfinx_signlod.base import SignLODError, on_all_ranks, require_same, significant
-from dolfinx_signlod.base.petsc import multiply, sum_matrices
+from dolfinx_signlod.base.petsc import sum_matrices
 from dolfinx_signlod.equation import geometry
-
-
-@dataclass(frozen=True, eq=False)
-class Trace:
-    """The projection P. All methods are collective."""
-
-    degree: int
-    P: PETSc.Mat
-
-    def restrict(self, f: np.ndarray) -> np.ndarray:
-        """Return Pᵀ f for a load at the owned dofs."""
-        return multiply(self.P, f, transpose=True)
-
-    def project(self, A: PETSc.Mat) -> PETSc.Mat:
-        """Return Pᵀ A P."""
-        return A.ptap(self.P)
-
-    def deviation(self, energy: PETSc.Mat) -> PETSc.Mat:
-        """Return (1 - P)ᵀ D (1 - P), where D is the diagonal of an energy matrix."""
-        difference = self.P.copy()
-        difference.shift(-1)
-        weighted = difference.copy()
-        weighted.diagonalScale(energy.getDiagonal())
-        return difference.transposeMatMult(weighted)
-
-    def constrain(self, A: PETSc.Mat, energy: PETSc.Mat) -> PETSc.Mat:
-        """Return the matrix of the system above, with D from an energy matrix."""
-        result = self.project(A)
-        result.axpy(1, self.deviation(energy), PETSc.Mat.Structure.DIFFERENT)
-        return result
+from dolfinx_signlod.equation.subspace import Subspace
 
 
 def check_trace_degree(comm: MPI.Intracomm, degree: object, of_space: int) -> None:
@@ -71,7 +36,9 @@ def check_trace_degree(comm: MPI.Intracomm, degree: object, of_space: int) -> No
     require_same(comm, degree, "trace_degree")
 
 
-def create_trace(comm: MPI.Intracomm, V: FunctionSpace, degree: int, on_trace: np.ndarray) -> Trace:
+def create_trace(
+    comm: MPI.Intracomm, V: FunctionSpace, degree: int, on_trace: np.ndarray
+) -> Subspace:
     """Return P, given the mask of the local dofs that lie on Γ and are free. Collective."""
     dofs = geometry.cell_dofs(V)
     numbers = geometry.global_dofs(V)
@@ -92,7 +59,7 @@ def create_trace(comm: MPI.Intracomm, V: FunctionSpace, degree: int, on_trace: n
     counts = P.getRowSum()
     counts.reciprocal()
     P.diagonalScale(counts)
-    return Trace(degree, P)
+    return Subspace(P)
 
 
 def _local_projection(V: FunctionSpace, degree: int) -> np.ndarray:

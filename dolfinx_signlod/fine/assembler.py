@@ -5,13 +5,18 @@ DOLFINx fills its own kind of matrix twice as fast as one of PETSc, so the rows 
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.la import BlockMode
 from petsc4py import PETSc
 
 from dolfinx_signlod.base import INDEX, SCALAR, on_all_ranks
+from dolfinx_signlod.base.petsc import multiply, own_rows
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient, energy_form, not_finite
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.reader import Equation
+
+#: Each step about halves the logarithm of an imbalance.
+_BALANCING_STEPS = 8
 
 
 class MatrixAssembler:
@@ -24,7 +29,7 @@ class MatrixAssembler:
     def __init__(self, fine: FineSpace, pattern: fem.Form) -> None:
         """Take the pattern from a form on `fine.V`, which must cover the cells of all others."""
         self._fine = fine
-        self._work = fem.create_matrix(pattern)
+        self._work = fem.create_matrix(pattern, BlockMode.expanded)
         self._indptr = indptr = self._work.indptr[: fine.num_owned + 1].astype(INDEX)
         indices = self._work.indices[: indptr[-1]]
 
@@ -67,19 +72,49 @@ class MatrixAssembler:
 
 
 def assemble_matrices(equation: Equation) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """Return the matrices of a and of ∫ |σ| ∇u·∇v, without any Dirichlet condition. Collective."""
+    """Return the matrices of a and of its energy, without any Dirichlet condition. Collective."""
     fine = equation.fine
-    energy = energy_form(equation.sigma, SCALAR).everywhere(fine.V)
-    assembler = MatrixAssembler(fine, energy)
-    A = assembler.matrix(assembler.entries(equation.form.everywhere(fine.V)))
-    E = assembler.matrix(assembler.entries(energy))
-    if fine.trace is None:
+    form = equation.form.everywhere(fine.V)
+    assembler = MatrixAssembler(fine, form)
+    A = assembler.matrix(assembler.entries(form))
+    if fine.is_scalar:  # σ is not 0 on any cell, so the pattern of a covers them all
+        energy = energy_form(equation.sigma, SCALAR).everywhere(fine.V)
+        E = assembler.matrix(assembler.entries(energy))
+    else:
+        E = balancing_diagonal(A)
+    if fine.subspace is None:
         return A, E
-    return fine.trace.constrain(A, E), fine.trace.constrain(E, E)
+    return fine.subspace.constrain(A, E), fine.subspace.constrain(E, E)
 
 
 def energy_matrix(sigma: Coefficient) -> PETSc.Mat:
-    """Return the second of these matrices alone, without regard to a trace. Collective."""
+    """Return the matrix of ∫ |σ| ∇u·∇v, without regard to a subspace. Collective."""
     energy = energy_form(sigma, SCALAR).everywhere(sigma.fine.V)
     assembler = MatrixAssembler(sigma.fine, energy)
     return assembler.matrix(assembler.entries(energy))
+
+
+def balancing_diagonal(A: PETSc.Mat) -> PETSc.Mat:
+    """Return the diagonal D for which the rows of D^(-1/2) A D^(-1/2) have about the length 1.
+
+    It stands for the energy of a problem that has no σ. The diagonal of A would not do: it is zero
+    for a multiplier, and may be so for a wave. Collective. Each step is
+
+        d_i² ← d_i Σ_j |a_ij|² / d_j.
+    """
+    squares = own_rows(A)
+    squares.data = np.abs(squares.data).astype(SCALAR) ** 2
+    sizes = (A.sizes[0],) * 2
+    csr = squares.indptr, squares.indices, squares.data
+    of_squares = PETSc.Mat().createAIJ(sizes, csr=csr, comm=A.comm)
+    d = np.ones(A.local_size[0])
+    for _ in range(_BALANCING_STEPS):
+        d = np.sqrt(d * multiply(of_squares, 1 / d).real)
+        d[d == 0] = 1
+    of_squares.destroy()
+    csr = (
+        np.arange(len(d) + 1, dtype=INDEX),
+        np.arange(*A.owner_range, dtype=INDEX),
+        d.astype(SCALAR),
+    )
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=A.comm)

@@ -15,9 +15,10 @@ from dolfinx_signlod.base.solvers import checked_options
 from dolfinx_signlod.equation.diagnosis import diagnosed
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.mesh_check import misleads
-from dolfinx_signlod.equation.reader import Equation, check_rtol, read_equation
+from dolfinx_signlod.equation.reader import Equation, check_rtol, read_any_equation
 from dolfinx_signlod.fine.assembler import assemble_matrices
 from dolfinx_signlod.fine.routes import FineSolver
+from dolfinx_signlod.fine.size import require_room_for_factors
 from dolfinx_signlod.fine.system import FineSystem
 
 
@@ -34,15 +35,16 @@ def solve(
 ) -> fem.Function:
     """Return the fine FEM solution of a(u, v) = L(v), as `LinearProblem` would. Collective.
 
-    It takes MUMPS or a Krylov solver with multigrid on the energy `∫ |σ| ∇u·∇v`, whichever should
-    be faster, and the other if that fails. For many loads, build an `LODSpace`.
+    For scalar diffusion it takes MUMPS or a Krylov solver with multigrid on the energy
+    `∫ |σ| ∇u·∇v`, whichever should be faster, and the other if that fails. A pure Neumann or fully
+    periodic problem gets the solution of mean zero. For many loads, build an `LODSpace`.
 
-    A pure Neumann or fully periodic problem gets the solution of mean zero.
+    Any other problem, such as Maxwell's equations or elasticity, is factorized with MUMPS.
 
     Args:
-        a: The bilinear UFL form, on a scalar Lagrange space V.
+        a: The bilinear UFL form, on any space V.
         L: The load: a linear form on V, compiled or not.
-        bcs: Dirichlet conditions on V.
+        bcs: Dirichlet conditions on V or on its subspaces.
         periodic: Lattice vectors, such as `[(1, 0), (0, 1)]`, if the mesh is one cell of a
             periodic medium. Its opposite faces must match.
         rtol: The largest relative residual, without the solution's constant. It holds in two
@@ -57,21 +59,24 @@ def solve(
         The solution, as a function in V.
 
     Raises:
-        SignLODError: For bad input, a singular problem, an incompatible load, or a missed `rtol`.
+        SignLODError: For bad input, a singular problem, an incompatible load, a missed `rtol`, or
+            factors that would not fit in memory.
 
     Warns:
         AccuracyWarning: If the problem looks ill-posed, or the change of sign makes the solution
             on this mesh untrustworthy.
     """
-    equation = read_equation(a, bcs, periodic).with_trace(trace_degree)
+    equation = read_any_equation(a, bcs, periodic).with_trace(trace_degree)
     fine = equation.fine
     check_rtol(fine.comm, rtol)
     options = checked_options(fine.comm, petsc_options)
     load = equation.compile_load(L)
-    with diagnosed(equation.sigma) as is_well_posed:
+    if not options:
+        require_room_for_factors(fine)
+    with diagnosed(equation) as is_well_posed:
         u = fine.function(solve_equation(equation, load, rtol, options))
     PETSc.garbage_cleanup(fine.comm)  # free the matrices and their factors now
-    if is_well_posed and (trouble := misleads(equation.sigma, u)):
+    if fine.is_scalar and is_well_posed and (trouble := misleads(equation.sigma, u)):
         warn(trouble)
     return u
 

@@ -3,7 +3,7 @@
 In 2D, and for a small problem in 3D, a factorization of A takes no longer than setting up
 multigrid. Otherwise the Krylov solver comes first, and has about the time that the factorization
 would take. On several ranks in 2D, a factorization by substructures goes before that of the whole
-matrix. Whichever runs, the true residual decides.
+matrix. A problem without a σ is always factorized. Whichever runs, the true residual decides.
 """
 
 from contextlib import suppress
@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from dolfinx_signlod.base import SCALAR, Options, SignLODError, log
-from dolfinx_signlod.base.errors import FactorizationError
+from dolfinx_signlod.base.errors import FactorizationError, OutOfMemory
 from dolfinx_signlod.fine import factorization, substructures
 from dolfinx_signlod.fine.factorization import DirectSolver, UserSolver
 from dolfinx_signlod.fine.multigrid import MultigridSolver, Solve
@@ -37,6 +37,8 @@ def choose_routes(system: FineSystem, solves: int) -> tuple[list[str], int]:
     A periodic direction has to be cut twice, and three of them make them about four times as slow.
     """
     fine = system.fine
+    if not fine.is_scalar:  # we know no iterative solver for Maxwell's equations with a metal
+        return ["direct"], 0
     if not factorization.fits(system):
         return ["multigrid", "direct"], _MOST_STEPS
     periodic_directions = len(fine.lattice.vectors) if fine.lattice else 0
@@ -136,6 +138,8 @@ class FineSolver:
             try:
                 x, converged = self._refine(route, b, x, excess)
             except SignLODError as error:
+                if isinstance(error, OutOfMemory) and not system.fine.is_scalar:
+                    raise
                 converged = False
                 refusal = f" {error}"
             if converged and rtol > np.finfo(float).eps:  # b itself is known no better

@@ -46,10 +46,11 @@ def _split_dofs(fine: FineSpace) -> tuple[np.ndarray, np.ndarray]:
 def suits(system: FineSystem) -> bool:
     """Tell whether this solver should be faster than parallel MUMPS. Collective.
 
-    A trace couples dofs that share no cell, so the inner dofs of two ranks would meet.
+    A subspace couples dofs that share no cell, so the inner dofs of two ranks would meet. Terms on
+    interior facets do so too, and show in the residual.
     """
     fine = system.fine
-    if fine.comm.size == 1 or fine.dim != 2 or fine.trace is not None:
+    if fine.comm.size == 1 or fine.dim != 2 or fine.subspace is not None:
         return False
     in_own_cells, on_borders = _split_dofs(fine)
     inner = np.count_nonzero(in_own_cells & ~on_borders)

@@ -6,6 +6,8 @@ A is indefinite where σ changes sign, and multigrid fails on it. It works on th
 
 whose second term stands for the reaction and Robin terms. Apart from waves, the eigenvalues of
 E⁻¹A lie in a few clusters, at a distance from 0 that depends on the contrast and not on the mesh.
+
+A problem without a σ has a diagonal E, which only gives the size of each row.
 """
 
 from collections.abc import Callable
@@ -48,7 +50,8 @@ class FineSystem:
         self.null_space = null_space
         self.A = A
         self.E = diffusion
-        self._row_sums = np.where(fixed, 1, null_space.A1 - multiply(A, fixed))
+        A1 = null_space.A1 if self.fine.is_scalar else multiply(A, np.ones(len(fixed)))
+        self._row_sums = np.where(fixed, 1, A1 - multiply(A, fixed))
         for matrix in (A, diffusion):
             replace_by_identity(matrix, fixed)
         if null_space.loose.any():

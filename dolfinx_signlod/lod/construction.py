@@ -67,7 +67,7 @@ def build_space(
     """
     builder = _Builder(equation, request, previous, tolerance)
     is_periodic = equation.fine.lattice is not None
-    with diagnosed(equation.sigma):
+    with diagnosed(equation):
         if request.coarse is None or is_periodic or request.interpolation == MOMENTS:
             return builder.with_moments()
         if request.interpolation == "auto":

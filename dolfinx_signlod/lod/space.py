@@ -307,7 +307,7 @@ class LODSpace:
         options = checked_options(equation.fine.comm, petsc_options)
         given = Request("auto", "condensed", options, progress=progress)
         request, basis = loading.load(path, equation, given.checked(equation.fine, coarse_mesh))
-        with diagnosed(equation.sigma):
+        with diagnosed(equation):
             self._adopt(request, check_space(CoarseProblem(basis)))
         return self
 

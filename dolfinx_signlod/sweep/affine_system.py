@@ -23,8 +23,9 @@ from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
 from dolfinx_signlod.equation.reader import Equation
-from dolfinx_signlod.equation.trace import Trace
-from dolfinx_signlod.fine.assembler import MatrixAssembler
+from dolfinx_signlod.equation.subspace import Subspace
+from dolfinx_signlod.fine.assembler import MatrixAssembler, balancing_diagonal
+from dolfinx_signlod.fine.size import require_room_for_factors
 from dolfinx_signlod.sweep.factors import split_affine
 from dolfinx_signlod.sweep.parameters import Parameters, read_parameters
 from dolfinx_signlod.sweep.terms import Decomposer, Samples
@@ -76,8 +77,9 @@ def read_swept_problem(
     L = forms.symbolic_load(L, fine.user_space)
     load = equation.compile_load(L)
     parameters = read_parameters(fine.comm, values, [a, L])
-    if trace_degree is None:
-        return SweptProblem(equation.with_trace(None), a, load, parameters)
+    require_room_for_factors(fine)
+    if trace_degree is None or not fine.is_scalar:
+        return SweptProblem(equation.with_trace(trace_degree), a, load, parameters)
     interface = np.zeros(len(fine.x), dtype=bool)
     for i in np.union1d(parameters.extremes(), parameters.count // 2).tolist():
         with suppress(SignLODError), parameters.at(i):
@@ -126,12 +128,12 @@ class AffineMatrices:
             row -= product
 
 
-class TracedMatrices:
-    """The terms Pᵀ A_q P for a trace of lower degree, and its deviation as one more."""
+class ProjectedMatrices:
+    """The terms Pᵀ A_q P for a subspace, and its deviation as one more."""
 
-    def __init__(self, pieces: list[AffineMatrices], trace: Trace, energy: PETSc.Mat) -> None:
-        self.terms = [trace.project(term) for piece in pieces for term in piece.terms]
-        self.terms.append(trace.deviation(energy))
+    def __init__(self, pieces: list[AffineMatrices], subspace: Subspace, energy: PETSc.Mat) -> None:
+        self.terms = [subspace.project(term) for piece in pieces for term in piece.terms]
+        self.terms.append(subspace.deviation(energy))
         factors = [piece.coefficients for piece in pieces]
         self.coefficients = np.hstack([*factors, np.ones((len(factors[0]), 1))])
 
@@ -156,10 +158,14 @@ class AffineSystem:
     are collective.
     """
 
-    pieces: Sequence[AffineMatrices | TracedMatrices]  # which add up to A, each on its own pattern
+    pieces: Sequence[
+        AffineMatrices | ProjectedMatrices
+    ]  # which add up to A, each on its own pattern
     loads: Affine
     boundary_values: Affine
     fixed: np.ndarray
+    energy: PETSc.Mat  # of a typical value, as for `FineSystem`
+    has_sigma: bool  # without one, the energy is a diagonal that gives the size of each row
 
     @cached_property
     def coefficients(self) -> np.ndarray:
@@ -173,10 +179,7 @@ class AffineSystem:
 
     def matrix(self, i: int) -> PETSc.Mat:
         """Return A(μ_i) as a new matrix."""
-        A, *others = (piece.at(i) for piece in self.pieces)
-        for other in others:
-            A.axpy(1, other)
-        return A
+        return _sum_at(self.pieces, i)
 
     def residuals(self, indices: np.ndarray, fields: np.ndarray) -> np.ndarray:
         """Return f - A u in the rows of the free dofs, for some values and a field u for each."""
@@ -193,7 +196,11 @@ class AffineSystem:
         """
         squares = np.zeros((2, len(self.coefficients)))
         sizes = np.abs(self.coefficients)
-        diagonals = np.abs([A.getDiagonal().array_r for A in self.matrices])
+        matrices = self.matrices
+        if not self.has_sigma:  # a diagonal entry may be zero
+            sizes = np.ones((len(sizes), 1))
+            matrices = [self.energy]
+        diagonals = np.abs([A.getDiagonal().array_r for A in matrices])
         for values, dofs, block in self._residual_blocks(fields):
             moduli = np.abs(block)
             row_sizes = sizes[values] @ diagonals[:, dofs]
@@ -228,10 +235,19 @@ class AffineSystem:
         return Affine(coefficients, terms)
 
 
+def _sum_at(pieces: Sequence[AffineMatrices | ProjectedMatrices], i: int) -> PETSc.Mat:
+    A, *others = (piece.at(i) for piece in pieces)
+    for other in others:
+        A.axpy(1, other)
+    return A
+
+
 def affine_system(
-    problem: SweptProblem, energy: PETSc.Mat, tolerance: float, carefully: bool
+    problem: SweptProblem, energy: PETSc.Mat | None, tolerance: float, carefully: bool
 ) -> AffineSystem:
     """Assemble the terms, to a relative tolerance. `carefully` is for `Load.assemble`. Collective.
+
+    A problem without a σ has no `energy`, and takes that of its middle value's matrix.
 
     Raises:
         TooManyTerms: If the matrices have too little in common.
@@ -248,11 +264,13 @@ def affine_system(
         pieces.append(AffineMatrices(assembler, of_matrices.of_form(piece, tolerance)))
     loads = problem.decompose(problem.load, tolerance, carefully)
     data = dirichlet_data(problem, equation.boundary_values)
-    if fine.trace is not None:
-        return AffineSystem(
-            [TracedMatrices(pieces, fine.trace, energy)], loads, data, equation.fixed
-        )
-    return AffineSystem(pieces, loads, data, equation.fixed)
+    if energy is None:
+        energy = balancing_diagonal(_sum_at(pieces, problem.parameters.count // 2))
+    if (subspace := fine.subspace) is None:
+        return AffineSystem(pieces, loads, data, equation.fixed, energy, fine.is_scalar)
+    projected = [ProjectedMatrices(pieces, subspace, energy)]
+    energy = subspace.constrain(energy, energy)
+    return AffineSystem(projected, loads, data, equation.fixed, energy, fine.is_scalar)
 
 
 def dirichlet_data(problem: SweptProblem, read: Callable[[], np.ndarray]) -> Affine:

@@ -38,6 +38,8 @@ class Constants:
         """Return the null space of the i-th value, whose matrix is A."""
         if i in self._may_be_loose:
             return self._exact_null_space(i)
+        if not self._problem.fine.is_scalar:
+            return self._typical
         A1 = multiply(A, np.ones(self._problem.fine.num_owned))
         return replace(self._typical, A1=A1, AT1=A1)
 

@@ -16,6 +16,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_signlod.base import SCALAR, SignLODError, log, memory
+from dolfinx_signlod.base.errors import OutOfMemory
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.fine.system import FineSystem
@@ -105,6 +106,8 @@ class Greedy:
                     solver = solver.succeeded_by(fine_system(worst), solves)
                 PETSc.garbage_cleanup(self._fine.comm)  # free the matrices of the last one
                 self._enrich_around(worst, solver, on_vector)
+            except OutOfMemory:
+                raise
             except SignLODError:  # it is solved for alone later, which names the cause
                 self._give_up(worst)
                 solver = None

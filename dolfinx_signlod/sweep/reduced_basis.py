@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from petsc4py import PETSc
 
 from dolfinx_signlod.base import SCALAR, total
 from dolfinx_signlod.base.petsc import multiply_into
@@ -34,17 +33,17 @@ class ReducedSolutions(NamedTuple):
     coefficients: np.ndarray  # γ and then y
     residuals: np.ndarray  # S r
     scaled_residuals: np.ndarray  # S D^(-1/2) r, where D is the diagonal of the energy
-    energies: np.ndarray  # the |σ|-energy norm of u
+    energies: np.ndarray  # the energy norm of u
 
 
 class ReducedBasis:
     """The g_p and the v_j, and the terms of the system in them. All methods are collective."""
 
-    def __init__(self, fine: FineSpace, system: AffineSystem, energy: PETSc.Mat) -> None:
-        """Start with the Dirichlet data alone. `energy` is the matrix of ∫ |σ| ∇u·∇v."""
+    def __init__(self, fine: FineSpace, system: AffineSystem) -> None:
+        """Start with the Dirichlet data alone."""
         self._comm = fine.comm
         self._system = system
-        self._energy = energy
+        self._energy = energy = system.energy
         self._diagonal = energy.getDiagonal().array_r.real.copy()
         self._sketch = _sketch_matrix(fine, system.fixed, self._diagonal)
         self._storage = np.empty((0, fine.num_owned), SCALAR)
@@ -89,10 +88,10 @@ class ReducedBasis:
         coefficients = total(comm, coefficients)
 
         plain, scaled = self.sketched_residuals(indices, coefficients)
-        squares = np.einsum("ij,ij->i", coefficients.conj() @ self._energies, coefficients)
+        squares = self._squared_energies(indices, coefficients)
         # The round-off in the energy of a large constant must not pass for a large field.
         round_off = np.finfo(float).eps * np.abs(coefficients) ** 2 @ self._diagonal_energies
-        energies = np.maximum(squares.real - round_off, 0) ** 0.5
+        energies = np.maximum(squares - round_off, 0) ** 0.5
         return comm.bcast(ReducedSolutions(coefficients, plain, scaled, energies))
 
     def sketched_residuals(self, indices: np.ndarray, coefficients: np.ndarray) -> list[np.ndarray]:
@@ -106,6 +105,13 @@ class ReducedBasis:
         for factors, images in terms:
             sketches -= (factors[:, None] * coefficients) @ images
         return np.hsplit(self._comm.bcast(sketches), 2)
+
+    def _squared_energies(self, indices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Return ∫ |σ| |∇u|² for some values. Without a σ it is Σ_q |c_q uᴴ A_q u|."""
+        if self._system.has_sigma:
+            return np.einsum("ij,ij->i", coefficients.conj() @ self._energies, coefficients).real
+        of_terms = np.einsum("qij,ij->iq", coefficients.conj() @ self._matrices, coefficients)
+        return np.abs(self._system.coefficients[indices] * of_terms).sum(axis=1)
 
     def _galerkin(self, indices: np.ndarray) -> np.ndarray:
         system = self._system

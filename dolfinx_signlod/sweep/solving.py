@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from tqdm import tqdm
 
 from dolfinx_signlod.base import SCALAR, SignLODError, log, warn
+from dolfinx_signlod.base.errors import OutOfMemory
 from dolfinx_signlod.equation.diagnosis import diagnose
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.mesh_check import misleads
@@ -62,6 +63,8 @@ def solve_all(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
         log(comm, f"Solving for {problem.parameters.describe([i])} alone.")
         try:
             solved_alone[i], residuals[i] = _solve_alone(problem, i, rtol)
+        except OutOfMemory:
+            raise
         except SignLODError as error:
             causes[i] = str(error)
         PETSc.garbage_cleanup(comm)
@@ -81,7 +84,7 @@ class _Typical(NamedTuple):
     """What one value tells of the problem."""
 
     null_space: NullSpace
-    energy: PETSc.Mat  # of ∫ |σ| ∇u·∇v
+    energy: PETSc.Mat | None  # of ∫ |σ| ∇u·∇v, if there is a σ
     offset: np.ndarray  # the c of each part, if it is worth taking out
     variation: float  # about the share of the field that is not this constant
 
@@ -98,9 +101,8 @@ def _solve_reduced(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     load_norms = system.residual_norms(comm, system.boundary_values)
     if typical.variation < 1:
         load_norms[1] = shifted.residual_norms(comm, shifted.boundary_values)[1]
-    trace = problem.fine.trace
-    energy = typical.energy if trace is None else trace.constrain(typical.energy, typical.energy)
-    basis = ReducedBasis(problem.fine, shifted, energy)
+    energy = system.energy
+    basis = ReducedBasis(problem.fine, shifted)
 
     def fine_system(i: int) -> FineSystem:
         A = shifted.matrix(i)
@@ -147,6 +149,8 @@ def _typical_value(problem: SweptProblem) -> _Typical:
 
 def _read_typical(equation: Equation, load: Load) -> _Typical:
     null_space = equation.null_space
+    if not equation.fine.is_scalar:
+        return _Typical(null_space, None, np.zeros(1), 1.0)
     f = equation.assemble_load(load)
     g = equation.boundary_values()
     energy = energy_matrix(equation.sigma)
@@ -198,6 +202,8 @@ def warn_of_troubles(problem: SweptProblem, swept: Swept) -> None:
     were the last to converge, and from those with the sharpest fields. It goes on to the neighbours
     of each value that is in trouble. Where the mesh misleads, it looks only at some of those.
     """
+    if not problem.fine.is_scalar:
+        return
     count = problem.parameters.count
     ill_posed: dict[int, str] = {}
     misleading: dict[int, str] = {}
@@ -207,7 +213,7 @@ def warn_of_troubles(problem: SweptProblem, swept: Swept) -> None:
         if i in swept.causes:
             return True
         with problem.at(i) as equation:
-            if trouble := diagnose(equation.sigma):
+            if trouble := diagnose(equation):
                 ill_posed[i] = trouble
             elif trouble := misleads(equation.sigma, equation.fine.function(swept.fields.of(i))):
                 misleading[i] = trouble

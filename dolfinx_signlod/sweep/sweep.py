@@ -13,7 +13,7 @@ from tqdm import tqdm
 from dolfinx_signlod.base import SignLODError, log, on_all_ranks, require_same
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.reporting import shows_progress
-from dolfinx_signlod.equation.reader import check_rtol, read_equation
+from dolfinx_signlod.equation.reader import check_rtol, read_any_equation
 from dolfinx_signlod.sweep import functionals
 from dolfinx_signlod.sweep.affine_system import read_swept_problem
 from dolfinx_signlod.sweep.solving import solve_all, warn_of_misses, warn_of_troubles
@@ -27,12 +27,12 @@ class Sweep:
     it and all its methods are collective.
 
     Args:
-        a: The bilinear UFL form, on a scalar Lagrange space V.
+        a: The bilinear UFL form, on any space V.
         L: The linear UFL form, on V.
         values: For each `fem.Constant` to vary, a list of its values. The lists have one length,
             and the i-th problem takes the i-th entry of each. The forms may depend on the
             Constants in any way.
-        bcs: Dirichlet conditions on V.
+        bcs: Dirichlet conditions on V or on its subspaces.
         periodic: Lattice vectors, such as `[(1, 0), (0, 1)]`, if the mesh is one cell of a
             periodic medium. Its opposite faces must match.
         rtol: The largest relative residual that is accepted.
@@ -64,7 +64,7 @@ class Sweep:
         trace_degree: int | None = None,
         progress: bool | None = None,
     ) -> None:
-        equation = read_equation(a, bcs, periodic)
+        equation = read_any_equation(a, bcs, periodic)
         check_rtol(equation.fine.comm, rtol)
         problem = read_swept_problem(equation, a, L, values, trace_degree)
         self._fine = fine = problem.fine

@@ -161,7 +161,7 @@ def probed_samples(
     dofmap = random.integers(size, size=fine.V.dofmap.list.shape, dtype=np.int32)
     probe = form.on(cells, local_space(fine.V, fine.V.mesh, dofmap, size))
 
-    table = np.zeros((parameters.count, size**probe.rank), SCALAR)
+    table = np.zeros((parameters.count, (size * fine.V.dofmap.bs) ** probe.rank), SCALAR)
     for i, row in enumerate(table):
         with parameters.at(i):
             if probe.rank == 1:

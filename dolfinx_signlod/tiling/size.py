@@ -7,7 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_signlod.base import INDEX, SCALAR, SignLODError, memory
+from dolfinx_signlod.base import INDEX, SCALAR, memory
+from dolfinx_signlod.base.errors import OutOfMemory
 from dolfinx_signlod.tiling.box import BETWEEN, LOWER, UPPER, pieces
 from dolfinx_signlod.tiling.ports import Rim
 
@@ -29,7 +30,7 @@ def fits(comm: MPI.Intracomm, shape: Sequence[int], rims: Collection[Rim]) -> bo
     memory.release_freed()
     try:
         require_memory(comm, shape, rims)
-    except SignLODError:
+    except OutOfMemory:
         return False
     return True
 

@@ -65,7 +65,7 @@ class Tiling:
         self._ill_posed = set()
         for k, equation in equations.items():
             with naming(k):
-                if trouble := diagnose(equation.sigma):
+                if trouble := diagnose(equation):
                     self._ill_posed.add(k)
                     warn(f"For the kind {k}: {trouble}")
         self._kinds = condense_kinds(comm, equations, boundaries, box)

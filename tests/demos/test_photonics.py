@@ -93,6 +93,26 @@ def test_wire_array_on_two_ranks(tmp_path):
     assert_within_one_percent(photonics.wire_array_errors(run_alone("wire_array", tmp_path, 2)))
 
 
+def test_sphere_on_two_ranks(tmp_path):
+    assert_within_one_percent(photonics.sphere_errors(run_alone("sphere", tmp_path, 2)))
+
+
+def test_bodies_of_revolution(tmp_path):
+    errors = photonics.revolution_errors(
+        photonics.run_tutorial(copy_tutorial("dimer", tmp_path), tmp_path)
+    )
+    assert_within_one_percent(errors)
+    assert errors["one sphere, absorption"] < 1e-3
+    assert errors["one sphere, scattering"] < 1e-3
+    assert (ROOT / "docs" / "images" / "photonics-dimer.png").exists()
+
+
+def test_metasurface_on_two_ranks(tmp_path):
+    errors = photonics.metasurface_errors(run_alone("metasurface", tmp_path, 2))
+    assert errors["their sum"] < 0.005
+    assert max(errors.values()) < 0.02
+
+
 @pytest.fixture(scope="module")
 def composite(tmp_path_factory):
     """The global names of the tutorial on effective permittivities, and its results' folder."""
