@@ -235,18 +235,34 @@ def revolution_errors(tutorial: Tutorial) -> Errors:
     }
 
 
-def metasurface_errors(output: Path) -> Errors:
-    """Compare the file of demo_metasurface with the values of treams."""
-    saved = np.load(output / "metasurface.npz")
-    wavelengths, *columns = np.loadtxt(REFERENCE / "metasurface.csv", delimiter=",", skiprows=1).T
+def metasurface_errors(powers: Any, wavelengths: np.ndarray, relative: bool) -> Errors:
+    """Compare shares with those of treams, relative to each or to the incident power."""
+    known, *columns = np.loadtxt(REFERENCE / "metasurface.csv", delimiter=",", skiprows=1).T
     names = "reflection 0", "transmission 0", "absorption"
-    rows = np.abs(saved["wavelengths"] - wavelengths[:, None]).argmin(axis=1)
-    errors = {n: relative_error(saved[n][rows], c) for n, c in zip(names, columns, strict=True)}
-    return errors | {"their sum": relative_error(sum(saved[name] for name in names), 1)}
+    rows = np.abs(wavelengths - known[:, None]).argmin(axis=1)
+    errors = {"their sum": relative_error(sum(powers[name] for name in names), 1)}
+    for name, column in zip(names, columns, strict=True):
+        differences = np.abs(powers[name][rows] - column)
+        errors[name] = float(np.max(differences / column if relative else differences))
+    return errors
+
+
+def finer_metasurface_errors(tutorial: Tutorial) -> Errors:
+    """Solve the problem of demo_metasurface with cells half as large at the sphere."""
+    cell, centre, radius = (tutorial[name] for name in ("cell", "centre", "RADIUS"))
+
+    def size_at(*point: float) -> float:
+        return min(8 + 0.35 * abs(np.linalg.norm(point - centre) - radius), 50)
+
+    add_sphere = partial(tutorial["gmsh"].model.occ.addSphere, *centre, radius)
+    meshed = tutorial["mesh_cell"](cell, add_sphere, size_at)
+    wavelengths = tutorial["wavelengths"]
+    powers = tutorial["respond"](cell, meshed, np.radians(30), wavelengths, tutorial["materials"])
+    return metasurface_errors(powers, wavelengths, relative=True)
 
 
 def lamellar_errors(tutorial: Tutorial) -> Errors:
-    """Solve the grating of Granet and Guizal (1996) in 3D, with the functions of demo_metasurface."""
+    """Solve the grating of Granet and Guizal (1996) with the functions of demo_metasurface."""
     depth = 0.06  # of the cell, along the ridges
     cell = tutorial["Cell"](period_x=1, period_y=depth, air=0.5, host=0.1, below=0.12, pml=1)
     corners = np.array([(x, z) for x in (0.25, 0.75) for z in (-0.1, 0)])
@@ -285,7 +301,10 @@ def main(folder: Path, data: Path | None) -> None:
     report("Maxwell's equations in 3D", sphere_errors(output))
     report("Bodies of revolution", revolution_errors(run_tutorial(DEMOS / "demo_dimer.py", folder)))
     metasurface = run_tutorial(DEMOS / "demo_metasurface.py", folder)
-    report("Metasurfaces", metasurface_errors(output) | lamellar_errors(metasurface))
+    of_tutorial = metasurface_errors(metasurface["powers"], metasurface["wavelengths"], False)
+    report("A metasurface, relative to the incident power", of_tutorial)
+    report("The same on a finer mesh", finer_metasurface_errors(metasurface))
+    report("A grating in 3D", lamellar_errors(metasurface))
 
     composite = run_tutorial(DEMOS / "demo_effective_permittivity.py", folder)
     report("Effective permittivity", lattice_errors(output) | image_mesh_dependence(composite))

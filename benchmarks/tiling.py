@@ -157,8 +157,10 @@ def speed(arguments: argparse.Namespace) -> None:
 
 
 def ranks(arguments: argparse.Namespace) -> None:
-    """A billion dofs on 1, 2 and 3 ranks."""
-    one, two, three = (run(arguments, 316, 316, ranks=count) for count in (1, 2, 3))
+    """A billion dofs on 1, 2 and 3 ranks. The first two take turns, and the best time counts."""
+    turns = [[run(arguments, 316, 316, ranks=count) for count in (1, 2)] for _ in range(3)]
+    one, two = (min(own, key=lambda report: report["seconds"]) for own in zip(*turns, strict=True))
+    three = run(arguments, 316, 316, ranks=3)
     agreement = [processes.agree(other, one, 1e-2) for other in (two, three)]
     say(f"  speed-up on 2 ranks: {processes.ratio(one, two)}; {agreement}")
 

@@ -15,12 +15,13 @@ COLLECTIVE += [f"lod/test_{name}.py" for name in OF_LOD.split()]
 def test_a_sample_on_several_ranks(ranks):
     files = [f"tests/lod/test_{name}.py" for name in ("moments", "loads", "reference")]
     files += ["tests/equation", "tests/sweep", "tests/adaptive", "tests/fine/test_substructures.py"]
-    files += ["tests/tiling"]
+    files += ["tests/tiling", "tests/fine/test_any_space.py"]
     agree = "(ranks_agree and (scattered or graded or two-parts))"
     agree += " or (space_on_every and scattered) or cell_problems_have or test_substructures"
-    agree += " or ends-within-faces or functional_of_each_tile"
+    agree += " or ends-within-faces or functional_of_each_tile or (no_others and 2-3)"
     others = "(saved and hole) or any_order or ghosts or combinations or each_part"
     others += " or (obnosovs and seam) or (new_mesh_is and tetra) or (linear_along and triangle)"
+    others += " or edge_elements_and_interior or need_ghost_cells"
     chosen = f"{agree} or {others} or (triangles and condensed)" if ranks == 2 else agree
     seconds = 240 if ranks == 2 else 400  # three ranks may have to share two cores
     output = launch(ranks, *PYTEST, *files, "-k", chosen, seconds=seconds)[1]

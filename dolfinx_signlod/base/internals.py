@@ -92,6 +92,14 @@ def facet_cells(form: fem.Form) -> list[np.ndarray]:
     ]
 
 
+def num_entities(form: fem.Form) -> int:
+    """Return about how many cells and facets of this rank a compiled form integrates over."""
+    integrals = [
+        (kind, i) for kind in form.integral_types for i in range(form.num_integrals(kind, 0))
+    ]
+    return sum(len(unwrap(form).domains(kind, i)) for kind, i in integrals)
+
+
 def scalar_type(bc: fem.DirichletBC) -> np.dtype:
     """Return the type of the values of a boundary condition, with which its class name ends."""
     return np.dtype(type(unwrap(bc)).__name__.rpartition("_")[2])

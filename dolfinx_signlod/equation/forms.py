@@ -159,7 +159,8 @@ def symbolic_load(L: ufl.Form, V: FunctionSpace) -> ufl.Form:
             "a UFL form. Do not compile it with fem.form first."
         )
     if isinstance(L, ufl.ZeroBaseForm) and len(L.arguments()) == 1:
-        return ufl.inner(fem.Constant(V.mesh, SCALAR.type(0)), *L.arguments()) * ufl.dx
+        (v,) = L.arguments()
+        return ufl.inner(fem.Constant(V.mesh, np.zeros(v.ufl_shape, SCALAR)), v) * ufl.dx
     return L
 
 

@@ -106,6 +106,7 @@ class PiecewiseForm:
         domains = {}
         for (kind, number), entities in self.domains.items():
             has_all_cells = kind == "cell" and len(entities) == geometry.num_cells(self.mesh)
+            has_all_cells &= not self.couples_cells  # whose `cells` may be ghosts
             domains[kind, number] = cells if has_all_cells else _within(entities, cells)
         return self._bound(domains, V, entity_maps)
 

@@ -150,12 +150,20 @@ class FineSolver:
             if route == "substructures":
                 self._solvers.pop(route, None)  # which leaves its memory to the next factorization
         own_solver = "the solver in petsc_options does not suit it, or " if self._options else ""
+        causes = (
+            "as at a critical contrast or an eigenfrequency: change the data, or add a loss "
+            "(Im sigma > 0)"
+        )
+        if not system.fine.is_scalar:
+            causes = (
+                "as at an eigenfrequency, or where nothing fixes a rigid motion, a pressure or a "
+                "gradient: add a Dirichlet condition or a loss"
+            )
         raise FactorizationError(
             f"The fine solve did not reach rtol={rtol:g}: the relative residual is "
             f"{rtol * excess(b - system.apply(x)):.2g} after {self.steps} steps. If that is near "
             f"round-off, ask for less. Otherwise {own_solver}the problem is singular or nearly so, "
-            "as at a critical contrast or an eigenfrequency: change the data, or add a loss "
-            f"(Im sigma > 0).{refusal}"
+            f"{causes}.{refusal}"
         )
 
     def _refine(

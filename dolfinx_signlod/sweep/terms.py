@@ -63,29 +63,36 @@ class Decomposer:
         parameters: The values.
         assemble: Returns this rank's entries of F, for the present values of the Constants.
         most_terms: With more terms than this, `TooManyTerms` is raised.
+        probe_share: The share of the usual number of cells that a probe takes.
     """
 
     fine: FineSpace
     parameters: Parameters
     assemble: Callable[[], np.ndarray]
     most_terms: int
+    probe_share: float = 1
 
     def of_form(self, form: ufl.Form, tolerance: float) -> Affine:
         """Return the sum for the form that is assembled, with at most this relative error."""
+        affine = self.from_few_values(form, tolerance)
+        return self.from_all_values() if affine is None else affine
+
+    def from_few_values(self, form: ufl.Form, tolerance: float) -> Affine | None:
+        """Do as `of_form`, but return None if the form would have to be assembled for all."""
         parameters = self.parameters
         mesh = self.fine.V.mesh
         samples = affine_samples(form.integrals(), parameters, mesh)
         if samples is not None and len(samples.indices) <= self.most_terms:
             return self.from_samples(samples)
-        can_probe = tolerance > _PROBE_MARGIN * ROUND_OFF and is_smooth(form, parameters.values)
-        if can_probe and not form.integrals_by_type("interior_facet"):
-            piecewise = PiecewiseForm(form, mesh)
-            samples = probed_samples(piecewise, parameters, self.fine, tolerance / _PROBE_MARGIN)
-            if samples is not None and len(samples.indices) <= self.most_terms:
-                affine = self.from_samples(samples)
-                if self._is_confirmed(affine, samples, tolerance):
-                    return affine
-        return self.from_all_values()
+        if tolerance <= _PROBE_MARGIN * ROUND_OFF or not is_smooth(form, parameters.values):
+            return None
+        probe = PiecewiseForm(form, mesh)
+        cells = int(self.probe_share * _PROBED_CELLS)
+        samples = probed_samples(probe, parameters, cells, tolerance / _PROBE_MARGIN)
+        if samples is None or len(samples.indices) > self.most_terms:
+            return None
+        affine = self.from_samples(samples)
+        return affine if self._is_confirmed(affine, samples, tolerance) else None
 
     def from_samples(self, samples: Samples) -> Affine:
         """Return the sum whose terms are F at some values that span the others."""
@@ -147,29 +154,31 @@ def affine_samples(
 
 
 def probed_samples(
-    form: PiecewiseForm, parameters: Parameters, fine: FineSpace, tolerance: float
+    form: PiecewiseForm, parameters: Parameters, num_cells: int, tolerance: float
 ) -> Samples | None:
     """Return the values that span a form on a sample of cells; None if it is NaN. Collective.
 
     The dofs of those cells are thrown at random onto a few, which keeps the table small.
     """
-    random = np.random.default_rng(fine.comm.rank)
-    count = _PROBED_CELLS // fine.comm.size + 1
+    V = form.form.arguments()[0].ufl_function_space()
+    comm = V.mesh.comm
+    random = np.random.default_rng(comm.rank)
+    count = num_cells // comm.size + 1
     chosen = [random.permutation(entities[:, 0])[:count] for entities in form.domains.values()]
     cells = np.unique(ragged.join(chosen, np.int32))
     size = _PROBE_DOFS[len(form.form.arguments())]
-    dofmap = random.integers(size, size=fine.V.dofmap.list.shape, dtype=np.int32)
-    probe = form.on(cells, local_space(fine.V, fine.V.mesh, dofmap, size))
+    dofmap = random.integers(size, size=V.dofmap.list.shape, dtype=np.int32)
+    probe = form.on(cells, local_space(V, V.mesh, dofmap, size))
 
-    table = np.zeros((parameters.count, (size * fine.V.dofmap.bs) ** probe.rank), SCALAR)
+    table = np.zeros((parameters.count, (size * V.dofmap.bs) ** probe.rank), SCALAR)
     for i, row in enumerate(table):
         with parameters.at(i):
             if probe.rank == 1:
                 fem.assemble_vector(row, probe)
             else:
                 row[:] = fem.assemble_matrix(local_matrix(probe), probe).to_dense().ravel()
-    table = total(fine.comm, table)
-    return spanning_rows(fine.comm, table, tolerance) if np.isfinite(table).all() else None
+    table = total(comm, table)
+    return spanning_rows(comm, table, tolerance) if np.isfinite(table).all() else None
 
 
 def spanning_rows(comm: MPI.Intracomm, table: np.ndarray, tolerance: float) -> Samples:

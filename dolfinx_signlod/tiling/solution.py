@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -12,48 +11,18 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, require_same, total
-from dolfinx_signlod.base.parallel import first_found, one_thread
+from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.ragged import digest
 from dolfinx_signlod.equation.forms import owned_values
 from dolfinx_signlod.equation.geometry import describe_point
-from dolfinx_signlod.sweep import functionals
 from dolfinx_signlod.tiling.box import Box
-from dolfinx_signlod.tiling.kinds import Kind, naming
+from dolfinx_signlod.tiling.fields import Fields, Functionals
+from dolfinx_signlod.tiling.kinds import naming
 from dolfinx_signlod.tiling.loads import check_one_for_each
 from dolfinx_signlod.tiling.sampling import basis_at
 
 #: So many points are sampled at a time.
 _POINTS_AT_ONCE = 2**15
-
-
-class Fields(NamedTuple):
-    """The fields of the tiles of one group that this rank owns: `states @ terms()`."""
-
-    kind: Kind
-    tiles: np.ndarray  # their places in the flattened layout, ascending
-    states: np.ndarray  # by (tile, term)
-    traces: np.ndarray  # by (dof of the rim, term)
-    response: np.ndarray  # to the load, which is the last term
-
-    def terms(self) -> np.ndarray:
-        """Return the terms, by (term, owned dof of the kind). Collective."""
-        terms = np.ascontiguousarray(self.kind.extend(self.traces))
-        terms[-1] += self.response
-        return terms
-
-    def function(self, state: np.ndarray) -> fem.Function:
-        """Return the field for a state that all ranks give. Collective."""
-        (values,) = self.kind.extend(self.traces @ state[:, None])
-        return self.kind.equation.fine.function(values + state[-1] * self.response)
-
-    def find(self, tiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return which of some tiles are in this group, and the states of those. Collective."""
-        comm = self.kind.equation.fine.comm
-        is_own = np.isin(tiles, self.tiles)
-        is_member = total(comm, is_own.astype(int)) > 0
-        states = np.zeros((np.count_nonzero(is_member), self.states.shape[1]), SCALAR)
-        states[is_own[is_member]] = self.states[self.tiles.searchsorted(tiles[is_own])]
-        return is_member, total(comm, states)
 
 
 class TiledSolution:
@@ -65,12 +34,17 @@ class TiledSolution:
     """
 
     def __init__(
-        self, box: Box, shape: tuple[int, ...], num_kinds: int, fields: list[Fields], error: float
+        self,
+        box: Box,
+        shape: tuple[int, ...],
+        fields: list[Fields],
+        functionals: Functionals,
+        error: float,
     ) -> None:
         self.error = error
         self._box = box
         self._shape = shape
-        self._num_kinds = num_kinds
+        self._functionals = functionals
         self._fields = fields
         self._comm = fields[0].kind.equation.fine.comm
 
@@ -160,9 +134,10 @@ class TiledSolution:
             SignLODError: If a form has no such function, or is not finite.
         """
         comm = self._comm
-        check_one_for_each(comm, forms, self._num_kinds, "forms")
-        incident = [None] * self._num_kinds if incident is None else incident
-        check_one_for_each(comm, incident, self._num_kinds, "incident")
+        count = self._functionals.num_kinds
+        check_one_for_each(comm, forms, count, "forms")
+        incident = [None] * count if incident is None else incident
+        check_one_for_each(comm, incident, count, "incident")
         results = np.zeros(self._shape, SCALAR)
         for fields in self._fields:
             k = fields.kind.number
@@ -172,21 +147,14 @@ class TiledSolution:
                 if (wave := incident[k]) is not None:
                     added = owned_values(wave, fields.kind.equation.fine)
                     fields = fields._replace(response=fields.response + added)
-                results.flat[fields.tiles] = _evaluate(form, fields)
+                results.flat[fields.tiles] = fields.evaluate(
+                    self._functionals.compiled(form, fields.kind)
+                )
         results = total(comm, results)
         if not (finite := np.isfinite(results)).all():
             tile = tuple(np.argwhere(~finite)[0].tolist())
             raise SignLODError(f"The form is NaN or infinite in the tile {tile}. Check its data.")
         return results
-
-
-def strongest(fields: Sequence[Fields], energies: Sequence[np.ndarray]) -> fem.Function | None:
-    """Return the field of the tile that has the largest energy, in some groups. Collective."""
-    comm = fields[0].kind.equation.fine.comm
-    largest = max(comm.allgather(max(own.max(initial=0) for own in energies)))
-    holders = [(g, own.argmax()) for g, own in enumerate(energies) if largest and largest in own]
-    found = first_found(comm, next(((g, fields[g].states[row]) for g, row in holders), None))
-    return found and fields[found[0]].function(found[1])
 
 
 def _checked_points(comm: MPI.Intracomm, points: ArrayLike, dim: int) -> np.ndarray:
@@ -202,30 +170,3 @@ def _checked_points(comm: MPI.Intracomm, points: ArrayLike, dim: int) -> np.ndar
     x = np.array(x[:, :dim], float, order="C")
     require_same(comm, digest(x), "points")
     return x
-
-
-def _evaluate(form: ufl.Form, fields: Fields) -> np.ndarray:
-    """Return a functional for the tiles that this rank owns. Collective."""
-    fine = fields.kind.equation.fine
-    functionals.check_functional(form, fine.user_space, "evaluate")
-    u = fine.function(np.zeros(fine.num_owned))
-    functional = functionals.of_field(form, u)
-    parts = functionals.polynomial_parts(functional, u)
-    terms = fields.terms()
-    results = np.zeros(len(fields.states), SCALAR)
-    if parts is None:
-        compiled = functionals.compile_functional(functional)
-        for rank, count in enumerate(fine.comm.allgather(len(results))):
-            for row in range(count):
-                is_mine = rank == fine.comm.rank
-                fine.fill(u, fine.comm.bcast(fields.states[row] if is_mine else None, rank) @ terms)
-                value = fine.comm.reduce(fem.assemble_scalar(compiled), root=rank)
-                if is_mine:
-                    results[row] = value
-        return results
-    for part in parts:
-        blocks = [terms.conj() if conjugated else terms for conjugated in part.conjugated]
-        own = functionals.project(functionals.compile_functional(part.form), blocks)
-        states = [fields.states.conj() if c else fields.states for c in part.conjugated]
-        results += own._replace(values=total(fine.comm, own.values)).apply(states)[0]
-    return results

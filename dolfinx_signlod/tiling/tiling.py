@@ -16,13 +16,14 @@ from dolfinx_signlod.tiling import layout as layouts
 from dolfinx_signlod.tiling.box import common_box, read_boundary
 from dolfinx_signlod.tiling.enrichment import solve_to_tolerance
 from dolfinx_signlod.tiling.estimate import squared_norms
+from dolfinx_signlod.tiling.fields import Fields, Functionals, strongest
 from dolfinx_signlod.tiling.kinds import RimLoad, condense_kinds, naming, read_kinds
 from dolfinx_signlod.tiling.loads import Loads, check_one_for_each
 from dolfinx_signlod.tiling.ports import Rims
 from dolfinx_signlod.tiling.reduced import Data
 from dolfinx_signlod.tiling.size import require_memory
 from dolfinx_signlod.tiling.slab import Group, create_slab
-from dolfinx_signlod.tiling.solution import Fields, TiledSolution, strongest
+from dolfinx_signlod.tiling.solution import TiledSolution
 from dolfinx_signlod.tiling.walls import OfPoints, lifts
 
 
@@ -60,7 +61,8 @@ class Tiling:
         boundaries = {k: read_boundary(equation.fine) for k, equation in equations.items()}
         self._box = box = common_box(boundaries)
         layout = layouts.as_layout(comm, layout, box.dim)
-        require_memory(comm, layout.shape, [])
+        require_memory(comm, layout.shape, [])  # these two need not wait for the condensation
+        layouts.checked_layout(comm, layout, equations)
 
         self._ill_posed = set()
         for k, equation in equations.items():
@@ -72,6 +74,7 @@ class Tiling:
         self._rims = Rims(self._kinds, box)
         self._faces = layouts.face_numbers(self._rims.whole, box)
         self._loads = Loads(comm, self._kinds)
+        self._functionals = Functionals(len(forms))
         self._verdicts: dict[int, tuple[RimLoad, str | None]] = {}
         self.update(layout)
 
@@ -158,7 +161,7 @@ class Tiling:
             energies.append(squared_norms(states, terms.gram))
         for k in used:
             self._check_mesh(k, rim_loads[k], fields, energies)
-        return TiledSolution(self._box, slab.layout.shape, self._num_kinds, fields, reduced.error)
+        return TiledSolution(self._box, slab.layout.shape, fields, self._functionals, reduced.error)
 
     def _data(
         self,

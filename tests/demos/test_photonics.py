@@ -108,7 +108,8 @@ def test_bodies_of_revolution(tmp_path):
 
 
 def test_metasurface_on_two_ranks(tmp_path):
-    errors = photonics.metasurface_errors(run_alone("metasurface", tmp_path, 2))
+    saved = np.load(run_alone("metasurface", tmp_path, 2) / "metasurface.npz")
+    errors = photonics.metasurface_errors(saved, saved["wavelengths"], relative=False)
     assert errors["their sum"] < 0.005
     assert max(errors.values()) < 0.02
 

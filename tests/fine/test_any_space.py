@@ -24,6 +24,7 @@ from ufl import avg, curl, div, dS, dx, grad, inner, jump
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod.base import memory
+from dolfinx_signlod.sweep import functionals
 
 LOSS = 0.5j if COMPLEX else 0
 
@@ -108,6 +109,26 @@ def test_a_spectrum_with_edge_elements_and_interior_facets():
         assert l2(sweep.u(i) - expected) < 1e-5 * l2(expected)
         assert l2(signlod.solve(a, L, bcs=bcs) - expected) < 1e-9 * l2(expected)
         assert far_field[i] == pytest.approx(integral(ufl.cos(k * x[0]) * expected[0] * dx), 1e-5)
+
+
+def test_a_far_field_is_assembled_for_a_few_values(monkeypatch, caplog):
+    a, L, bcs, k = maxwell(box(8))
+    v, u = a.arguments()
+    sweep = signlod.Sweep(a, L, {k: np.linspace(1, 2.5, 120)}, bcs=bcs)
+    wave = ufl.as_vector([ufl.cos(k * ufl.SpatialCoordinate(k.ufl_domain())[1]), 0])
+    form = inner(wave + u, wave + v) * dx(degree=4)
+    one_by_one = sweep.evaluate(form)
+    monkeypatch.setattr(functionals, "_WORTH_PROBING", 0)
+    with caplog.at_level("INFO", "dolfinx_signlod"):
+        np.testing.assert_allclose(sweep.evaluate(form), one_by_one, rtol=1e-8)
+    assert "one by one" not in caplog.text
+
+
+def test_a_free_body_under_a_net_force_is_refused(beam):
+    a, L, _, omega = beam
+    omega.value = 0
+    with refused("nothing fixes a rigid motion"):
+        signlod.solve(a, L)
 
 
 def test_edge_elements_are_estimated_and_adapted():

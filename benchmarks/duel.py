@@ -1,0 +1,152 @@
+"""The processor time of two commits, job by job. Start it without mpirun, on a quiet machine.
+
+Each commit has a process of its own, which stays alive. The two run a job in turns, so a slow
+minute of the machine slows both. The result is the geometric mean of the ratios of the pairs, with
+its 95 % confidence interval. The jobs use only the public interface, so any commit that has their
+calls can take part.
+"""
+
+import argparse
+import gc
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.stats
+import ufl
+from dolfinx import default_scalar_type, fem, mesh
+
+ROOT = Path(__file__).resolve().parents[1]
+
+type Job = Callable[[], fem.Function]
+
+
+def grid(dim: int, n: int) -> mesh.Mesh:
+    """Return the unit square or cube, in n quadrilaterals or hexahedra a side."""
+    if dim == 2:
+        return mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
+    return mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n, mesh.CellType.hexahedron)
+
+
+def diffusion(dim: int, n: int, is_random: bool) -> tuple[ufl.Form, ufl.Form, list, fem.Constant]:
+    """Return a, L, the walls and the metal's σ; for a random positive σ, or for metal particles."""
+    domain = grid(dim, n)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    metal = fem.Constant(domain, default_scalar_type(-20))
+    data = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    if is_random:
+        data.x.array[:] = 10 ** np.random.default_rng(0).uniform(-1, 1, len(data.x.array))
+        sigma = data
+    else:
+        data.interpolate(
+            lambda x: np.sin(n / 4 * (x[:dim] + 0.3 * x[:dim] ** 2)).prod(axis=0) > 0.6
+        )
+        sigma = 1 + (metal - 1) * data
+    walls = mesh.locate_entities_boundary(domain, dim - 1, lambda x: x[0] > -1)
+    dofs = fem.locate_dofs_topological(V, dim - 1, walls)
+    a = sigma * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    L = ufl.inner(fem.Constant(domain, default_scalar_type(1)), v) * ufl.dx
+    return a, L, [fem.dirichletbc(default_scalar_type(0), dofs, V)], metal
+
+
+def paper(signlod: object, dim: int, coarse_cells: int, layers: int) -> Job:
+    """Return a job of the comparison with gridlod."""
+    a, L, bcs, _ = diffusion(dim, 256 if dim == 2 else 32, is_random=True)
+    coarse = grid(dim, coarse_cells)
+    return lambda: signlod.LODSpace(a, coarse, bcs=bcs, layers=layers).solve(L).u
+
+
+def particles(signlod: object, call: str, dim: int, n: int) -> Job:
+    """Return one of the calls, with its defaults, for metal particles."""
+    a, L, bcs, metal = diffusion(dim, n, is_random=False)
+    return {
+        "solve": lambda: signlod.solve(a, L, bcs=bcs),
+        "space": lambda: signlod.LODSpace(a, bcs=bcs).solve(L).u,
+        "sweep": lambda: signlod.Sweep(a, L, {metal: np.linspace(-40, -8, 100)}, bcs=bcs).u(0),
+    }[call]
+
+
+JOBS = {
+    f"paper-{dim}d-{cells}-{layers}": partial(paper, dim=dim, coarse_cells=cells, layers=layers)
+    for dim, cells, layers in [(2, 16, 2), (2, 32, 2), (2, 32, 3), (3, 8, 1), (3, 8, 2)]
+} | {
+    f"{call}-{dim}d-{n}": partial(particles, call=call, dim=dim, n=n)
+    for call in ("solve", "space", "sweep")
+    for dim, n in [(2, 64), (2, 256), (3, 24)]
+}
+
+
+def serve(name: str) -> None:
+    """Run a job for each line of the input, and print its processor time and its result's norm."""
+    import dolfinx_signlod  # that of the commit
+
+    warnings.simplefilter("ignore")
+    job = JOBS[name](dolfinx_signlod)
+    for _ in sys.stdin:
+        gc.collect()
+        start = time.process_time()
+        u = job()
+        print(time.process_time() - start, np.linalg.norm(u.x.array), flush=True)
+
+
+def export(commit: str | None, folder: str) -> str:
+    """Return a folder with the package of a commit. None stands for the working tree."""
+    if commit is None:
+        return str(ROOT)
+    command = ["git", "-C", ROOT, "archive", commit, "dolfinx_signlod"]
+    archive = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
+
+
+def duel(name: str, folders: list[str], pairs: int) -> str:
+    """Return the time of a job in the second folder over that in the first, as text."""
+    command = [sys.executable, __file__, "--serve", name]
+    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    servers = [
+        subprocess.Popen(command, env=environment | {"PYTHONPATH": folder}, **options)
+        for folder in folders
+    ]
+    results = np.zeros((pairs + 1, 2, 2))  # the first pair only compiles
+    for turn, pair in enumerate(results):
+        for side in (0, 1) if turn % 2 else (1, 0):
+            print(file=servers[side].stdin)
+            pair[side] = servers[side].stdout.readline().split()
+    for server in servers:
+        server.communicate()
+
+    seconds, norms = results[1:].T
+    logarithms = np.log(seconds[1] / seconds[0])
+    low, high = np.exp(scipy.stats.ttest_1samp(logarithms, 0).confidence_interval())
+    ratio = f"{np.exp(logarithms.mean()):.2f} ({low:.2f} to {high:.2f})"
+    gap = abs(norms[1, 0] / norms[0, 0] - 1)
+    return f"{ratio} of {np.median(seconds[0]):.2f} s; the norms differ by {gap:.0e}"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("old", nargs="?", default="HEAD", help="the commit to compare with")
+    parser.add_argument("new", nargs="?", help="by default the working tree")
+    parser.add_argument("--only", nargs="+", choices=JOBS, default=JOBS, help="jobs to run")
+    parser.add_argument("--pairs", type=int, default=12, help="how often each commit runs a job")
+    parser.add_argument("--serve", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.serve:
+        serve(arguments.serve)
+        sys.exit()
+    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+        folders = [export(arguments.old, first), export(arguments.new, second)]
+        for name in arguments.only:
+            print(f"{name:16}{duel(name, folders, arguments.pairs)}", flush=True)
