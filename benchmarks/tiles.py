@@ -17,9 +17,6 @@ from dolfinx_signlod import TiledSolution
 type OfPoints = Callable[[np.ndarray], np.ndarray]
 type Balls = Sequence[tuple[float, ...]]  # the centre and the radius of each
 
-#: Nodes are the same if they agree on a grid with so many steps across a tile.
-_GRID = 123_457
-
 
 class Kind(NamedTuple):
     """A mesh of a box, and the data of -div(σ ∇u) + b·∇u + c u = f - div(q) on it.
@@ -105,11 +102,10 @@ class Glued:
         tiles = list(np.ndindex(layout.shape))
         nodes = np.concatenate([parts[layout[tile]][0] + tile * self._size for tile in tiles])
         points = nodes.reshape(-1, dim)
-        own_keys = [np.rint((own - self._lower) / self._size * _GRID) for own, _ in parts]
-        rounded = np.concatenate(
-            [own_keys[layout[tile]] + np.multiply(tile, _GRID) for tile in tiles]
-        )
-        rounded = rounded.reshape(-1, dim).astype(np.int64)
+        levels = _levels([(own - self._lower) / self._size for own, _ in parts])
+        top = levels[0].max()
+        rounded = np.concatenate([levels[layout[tile]] + top * np.array(tile) for tile in tiles])
+        rounded = rounded.reshape(-1, dim)
         keys = np.ravel_multi_index(tuple(rounded.T), rounded.max(axis=0) + 1)
         _, distinct, cells = np.unique(keys, return_index=True, return_inverse=True)
         element = first.ufl_domain().ufl_coordinate_element()
@@ -151,6 +147,13 @@ class Glued:
             dofs = self._tree.query(x + tile * self._size)[1]
             difference.x.array[dofs] = values - u.x.array[dofs]
         return _gradient_norm(difference) / _gradient_norm(u)
+
+
+def _levels(arrays: list[np.ndarray]) -> list[np.ndarray]:
+    """Replace each number by its rank among all. Those that differ by round-off share a rank."""
+    values = np.unique(np.concatenate([array.ravel() for array in arrays]))
+    ranks = np.cumsum(np.diff(values, prepend=values[0]) > 1e-9)
+    return [ranks[values.searchsorted(array)] for array in arrays]
 
 
 def _whole(kind: Kind) -> tuple[np.ndarray, dict[str, np.ndarray]]:

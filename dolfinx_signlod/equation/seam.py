@@ -68,7 +68,7 @@ def periodic_subspace(
     orientations = mesh.topology.get_cell_permutation_info()[cells]
     numbers = geometry.global_dofs(V)
 
-    parts = []
+    parts: list[_Relations] = []
     for component in geometry.components(V):
         table = places, corners, orientations, numbers[component.dofmap.list[cells]]
         facets = _Facets(*gather_columns(fine.comm, table))

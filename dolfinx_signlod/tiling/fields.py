@@ -42,8 +42,8 @@ class Functionals:
         check_functional(form, fine.user_space, "evaluate")
         u = fine.function(np.zeros(fine.num_owned))
         whole = of_field(form, u)
-        parts = polynomial_parts(whole, u)
-        compiled = parts and [(compile_functional(part), conjugated) for part, conjugated in parts]
+        parts = polynomial_parts(whole, u) or []
+        compiled = [(compile_functional(part), conjugated) for part, conjugated in parts]
         known.append(Functional(form, u, compile_functional(whole), compiled or None))
         del known[:-_REMEMBERED]
         return known[-1]
