@@ -81,6 +81,35 @@ def fitted_discs(
     return data.mesh, data.cell_tags.find(2)
 
 
+def fitted_cube(seed: int, cells_a_side: float) -> tuple[mesh.Mesh, mesh.MeshTags]:
+    """Mesh the unit cube around a smaller one, which is turned at random.
+
+    The cells grow with their distance from it. Those in it have the tag 2, and the others 1.
+    """
+    import gmsh
+
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Verbosity", 1)
+    if COMM.rank == 0:
+        side = 0.25
+        shapes = gmsh.model.occ
+        outer = (3, shapes.addBox(0, 0, 0, 1, 1, 1))
+        inner = (3, shapes.addBox(*[(1 - side) / 2] * 3, *[side] * 3))
+        shapes.rotate([inner], 0.5, 0.5, 0.5, *np.random.default_rng(seed).normal(size=4))
+        host, _ = shapes.cut([outer], [inner], removeTool=False)
+        shapes.synchronize()
+        for tag, (_, volume) in [(1, host[0]), (2, inner)]:
+            gmsh.model.addPhysicalGroup(3, [volume], tag)
+        gmsh.model.mesh.setSize(gmsh.model.getEntities(0), 4 * side / cells_a_side)
+        gmsh.model.mesh.setSize(
+            gmsh.model.getBoundary([inner], recursive=True), side / cells_a_side
+        )
+        gmsh.model.mesh.generate(3)
+    data = model_to_mesh(gmsh.model, COMM, 0)
+    gmsh.finalize()
+    return data.mesh, data.cell_tags
+
+
 def diffusion(
     sigma: fem.Function, degree: int = 1, boundary: Field | None = None, load: float = 1.0
 ) -> Forms:

@@ -3,7 +3,8 @@
 A job has these entries:
 
     solver   "MUMPS", "MINRES", "space" or "solve"
-    medium   "discs", "spheres", "fitted" or "image"; the last needs a `path`
+    medium   "discs", "spheres", "fitted", "cube" or "image"; the last needs a `path`
+    seed     that of the random medium
     n        the size of the mesh
     sigma    the value of σ in the inclusions
 
@@ -31,27 +32,33 @@ import dolfinx_signlod as signlod
 from dolfinx_signlod.lod.correctors import condensed
 from dolfinx_signlod.lod.kernels import interiors
 
-SEED = 2026
 #: The size of each medium for the first solve, which only loads the kernels.
-WARM_UP_SIZES = {"discs": 64, "spheres": 24, "fitted": 4, "image": 64}
+WARM_UP_SIZES = {"discs": 64, "spheres": 24, "fitted": 4, "cube": 2, "image": 64}
 
 
 def create_problem(job: dict[str, Any], n: int) -> Forms:
-    """Return a job's medium with n cells a side, or for the fitted mesh n cells a radius."""
+    """Return a job's medium with n cells a side, or for the fitted discs n cells a radius."""
+    seed = job["seed"]
     match job["medium"]:
         case "discs":
             domain = create_mesh("quadrilateral", n)
-            inside = media.particles(job.get("count", 400), 0.15, 2, SEED)
+            inside = media.particles(job.get("count", 400), 0.15, 2, seed)
         case "spheres":
             domain = create_mesh("hexahedron", n)
-            inside = media.particles(27, 0.08, 3, SEED)
+            inside = media.particles(27, 0.08, 3, seed)
         case "fitted":
-            domain, inside = media.fitted_discs(30, SEED, cells_a_radius=n)
+            domain, inside = media.fitted_discs(30, seed, cells_a_radius=n)
+        case "cube":
+            domain, tags = media.fitted_cube(seed, cells_a_side=n)
+            inside = tags.find(2)
         case "image":
             domain = create_mesh("quadrilateral", n)
             inside = media.from_pixels(media.read_phases(job["path"]) == 1, (1, 1))
     sigma = np.real_if_close(complex(job["sigma"])).item()
-    return media.diffusion(media.two_phases(domain, inside, sigma))
+    coefficient = media.two_phases(domain, inside, sigma)
+    if job["medium"] == "cube":
+        return media.diffusion(coefficient, degree=2, boundary=lambda x: x[0], load=0)
+    return media.diffusion(coefficient)
 
 
 def first_solve(solver: str, problem: Forms) -> tuple[Any, fem.Function]:
@@ -77,7 +84,7 @@ def time_a_load(solve: Callable[[], Any], problem: Forms, count: int) -> float:
     """Return the mean time of a solve, over some random smooth loads."""
     f = problem.L.coefficients()[0]
     seconds = []
-    for wave in np.random.default_rng(SEED).uniform(-5, 5, (count, 3)):
+    for wave in np.random.default_rng(0).uniform(-5, 5, (count, 3)):
         f.interpolate(lambda x, wave=wave: 1 + np.sin(wave @ x))
         seconds.append(timed(solve)[0])
     return float(np.mean(seconds))

@@ -20,13 +20,14 @@ from common import COMM, timed
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.io.gmsh import model_to_mesh
-from media import scatter
+from media import fitted_cube, scatter
 from refractiveindex import RefractiveIndexMaterial
 from ufl import grad, inner
 
 import dolfinx_signlod as signlod
 
 WAVELENGTHS = np.linspace(300, 700, 200)  # in nm, as all lengths here
+ACROSS_CUBE_MODES = np.linspace(340, 450, 101)
 HOST, METAL, PML = 1, 2, 3
 MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 
@@ -43,9 +44,9 @@ class Spectrum(NamedTuple):
     bcs: list[fem.DirichletBC]
 
 
-def permittivity(metal: str) -> np.ndarray:
+def permittivity(metal: str, wavelengths: np.ndarray = WAVELENGTHS) -> np.ndarray:
     """Return ε at the wavelengths, as measured by Johnson and Christy."""
-    return RefractiveIndexMaterial("main", metal, "Johnson").get_epsilon(WAVELENGTHS)
+    return RefractiveIndexMaterial("main", metal, "Johnson").get_epsilon(wavelengths)
 
 
 def finish_mesh(dim: int) -> Tagged:
@@ -80,11 +81,11 @@ def thirty_discs(seed: int, frame: float) -> Tagged:
     return mesh_discs(700 * (scatter(30, 25 / 700, 2, seed) - 0.5), 25, 700, frame)
 
 
-def quasistatic(tagged: Tagged) -> Spectrum:
+def quasistatic(tagged: Tagged, degree: int = 1, wavelengths: np.ndarray = WAVELENGTHS) -> Spectrum:
     """Return div ε ∇u = 0 for silver in vacuum, with a uniform field applied at the boundary."""
     domain, tags = tagged
     dx = ufl.Measure("dx", domain, subdomain_data=tags)
-    V = fem.functionspace(domain, ("Lagrange", 1))
+    V = fem.functionspace(domain, ("Lagrange", degree))
     u = ufl.TrialFunction(V)
     v = ufl.TestFunction(V)
     eps = fem.Constant(domain, 1 + 0j)
@@ -95,7 +96,7 @@ def quasistatic(tagged: Tagged) -> Spectrum:
     dim = domain.topology.dim
     domain.topology.create_connectivity(dim - 1, dim)
     walls = fem.locate_dofs_topological(V, dim - 1, mesh.exterior_facet_indices(domain.topology))
-    return Spectrum(a, L, {eps: permittivity("Ag")}, [fem.dirichletbc(applied, walls)])
+    return Spectrum(a, L, {eps: permittivity("Ag", wavelengths)}, [fem.dirichletbc(applied, walls)])
 
 
 def scattering(tagged: Tagged, side: float, frame: float, metal: str) -> Spectrum:
@@ -141,6 +142,10 @@ CASES: dict[str, Callable[[int], Spectrum]] = {
     "spheres": lambda seed: quasistatic(spheres(seed)),
     "scatterers": lambda seed: scattering(thirty_discs(seed, frame=120), 700, 120, "Ag"),
     "wire": lambda seed: scattering(mesh_discs(np.zeros((1, 2)), 50, 500, 100), 500, 100, "Au"),
+    **{
+        f"cube-{n}": lambda seed, n=n: quasistatic(fitted_cube(seed, n), 2, ACROSS_CUBE_MODES)
+        for n in (9, 14, 22)
+    },
 }
 
 

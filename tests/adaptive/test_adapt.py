@@ -181,7 +181,8 @@ def test_conditions_hold_on_walls_and_electrodes_and_nowhere_else(cell, degree):
     ]:
         bc = fem.dirichletbc(nodal(V, lambda x: 2 + x[1]), fem.locate_dofs_geometrical(V, where))
         values = fem.Function(W).x.array
-        carrier.condition(bc, V, W).set(values)
+        (carried,) = carrier.conditions([bc], V, W)
+        carried.set(values)
         x = W.tabulate_dof_coordinates().T
         assert values == pytest.approx(where(x) * (2 + x[1]))
 

@@ -72,7 +72,10 @@ def test_each_public_class_describes_itself():
     coercivity = analysis.TCoercivity(problem.a, problem.coarse, mirror, problem.bcs)
     posed = problem.a, problem.L
     estimate = signlod.estimate_error(*posed, problem.fine_solution(), bcs=problem.bcs)
+    tiling = signlod.Tiling([problem.a], [[0], [0]])
     described = [
+        (tiling, r"Tiling\(2 × 1 tiles of 1 kinds, 2,145 fine dofs\)"),
+        (tiling.solve([problem.L]), r"TiledSolution\(.*error .*\)"),
         (estimate, r"Estimate\(error=0\.\d+\)"),
         (
             signlod.adapt(*posed, bcs=problem.bcs, rtol=0.5),
