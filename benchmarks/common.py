@@ -21,8 +21,8 @@ from dolfinx_signlod.base.reporting import PREFIX
 from dolfinx_signlod.problems import Problem
 
 COMM = MPI.COMM_WORLD
-#: The package's timers. "interiors" is a part of "condensation".
-PHASES = ("reading", "assembly", "condensation", "interiors", "patches", "basis", "coarse", "check")
+#: The package's timers.
+PHASES = ("reading", "assembly", "condensation", "patches", "basis", "coarse", "check")
 
 
 class Forms(NamedTuple):

@@ -150,7 +150,7 @@ def ranks(options: argparse.Namespace) -> None:
 
 def libraries(options: argparse.Namespace) -> None:
     """The time of a library for the patches or for the interiors of the cells, over ours."""
-    replaced_phases = {"MUMPS": "patches", "LAPACK": "interiors", "MUMPS inside": "interiors"}
+    replaced_phases = {"MUMPS": "patches", "LAPACK": "condensation", "MUMPS inside": "condensation"}
     for job in (DISCS, SPHERES):
         ours = run("space", job)
         for library, phase in replaced_phases.items():

@@ -22,7 +22,7 @@ from dolfinx_signlod.fine.system import PENALTY
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.coarse_matrix import CoarseSolver
 from dolfinx_signlod.lod.constraints.constraints import Lift
-from dolfinx_signlod.lod.kernels.products import SparseBlocks
+from dolfinx_signlod.lod.kernels.products import SparseBlocks, projected
 from dolfinx_signlod.lod.kernels.summation import add_cell_matrices
 
 #: Of the multigrid solve in `measure`.
@@ -71,13 +71,17 @@ class ResidualNorm:
         return self._matrices.layout.sum(self._energy.diagonal()).real
 
     @cached_property
-    def _cell_energies(self) -> list[np.ndarray]:
-        return self._matrices.per_cell(self._cell_energy)
-
-    @cached_property
     def _energy(self) -> SparseBlocks:
-        cells = zip(self._matrices.cells, self._cell_energies, strict=True)
-        return SparseBlocks([(cell.indptr, cell.indices, energy) for cell, energy in cells], float)
+        matrices = self._matrices
+
+        def with_entries(entries: list[np.ndarray]) -> SparseBlocks:
+            cells = zip(matrices.cells, entries, strict=True)
+            return SparseBlocks([(cell.indptr, cell.indices, own) for cell, own in cells], float)
+
+        plain = with_entries([cell.energy for cell in matrices.cells])
+        if self._shift or (np.abs(matrices.A.diagonal()) > PENALTY * plain.diagonal()).any():
+            return with_entries(matrices.per_cell(self._cell_energy))
+        return plain
 
     @cached_property
     def _coarse_solver(self) -> CoarseSolver:
@@ -95,9 +99,8 @@ class ResidualNorm:
         keys = [(cell.label, key) for cell, key in zip(cells, self._lift.keys, strict=True)]
         counts = Counter(keys)
         known: dict[tuple[int, bytes], np.ndarray] = {}
-        parts = zip(keys, cells, self._cell_energies, self._lift.blocks, strict=True)
-        for key, cell, energy, P in parts:
-            product = known[key] if key in known else P.T @ (cell.matrix(energy) @ P)
+        for key, csr, P in zip(keys, self._energy.blocks, self._lift.blocks, strict=True):
+            product = known[key] if key in known else projected(csr, P)
             if counts[key] > 1:
                 known[key] = product
             yield product

@@ -13,12 +13,13 @@ The limits below are uneven numbers, so that no cell of a regular grid meets one
 the choice to round-off.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_signlod.lod.cells.cell import Cell, factors, monomials
-from dolfinx_signlod.lod.kernels.gram_schmidt import orthonormalize
+from dolfinx_signlod.lod.kernels.gram_schmidt import orthonormalize, seen_by
 
 # In coordinates from -1/2 to 1/2, each degree lowers the mean square of a monomial by this or more.
 _SQUARE_PER_DEGREE = 0.25
@@ -55,21 +56,24 @@ def side_moments(cell: Cell, on_interface: np.ndarray, dim: int, degree: int) ->
         degree: The degree p.
     """
     count = len(factors(dim, degree))
-    inside = ~cell.skeleton & ~on_interface
+    least = _least_squares(dim, degree, _LEAST_ON_SIDE)
+    off_interface = ~on_interface
+    inside = ~cell.skeleton & off_interface
     parts = []
     for side in (0, 1):
-        diagonal = cell.diagonals[:, side]
-        if not diagonal[inside].any():
+        diagonal = cell.diagonals[:, side].copy()
+        if not diagonal.dot(inside):
             continue
         moments = cell.moments[:, side, :count] / cell.moments[:, side, 0].sum()
-        gram = cell.polynomials[:, :count].T @ moments
-        coefficients = _polynomials(gram, dim, degree, _LEAST_ON_SIDE)
-        weights = moments @ coefficients
-        seen = _seen_by(inside, weights, diagonal, _SEEN)
-        seen[seen] = _seen_by(~on_interface, weights[:, seen], diagonal, _OFF_INTERFACE)
+        coefficients = orthonormalize(cell.polynomials, moments, least).T
+        weights = moments.dot(coefficients)
+        seen = seen_by(inside, weights, diagonal, _SEEN)
+        seen[seen] = seen_by(off_interface, weights.compress(seen, 1), diagonal, _OFF_INTERFACE)
         if seen[0]:  # a part without its mean could not lift a constant
-            offers = diagonal[:, None] * (cell.polynomials[:, :count] @ coefficients[:, seen])
-            parts.append(_part(weights[:, seen], offers, inner=np.ones(offers.shape[1], bool)))
+            polynomials = cell.polynomials[:, :count].dot(coefficients.compress(seen, 1))
+            offers = diagonal[:, None] * polynomials
+            weights = weights.compress(seen, 1)
+            parts.append(_part(weights, offers, inner=np.ones(weights.shape[1], bool)))
     return parts
 
 
@@ -85,20 +89,25 @@ def nodal_moments(
         dim: The dimension of the mesh.
         degree: The highest degree of q.
     """
-    w = cell.diagonals.sum(axis=1) * dofs
+    chosen = dofs.nonzero()[0]
+    w = cell.diagonals.take(chosen, axis=0).sum(axis=1)
     w /= w.sum()
-    x = cell.polynomials[:, 1 : 1 + dim]  # the monomials of degree 1 are the coordinates
-    width = np.ptp(x[dofs], axis=0).max() or 1.0
-    values = monomials((x - w @ x) / width, degree)
-    moments = w[:, None] * values
-    coefficients = _polynomials(values.T @ moments, dim, degree, _LEAST_ON_TRACE)
-    weights = moments @ coefficients
-    offers = (dofs & orphans)[:, None] * (values @ coefficients)
-    return _part(weights, offers, inner=_seen_by(~cell.skeleton, weights, w, _SEEN))
+    x = cell.polynomials[chosen, 1 : 1 + dim]  # the monomials of degree 1 are the coordinates
+    width = (x.max(axis=0) - x.min(axis=0)).max() or 1.0
+    values = monomials((x - w.dot(x)) / width, degree)
+    least = _least_squares(dim, degree, _LEAST_ON_TRACE)
+    polynomials = values.dot(orthonormalize(values, w[:, None] * values, least).T)
+    own_weights = w[:, None] * polynomials
+    weights, offers = np.zeros((2, cell.size, polynomials.shape[1]))
+    weights[chosen] = own_weights
+    offers[chosen] = orphans[chosen, None] * polynomials
+    return _part(weights, offers, inner=seen_by(~cell.skeleton[chosen], own_weights, w, _SEEN))
 
 
 def join_parts(parts: list[MomentSet], size: int) -> MomentSet:
     """Put the moments of some parts, of which there may be none, one after the other."""
+    if len(parts) == 1:
+        return parts[0]
     no_columns = np.empty((size, 0))
     no_flags = np.empty(0, dtype=bool)
     none = MomentSet(no_columns, no_columns, no_flags, no_flags)
@@ -107,26 +116,11 @@ def join_parts(parts: list[MomentSet], size: int) -> MomentSet:
     )
 
 
-def _polynomials(gram: np.ndarray, dim: int, degree: int, least: float) -> np.ndarray:
-    """Return the coefficients of orthonormal polynomials, by (monomial, polynomial)."""
+@cache
+def _least_squares(dim: int, degree: int, share: float) -> np.ndarray:
+    """Return what the lower ones must leave of the mean square of each monomial."""
     degrees = np.array([len(axes) for axes in factors(dim, degree)])
-    return orthonormalize(gram, least * _SQUARE_PER_DEGREE**degrees)[0]
-
-
-def _seen_by(
-    dofs: np.ndarray, weights: np.ndarray, diagonal: np.ndarray, share: float
-) -> np.ndarray:
-    """Mark the moments that are clearly independent on the mask `dofs`.
-
-    A moment with the weights c has the squared norm Σ c_i² / `diagonal`_i, which is dual to a
-    lumped L² norm. It is marked if its part on `dofs`, less that of the earlier marked ones, has
-    more than `share` of that.
-    """
-    dual = weights.T / np.where(diagonal > 0, diagonal, np.inf)
-    gram = (dual * dofs) @ weights
-    seen = np.zeros(weights.shape[1], dtype=bool)
-    seen[orthonormalize(gram, share * np.vecdot(dual, weights.T))[1]] = True
-    return seen
+    return share * _SQUARE_PER_DEGREE**degrees
 
 
 def _part(weights: np.ndarray, offers: np.ndarray, inner: np.ndarray) -> MomentSet:

@@ -26,7 +26,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_signlod.lod.cells.cell import Cell
-from dolfinx_signlod.lod.kernels.interiors import solve_interior, split_saddle
+from dolfinx_signlod.lod.kernels.interiors import growth, solve_interior, split_saddle
 
 #: Where the two roles stand in arrays by (role, ...).
 TRIAL = 0
@@ -168,12 +168,12 @@ def condense(
     for role in range(roles):
         solve_interior(cell.csr, inner, responses[role], transpose=role != TRIAL)
 
-    growth = _growth(responses, len(kept))
-    if not growth.max(initial=0) < _GROWTH_LIMIT:
+    growths = growth(responses, len(kept))
+    if not growths.max(initial=0) < _GROWTH_LIMIT:
         # Each attempt doubles the number of dofs that are kept beyond the skeleton.
         count = max(1, len(kept) - int(np.count_nonzero(cell.skeleton)))
         keep = keep.copy()
-        keep[inner[np.argsort(-growth, kind="stable")[:count]]] = True
+        keep[inner[np.argsort(-growths, kind="stable")[:count]]] = True
         return condense(cell, weights, roles, keep, moments)
 
     extension = responses[:, :, :-1].copy()  # the last column only looked for singular modes
@@ -192,17 +192,6 @@ def condense(
     return _eliminate_multipliers(block, moments) if len(moments) else block
 
 
-def _growth(responses: np.ndarray, num_kept: int) -> np.ndarray:
-    """Return how strongly each inner dof responds to the kept dofs and to the irregular load.
-
-    `responses` is A_II⁻¹ times `Split.coupling`, by (role, inner dof, column).
-    """
-    to_kept = responses[:, :, :num_kept]
-    with np.errstate(all="ignore"):
-        squares = np.vecdot(to_kept, to_kept).real + np.abs(responses[:, :, -1]) ** 2
-    return np.sqrt(squares).sum(axis=0)
-
-
 def _eliminate_multipliers(block: Block, moments: np.ndarray) -> Block:
     """Exchange some multipliers μ for the values y of their moments, unless that is unstable.
 
@@ -210,7 +199,9 @@ def _eliminate_multipliers(block: Block, moments: np.ndarray) -> Block:
     the row of y is -μ, which makes S the matrix of a_K on the rows (B, y).
     """
     n = len(block.kept)
-    multipliers = np.delete(block.multipliers, moments)
+    stays = np.ones(len(block.multipliers), dtype=bool)
+    stays[moments] = False
+    multipliers = block.multipliers[stays]
     order = np.concatenate([np.arange(n), n + moments, n + multipliers])
     exchanged = slice(n, n + len(moments))
     S = block.schur.take(order, axis=0).take(order, axis=1)

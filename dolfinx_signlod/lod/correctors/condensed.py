@@ -6,6 +6,7 @@ the multipliers that are left. That can be unstable, since A is indefinite, so a
 if its residual is at round-off. MUMPS, with pivoting, takes all other patches.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import groupby
@@ -65,20 +66,19 @@ class _Remainder:
     """PETSc's dense LU for the multipliers of the patches that have a given number of them."""
 
     def __init__(self, size: int) -> None:
-        self._array = np.eye(size, dtype=petsc.SCALAR)
-        self._matrix = petsc.dense_view(self._array)
-        self._loads = ManyLoads()
+        self.entries = np.eye(size, dtype=petsc.SCALAR)
+        self._matrix = petsc.dense_view(self.entries)
+        self._loads: dict[int, ManyLoads] = defaultdict(ManyLoads)  # by their number
         if size:
             self._ksp = create_solver(self._matrix, _DENSE_LU)
 
-    def set_matrix(self, values: np.ndarray) -> None:
-        """Have the next solve factorize these values."""
-        self._array[:] = values
+    def entries_changed(self) -> None:
+        """Have the next solve factorize what `entries` holds by then."""
         self._matrix.stateIncrease()
 
     def solve(self, B: np.ndarray) -> np.ndarray:
         """Solve for loads by (column, multiplier)."""
-        return self._loads.solve(self._ksp, B)
+        return self._loads[len(B)].solve(self._ksp, B)
 
 
 class _DenseSolver:
@@ -107,8 +107,9 @@ class _DenseSolver:
         if is_new_pattern or problem.key.matrix != self._key.matrix:
             blocks = problem.halo.schur_complements
             self._scaling = problem.scaling()
-            values = self._elimination.factorize(blocks, problem.members, self._scaling)
-            self._remainder.set_matrix(values)
+            remainder = self._remainder.entries
+            self._elimination.factorize(blocks, problem.members, self._scaling, remainder)
+            self._remainder.entries_changed()
         self._key = problem.key
 
     def _solve_checked(self, B: np.ndarray) -> np.ndarray | None:
@@ -116,13 +117,13 @@ class _DenseSolver:
 
         A small pivot costs a few digits, which one step of iterative refinement wins back.
         """
-        product = self._elimination.product
+        residual = self._elimination.residual
         X = self._elimination.solve(B, self._remainder.solve)
-        if is_at_round_off(product, B, X, self._scaling):
+        if is_at_round_off(residual, B, X, self._scaling):
             return X
-        residuals = B - np.column_stack([product(x) for x in X.T])
+        residuals = np.column_stack(list(map(residual, B.T, X.T.copy())))
         X += self._elimination.solve(residuals, self._remainder.solve)
-        return X if is_at_round_off(product, B, X, self._scaling) else None
+        return X if is_at_round_off(residual, B, X, self._scaling) else None
 
 
 class _PivotedSolver:

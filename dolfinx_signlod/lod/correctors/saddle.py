@@ -9,6 +9,7 @@ round-off, because MUMPS can take over. MUMPS, or the user's solver, is held to 
 """
 
 from collections.abc import Callable
+from functools import cache, partial
 
 from mpi4py import MPI
 
@@ -37,8 +38,8 @@ _PATCH_OPTIONS = {
     "mat_mumps_cntl_3": -1e-13,  # absolute, which spares MUMPS the norm of the matrix
 }
 
-#: Returns M x for one vector x.
-type Product = Callable[[np.ndarray], np.ndarray]
+#: Returns b - M x for two vectors b and x.
+type Residual = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def stores_upper_half(symmetric: bool, options: Options) -> bool:
@@ -79,12 +80,12 @@ class SaddleSolver:
                 values[role] = (X * scaling).T
         return Corrector(problem.unknowns, values)
 
-    def _product(self, x: np.ndarray, transpose: bool) -> np.ndarray:
-        """Multiply a vector by the whole matrix, or by its transpose."""
+    def _residual(self, b: np.ndarray, x: np.ndarray, transpose: bool) -> np.ndarray:
+        """Return b - M x for the whole matrix, or for its transpose."""
         stored = sp.csr_array(self._csr[::-1], shape=(len(x), len(x)))
         if self._upper:
-            return stored @ x + stored.T @ x - stored.diagonal() * x
-        return stored.T @ x if transpose else stored @ x
+            return b - (stored @ x + stored.T @ x - stored.diagonal() * x)
+        return b - (stored.T @ x if transpose else stored @ x)
 
     def _solve_checked(
         self, problem: CorrectorProblem, B: np.ndarray, transpose: bool
@@ -97,7 +98,7 @@ class SaddleSolver:
                 self._ksp = create_solver(self._matrix, {**defaults, **self._user_options})
             X = self._loads.solve(self._ksp, B, transpose)
             with np.errstate(all="ignore"):  # a failed solve leaves infinities
-                residual = relative_residual(lambda x: self._product(x, transpose), B.T, X.T)
+                residual = relative_residual(partial(self._residual, transpose=transpose), B.T, X.T)
             if residual < _TOLERANCE:
                 return X
             self._ksp = None
@@ -111,37 +112,27 @@ class SaddleSolver:
         )
 
 
-def is_at_round_off(product: Product, B: np.ndarray, X: np.ndarray, scaling: np.ndarray) -> bool:
+def is_at_round_off(residual: Residual, B: np.ndarray, X: np.ndarray, scaling: np.ndarray) -> bool:
     """Tell whether ‖r‖² ≤ ε² (‖x‖² + ‖b‖²) with a moderate x, for r = b - M x.
 
     The norms are those of the system whose rows and columns are multiplied by `scaling`.
     """
-    b, x, r = _combine(product, B, X)
-    load = _squared_norm(b * scaling)
-    solution = _squared_norm(x / scaling)
-    residual = _squared_norm(r * scaling)
-    return residual <= ROUND_OFF**2 * (solution + load) and solution <= _GROWTH**2 * load
+    weights = _weights(B.shape[1])
+    b = B.dot(weights)
+    x = X.dot(weights)
+    scaled = np.array([b * scaling, x / scaling, residual(b, x) * scaling])
+    of_b, of_x, of_r = np.vecdot(scaled, scaled).real.tolist()
+    return of_r <= ROUND_OFF**2 * (of_x + of_b) and of_x <= _GROWTH**2 * of_b
 
 
-def relative_residual(product: Product, B: np.ndarray, X: np.ndarray) -> float:
+def relative_residual(residual: Residual, B: np.ndarray, X: np.ndarray) -> float:
     """Return ‖b - M x‖ over the Frobenius norm of the weighted loads, in which none cancel."""
-    _, _, r = _combine(product, B, X)
-    loads = _squared_norm(B * _weights(B)) + np.finfo(float).tiny
-    return float(np.sqrt(_squared_norm(r) / loads))
+    weights = _weights(B.shape[1])
+    size = np.linalg.norm(B * weights) + np.finfo(float).tiny
+    return float(np.linalg.norm(residual(B @ weights, X @ weights)) / size)
 
 
-def _combine(product: Product, B: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the load, the solution and the residual of one combination of the columns."""
-    weights = _weights(B)
-    b = B @ weights
-    x = X @ weights
-    return b, x, b - product(x)
-
-
-def _weights(B: np.ndarray) -> np.ndarray:
+@cache
+def _weights(columns: int) -> np.ndarray:
     """Return unequal weights. Equal ones would give the load of a constant, which is zero."""
-    return np.sqrt(np.arange(B.shape[1]) + 1.5)
-
-
-def _squared_norm(x: np.ndarray) -> float:
-    return float(np.vdot(x, x).real)
+    return np.sqrt(np.arange(columns) + 1.5)

@@ -18,8 +18,8 @@ from dolfinx_signlod.lod.kernels.numbering import Unknowns
 
 #: Fewer ready dofs than this wait for a later merge, since a step has a fixed cost.
 _SMALLEST_STEP = 10
-#: Ends a linked list.
-_END = -1
+#: Stands for no block, merge, step or row.
+_NONE = -1
 
 
 class Dissection(NamedTuple):
@@ -59,9 +59,8 @@ def dissect(unknowns: Unknowns, multipliers: np.ndarray) -> Dissection:
         unknowns: The unknowns of the patch.
         multipliers: For each block, how many of its last rows are multipliers.
     """
-    dof_ends = unknowns.offsets[1:] - multipliers
-    merges = _choose_merges(unknowns, dof_ends)
-    number, steps = _order(unknowns, dof_ends, merges)
+    joined, next_merge = _choose_merges(_count_shared(unknowns, multipliers))
+    number, steps = _order(_find_ready(unknowns, multipliers, joined), next_merge)
     block_offsets, block_rows, block_numbers = _sort_blocks(unknowns, number)
     step_of_block, parents, front_offsets, fronts = _find_fronts(
         steps, block_offsets, block_numbers
@@ -84,255 +83,218 @@ def dissect(unknowns: Unknowns, multipliers: np.ndarray) -> Dissection:
     )
 
 
-def _choose_merges(unknowns: Unknowns, dof_ends: np.ndarray) -> np.ndarray:
-    """Return the merges in their order, as rows (a, b): group b joins group a.
-
-    `dof_ends` says where the dofs of each block end in `unknowns.of_rows`.
-    """
-    blocks = len(dof_ends)
-    shared = np.zeros((blocks, blocks), np.int64)
-    touching = np.empty((len(unknowns.of_rows), 2), np.int64)
-    count = _count_shared(unknowns, dof_ends, np.full(unknowns.size, -1), shared, touching)
-    merges = np.empty((blocks - 1, 2), np.int64)
-    _merge_greedily(shared, shared.sum(axis=1), touching[:count], np.arange(blocks), merges)
-    return merges
-
-
-@kernel
-def _count_shared(
-    unknowns: Unknowns,
-    dof_ends: np.ndarray,
-    last_block: np.ndarray,
-    shared: np.ndarray,
-    touching: np.ndarray,
-) -> int:
-    """Count in `shared` the dofs that two blocks have in common, and list the pairs in `touching`.
-
-    A dof in many blocks counts between each and the one before, which `last_block` remembers.
-    Returns the number of pairs.
-    """
-    count = 0
-    for b in range(len(dof_ends)):
-        for k in range(unknowns.offsets[b], dof_ends[b]):
-            dof = unknowns.of_rows[k]
-            if dof < 0:
-                continue
-            a = last_block[dof]
-            last_block[dof] = b
-            if a < 0:
-                continue
-            if shared[a, b] == 0:
-                touching[count, 0] = a
-                touching[count, 1] = b
-                count += 1
-            shared[a, b] += 1
-            shared[b, a] += 1
-    return count
-
-
-@kernel
-def _merge_greedily(
-    shared: np.ndarray,
-    border: np.ndarray,
-    touching: np.ndarray,
-    group: np.ndarray,
-    merges: np.ndarray,
-) -> None:
-    """Fill `merges`, each time with the two touching groups whose union has the least border.
-
-    The border of a group counts the dofs that it shares with others. `shared`, `border` and the
-    `group` of each block are kept up to date.
-    """
-    for merge in range(len(merges)):
-        # Start with any two groups, in case none touch.
-        a = b = group[0]
-        for other in group:
-            if other != a:
-                b = other
-        least = np.inf
-        for pair in range(len(touching)):
-            i = group[touching[pair, 0]]
-            j = group[touching[pair, 1]]
-            border_of_union = border[i] + border[j] - 2 * shared[i, j]
-            if i != j and border_of_union < least:
-                a = i
-                b = j
-                least = border_of_union
-
-        merges[merge, 0] = a
-        merges[merge, 1] = b
-        border[a] += border[b] - 2 * shared[a, b]
-        for c in range(len(group)):
-            shared[a, c] = shared[c, a] = shared[a, c] + shared[b, c]
-            if group[c] == b:
-                group[c] = a
-
-
-class _Groups(NamedTuple):
-    """For each group, a linked list of rows: one for each dof of it that has no number yet."""
-
-    dofs: np.ndarray  # the dof of each row
-    first: np.ndarray  # the first row of each group
-    following: np.ndarray  # the row after each row
-    holders: np.ndarray  # how many groups hold each dof; it is ready if only one does
-    last_merge: np.ndarray  # the last merge that has met each dof
-
-
-def _order(
-    unknowns: Unknowns, dof_ends: np.ndarray, merges: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the fields `number` and `steps` of the dissection that follows some merges."""
-    groups = _Groups(
-        dofs=unknowns.of_rows,
-        first=np.full(len(dof_ends), _END),
-        following=np.empty(len(unknowns.of_rows), np.int64),
-        holders=np.zeros(unknowns.size, np.int64),
-        last_merge=np.full(unknowns.size, -1),
-    )
-    number = np.full(unknowns.size, -1)
-    steps = np.zeros(len(merges) + 3, np.int64)
-    _list_rows(groups, unknowns.offsets, dof_ends)
-    count = _number_ready_dofs(groups, merges, number, steps)
-
-    # The dofs that were too few for a step make one together, and the multipliers make the last.
-    is_multiplier = groups.holders == 0
-    left_over = np.flatnonzero((number < 0) & ~is_multiplier)
-    rest = np.concatenate([left_over, np.flatnonzero(is_multiplier)])
-    number[rest] = np.arange(steps[count], unknowns.size)
-    if len(left_over):
-        steps[count + 1] = steps[count] + len(left_over)
-        count += 1
-    steps[count + 1] = unknowns.size
-    return number, steps[: count + 2]
-
-
-@kernel
-def _list_rows(groups: _Groups, offsets: np.ndarray, dof_ends: np.ndarray) -> None:
-    """Make each block a group."""
-    for block in range(len(dof_ends)):
-        for row in range(offsets[block], dof_ends[block]):
-            if groups.dofs[row] >= 0:
-                groups.holders[groups.dofs[row]] += 1
-                groups.following[row] = groups.first[block]
-                groups.first[block] = row
+@subroutine
+def _zeros(size: int) -> np.ndarray:
+    return np.zeros(size, np.int64)
 
 
 @subroutine
-def _join(groups: _Groups, merges: np.ndarray, merge: int, number: np.ndarray) -> int:
-    """Join the two lists of a merge, without repeated or numbered dofs. Count the ready ones."""
-    joined = _END
-    ready = 0
-    for partner in range(2):
-        row = groups.first[merges[merge, partner]]
-        while row != _END:
-            dof = groups.dofs[row]
-            next_row = groups.following[row]
-            if groups.last_merge[dof] == merge:  # the other partner has it too
-                groups.holders[dof] -= 1
-                ready += groups.holders[dof] == 1
-            elif number[dof] < 0:
-                groups.last_merge[dof] = merge
-                groups.following[row] = joined
-                joined = row
-                ready += groups.holders[dof] == 1
-            row = next_row
-    groups.first[merges[merge, 0]] = joined
+def _nones(size: int) -> np.ndarray:
+    return np.full(size, _NONE, np.int64)
+
+
+@kernel
+def _count_shared(unknowns: Unknowns, multipliers: np.ndarray) -> np.ndarray:
+    """Count the dofs that two blocks have in common, by (block, block).
+
+    A dof in many blocks counts between each and the one before.
+    """
+    blocks = len(multipliers)
+    shared = np.zeros((blocks, blocks), np.int64)
+    last_block = _nones(unknowns.size)
+    for b in range(blocks):
+        for row in range(unknowns.offsets[b], unknowns.offsets[b + 1] - multipliers[b]):
+            dof = unknowns.of_rows[row]
+            if dof < 0:
+                continue
+            if last_block[dof] != _NONE:
+                shared[last_block[dof], b] += 1
+                shared[b, last_block[dof]] += 1
+            last_block[dof] = b
+    return shared
+
+
+@kernel
+def _choose_merges(shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Merge again and again the two touching groups whose union has the least border.
+
+    The border of a group counts the dofs that it shares with others. The merge b, for each block b,
+    only makes that block a group. `shared` is used up.
+
+    Returns:
+        The merge that brings two blocks together, by (block, block); and for each merge the next
+        one of its group.
+    """
+    blocks = len(shared)
+    joined = np.zeros((blocks, blocks), np.int64)
+    next_merge = _nones(2 * blocks - 1)
+    group = _zeros(blocks)  # of each block
+    last_merge = _zeros(blocks)  # of each group
+    border = _zeros(blocks)
+    touching = _zeros(blocks**2)
+    pairs = 0
+    for a in range(blocks):
+        group[a] = last_merge[a] = joined[a, a] = a
+        for b in range(blocks):
+            border[a] += shared[a, b]
+            if a < b and shared[a, b]:
+                touching[2 * pairs] = a
+                touching[2 * pairs + 1] = b
+                pairs += 1
+
+    for merge in range(blocks, len(next_merge)):
+        a, b = _best_pair(shared, border, group, touching[: 2 * pairs])
+        next_merge[last_merge[a]] = next_merge[last_merge[b]] = merge
+        last_merge[a] = merge
+        border[a] += border[b] - 2 * shared[a, b]
+        for c in range(blocks):
+            shared[a, c] = shared[c, a] = shared[a, c] + shared[b, c]
+            if group[c] == b:
+                for d in range(blocks):
+                    if group[d] == a:
+                        joined[c, d] = joined[d, c] = merge
+        for c in range(blocks):
+            if group[c] == b:
+                group[c] = a
+    return joined, next_merge
+
+
+@subroutine
+def _best_pair(
+    shared: np.ndarray, border: np.ndarray, group: np.ndarray, touching: np.ndarray
+) -> tuple[int, int]:
+    """Return the two groups to merge next. `touching` lists pairs of blocks."""
+    a = b = group[0]
+    for other in group:  # any two, in case none touch
+        if other != a:
+            b = other
+    least = np.inf
+    for pair in range(0, len(touching), 2):
+        i = group[touching[pair]]
+        j = group[touching[pair + 1]]
+        border_of_union = border[i] + border[j] - 2 * shared[i, j]
+        if i != j and border_of_union < least:
+            a = i
+            b = j
+            least = border_of_union
+    return a, b
+
+
+@kernel
+def _find_ready(unknowns: Unknowns, multipliers: np.ndarray, joined: np.ndarray) -> np.ndarray:
+    """Return the merge after which each unknown is ready. A multiplier has none."""
+    ready = _nones(unknowns.size)
+    first_block = _nones(unknowns.size)
+    for b in range(len(multipliers)):
+        for row in range(unknowns.offsets[b], unknowns.offsets[b + 1] - multipliers[b]):
+            dof = unknowns.of_rows[row]
+            if dof < 0:
+                continue
+            if first_block[dof] == _NONE:
+                first_block[dof] = b
+            ready[dof] = max(ready[dof], joined[first_block[dof], b])
     return ready
 
 
 @kernel
-def _number_ready_dofs(
-    groups: _Groups, merges: np.ndarray, number: np.ndarray, steps: np.ndarray
-) -> int:
-    """Make a step after each merge that has enough ready dofs. Return the number of steps."""
-    numbered = 0
-    count = 0
-    for merge in range(len(merges)):
-        if _join(groups, merges, merge, number) < _SMALLEST_STEP:
-            continue
-        row = groups.first[merges[merge, 0]]
-        while row != _END:
-            if groups.holders[groups.dofs[row]] == 1:
-                number[groups.dofs[row]] = numbered
-                numbered += 1
-            row = groups.following[row]
-        count += 1
-        steps[count] = numbered
-    return count
+def _order(ready: np.ndarray, next_merge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the fields `number` and `steps`, with a step for each merge that has enough dofs."""
+    merges = len(next_merge)
+    counts = _zeros(merges + 1)  # the last entry, at `_NONE`, is for the multipliers
+    for merge in ready:
+        counts[merge] += 1
+
+    step_of_merge = _nones(merges + 1)
+    steps = _zeros(merges + 2)
+    step = 0
+    for merge in range(merges + 1):
+        if merge < merges - 1 and counts[merge] < _SMALLEST_STEP:
+            counts[next_merge[merge]] += counts[merge]
+        elif counts[merge] or merge == merges:
+            step_of_merge[merge] = step
+            steps[step + 1] = steps[step] + counts[merge]
+            step += 1
+    for merge in range(merges - 2, -1, -1):
+        if step_of_merge[merge] == _NONE:
+            step_of_merge[merge] = step_of_merge[next_merge[merge]]
+
+    number = _zeros(len(ready))
+    numbered = _zeros(step)  # in each step, so far
+    for unknown in range(len(ready)):
+        own = step_of_merge[ready[unknown]]
+        number[unknown] = steps[own] + numbered[own]
+        numbered[own] += 1
+    return number, steps[: step + 1]
 
 
+@kernel
 def _sort_blocks(unknowns: Unknowns, number: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the fields `block_offsets`, `block_rows` and `block_numbers` of a dissection."""
-    live = np.flatnonzero(unknowns.of_rows >= 0)
-    block_offsets = live.searchsorted(unknowns.offsets)
-    block_starts = unknowns.offsets[:-1].repeat(block_offsets[1:] - block_offsets[:-1])
-    numbers = number.take(unknowns.of_rows.take(live))
-    order = np.argsort(block_starts * unknowns.size + numbers, kind="stable")
-    rows = live.take(order) - block_starts
-    return block_offsets, rows.astype(np.uint32), numbers.take(order).astype(np.uint32)
+    of_rows, offsets, size = unknowns
+    block_offsets = _zeros(len(offsets))
+    block_of_row = _zeros(len(of_rows))
+    # A linked list of the rows of each number.
+    first = _nones(size)
+    following = _nones(len(of_rows))
+    for block in range(len(offsets) - 1):
+        block_offsets[block + 1] = block_offsets[block]
+        for row in range(offsets[block], offsets[block + 1]):
+            if of_rows[row] >= 0:
+                block_offsets[block + 1] += 1
+                block_of_row[row] = block
+                following[row] = first[number[of_rows[row]]]
+                first[number[of_rows[row]]] = row
+
+    block_rows = np.empty(block_offsets[-1], np.uint32)
+    block_numbers = np.empty(block_offsets[-1], np.uint32)
+    filled = _zeros(len(offsets))  # of each block, so far
+    for i in range(size):
+        row = first[i]
+        while row != _NONE:
+            block = block_of_row[row]
+            block_rows[block_offsets[block] + filled[block]] = row - offsets[block]
+            block_numbers[block_offsets[block] + filled[block]] = i
+            filled[block] += 1
+            row = following[row]
+    return block_offsets, block_rows, block_numbers
 
 
+@kernel
 def _find_fronts(
     steps: np.ndarray, block_offsets: np.ndarray, block_numbers: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Return the fields `step_of_block`, `parents`, `front_offsets` and `fronts`."""
     count = len(steps) - 1
     size = steps[-1]
-    step_of_number = np.repeat(np.arange(count), steps[1:] - steps[:-1])
-    coupled = np.zeros((count, size), bool)
-    step_of_block = np.full(len(block_offsets) - 1, -1)
-    _assign_blocks(step_of_number, block_offsets, block_numbers, coupled, step_of_block)
+    step_of_number = _zeros(size)
+    for step in range(count):
+        for i in range(steps[step], steps[step + 1]):
+            step_of_number[i] = step
 
-    parents = np.full(count, -1)
-    front_offsets = np.zeros(count + 1, np.int64)
-    fronts = np.empty(count * size, np.uint32)
-    _spread_fill(steps, step_of_number, coupled, parents, front_offsets, fronts)
-    return step_of_block, parents, front_offsets, fronts
-
-
-@kernel
-def _assign_blocks(
-    step_of_number: np.ndarray,
-    block_offsets: np.ndarray,
-    block_numbers: np.ndarray,
-    coupled: np.ndarray,
-    step_of_block: np.ndarray,
-) -> None:
-    """Give each block to the step of its first unknown, and mark `coupled[step, number]`."""
+    # Each block goes to the step of its first unknown, and couples that to all its others.
+    coupled = np.zeros((count, size), np.bool_)
+    step_of_block = _nones(len(block_offsets) - 1)
     for block in range(len(step_of_block)):
-        start = block_offsets[block]
-        end = block_offsets[block + 1]
-        if start == end:
-            continue
-        step = step_of_number[block_numbers[start]]
-        step_of_block[block] = step
-        for k in range(start, end):
-            coupled[step, block_numbers[k]] = True
+        for k in range(block_offsets[block], block_offsets[block + 1]):
+            if k == block_offsets[block]:
+                step_of_block[block] = step_of_number[block_numbers[k]]
+            coupled[step_of_block[block], block_numbers[k]] = True
 
-
-@kernel
-def _spread_fill(
-    steps: np.ndarray,
-    step_of_number: np.ndarray,
-    coupled: np.ndarray,
-    parents: np.ndarray,
-    front_offsets: np.ndarray,
-    fronts: np.ndarray,
-) -> None:
-    """Fill the last three arguments.
-
-    Eliminating a step couples all its later unknowns with each other. The step of the first of
-    them, its parent, inherits them.
-    """
+    # Eliminating a step couples all its later unknowns with each other. The step of the first of
+    # them, its parent, inherits them.
+    parents = _nones(count)
+    front_offsets = _zeros(count + 1)
+    fronts = np.empty(count * size, np.uint32)
     end = 0
-    for step in range(len(parents)):
-        for i in range(steps[step], len(step_of_number)):
+    for step in range(count):
+        for i in range(steps[step], size):
             is_own = i < steps[step + 1]
             if is_own or coupled[step, i]:
                 fronts[end] = i
                 end += 1
             if not is_own and coupled[step, i]:
-                if parents[step] < 0:
+                if parents[step] == _NONE:
                     parents[step] = step_of_number[i]
                 coupled[parents[step], i] = True
         front_offsets[step + 1] = end
+    return step_of_block, parents, front_offsets, fronts

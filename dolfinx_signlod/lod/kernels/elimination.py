@@ -19,10 +19,6 @@ from dolfinx_signlod.lod.kernels.dissection import dissect
 from dolfinx_signlod.lod.kernels.intrinsics import SquareBlocks
 from dolfinx_signlod.lod.kernels.numbering import Unknowns
 
-#: The rim of a patch can cut constraints down to dependent ones. This shift of the scaled
-#: remainder keeps their multipliers bounded.
-_SHIFT = 1e-14
-
 #: Solves with the matrix of the multipliers, for loads by (column, multiplier).
 type SolveRemainder = Callable[[np.ndarray], np.ndarray]
 
@@ -54,43 +50,33 @@ class Elimination:
         self._workspace = workspace
         dissection = dissect(unknowns, multipliers)
         self._dissection = dissection
-        self._order = np.argsort(dissection.number)
+        self._order = np.empty_like(dissection.number)
+        self._order[dissection.number] = np.arange(unknowns.size)
         self._num_dofs = int(dissection.steps[-2])
         self._largest_front = int(np.diff(dissection.front_offsets).max())
         self._factors = workspace.get("factors", dissection.factor_offsets[-1])
+        self._updates = workspace.get("updates", dissection.update_offsets[-1])
+        self._work = workspace.get("front", self._largest_front * (self._largest_front + 1))
         self.num_multipliers = unknowns.size - self._num_dofs
 
     def factorize(
-        self, blocks: SquareBlocks, members: np.ndarray, scaling: np.ndarray
-    ) -> np.ndarray:
+        self, blocks: SquareBlocks, members: np.ndarray, scaling: np.ndarray, remainder: np.ndarray
+    ) -> None:
         """Eliminate the dofs of a patch.
 
         Args:
             blocks: The blocks of all patches.
             members: Which of them make up this patch.
             scaling: A factor for the row and the column of each unknown.
-
-        Returns:
-            The scaled remainder, by (multiplier, multiplier).
+            remainder: Gets the scaled remainder, by (multiplier, multiplier).
         """
-        self._block_addresses = blocks.select(members)
-        self._multiplier_scaling = scaling[self._order[self._num_dofs :]]
-        updates = self._workspace.get("updates", self._dissection.update_offsets[-1])
-        work = self._workspace.get("front", self._largest_front * (self._largest_front + 1))
+        self._block_addresses = addresses = blocks.select(members)
+        self._multiplier_scaling = scaling.take(self._order[self._num_dofs :])
         offsets = self._unknowns.offsets
         fronts.factorize(
-            self._dissection, self._block_addresses, offsets, self._factors, updates, work
+            self._dissection, addresses, offsets, self._factors, self._updates, self._work
         )
-
-        count = self.num_multipliers
-        last_front = work[: count**2].reshape(count, count)
-        remainder = np.where(np.tri(count, dtype=bool), last_front.T, last_front)
-        with np.errstate(all="ignore"):
-            remainder *= np.outer(self._multiplier_scaling, self._multiplier_scaling)
-        # A constraint that has no dof in this patch gets the equation λ = 0.
-        is_empty = ~remainder.any(axis=1)
-        remainder.flat[:: count + 1] += is_empty - _SHIFT
-        return remainder
+        fronts.copy_remainder(self._work, self._multiplier_scaling, remainder)
 
     def solve(self, B: np.ndarray, solve_remainder: SolveRemainder) -> np.ndarray:
         """Solve with the last factorization, for loads by (unknown, column)."""
@@ -105,10 +91,8 @@ class Elimination:
         fronts.substitute(self._dissection, self._factors, Y, work, False)
         return Y.take(self._dissection.number, axis=0)
 
-    def product(self, x: np.ndarray) -> np.ndarray:
-        """Multiply a vector by the matrix of the patch, using its blocks and not the factors."""
-        of_rows, offsets, size = self._unknowns
-        padded = np.append(x, 0)  # the last entry serves the rows that are no unknowns
-        result = np.zeros(size, x.dtype)
-        fronts.add_product(of_rows, offsets, self._block_addresses, padded.take(of_rows), result)
+    def residual(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return b - M x, from the blocks of the patch and not from the factors."""
+        result = b.copy()
+        fronts.subtract_product(self._unknowns, self._block_addresses, x, result)
         return result

@@ -15,11 +15,15 @@ import numpy as np
 from dolfinx_signlod.base import kernel, subroutine
 from dolfinx_signlod.lod.kernels.dissection import Dissection
 from dolfinx_signlod.lod.kernels.intrinsics import gemm, pointer
+from dolfinx_signlod.lod.kernels.numbering import Unknowns
 
 #: The most rows in a panel. Its inverse is no work for BLAS, so a wider one is slower.
 _PANEL = 16
 #: The rows of F₂₂ that one product updates. Going by strips skips most of the lower half.
 _STRIP = 24
+#: The rim of a patch can cut constraints down to dependent ones. This shift of the scaled
+#: remainder keeps their multipliers bounded.
+_SHIFT = 1e-14
 
 
 @subroutine
@@ -198,26 +202,34 @@ def substitute(
 
 
 @kernel
-def add_product(
-    of_rows: np.ndarray, offsets: np.ndarray, blocks: np.ndarray, z: np.ndarray, y: np.ndarray
-) -> None:
-    """Multiply each block by its part of z, and add the results to y.
+def copy_remainder(work: np.ndarray, scaling: np.ndarray, remainder: np.ndarray) -> None:
+    """Copy the last front from the `work` of `factorize`, with `scaling` on both sides."""
+    count = len(scaling)
+    for i in range(count):
+        is_empty = True
+        for j in range(count):
+            remainder[i, j] = work[min(i, j) * count + max(i, j)] * scaling[i] * scaling[j]
+            is_empty &= remainder[i, j] == 0
+        # A constraint that has no dof in this patch gets the equation λ = 0.
+        remainder[i, i] += is_empty - _SHIFT
 
-    Args:
-        of_rows: As in `Unknowns`.
-        offsets: As in `Unknowns`.
-        blocks: The address of each block.
-        z: A value for each row of each block.
-        y: A value for each unknown.
-    """
+
+@kernel
+def subtract_product(unknowns: Unknowns, blocks: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """Subtract M x from y, where M is the sum of the blocks at the addresses `blocks`."""
+    of_rows, offsets, _ = unknowns
+    z = np.zeros(len(of_rows), x.dtype)
+    for row in range(len(of_rows)):
+        if of_rows[row] >= 0:
+            z[row] = x[of_rows[row]]
     for block in range(len(blocks)):
         first = offsets[block]
         width = offsets[block + 1] - first
-        S = numba.carray(pointer(blocks[block]), (width, width), z.dtype)
+        S = numba.carray(pointer(blocks[block]), (width, width), x.dtype)
         for i in range(width):
             unknown = of_rows[first + i]
             if unknown >= 0:
                 value = y[unknown]
                 for j in range(np.uint64(width)):
-                    value += S[i, j] * z[np.uint64(first) + j]
+                    value -= S[i, j] * z[np.uint64(first) + j]
                 y[unknown] = value

@@ -1,7 +1,7 @@
-"""Gram-Schmidt for a few vectors that are given by their Gram matrix.
+"""Gram-Schmidt for a few vectors, which picks the moments of an aggregate.
 
-It picks the polynomials of the moments. A pivoted factorization from LAPACK would let round-off
-choose between equally good ones, and equal cells would then get different moments.
+A pivoted factorization from LAPACK would let round-off choose between equally good vectors, and
+equal cells would then get different moments.
 """
 
 import numpy as np
@@ -9,30 +9,57 @@ import numpy as np
 from dolfinx_signlod.base import kernel, subroutine
 
 
-def orthonormalize(gram: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+@kernel
+def orthonormalize(vectors: np.ndarray, duals: np.ndarray, least: np.ndarray) -> np.ndarray:
     """Orthonormalize vectors in their order, and pass over the nearly dependent ones.
 
     Args:
-        gram: The inner products of the vectors.
+        vectors: By (entry, vector). It may have more columns than `duals`, which are left out.
+        duals: The vectors times the matrix of the inner product.
         least: Vector j is taken if the squared norm of its part that is orthogonal to the earlier
             ones exceeds `least[j]`.
 
     Returns:
-        The coefficients of the orthonormal vectors, by (given vector, new vector); and the indices
-        of the given vectors that were taken.
+        The coefficients of the orthonormal vectors, by (new vector, given vector).
     """
-    coefficients = np.zeros(gram.shape)
-    taken = np.empty(len(gram), np.int64)
-    count = _gram_schmidt(gram, least, coefficients, taken)
-    return coefficients[:count].T.copy(), taken[:count]
+    size = duals.shape[1]
+    gram = np.zeros((size, size))
+    for i in range(size):
+        for j in range(size):
+            for k in range(len(duals)):
+                gram[i, j] += vectors[k, i] * duals[k, j]
+    return _gram_schmidt(gram, least)[0]
 
 
 @kernel
-def _gram_schmidt(
-    gram: np.ndarray, least: np.ndarray, coefficients: np.ndarray, taken: np.ndarray
-) -> int:
-    """Fill `taken`, and a row of `coefficients` for each new vector. Return their number."""
+def seen_by(
+    dofs: np.ndarray, weights: np.ndarray, diagonal: np.ndarray, share: float
+) -> np.ndarray:
+    """Mark the moments that are clearly independent on the mask `dofs`.
+
+    A moment with the weights c has the squared norm Σ c_i² / `diagonal`_i, which is dual to a
+    lumped L² norm. It is marked if its part on `dofs`, less that of the earlier marked ones, has
+    more than `share` of that. The weights are by (dof, moment).
+    """
+    size = weights.shape[1]
+    gram = np.zeros((size, size))
+    least = np.zeros(size)
+    for k in range(len(dofs)):
+        if diagonal[k] > 0:
+            for i in range(size):
+                dual = weights[k, i] / diagonal[k]
+                least[i] += share * dual * weights[k, i]
+                for j in range(size):
+                    gram[i, j] += dofs[k] * dual * weights[k, j]
+    return _gram_schmidt(gram, least)[1]
+
+
+@subroutine
+def _gram_schmidt(gram: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the result of `orthonormalize` for a Gram matrix, and which vectors were taken."""
     size = len(gram)
+    coefficients = np.zeros((size, size))
+    is_taken = np.zeros(size, np.bool_)
     count = 0
     for j in range(size):
         rest = coefficients[count]
@@ -47,9 +74,9 @@ def _gram_schmidt(
         if square > least[j]:
             for i in range(size):
                 rest[i] /= np.sqrt(square)
-            taken[count] = j
+            is_taken[j] = True
             count += 1
-    return count
+    return coefficients[:count], is_taken
 
 
 @subroutine

@@ -15,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_signlod.base import kernel, phase
+from dolfinx_signlod.base import kernel
 from dolfinx_signlod.base.petsc import matrix_view
 from dolfinx_signlod.base.solvers import ManyLoads, create_solver, direct
 from dolfinx_signlod.lod.kernels.comparison import PERIOD, STRIDE
@@ -49,6 +49,7 @@ class Split(NamedTuple):
     scale: np.ndarray
 
 
+@kernel
 def split_saddle(
     csr: tuple[np.ndarray, ...], energy: np.ndarray, weights: np.ndarray, keep: np.ndarray
 ) -> Split:
@@ -60,36 +61,19 @@ def split_saddle(
         weights: Cᵀ, by (dof, constraint).
         keep: The mask of the dofs B.
     """
-    dtype = csr[2].dtype
-    kept = keep.nonzero()[0].astype(np.int32)
-    inner = (~keep).nonzero()[0].astype(np.int32)
-    rows = len(kept) + weights.shape[1]
-    split = Split(
-        kept,
-        inner,
-        coupling=np.zeros((2, len(inner), rows + 1), dtype),
-        outer=np.zeros((rows, rows), dtype),
-        scale=np.zeros(rows),
-    )
-    place = np.empty(len(keep), np.int64)  # of each dof within B or within I
-    place[kept] = np.arange(len(kept))
-    place[inner] = np.arange(len(inner))
-    _fill_parts(csr, energy, weights, keep, place, split)
-    return split
-
-
-@kernel
-def _fill_parts(
-    csr: tuple[np.ndarray, ...],
-    energy: np.ndarray,
-    weights: np.ndarray,
-    keep: np.ndarray,
-    place: np.ndarray,
-    split: Split,
-) -> None:
-    """Copy each entry of A and C to its part of `split`."""
     indptr, indices, values = csr
-    kept, inner, coupling, outer, scale = split
+    num_kept = 0
+    place = np.zeros(len(keep), np.int64)  # of each dof within B or within I
+    for dof in range(len(keep)):
+        place[dof] = num_kept if keep[dof] else dof - num_kept
+        num_kept += keep[dof]
+    rows = num_kept + weights.shape[1]
+    kept = np.empty(num_kept, np.int32)
+    inner = np.empty(len(keep) - num_kept, np.int32)
+    coupling = np.zeros((2, len(inner), rows + 1), values.dtype)
+    outer = np.zeros((rows, rows), values.dtype)
+    scale = np.zeros(rows)
+
     for dof in range(len(keep)):
         i = place[dof]
         diagonal = 0.0
@@ -114,12 +98,31 @@ def _fill_parts(
                 coupling[0, i, j] = coupling[1, i, j] = -weight
 
         if keep[dof]:
+            kept[i] = dof
             scale[i] = diagonal
         else:
+            inner[i] = dof
             coupling[0, i, -1] = diagonal / len(inner) * (0.5 + i * STRIDE % PERIOD / PERIOD)
+    return Split(kept, inner, coupling, outer, scale)
 
 
-@phase("interiors")
+@kernel
+def growth(responses: np.ndarray, num_kept: int) -> np.ndarray:
+    """Return how strongly each inner dof responds to the kept dofs and to the irregular load.
+
+    `responses` is A_II⁻¹ times `Split.coupling`, by (role, inner dof, column).
+    """
+    result = np.zeros(responses.shape[1])
+    for role in range(len(responses)):
+        for i in range(len(result)):
+            row = responses[role, i]
+            square = row[-1].real ** 2 + row[-1].imag ** 2
+            for j in range(np.uint64(num_kept)):
+                square += row[j].real ** 2 + row[j].imag ** 2
+            result[i] += np.sqrt(square)
+    return result
+
+
 def solve_interior(
     csr: tuple[np.ndarray, ...], inner: np.ndarray, B: np.ndarray, transpose: bool = False
 ) -> None:

@@ -6,6 +6,7 @@ Identical cells share their arrays, so the kernels take addresses instead of one
 Whoever holds the addresses must also hold the arrays.
 """
 
+import ctypes
 from collections.abc import Sequence
 from typing import Any
 
@@ -97,7 +98,8 @@ def addresses(arrays: Sequence[np.ndarray], dtype: Any) -> np.ndarray:
     distinct = {id(array): array for array in arrays}
     if not all(array.dtype == dtype and array.flags.c_contiguous for array in distinct.values()):
         raise TypeError(f"Expected contiguous arrays of {dtype}.")
-    address = {key: array.ctypes.data for key, array in distinct.items()}
+    view = (ctypes.c_char * 0).from_buffer  # `array.ctypes` takes several times as long
+    address = {key: ctypes.addressof(view(array)) for key, array in distinct.items()}
     return np.array([address[id(array)] for array in arrays], dtype=np.int64)
 
 

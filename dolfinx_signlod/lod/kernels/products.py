@@ -125,11 +125,28 @@ def _sparse_diagonal(starts: np.ndarray, row_offsets: np.ndarray, diagonal: np.n
                     diagonal[row_offsets[k] + i] = values[entry]
 
 
+@partial(kernel, reorder=False)
+def projected(csr: tuple[np.ndarray, ...], P: np.ndarray) -> np.ndarray:
+    """Return Pᵀ A P, for the arrays (indptr, indices, values) of a real, symmetric A."""
+    indptr, indices, values = csr
+    width = P.shape[1]
+    result = np.zeros((width, width))
+    for column in range(width):
+        for i in range(len(P)):
+            image = 0.0
+            for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                image += values[k] * P[np.uint64(indices[k]), column]
+            if image != 0:
+                for row in range(width):
+                    result[column, row] += P[i, row] * image
+    return result
+
+
 class SparseBlocks:
     """A block diagonal matrix, from the CSR arrays (indptr, indices, values) of each block."""
 
     def __init__(self, blocks: Sequence[tuple[np.ndarray, ...]], dtype: Any) -> None:
-        self._blocks = blocks  # keeps the addresses valid
+        self.blocks = blocks  # keeps the addresses valid
         self._starts = np.array(
             [
                 addresses([indptr for indptr, _, _ in blocks], np.int32),

@@ -130,17 +130,30 @@ def _add_block(
 ) -> None:
     """Add a dense block to a CSR matrix whose sorted pattern has all its entries.
 
-    The search for a column goes on from the last one, and starts again only if `columns` descends.
+    Rows in succession often have one pattern, so a column is first looked for where it stood in the
+    last row. Otherwise the search goes on from the column before it, unless `columns` descends.
     """
+    places = np.zeros(len(columns), np.uint64)
     for i in range(len(rows)):
-        k = np.uint64(indptr[rows[i]])
+        own_indices = indices[indptr[rows[i]] : indptr[rows[i] + 1]]
+        own_values = values[indptr[rows[i]] : indptr[rows[i] + 1]]
         for j in range(len(columns)):
-            if j > 0 and columns[j] < columns[j - 1]:
-                k = np.uint64(indptr[rows[i]])
-            while indices[k] != columns[j]:
-                k += np.uint64(1)
-            values[k] += block[i, j]
-            k += np.uint64(1)
+            k = places[j]
+            if k >= np.uint64(len(own_indices)) or own_indices[k] != columns[j]:
+                k = places[j - 1] if j > 0 and columns[j] > columns[j - 1] else np.uint64(0)
+                while own_indices[k] != columns[j]:
+                    k += np.uint64(1)
+                places[j] = k
+            own_values[k] += block[i, j]
+
+
+def _pattern_of_sum(rows: sp.csr_array, columns: sp.csr_array) -> sp.csr_array:
+    """Return the sorted pattern of rowsᵀ columns. Rows that lie in the same cells share theirs."""
+    cells = sp.csr_array(rows.T, dtype=bool)
+    hashes = cells @ np.random.default_rng(0).integers(2**63, size=cells.shape[1])  # sums wrap
+    _, first, twins = np.unique(hashes, return_index=True, return_inverse=True)
+    distinct = cells[first] @ columns.astype(bool)
+    return distinct.tocsc().tocsr()[twins]  # transposing twice is the fastest way to sort
 
 
 def add_cell_matrices(
@@ -153,8 +166,7 @@ def add_cell_matrices(
         columns: Likewise, its columns.
         matrices: The dense matrices.
     """
-    pattern = sp.csr_array(rows.T, dtype=bool) @ columns.astype(bool)
-    pattern.sort_indices()
+    pattern = _pattern_of_sum(rows, columns)
     values = np.zeros(pattern.nnz, SCALAR)
     for i, matrix in enumerate(matrices):
         _add_block(pattern.indptr, pattern.indices, values, row(rows, i), row(columns, i), matrix)
