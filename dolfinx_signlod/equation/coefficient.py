@@ -16,6 +16,7 @@ from ufl.constantvalue import Zero
 from ufl.core.expr import Expr
 
 from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, total
+from dolfinx_signlod.base.form_cache import linear_form
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
@@ -134,7 +135,7 @@ def _integrate_by_cell(a: PiecewiseForm, terms: list[tuple[ufl.Integral, Expr]])
     constants = fem.functionspace(a.mesh, ("DG", 0, (size,)))
     test = ufl.TestFunction(constants)
     form = a.over_domains((integral, ufl.inner(vector, test)) for integral, vector in terms)
-    sums = fem.assemble_vector(fem.form(form)).array.reshape(-1, size)
+    sums = fem.assemble_vector(linear_form(form)).array.reshape(-1, size)
     return sums.take(constants.dofmap.list[: geometry.num_cells(a.mesh), 0], axis=0)
 
 

@@ -19,6 +19,7 @@ from dolfinx.fem import Function, FunctionSpace, locate_dofs_topological
 from dolfinx.mesh import exterior_facet_indices
 from numpy.typing import ArrayLike
 
+from dolfinx_signlod.base.form_cache import linear_form
 from dolfinx_signlod.base.parallel import lasting_comm
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.geometry import bounding_boxes
@@ -152,7 +153,7 @@ class FineSpace:
     @cached_property
     def masses(self) -> np.ndarray:
         """∫ φ for the basis function φ of each owned dof. First use is collective."""
-        integral = dolfinx.fem.form(ufl.conj(ufl.TestFunction(self.V)) * ufl.dx)
+        integral = linear_form(ufl.conj(ufl.TestFunction(self.V)) * ufl.dx)
         own_cells = dolfinx.fem.assemble_vector(integral).array.real
         return self.restrict(self.sum_over_ranks(own_cells)[: self.num_owned]).real
 
@@ -276,7 +277,7 @@ class FineSpace:
     def _squares_by_cell(self) -> dolfinx.fem.Form:
         gradient = ufl.grad(self._template)
         square = ufl.inner(ufl.inner(gradient, gradient), ufl.TestFunction(self._dg0))
-        return dolfinx.fem.form(square * ufl.dx(degree=2 * self.degree - 1))
+        return linear_form(square * ufl.dx(degree=2 * self.degree - 1))
 
 
 def fine_space(V: FunctionSpace, periodic: ArrayLike | None) -> FineSpace:

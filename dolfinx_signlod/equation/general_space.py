@@ -13,6 +13,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from dolfinx_signlod.base.form_cache import linear_form
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.lattice import Lattice
 
@@ -51,4 +52,4 @@ class GeneralSpace(FineSpace):
         has_gradient = element.sobolev_space == ufl.H1 and not element.is_mixed
         measured = ufl.grad(self._template) if has_gradient else self._template
         square = ufl.inner(ufl.inner(measured, measured), ufl.TestFunction(self._dg0))
-        return dolfinx.fem.form(square * ufl.dx(degree=2 * self.degree))
+        return linear_form(square * ufl.dx(degree=2 * self.degree))

@@ -13,6 +13,7 @@ from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
 
 from dolfinx_signlod.base import SignLODError, on_all_ranks
+from dolfinx_signlod.base.form_cache import linear_form
 
 _CELL_TYPES = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 
@@ -127,7 +128,7 @@ def dof_coordinates(V: FunctionSpace) -> np.ndarray:
 
 def cell_volumes(dg0: FunctionSpace) -> np.ndarray:
     """Return the measure of each owned cell, given the DG0 space of the mesh."""
-    form = dolfinx.fem.form(ufl.conj(ufl.TestFunction(dg0)) * ufl.dx(degree=2))
+    form = linear_form(ufl.conj(ufl.TestFunction(dg0)) * ufl.dx(degree=2))
     return dolfinx.fem.assemble_vector(form).array.real[cell_dofs(dg0)[:, 0]]
 
 

@@ -18,6 +18,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from dolfinx_signlod.base import SCALAR, SignLODError, ragged, warn
+from dolfinx_signlod.base.form_cache import compile_once
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.forms import (
     EVERYWHERE,
@@ -66,7 +67,7 @@ class PiecewiseForm:
         self.form = ufl.Form(integrals)
         self.mesh = mesh
         with compiling("a"):
-            self._compiled = fem.compile_form(mesh.comm, self.form, {"scalar_type": dtype.type})
+            self._compiled = compile_once(mesh.comm, self.form, dtype)
 
     @cached_property
     def expanded_integrals(self) -> list[ufl.Integral]:

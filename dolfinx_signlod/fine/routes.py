@@ -177,7 +177,7 @@ class FineSolver:
         """
         apply = self.system.apply
         for _ in range(_MOST_ROUNDS):
-            r = b - apply(x)
+            r = b - apply(x) if self.system.fine.comm.allreduce(int(x.any())) else b
             before = excess(r)
             if before <= 1:
                 return x, True

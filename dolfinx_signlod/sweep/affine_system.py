@@ -33,6 +33,8 @@ from dolfinx_signlod.sweep.vectors import BATCH, Affine, products, squared_norms
 
 #: With more terms than this in A, a reduced basis costs as much as solving for each value.
 _MOST_MATRIX_TERMS = 40
+#: Factors of the terms that are independent by less than this are so only by round-off.
+_DEPENDENT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,6 +182,32 @@ class AffineSystem:
     def matrix(self, i: int) -> PETSc.Mat:
         """Return A(μ_i) as a new matrix."""
         return _sum_at(self.pieces, i)
+
+    def damped_matrix(self, i: int) -> PETSc.Mat:
+        """Return A(μ_i) with so much more loss that it serves all values about equally well.
+
+        If A = A₀ + z A₁, it is singular along a line of z, and the values may run close to that.
+        The factors at such a value help only its neighbours. So z moves away from the line, by
+        the distance to the nearer end of the values. The way that leads away is that on which the
+        diagonal grows. Any other A(μ_i), and one on the real build, is left as it is.
+        """
+        c = self.coefficients
+        A = self.matrix(i)
+        if SCALAR.kind != "c" or np.linalg.matrix_rank(c, rtol=_DEPENDENT) != 2:
+            return A
+        diagonals = np.array([term.getDiagonal().array_r for term in self.matrices])[:, ~self.fixed]
+
+        def size(factors: np.ndarray) -> float:
+            return A.comm.tompi4py().allreduce(np.log(np.abs(factors @ diagonals) + 1e-300).sum())
+
+        steps = c - c[i]
+        distances = np.linalg.norm(steps, axis=1)
+        beyond = (steps @ steps[distances.argmax()].conj()).real <= 0
+        end = int(np.argmax(np.where(beyond, distances, -1)))
+        turn = max([1j, -1j], key=lambda turn: size(c[i] + turn * steps[end]))
+        A.scale(1 - turn)
+        A.axpy(turn, self.matrix(end))
+        return A
 
     def residuals(self, indices: np.ndarray, fields: np.ndarray) -> np.ndarray:
         """Return f - A u in the rows of the free dofs, for some values and a field u for each."""

@@ -7,7 +7,8 @@ A(μ*) for the worst value μ* first give the solution for μ* itself. Each furt
 
 for the residual r of the nearest value μ that is not good yet, and stands for a further derivative
 of the solution at μ*. If A has two terms, as in quasistatics, all residuals are parallel. The
-vectors then span a Krylov space that serves every value, and the factors are kept for longer.
+vectors then span a Krylov space that serves every value. So the factors are kept for longer, and
+give several vectors before the values are solved for again.
 """
 
 from collections.abc import Callable
@@ -17,17 +18,20 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.base import SCALAR, SignLODError, log, memory
 from dolfinx_signlod.base.errors import OutOfMemory
+from dolfinx_signlod.base.petsc import multiply
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.fine.system import FineSystem
 from dolfinx_signlod.sweep.affine_system import AffineSystem, relative_residuals
 from dolfinx_signlod.sweep.reduced_basis import ReducedBasis, ReducedSolutions
-from dolfinx_signlod.sweep.vectors import Affine
+from dolfinx_signlod.sweep.vectors import BATCH, Affine
 
 #: By dimension, how many vectors a factorization gives: about as many as take its time.
 _VECTORS_PER_FACTORIZATION = {1: 1, 2: 4, 3: 24}
 #: It gives up to this many times more while each vector serves the worst value too.
 _LONGER_IF_PARALLEL = 8
+#: They then come several at once, of which about one in so many may turn out to be needless.
+_VECTORS_PER_SPARE = 6
 #: Two residuals are parallel if the cosine of their angle is above this.
 _PARALLEL = 0.9
 #: By dimension, the size beyond which the small systems take longer than fine solves would.
@@ -76,12 +80,14 @@ class Greedy:
         self._update()
 
     def run(
-        self, fine_system: Callable[[int], FineSystem], on_vector: Callable[[int], object]
+        self,
+        fine_system: Callable[[int, PETSc.Mat], FineSystem],
+        on_vector: Callable[[int], object],
     ) -> tuple[Affine, np.ndarray]:
         """Enrich until no value is pending.
 
         Args:
-            fine_system: Returns the system of a value.
+            fine_system: Returns the system of a value, given its matrix.
             on_vector: Is told after each new vector how many values are good.
 
         Returns:
@@ -90,20 +96,24 @@ class Greedy:
         """
         factorized: set[int] = set()
         solver: FineSolver | None = None
+        is_first = True
         while self._can_go_on:
-            # At first all values are about equally bad, and the middle one serves the others best.
-            position = self._excess.argmax() if factorized else len(self._pending) // 2
-            worst = int(self._pending[position])
+            worst = int(self._pending[self._excess.argmax()])
             if worst in factorized:
                 self._give_up(worst)
                 continue
-            factorized.add(worst)
+            if is_first:  # all values are about equally bad, and the middle one serves them best
+                worst = int(self._pending[len(self._pending) // 2])
+            A = self._system.damped_matrix(worst) if is_first else self._system.matrix(worst)
+            if not is_first:
+                factorized.add(worst)
+            is_first = False
             solves = len(self._pending)  # without factors, each value may need a solve of its own
             try:
                 if solver is None:
-                    solver = FineSolver(fine_system(worst), solves=solves)
+                    solver = FineSolver(fine_system(worst, A), solves=solves)
                 else:
-                    solver = solver.succeeded_by(fine_system(worst), solves)
+                    solver = solver.succeeded_by(fine_system(worst, A), solves)
                 PETSc.garbage_cleanup(self._fine.comm)  # free the matrices of the last one
                 self._enrich_around(worst, solver, on_vector)
             except OutOfMemory:
@@ -129,23 +139,39 @@ class Greedy:
         """Add the vectors that the solver for the value `centre` gives."""
         usual_count = _VECTORS_PER_FACTORIZATION[self._fine.dim]
         position = int(self._pending.searchsorted(centre))
-        for count in range(1, _LONGER_IF_PARALLEL * usual_count + 1):
-            has_grown = self._add_correction(solver, position)
+        first = self._basis.size
+        at_once = 1
+        while (count := self._basis.size - first) < _LONGER_IF_PARALLEL * usual_count:
+            has_grown = self._add_corrections(solver, position, at_once)
             on_vector(int(np.isfinite(self._efforts).sum()))
             if not (has_grown and self._can_go_on and solver.route != "multigrid"):
                 return
             position = self._nearest_to(centre)
             if self._is_parallel_to_worst(position):
                 position = int(self._excess.argmax())  # the same direction, with less round-off
-            elif count >= usual_count:
+                at_once = min(1 + count // _VECTORS_PER_SPARE, BATCH)
+            elif self._basis.size - first >= usual_count:
                 return
+            else:
+                at_once = 1
 
-    def _add_correction(self, solver: FineSolver, position: int) -> bool:
-        """Add A(μ*)⁻¹ r for one of the pending values. Tells whether the basis has grown."""
-        field = self._solutions.coefficients[[position]] @ self._basis.vectors
-        (r,) = self._system.residuals(self._pending[[position]], field)
-        correction = solver.solve(r, _INNER_RTOL)
-        has_grown = self._basis.extend(correction)
+    def _add_corrections(self, solver: FineSolver, position: int, count: int) -> bool:
+        """Add the first vectors of GMRES for a pending value μ. Tells whether the basis has grown.
+
+        The first is A(μ*)⁻¹ r(μ), and each further one A(μ*)⁻¹ A(μ) times the one before.
+        """
+        basis = self._basis
+        value = self._pending[[position]]
+        field = self._solutions.coefficients[[position]] @ basis.vectors
+        (r,) = self._system.residuals(value, field)
+        has_grown = basis.extend(solver.solve(r, _INNER_RTOL))
+        if has_grown and count > 1:
+            A = self._system.matrix(int(value[0]))
+            for _ in range(count - 1):
+                image = multiply(A, basis.vectors[-1]) * ~self._system.fixed
+                if not basis.extend(solver.solve(image, _INNER_RTOL)):
+                    break
+            A.destroy()
         self._update()
         return has_grown
 

@@ -50,15 +50,14 @@ class ReducedBasis:
         self.size = 0
 
         terms = len(system.matrices)
-        self._images = np.empty((2 * terms + 1, fine.num_owned), SCALAR)  # work space
+        self._images = np.empty(((2 * terms + 1) * BATCH, fine.num_owned), SCALAR)  # work space
         self._matrices = np.empty((terms, 0, 0), SCALAR)  # v_iᴴ A_q v_j
         self._loads = np.empty((0, len(system.loads.terms)), SCALAR)  # v_iᴴ f_q
         self._energies = np.empty((0, 0), SCALAR)
         self._diagonal_energies = np.empty(0)  # v_jᴴ D v_j
         self._sketched_images = np.empty((terms, 0, 2 * _SKETCH_ROWS), SCALAR)  # S A_q v_j
         self._sketched_loads = self._sketched(system.loads.terms)
-        for term in system.boundary_values.terms:
-            self._append(term[None])
+        self._store(system.boundary_values.terms)
 
     @property
     def vectors(self) -> np.ndarray:
@@ -75,12 +74,14 @@ class ReducedBasis:
             new = new - inner_products(comm, orthonormal, new).T @ orthonormal
         if not norms(comm, new) > _DEPENDENT * norms(comm, given):
             return False
-        self._append(new / norms(comm, new))
+        self._store(new / norms(comm, new))
         return True
 
     def solve(self, indices: np.ndarray) -> ReducedSolutions:
         """Solve the Galerkin problems of some values. The ranks share them out."""
         comm = self._comm
+        while (done := len(self._energies)) < self.size:
+            self._project(self.vectors[done : done + BATCH])
         coefficients = np.zeros((len(indices), self.size), SCALAR)
         own = np.arange(comm.rank, len(indices), comm.size)
         for batch in np.split(own, range(BATCH, len(own), BATCH)):
@@ -126,32 +127,36 @@ class ReducedBasis:
             y = np.linalg.pinv(A[..., first:]) @ b
         return np.hstack([known, y[..., 0]])
 
-    def _append(self, new: np.ndarray) -> None:
-        """Add a block of one vector, and the row and the column that it adds to each term."""
+    def _project(self, new: np.ndarray) -> None:
+        """Add the rows and the columns of the next few vectors to each term."""
         comm = self._comm
         matrices = self._system.matrices
-        self._store(new)
-        images = self._images
-        for q, A in enumerate(matrices):
-            multiply_into(images[q], A, new[0])
-            multiply_into(images[len(matrices) + q], A, new[0], adjoint=True)
-        multiply_into(images[-1], self._energy, new[0])
-        sketches = self._sketched(images[: len(matrices)])
-        # One pass over the basis gives all products. Conjugating in place spares a copy.
-        projected = total(comm, np.conjugate(images, out=images) @ self.vectors.T).conj()
-        columns, adjoint_columns, (energies,) = np.split(projected, [len(matrices), -1])
+        count = len(new)
+        size = len(self._energies) + count
+        images = self._images[: (2 * len(matrices) + 1) * count]
+        of_terms, of_adjoints, (of_energy,) = np.split(
+            images.reshape(2 * len(matrices) + 1, count, images.shape[1]), [len(matrices), -1]
+        )
+        for A, own, own_adjoint in zip(matrices, of_terms, of_adjoints, strict=True):
+            for v, image, adjoint_image in zip(new, own, own_adjoint, strict=True):
+                multiply_into(image, A, v)
+                multiply_into(adjoint_image, A, v, adjoint=True)
+        for v, image in zip(new, of_energy, strict=True):
+            multiply_into(image, self._energy, v)
+        sketches = self._sketched(images[: len(matrices) * count]).reshape(len(matrices), count, -1)
+        self._sketched_images = np.concatenate([self._sketched_images, sketches], axis=1)
 
-        self._matrices = np.pad(self._matrices, [(0, 0), (0, 1), (0, 1)])
-        self._matrices[:, :, -1] = columns
-        self._matrices[:, -1, :] = adjoint_columns.conj()
-        self._energies = np.pad(self._energies, (0, 1))
-        self._energies[:, -1] = energies
-        self._energies[-1, :] = energies.conj()
-        of_diagonal = comm.allreduce(np.vdot(new[0], self._diagonal * new[0]).real)
+        # One pass over the basis gives all products. Conjugating in place spares a copy.
+        projected = total(comm, np.conjugate(images, out=images) @ self.vectors[:size].T)
+        conjugate_columns, rows, (energy_rows,) = np.split(
+            projected.reshape(-1, count, size), [len(matrices), -1]
+        )
+        self._matrices = _bordered(self._matrices, rows, conjugate_columns)
+        self._energies = _bordered(self._energies, energy_rows, energy_rows)
+        of_diagonal = total(comm, np.vecdot(new, self._diagonal * new).real)
         self._diagonal_energies = np.append(self._diagonal_energies, of_diagonal)
         loads = inner_products(comm, self._system.loads.terms, new).conj().T
         self._loads = np.concatenate([self._loads, loads])
-        self._sketched_images = np.concatenate([self._sketched_images, sketches[:, None]], axis=1)
 
     def _store(self, new: np.ndarray) -> None:
         size = self.size + len(new)
@@ -165,6 +170,18 @@ class ReducedBasis:
     def _sketched(self, block: np.ndarray) -> np.ndarray:
         sketches = np.array([self._sketch @ vector for vector in block], SCALAR)
         return total(self._comm, sketches.reshape(len(block), 2 * _SKETCH_ROWS))
+
+
+def _bordered(matrix: np.ndarray, rows: np.ndarray, adjoint_rows: np.ndarray) -> np.ndarray:
+    """Add some last rows and columns to a matrix, or to each of a stack.
+
+    The columns are given as the rows of the adjoint.
+    """
+    count = rows.shape[-2]
+    result = np.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, count)] * 2)
+    result[..., -count:] = adjoint_rows.conj().mT
+    result[..., -count:, :] = rows
+    return result
 
 
 def _sketch_matrix(fine: FineSpace, fixed: np.ndarray, diagonal: np.ndarray) -> sp.csc_array:

@@ -104,8 +104,7 @@ def _solve_reduced(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     energy = system.energy
     basis = ReducedBasis(problem.fine, shifted)
 
-    def fine_system(i: int) -> FineSystem:
-        A = shifted.matrix(i)
+    def fine_system(i: int, A: PETSc.Mat) -> FineSystem:
         return FineSystem(A, energy.copy(), constants.null_space(i, A))
 
     def show(good: int) -> None:

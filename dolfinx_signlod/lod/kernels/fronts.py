@@ -5,8 +5,9 @@ half is valid. Its own unknowns go panel by panel. With the rows [F₁₁ F₁�
 
     G = F₁₁⁻¹,    X = G F₁₂,    F₂₂ ← F₂₂ - F₁₂ᵀ X,
 
-and [G X] is kept as its factor. So all but the small inverse is a product for BLAS. What is left of
-F₂₂ is the "update", which a later front adds to its own entries.
+and [G X] is kept as its factor. A row of F₂₂ takes the terms of all panels above it at once. So all
+but the small inverse is a product for BLAS. What is left of F₂₂ is the "update", which a later
+front adds to its own entries.
 """
 
 import numba
@@ -18,7 +19,7 @@ from dolfinx_signlod.lod.kernels.intrinsics import gemm, pointer
 from dolfinx_signlod.lod.kernels.numbering import Unknowns
 
 #: The most rows in a panel. Its inverse is no work for BLAS, so a wider one is slower.
-_PANEL = 16
+_PANEL = 8
 #: The rows of F₂₂ that one product updates. Going by strips skips most of the lower half.
 _STRIP = 24
 #: The rim of a patch can cut constraints down to dependent ones. This shift of the scaled
@@ -52,6 +53,8 @@ def _eliminate(F: np.ndarray, factor: np.ndarray, row: np.ndarray) -> None:
     for panel in range(panels):
         first = own * panel // panels
         end = own * (panel + 1) // panels
+        if first:
+            gemm(-1, F[:first, first:end], True, factor[:first, first:], 1, F[first:end, first:])
         for i in range(first, end):
             for j in range(i, end):
                 factor[i, j] = factor[j, i] = F[i, j]
@@ -59,9 +62,9 @@ def _eliminate(F: np.ndarray, factor: np.ndarray, row: np.ndarray) -> None:
         if end < size:
             G = factor[first:end, first:end]
             gemm(1, G, False, F[first:end, end:], 0, factor[first:end, end:])
-        for top in range(end, size, _STRIP):
-            coupling = F[first:end, top : top + _STRIP]
-            gemm(-1, coupling, True, factor[first:end, top:], 1, F[top : top + _STRIP, top:])
+    for top in range(own, size, _STRIP):
+        coupling = F[:own, top : top + _STRIP]
+        gemm(-1, coupling, True, factor[:, top:], 1, F[top : top + _STRIP, top:])
 
 
 @kernel

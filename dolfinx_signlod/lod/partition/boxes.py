@@ -18,6 +18,10 @@ from dolfinx_signlod.equation.geometry import SWEEP
 
 #: By dimension, how many spacings of the dofs an aggregate is wide by default.
 _WIDTH = {1: 32, 2: 16, 3: 6}
+#: A mesh is graded if its widest cell is this many times as wide as a typical one.
+_GRADED = 3
+#: In 2D it then gets moments of degree 1, for which this width is both faster and more accurate.
+_WIDTH_IF_GRADED = 24
 #: Beyond this size in 2D, the coarse factorization takes longer than boxes of twice the width do.
 _MOST_COARSE_DOFS = 50_000
 #: A small mesh or a short wave makes it narrower, but not below this many.
@@ -195,6 +199,9 @@ def _usual_width(fine: FineSpace, interface_dofs: int) -> int:
     width = _WIDTH[fine.dim]
     if fine.dim != 2:
         return width
+    largest_cell = fine.comm.allreduce(fine.volumes.max(initial=0), MPI.MAX)
+    if largest_cell > _GRADED**2 * _typical(fine, fine.volumes):
+        width = _WIDTH_IF_GRADED
     boxes = fine.size / width**2
     crossed = min(boxes, interface_dofs / width)
     return 2 * width if boxes + 4 * crossed > _MOST_COARSE_DOFS else width
