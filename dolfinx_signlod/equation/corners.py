@@ -26,6 +26,8 @@ _NEAR_ONE = 1.002
 _NEAR_ONE_SHARE = 1 / 4
 #: The interval includes its ends, whatever the round-off in the angles.
 _WITH_ENDS = 1 + 1e-6
+#: A mesh has critical contrasts of its own, up to about this factor beyond those of a corner.
+_NEARLY = 1.5
 # A staircase that stands for a smooth interface has corners too. So a corner counts only if it
 # stays one when the interface is blurred over about four fine cells, and is sharper than 126°.
 _BLUR_STEPS = 32
@@ -61,6 +63,18 @@ def has_critical_stairs(sigma: Coefficient) -> bool:
         return False
     interface = read_interface(sigma)
     return sigma.fine.comm.allreduce(interface.is_critical(np.abs(interface.excess)).sum()) > 0
+
+
+def least_critical_loss(sigma: Coefficient) -> float:
+    """Return the least loss angle at the corners that would be nearly critical without it.
+
+    It is infinite if there are none. Collective.
+    """
+    interface = read_interface(sigma)
+    contrasts = np.maximum(interface.ratios, 1 / interface.ratios)
+    nearly = interface._replace(contrasts=contrasts / _NEARLY).is_critical(np.abs(interface.excess))
+    losses = np.abs(np.angle(-interface.lossy_ratios[nearly]))
+    return min(sigma.fine.comm.allgather(losses.min(initial=np.inf)))
 
 
 def critical_contrast(sigma: Coefficient) -> str | None:

@@ -1,8 +1,9 @@
 """A Krylov solver for the fine system, with algebraic multigrid on its energy matrix E.
 
 It is MINRES for a real symmetric A, unless a penalty would dominate the norm that MINRES minimizes.
-Otherwise it is GMRES, preconditioned from the left. E knows nothing of waves, so for those an LOD
-space can add its solve: with the multigrid cycle B, the preconditioner is then
+For a complex symmetric A it is COCG, which needs no restarts. Otherwise it is GMRES, preconditioned
+from the left. E knows nothing of waves, so for those an LOD space can add its solve: with the
+multigrid cycle B, the preconditioner is then
 
     x = B r,    x ← x + LOD(r - A x),    x ← x + B (r - A x).
 """
@@ -13,8 +14,9 @@ from types import SimpleNamespace
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import ROUND_OFF
+from dolfinx_signlod.base import ROUND_OFF, SCALAR
 from dolfinx_signlod.base.solvers import GAMG, create_solver
+from dolfinx_signlod.fine.factorization import substitute
 from dolfinx_signlod.fine.system import Excess, FineSystem
 
 type Solve = Callable[[np.ndarray], np.ndarray]
@@ -25,9 +27,12 @@ _CYCLE = {
     "mg_levels_ksp_max_it": 1,  # more Krylov steps than with two, in half the time
     "pc_gamg_aggressive_square_graph": "false",  # squaring it does not get faster on more ranks
 }
+#: For a higher degree, larger coarse levels save a third of the time.
+_FOR_HIGHER_DEGREES = {"pc_gamg_aggressive_coarsening": 0}
 #: Restarts slow GMRES down on an indefinite matrix, so it keeps more vectors than PETSc's 30.
 _RESTART = 100
-#: The rate of convergence is judged from this step on. It is often poor at first.
+#: The rate of convergence is often poor at first. It is judged from this step on, or once a quarter
+#: of the steps are used.
 _FIRST_JUDGED = 100
 #: After a look that was too early, the next is when the residual should be this share of its limit.
 _AIM = 0.4
@@ -51,10 +56,52 @@ class MultigridSolver:
         self._most_steps = most_steps
         self._lod = lod
         system.E.setOption(PETSc.Mat.Option.SPD, True)
-        self._cycle = create_solver(system.E, _CYCLE)
+        options = _CYCLE | (_FOR_HIGHER_DEGREES if system.fine.degree > 1 else {})
+        self._cycle = create_solver(system.E, options)
 
     def solve(self, r: np.ndarray, excess: Excess) -> tuple[np.ndarray, int]:
-        """Aim for an x whose residual r - A x has no excess. Returns x and the number of steps.
+        """Aim for an x whose residual r - A x has no excess. Returns x and the number of steps."""
+        if self._system.is_symmetric and not (self._system.is_real or self._lod):
+            return self._solve_by_cocg(r, excess)
+        return self._solve_by_petsc(r, excess)
+
+    def _solve_by_cocg(self, r: np.ndarray, excess: Excess) -> tuple[np.ndarray, int]:
+        """Run conjugate gradients with the product xᵀy, and return the best iterate.
+
+        PETSc has them too, but stops as soon as it finds that A is indefinite.
+        """
+        system = self._system
+        comm = system.fine.comm
+        r = r.astype(SCALAR)
+        x = np.zeros_like(r)
+        direction = np.zeros_like(r)
+        best = x
+        first = least = excess(r)
+        rho = 1.0
+        for step in range(1, self._most_steps + 1):
+            smoothed = substitute(self._cycle, r)
+            last_rho = rho
+            rho = comm.allreduce(r @ smoothed)
+            direction = smoothed + rho / last_rho * direction
+            image = system.apply(direction)
+            curvature = comm.allreduce(direction @ image)
+            if not (rho and curvature):
+                break
+            x = x + rho / curvature * direction
+            r -= rho / curvature * image
+            if (present := excess(r)) < least:
+                best = x
+                least = present
+            if least <= max(_AIM, ROUND_OFF * first):
+                self.gave_up = False
+                return best, step
+            if _is_too_slow(first / least, first / _AIM, step, self._most_steps):
+                break
+        self.gave_up = True
+        return best, step
+
+    def _solve_by_petsc(self, r: np.ndarray, excess: Excess) -> tuple[np.ndarray, int]:
+        """Run MINRES or GMRES.
 
         PETSc's MINRES stops when the norm of x reaches 6.7e7, whatever the units. So the load is
         scaled to the norm 1, in the dual of the energy.
@@ -112,6 +159,12 @@ class MultigridSolver:
         x.array[:] += corrected
 
 
+def _is_too_slow(gained: float, needed: float, step: int, most_steps: int) -> bool:
+    """Tell whether, at the rate so far, a residual would not fall by the needed factor in time."""
+    is_judged = step >= min(_FIRST_JUDGED, most_steps / 4)
+    return is_judged and np.log(gained) * most_steps < np.log(needed) * step
+
+
 class _Progress:
     """Ends a Krylov solve when its true residual is small enough, or will not be so in time.
 
@@ -136,11 +189,8 @@ class _Progress:
             self._target = norm * max(1 / self._excess, ROUND_OFF)
         if norm <= self._target:
             return self._look(ksp, norm)
-        if step >= _FIRST_JUDGED:  # give up if the rate so far would take too many steps
-            gained = np.log(self._first / norm)
-            needed = np.log(self._first / self._target)
-            if gained * self._most_steps < needed * step:
-                return _REASON.DIVERGED_MAX_IT
+        if _is_too_slow(self._first / norm, self._first / self._target, step, self._most_steps):
+            return _REASON.DIVERGED_MAX_IT
         return _REASON.ITERATING
 
     def _look(self, ksp: PETSc.KSP, norm: float) -> int:

@@ -97,7 +97,8 @@ def solve_equation(
     A, diffusion = assemble_matrices(equation)
     b = (f - multiply(A, g)) * ~equation.fixed
 
-    solver = FineSolver(FineSystem(A, diffusion, null_space), petsc_options=petsc_options)
+    sigma = equation.sigma if equation.fine.is_scalar else None
+    solver = FineSolver(FineSystem(A, diffusion, null_space, sigma), petsc_options=petsc_options)
     x = solver.solve(b, rtol)
     log(equation.fine.comm, f"Solved {equation.fine.size:,} dofs by {solver}.")
     return np.where(equation.fixed, data, x + (c - null_space.means(x))[equation.parts.of_dofs])

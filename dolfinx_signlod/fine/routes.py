@@ -12,6 +12,8 @@ import numpy as np
 
 from dolfinx_signlod.base import SCALAR, Options, SignLODError, log
 from dolfinx_signlod.base.errors import FactorizationError, OutOfMemory
+from dolfinx_signlod.equation.coefficient import Coefficient
+from dolfinx_signlod.equation.corners import least_critical_loss
 from dolfinx_signlod.fine import factorization, substructures
 from dolfinx_signlod.fine.factorization import DirectSolver, UserSolver
 from dolfinx_signlod.fine.multigrid import MultigridSolver, Solve
@@ -24,6 +26,10 @@ type _Solver = DirectSolver | SubstructureSolver | MultigridSolver | UserSolver
 _DOFS_PER_STEP = 150
 #: A metal takes about this many Krylov steps. With time for fewer they are not worth a try.
 _FEWEST_STEPS = 80
+#: A contrast near the critical interval of a corner takes about this many, over the loss angle.
+_STEPS_AT_A_CORNER = 75
+#: With time for this many, they are worth a try whatever the contrast.
+_ALWAYS_ENOUGH = 1500
 #: The limit even if there are no factors to fall back on.
 _MOST_STEPS = 3000
 #: Each round of refinement gains a digit or more, or is not worth going on with.
@@ -43,11 +49,18 @@ def choose_routes(system: FineSystem, solves: int) -> tuple[list[str], int]:
         return ["multigrid", "direct"], _MOST_STEPS
     periodic_directions = len(fine.lattice.vectors) if fine.lattice else 0
     steps = fine.size * (1 + periodic_directions) // _DOFS_PER_STEP // solves
-    if fine.dim == 3 and steps >= _FEWEST_STEPS:
+    if fine.dim == 3 and steps >= _FEWEST_STEPS and steps >= _steps_for_corners(system.sigma):
         return ["multigrid", "direct"], min(steps, _MOST_STEPS)
     if substructures.suits(system):
         return ["substructures", "direct", "multigrid"], _MOST_STEPS
     return ["direct", "multigrid"], _MOST_STEPS
+
+
+def _steps_for_corners(sigma: Coefficient | None) -> float:
+    """Return about how many Krylov steps the corners of the interface cause. Collective."""
+    if sigma is None or not sigma.changes_sign:
+        return 0
+    return _STEPS_AT_A_CORNER / max(least_critical_loss(sigma), _STEPS_AT_A_CORNER / _ALWAYS_ENOUGH)
 
 
 class FineSolver:

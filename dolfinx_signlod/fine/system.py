@@ -19,6 +19,7 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.base import INDEX, SCALAR, kernel, significant, total
 from dolfinx_signlod.base.petsc import Gather, multiply, own_rows, replace_by_identity
+from dolfinx_signlod.equation.coefficient import Coefficient
 from dolfinx_signlod.equation.null_space import NullSpace
 
 #: A row counts as a penalty if its diagonal entry is this many times that of the diffusion.
@@ -38,16 +39,24 @@ class FineSystem:
     Attributes:
         fine: The fine space.
         null_space: The constants of the problem.
+        sigma: Its coefficient, if that is known. It tells which route should be the fastest.
         A: The matrix, with the identity in the rows and columns of the Dirichlet dofs.
         E: The energy matrix, likewise.
         has_penalties: Whether some row is larger than its diffusion by orders of magnitude.
     """
 
-    def __init__(self, A: PETSc.Mat, diffusion: PETSc.Mat, null_space: NullSpace) -> None:
+    def __init__(
+        self,
+        A: PETSc.Mat,
+        diffusion: PETSc.Mat,
+        null_space: NullSpace,
+        sigma: Coefficient | None = None,
+    ) -> None:
         """Take over the matrices of a and of ∫ |σ| ∇u·∇v, and apply the conditions to them."""
         fixed = null_space.fixed
         self.fine = null_space.fine
         self.null_space = null_space
+        self.sigma = sigma
         self.A = A
         self.E = diffusion
         A1 = null_space.A1 if self.fine.is_scalar else multiply(A, np.ones(len(fixed)))

@@ -232,7 +232,7 @@ def _create_fine_solver(coarse_problem: CoarseProblem) -> FineSolver:
     layout = matrices.layout
     A = matrices.assemble(lambda cell: cell.values)
     diffusion = matrices.assemble(lambda cell: cell.energy)
-    system = FineSystem(A, diffusion, matrices.equation.null_space)
+    system = FineSystem(A, diffusion, matrices.equation.null_space, matrices.sigma)
 
     def solve_lod(r: np.ndarray) -> np.ndarray:
         return layout.function_on_fine(coarse_problem.solve(layout.load_by_cell(r)).by_cell)
