@@ -53,6 +53,7 @@ lint:
 benchmark:
 	$(RUN) python benchmarks/race.py
 	$(RUN) python benchmarks/run.py $(if $(GRIDLOD),--gridlod "$(GRIDLOD)")
+	SCALAR=complex $(RUN) python benchmarks/race.py --only cube
 	SCALAR=complex $(RUN) python benchmarks/spectra.py
 	SCALAR=complex $(RUN) python benchmarks/truth.py
 	$(RUN) python benchmarks/tiling.py

@@ -19,11 +19,15 @@ import processes
 from processes import Report, agree, ratio, show
 
 HERE = Path(__file__).parent
+#: Of the random media. The defaults were tuned with 2026.
+SEED = 2028
 DISCS = {"medium": "discs", "n": 512, "sigma": -10}
 SPHERES = {"medium": "spheres", "n": 48, "sigma": -20}
 LARGE_SPHERES = SPHERES | {"n": 80}
 #: How many further loads each solver is timed for. The total is extrapolated to 100 loads.
 FURTHER_LOADS = {"space": 99, "MUMPS": 10, "MINRES": 2}
+#: ε of silver at 340, 380 and 450 nm, after Johnson and Christy.
+SILVER = (-1.13 + 0.31j, -3.39 + 0.19j, -7.01 + 0.21j)
 LABELS = {
     "MUMPS": "LinearProblem, LDLᵀ of MUMPS",
     "MINRES": "LinearProblem, MINRES with GAMG",
@@ -50,7 +54,7 @@ def run(solver: str, job: Report, ranks: int = 1, turn: int = 0, **extras: int) 
     for earlier_extras, report in earlier:
         if extras.items() <= earlier_extras.items():
             return report
-    report = processes.run("racer.py", job | extras | {"solver": solver}, ranks)
+    report = processes.run("racer.py", job | extras | {"solver": solver, "seed": SEED}, ranks)
     earlier.append((extras, report))
     return show(f"{solver}, n = {job['n']}, {ranks} rank{'s' * (ranks > 1)}", report)
 
@@ -103,6 +107,39 @@ def image(options: argparse.Namespace) -> None:
         print("  Left out: this needs --image, and the complex build.")
         return
     compare({"medium": "image", "n": 518, "sigma": "-10+1j", "path": options.image}, turns=2)
+
+
+def cube(options: argparse.Namespace) -> None:
+    """A silver cube with P2 at 340, 380 and 450 nm, on the complex build.
+
+    The iterative peer is stopped when it has taken as long as MUMPS.
+    """
+    for n in options.cube_sizes:
+        for eps in SILVER:
+            job = {"medium": "cube", "n": n, "sigma": str(eps)}
+            turns = range(3 if n < 12 else 1)
+            pairs = [
+                [run(solver, job, turn=turn) for solver in ("MUMPS", "solve")] for turn in turns
+            ]
+            mumps, solve = (best_of(list(reports)) for reports in zip(*pairs, strict=True))
+            gmres = run("MINRES", job | {"limit": mumps["seconds"]})
+            faster = min(mumps, gmres, key=lambda report: report["seconds"])
+            print(
+                f"  {mumps['dofs']} dofs, ε = {eps}: solve over the faster peer "
+                f"{ratio(solve, faster)}; {agree(solve, mumps, 1e-5)}"
+            )
+
+
+def search(options: argparse.Namespace) -> None:
+    """A space that fails its test, over the first space that its search tries."""
+    jobs = [DISCS | {"sigma": -3}, SPHERES | {"n": 32, "sigma": -4}]
+    if options.image is not None:
+        jobs.append({"medium": "image", "n": 518, "sigma": -10, "path": options.image})
+    for job in jobs:
+        first = {"degree": 0, "layers": 1 if job["medium"] == "spheres" else 2}
+        print(
+            f"  {job['medium']}: {ratio(run('space', job), run('space', job | {'space': first}))}"
+        )
 
 
 def loads(options: argparse.Namespace) -> None:
@@ -204,14 +241,14 @@ def plot(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {
-        f.__name__: f for f in (table, image, loads, ranks, growth, libraries, first_run, plot)
-    }
+    on_real_build = table, search, loads, ranks, growth, libraries, first_run, plot
+    parts = {f.__name__: f for f in (*on_real_build, image, cube)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="parts to run")
-    parser.add_argument("--image", help="the path of microstructure.png, on the complex build")
+    parser.add_argument("--only", nargs="+", choices=parts, help="by default those for real data")
+    parser.add_argument("--cube-sizes", type=int, nargs="+", default=[8, 14, 22], metavar="N")
+    parser.add_argument("--image", help="the path of microstructure.png")
     arguments = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
-    for part in map(parts.get, arguments.only):
+    for part in map(parts.get, arguments.only) if arguments.only else on_real_build:
         print(part.__doc__)
         part(arguments)

@@ -10,6 +10,8 @@ A job has these entries:
 
 and it may have these:
 
+    space    further arguments of `LODSpace`
+    limit    the seconds after which MINRES is stopped
     rtol     whether to time `rtol=1e-8` on the space too, and to measure its error
     loads    how many further loads to time
     library  "MUMPS", "LAPACK" or "MUMPS inside", to take the place of a solver of ours
@@ -17,6 +19,8 @@ and it may have these:
 
 import json
 import sys
+import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +31,7 @@ from common import COMM, Forms, create_mesh, h1_error, phase_times, save_answer,
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, assemble_vector, set_bc
 from peak import peak_memory
+from petsc4py import PETSc
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod.lod.correctors import condensed
@@ -61,14 +66,19 @@ def create_problem(job: dict[str, Any], n: int) -> Forms:
     return media.diffusion(coefficient)
 
 
-def first_solve(solver: str, problem: Forms) -> tuple[Any, fem.Function]:
+def first_solve(job: dict[str, Any], problem: Forms) -> tuple[Any, fem.Function]:
     """Go from the forms to the field. Returns what can solve for further loads, too."""
+    solver = job["solver"]
     if solver == "solve":
         return None, signlod.solve(problem.a, problem.L, bcs=problem.bcs)
     if solver == "space":
-        space = signlod.LODSpace(problem.a, bcs=problem.bcs, progress=False)
+        space = signlod.LODSpace(problem.a, bcs=problem.bcs, progress=False, **job.get("space", {}))
         return space, space.solve(problem.L).u
+    end = time.perf_counter() + job.get("limit", np.inf)
     peer = problem.direct("cholesky") if solver == "MUMPS" else problem.minres()
+    if "limit" in job:
+        stop = PETSc.KSP.ConvergedReason.CONVERGED_ITS
+        peer.solver.addConvergenceTest(lambda *_: stop if time.perf_counter() > end else 0, True)
     return peer, peer.solve()
 
 
@@ -119,12 +129,13 @@ def use_library(name: str | None) -> None:
 def measure(job: dict[str, Any]) -> dict[str, Any]:
     """Run a job, and return its report."""
     imported = peak_memory()
+    warnings.simplefilter("ignore", signlod.AccuracyWarning)  # race.py compares the answers itself
     use_library(job.get("library"))
-    first_solve(job["solver"], create_problem(job | {"count": 9}, WARM_UP_SIZES[job["medium"]]))
+    first_solve(job, create_problem(job | {"count": 9}, WARM_UP_SIZES[job["medium"]]))
 
     problem = create_problem(job, job["n"])
     before = phase_times()
-    seconds, (solver, u) = timed(lambda: first_solve(job["solver"], problem))
+    seconds, (solver, u) = timed(lambda: first_solve(job, problem))
     report = {
         "seconds": seconds,
         "memory": max(COMM.allgather(peak_memory() - imported)),

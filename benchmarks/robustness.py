@@ -9,13 +9,14 @@ import csv
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import media
 import numpy as np
-from common import COMM, Forms, create_mesh, forms, h1_error, say
+from common import COMM, Forms, create_mesh, forms, h1_error, say, timed
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod import problems
@@ -45,6 +46,7 @@ class Result(NamedTuple):
     warned: bool
     iterated_error: float  # infinite if GMRES raised
     steps: int
+    slowness: float = np.nan  # the time of the space over that of the cheapest moments
 
 
 def sweep() -> Iterator[Case]:
@@ -123,7 +125,9 @@ def _blob(centre: np.ndarray, radius: float, waves: np.ndarray, x: np.ndarray) -
     return np.linalg.norm(y, axis=0) < radius * (1 + 0.12 * np.sin(6 * waves @ y + 1).sum(axis=0))
 
 
-def run(case: Case, moments: bool = False, interpolation: str = "auto") -> Result:
+def run(
+    case: Case, moments: bool = False, interpolation: str = "auto", with_time: bool = False
+) -> Result:
     """Solve a case with an `interpolation` on its nested pair, or with moments and the same H.
 
     The load is 1 for the first. Moments would reproduce that, and get a load that is no polynomial.
@@ -138,31 +142,45 @@ def run(case: Case, moments: bool = False, interpolation: str = "auto") -> Resul
         problem = forms(fine, lambda x: np.where(case.negative(x), -case.contrast, 1.0))
         options = {"coarse_mesh": coarse, "layers": case.layers, "interpolation": interpolation}
     u_h = problem.direct().solve()
+    create = partial(signlod.LODSpace, problem.a, bcs=problem.bcs, progress=False, **options)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", signlod.AccuracyWarning)
         warnings.filterwarnings("ignore", "The mesh may mislead")  # u_h is the reference here
-        space = signlod.LODSpace(problem.a, bcs=problem.bcs, progress=False, **options)
+        seconds, space = timed(create)
         error = h1_error(space.solve(problem.L).u, u_h)
     warned = any(w.category is signlod.AccuracyWarning for w in caught)
-    try:
+    result = Result(space.interpolation, error, warned, np.inf, 0)
+    with suppress(signlod.SignLODError):
         solution = space.solve(problem.L, rtol=1e-8)
-    except signlod.SignLODError:
-        return Result(space.interpolation, error, warned, np.inf, 0)
-    return Result(
-        space.interpolation, error, warned, h1_error(solution.u, u_h), solution.iterations
-    )
+        result = result._replace(
+            iterated_error=h1_error(solution.u, u_h), steps=solution.iterations
+        )
+    if not with_time:
+        return result
+    degree, layers = (1, 2) if fine.topology.dim == 2 else (0, 1)
+    cheapest = {
+        "interpolation": "moments",
+        "degree": degree,
+        "layers": options.get("layers", layers),
+    }
+    with warnings.catch_warnings(action="ignore"):
+        return result._replace(slowness=seconds / timed(partial(create, **cheapest))[0])
 
 
 def report(cases: Iterable[Case], moments: bool, interpolation: str) -> None:
     """Run cases, and count what went wrong."""
     results = []
+    kinds = set()
     for case in cases:
-        r = run(case, moments, interpolation)
+        if case.mesh not in kinds:  # compile the forms, on a small mesh
+            kinds.add(case.mesh)
+            run(case._replace(coarse_n=4, fine_n=12), moments, interpolation, with_time=True)
+        r = run(case, moments, interpolation, with_time=True)
         results.append(r)
         say(
             f"{case.geometry:13}{case.mesh:14}{case.contrast:6g}  {r.interpolation:11}"
             f"error {r.error:.3f}  with rtol {r.iterated_error:.0e} in {r.steps:3} steps"
-            + ("  warned" if r.warned else "")
+            f"  time {r.slowness:.1f}" + ("  warned" if r.warned else "")
         )
     unwarned = [r for r in results if not r.warned]
     false_alarms = sum(r.warned and r.error < SMALL_ERROR for r in results)
@@ -174,7 +192,8 @@ def report(cases: Iterable[Case], moments: bool, interpolation: str) -> None:
         f"warnings: {len(results) - len(unwarned)}\n"
         f"warnings with an error below {SMALL_ERROR}: {false_alarms}\n"
         f"fine solution to 1e-6 with rtol=1e-8: {sum(r.iterated_error < 1e-6 for r in results)}\n"
-        f"most steps without a warning: {max(r.steps for r in unwarned)}"
+        f"most steps without a warning: {max(r.steps for r in unwarned)}\n"
+        f"longest time over that of the cheapest moments: {max(r.slowness for r in results):.1f}"
     )
 
 

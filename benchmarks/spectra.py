@@ -1,4 +1,4 @@
-"""A `Sweep` over 200 wavelengths, beside a loop of `LinearProblem`. It needs the complex build.
+"""A `Sweep` over a spectrum, beside a loop of `LinearProblem`. It needs the complex build.
 
 Two loops are timed, both with the LDLᵀ of MUMPS. One makes a new `LinearProblem` for each
 wavelength. The other keeps one, whose analysis then serves all wavelengths. They run for each
@@ -144,7 +144,7 @@ CASES: dict[str, Callable[[int], Spectrum]] = {
     "wire": lambda seed: scattering(mesh_discs(np.zeros((1, 2)), 50, 500, 100), 500, 100, "Au"),
     **{
         f"cube-{n}": lambda seed, n=n: quasistatic(fitted_cube(seed, n), 2, ACROSS_CUBE_MODES)
-        for n in (9, 14, 22)
+        for n in (8, 14, 22)
     },
 }
 

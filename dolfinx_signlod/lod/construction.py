@@ -9,11 +9,12 @@ Every space is built in the same order:
 5. the `CorrectedBasis`, from the corrector problems (5.2);
 6. the `CoarseProblem` (5.3), which is then tested with a trial load.
 
-This module makes the choices that the user has left open, by the result of that test.
+This module makes the choices that the user has left open, by the result of that test, for as long
+as the `Budget` lasts.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,6 +23,7 @@ from dolfinx_signlod.base import SignLODError, log, phase
 from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.equation.diagnosis import diagnosed
 from dolfinx_signlod.equation.reader import Equation
+from dolfinx_signlod.lod.budget import Budget
 from dolfinx_signlod.lod.cells.matrices import CellMatrices, Sides, assemble_cells, reassemble_cells
 from dolfinx_signlod.lod.check import trial
 from dolfinx_signlod.lod.check.residual import ResidualNorm
@@ -114,6 +116,7 @@ class _Builder:
     request: Request
     previous: CheckedSpace | None
     tolerance: float
+    budget: Budget = field(default_factory=Budget)
 
     def with_either(self, coarse: CoarseMesh) -> CheckedSpace:
         """Build the paper's space, unless it fails its test and moments do clearly better."""
@@ -171,7 +174,7 @@ class _Builder:
         if search.best is None:
             raise FactorizationError(failure)
         with suppress(FactorizationError):
-            repaired = repairs(search.best.basis)
+            repaired = repairs(search.best.basis, self.budget)
             while search.residual > expected * _POOR and (basis := next(repaired, None)):
                 search.offer(CoarseProblem(basis))
         return search.best
@@ -187,11 +190,21 @@ class _Builder:
         best = None
         failure = ""
         steps = moment_steps(self.request, self.equation.sigma, partition)
+        moments: dict[int, Constraints] = {}  # by degree
+        built: list[tuple[int, int]] = []
         for degree, layers, good_enough in steps:
+            if any(degree == other[0] and layers <= other[1] for other in built):
+                continue
+            tried = f"Moments of degree {degree} with {layers} layers"
             try:
                 plan = self._plan(partition, layers, earlier, degree)
                 matrices = matrices or self._matrices(partition, plan, earlier)
-                constraints = moment_constraints(matrices, degree)
+                if degree not in moments:
+                    moments[degree] = moment_constraints(matrices, degree)
+                constraints = moments[degree]
+                if best is not None and not self.budget.allows(constraints, plan):
+                    log(partition.comm, f"{tried} would take too long.")
+                    continue
                 space = trial.check_space(self._coarse_problem(constraints, plan, before))
             except FactorizationError as error:
                 failure = str(error)
@@ -200,7 +213,7 @@ class _Builder:
                 if best is None:
                     raise
                 break  # a larger space does not fit, which leaves the smaller one
-            tried = f"Moments of degree {degree} with {layers} layers"
+            built.append((degree, layers))
             log(partition.comm, f"{tried} leave a test error of {space.error:.2g}.")
             if best is None or trial.is_better(space.error, best.error):
                 best = space
@@ -213,7 +226,9 @@ class _Builder:
     def _coarse_problem(
         self, constraints: Constraints, plan: Plan, before: CorrectedBasis | None
     ) -> CoarseProblem:
-        return CoarseProblem(build_basis(constraints, plan, before, self.tolerance))
+        basis = build_basis(constraints, plan, before, self.tolerance)
+        self.budget.charge(basis)
+        return CoarseProblem(basis)
 
     def _aggregates(self) -> tuple[Partition, CheckedSpace | None]:
         """Return the aggregates, and the previous space if it has the same."""

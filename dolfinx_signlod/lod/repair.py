@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_signlod.base import total
+from dolfinx_signlod.lod.budget import Budget
 from dolfinx_signlod.lod.check.trial import is_better
 from dolfinx_signlod.lod.constraints.operators import OPERATORS
 from dolfinx_signlod.lod.constraints.vertices import Vertices
@@ -16,8 +17,6 @@ from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.lod.correctors.blocks import TRIAL
 from dolfinx_signlod.lod.correctors.offline import build_basis
 
-#: Each round builds up to two bases, though only the patches near the switched vertices are new.
-_ROUNDS = 6
 #: A vertex is suspect if its amplification is this many times the median on the interface.
 _SUSPECT = 1.3
 #: Vertices within this factor of the worst are switched with it, so that round-off decides no tie.
@@ -39,11 +38,12 @@ def _amplification(basis: CorrectedBasis) -> np.ndarray:
     return total(matrices.comm, corrected) / total(matrices.comm, plain) * basis.constraints.free
 
 
-def repairs(basis: CorrectedBasis) -> Iterator[CorrectedBasis]:
+def repairs(basis: CorrectedBasis, budget: Budget) -> Iterator[CorrectedBasis]:
     """Yield bases in which more and more vertices have left the operator that `basis` has.
 
     Each round gives the worst vertex of each neighbourhood an operator that it has not tried, and
-    keeps the switches that lower the amplification around them. Collective.
+    keeps the switches that lower the amplification around them. It builds up to two bases, in which
+    only the patches near the switched vertices are new. Collective.
     """
     matrices = basis.matrices
     hats = basis.constraints.lift
@@ -57,7 +57,9 @@ def repairs(basis: CorrectedBasis) -> Iterator[CorrectedBasis]:
     def rebuild(choice: np.ndarray, previous: CorrectedBasis) -> CorrectedBasis:
         cells = zip(choice[corners], *weights, strict=True)
         mixed = [np.choose(chosen, options) for chosen, *options in cells]
-        return build_basis(Vertices("mixed", mixed, hats.columns, hats), basis.plan, previous)
+        rebuilt = build_basis(Vertices("mixed", mixed, hats.columns, hats), basis.plan, previous)
+        budget.charge(rebuilt)
+        return rebuilt
 
     start = list(OPERATORS).index(basis.constraints.name)
     others = np.delete(np.arange(len(OPERATORS)), start)
@@ -66,7 +68,7 @@ def repairs(basis: CorrectedBasis) -> Iterator[CorrectedBasis]:
     amplification = _amplification(basis)
     if not at_interface.any():
         return
-    for _ in range(_ROUNDS):
+    while budget.allows_operator:
         scores = amplification * (at_interface & (tried < len(others)))
         highest_nearby = np.maximum.reduceat(scores[near.indices], near.indptr[:-1])
         worst = scores > _TIED * highest_nearby

@@ -1,8 +1,9 @@
 """The degree and the layers of moments: with which to start, and when to go on to larger ones.
 
 The paper takes m ≈ |log H| layers (after Theorem 5.3), but has no moments, and their error depends
-on the medium. So `construction` builds the spaces listed here from the cheapest on, tests each with
-the trial load, and stops at the first that is good enough.
+on the medium. So `construction` builds the spaces listed here one by one, tests each with
+the trial load, and stops at the first that is good enough. It passes over those that its `Budget`
+does not allow, and those with fewer layers than one of the same degree that it has built.
 """
 
 from typing import NamedTuple
@@ -21,11 +22,8 @@ _DEGREE_0_ERROR = 0.023
 #: The errors that spare the next step. A step costs far more in 3D, so more is accepted there.
 _GOOD_IN_2D = 0.03
 _GOOD_IN_3D = 0.06
-#: The most fine dofs for which wide patches are tried. Beyond them a step takes minutes, which a
-#: user should have to ask for.
-_MOST_DOFS_FOR_4_LAYERS_IN_2D = 100_000
-_MOST_DOFS_FOR_2_LAYERS_IN_3D = 40_000
-_MOST_DOFS_FOR_3_LAYERS_IN_3D = 10_000
+#: Beyond this many fine dofs in 3D, any space that passes its test will do.
+_LARGE_IN_3D = 40_000
 
 
 class Step(NamedTuple):
@@ -37,16 +35,15 @@ class Step(NamedTuple):
 
 
 def moment_steps(request: Request, sigma: Coefficient, partition: Partition) -> list[Step]:
-    """Return the steps from the cheapest on. Collective.
+    """Return the steps in the order in which to try them. Collective.
 
     A degree or a number of layers in the request replaces that of every step, and steps that then
     coincide count once.
     """
-    dofs = partition.fine.size
     if partition.fine.dim == 3:
-        defaults = _steps_in_3d(dofs)
+        defaults = _steps_in_3d(partition.fine.size)
     else:
-        defaults = _steps_in_2d(dofs, _is_finely_cut(sigma, partition))
+        defaults = _steps_in_2d(_is_finely_cut(sigma, partition))
     steps = {}
     for default in defaults:
         degree = default.degree if request.degree is None else request.degree
@@ -55,24 +52,16 @@ def moment_steps(request: Request, sigma: Coefficient, partition: Partition) -> 
     return list(steps.values())
 
 
-def _steps_in_2d(dofs: int, is_finely_cut: bool) -> list[Step]:
-    steps = []
-    if is_finely_cut:
-        steps.append(Step(degree=0, layers=2, good_enough=_DEGREE_0_ERROR))
-    steps.append(Step(degree=1, layers=2, good_enough=_GOOD_IN_2D))
-    steps.append(Step(degree=2, layers=3, good_enough=_GOOD_IN_2D))
-    if dofs <= _MOST_DOFS_FOR_4_LAYERS_IN_2D:
-        steps.append(Step(degree=1, layers=4, good_enough=_GOOD_IN_2D))
-    return steps
+def _steps_in_2d(is_finely_cut: bool) -> list[Step]:
+    first = [Step(degree=0, layers=2, good_enough=_DEGREE_0_ERROR)] if is_finely_cut else []
+    sizes = [(1, 2), (2, 3), (1, 4), (1, 3)]
+    return first + [Step(degree, layers, _GOOD_IN_2D) for degree, layers in sizes]
 
 
 def _steps_in_3d(dofs: int) -> list[Step]:
-    if dofs > _MOST_DOFS_FOR_2_LAYERS_IN_3D:  # any space that passes its test will do
-        return [Step(degree, 1, LIMIT_FOR_SPACE) for degree in (0, 1)]
-    steps = [Step(degree, layers, _GOOD_IN_3D) for layers in (1, 2) for degree in (0, 1)]
-    if dofs <= _MOST_DOFS_FOR_3_LAYERS_IN_3D:
-        steps.append(Step(degree=1, layers=3, good_enough=_GOOD_IN_3D))
-    return steps
+    good_enough = LIMIT_FOR_SPACE if dofs > _LARGE_IN_3D else _GOOD_IN_3D
+    sizes = [(0, 1), (0, 2), (1, 2), (1, 3)]
+    return [Step(degree, layers, good_enough) for degree, layers in sizes]
 
 
 def _is_finely_cut(sigma: Coefficient, partition: Partition) -> bool:

@@ -38,7 +38,9 @@ def patch_work[T: (float, np.ndarray)](unknowns: T) -> T:
 
 def choose_owners(partition: Partition, patches: sp.csr_array) -> np.ndarray:
     """Give each rank a compact set of coarse cells, with an equal share of the work."""
-    costs = patch_work(_unknowns(partition, patches)) + _WORK_PER_FINE_CELL * partition.children
+    costs = (
+        patch_work(patch_unknowns(partition, patches)) + _WORK_PER_FINE_CELL * partition.children
+    )
     return bisect(partition.midpoints, costs, partition.comm.size)
 
 
@@ -54,7 +56,7 @@ def require_basis(partition: Partition, layers: int, degree: int = 0) -> None:
         moments = np.ones((1, len(factors(partition.fine.dim, degree))), dtype=bool)
         columns = sp.kron(sp.eye_array(partition.num_cells, dtype=bool), moments, format="csr")
     entries = _basis_entries(partition, patches, columns)
-    entries += _factor_entries(_unknowns(partition, patches).max(), partition.fine.dim)
+    entries += _factor_entries(patch_unknowns(partition, patches).max(), partition.fine.dim)
     cells_per_patch = patches.nnz / patches.shape[0]
     on_every_rank = _BYTES_PER_PATCH_CELL * partition.num_cells * cells_per_patch
     size = entries * SCALAR.itemsize + on_every_rank
@@ -84,7 +86,7 @@ def require_correctors(
     memory.require(partition.comm, entries * SCALAR.itemsize, "the correctors and the basis")
 
 
-def _unknowns(partition: Partition, patches: sp.csr_array) -> np.ndarray:
+def patch_unknowns(partition: Partition, patches: sp.csr_array) -> np.ndarray:
     """Estimate the unknowns of each patch. Most rows are shared by two blocks."""
     return patches @ _block_rows(partition) / 2
 

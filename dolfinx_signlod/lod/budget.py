@@ -1,0 +1,71 @@
+"""How long the search for a good space may go on.
+
+The limit is a multiple of the work for the first space that is tried. That work is counted and not
+timed, so the search takes the same way on every machine and on any number of ranks. For a space
+whose patches have n_K unknowns and are reached by f_K coarse dofs, it is about
+
+    Σ_K n_K^1.5 + 0.58 Σ_K f_K² + the passes over all cells.
+
+The first sum is for the corrector problems, and the second for the coarse one. The factors are
+fitted to the times of spaces in 2D and 3D, whose ratios they give to about a fifth.
+"""
+
+import numpy as np
+
+from dolfinx_signlod.lod.constraints.constraints import Constraints
+from dolfinx_signlod.lod.correctors import cost
+from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
+from dolfinx_signlod.lod.correctors.engines import Plan
+
+#: The whole search may take this many times the work of its first space.
+_MOST = 5.3
+#: The paper's operators leave the rest to moments.
+_MOST_FOR_OPERATORS = 3.5
+
+_PER_COARSE_ENTRY = 0.58
+_PER_COARSE_CELL = 10_000
+#: For the passes over the fine mesh. The first space takes them twice, since it also assembles.
+_PER_FINE_CELL = 38
+_PER_SPACE = 900_000
+
+
+class Budget:
+    """The work of one search so far. It is the same on all ranks."""
+
+    def __init__(self) -> None:
+        self._first = 0.0
+        self._spent = 0.0
+        self._solved: set[tuple[int, bytes]] = set()  # coarse cells, with their correctors' keys
+
+    @property
+    def allows_operator(self) -> bool:
+        """Whether another basis of the paper's method may be begun."""
+        return self._spent <= _MOST_FOR_OPERATORS * self._first
+
+    def allows(self, constraints: Constraints, plan: Plan) -> bool:
+        """Tell whether a space, all of whose correctors are new, stays within the limit."""
+        work = _passes(constraints) + _work(constraints, plan, is_new=True)
+        return self._spent + work <= _MOST * self._first
+
+    def charge(self, basis: CorrectedBasis) -> None:
+        """Count a basis. A corrector that its cell has had before is free."""
+        correctors = list(enumerate(basis.correctors.keys))
+        is_new = np.array([corrector not in self._solved for corrector in correctors])
+        self._solved.update(correctors)
+        self._spent += _passes(basis.constraints) + _work(basis.constraints, basis.plan, is_new)
+        if not self._first:
+            self._spent += _passes(basis.constraints)
+            self._first = self._spent
+
+
+def _passes(constraints: Constraints) -> float:
+    partition = constraints.matrices.partition
+    return _PER_SPACE + _PER_FINE_CELL * max(partition.children.sum(), partition.fine.size)
+
+
+def _work(constraints: Constraints, plan: Plan, is_new: np.ndarray | bool) -> float:
+    """Return the two sums. The first is over the coarse cells whose corrector is new."""
+    unknowns = cost.patch_unknowns(constraints.matrices.partition, plan.patches)
+    reaching = np.diff((plan.patches.astype(bool) @ constraints.lift.columns).indptr)
+    of_patches = cost.patch_work(unknowns) + _PER_COARSE_CELL
+    return np.sum(of_patches * is_new + _PER_COARSE_ENTRY * reaching**2.0)
