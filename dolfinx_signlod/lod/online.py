@@ -198,7 +198,7 @@ class OnlineSolver:
         """The error and the indicator for the trial load, which excites all modes."""
         space = self._space
         f = trial_load(space.basis.constraints)
-        field = space.coarse_problem.solve(f)
+        field = space.trial_solution()
         return space.error or self._estimate(f, field), self._indicator(f, field)
 
     def _indicator(self, f: np.ndarray, field: Field) -> float:

@@ -17,7 +17,7 @@ from dolfinx_signlod.equation.mesh_check import misleads
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.check.estimate import estimate_error
 from dolfinx_signlod.lod.check.residual import ResidualNorm
-from dolfinx_signlod.lod.coarse_problem import CoarseProblem
+from dolfinx_signlod.lod.coarse_problem import CoarseProblem, Field
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.constraints.moments import MOMENTS
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
@@ -34,6 +34,11 @@ class CheckedSpace(NamedTuple):
     coarse_problem: CoarseProblem
     norm: ResidualNorm
     error: float  # the estimate for the trial load; 0 if the space needs no test
+    solved: Field | None = None  # the solution for that load, if it has had the test
+
+    def trial_solution(self) -> Field:
+        """Return the solution for the trial load. Collective."""
+        return self.solved or self.coarse_problem.solve(trial_load(self.basis.constraints))
 
     @property
     def basis(self) -> CorrectedBasis:
@@ -47,7 +52,7 @@ class CheckedSpace(NamedTuple):
 
 
 def check_space(coarse_problem: CoarseProblem, norm: ResidualNorm | None = None) -> CheckedSpace:
-    """Return a space with its error for the trial load. Collective.
+    """Return a space with the error of the field and its power for the trial load. Collective.
 
     The paper's method needs no test if σ has one sign, and gets the error 0. A `norm` of the same
     problem saves setting one up.
@@ -56,19 +61,15 @@ def check_space(coarse_problem: CoarseProblem, norm: ResidualNorm | None = None)
     norm = norm or ResidualNorm(constraints.lift_of_means())
     if not constraints.needs_test:
         return CheckedSpace(coarse_problem, norm, 0.0)
-    return CheckedSpace(coarse_problem, norm, trial_error(coarse_problem, norm))
+    f = trial_load(constraints)
+    field = coarse_problem.solve(f)
+    error = estimate_error(coarse_problem, norm, f, field.by_cell, with_power=True)
+    return CheckedSpace(coarse_problem, norm, error, field)
 
 
 def is_better(new: Any, old: Any) -> Any:
     """Tell whether an error is smaller by 1 % or more, so that round-off decides no tie."""
     return new < 0.99 * old
-
-
-def trial_error(coarse_problem: CoarseProblem, norm: ResidualNorm) -> float:
-    """Solve for the trial load, and estimate the relative error of the field and its power."""
-    f = trial_load(coarse_problem.basis.constraints)
-    u = coarse_problem.solve(f).by_cell
-    return estimate_error(coarse_problem, norm, f, u, with_power=True)
 
 
 @phase("check")
@@ -113,7 +114,7 @@ def judge_space(space: CheckedSpace, chosen: bool) -> None:
     sigma = space.matrices.sigma
     if passes(space):
         if sigma.changes_sign:
-            u = space.coarse_problem.solve(trial_load(space.basis.constraints)).by_cell
+            u = space.trial_solution().by_cell
             if trouble := misleads(sigma, space.matrices.function(u)):
                 warn(trouble)
         return
