@@ -78,7 +78,7 @@ def first_solve(job: dict[str, Any], problem: Forms) -> tuple[Any, fem.Function]
     peer = problem.direct("cholesky") if solver == "MUMPS" else problem.minres()
     if "limit" in job:
         stop = PETSc.KSP.ConvergedReason.CONVERGED_ITS
-        peer.solver.addConvergenceTest(lambda *_: stop if time.perf_counter() > end else 0, True)
+        peer.solver.addConvergenceTest(lambda *_: stop if time.perf_counter() > end else 0)
     return peer, peer.solve()
 
 

@@ -1,6 +1,9 @@
 """Fixtures that several test files use."""
 
+import logging
+
 import pytest
+from support.helpers import COMM
 
 from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.fine import routes
@@ -35,3 +38,9 @@ def multigrid_only(only_route):
 @pytest.fixture(params=["direct", "multigrid"])
 def route(request, only_route):
     only_route(request.param)
+
+
+@pytest.fixture
+def log(caplog):
+    caplog.set_level(logging.INFO, "dolfinx_signlod")
+    return lambda: COMM.bcast(caplog.text)

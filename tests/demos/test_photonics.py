@@ -19,7 +19,7 @@ if MPI.COMM_WORLD.size > 1:
 
 import photonics
 
-pytestmark = pytest.mark.both_cores
+ONE_AND_TWO = [1, pytest.param(2, marks=pytest.mark.both_cores)]
 
 
 def copy_tutorial(name, folder):
@@ -68,12 +68,13 @@ def assert_random_islands(output):
     np.testing.assert_allclose(saved["of_image"][::20], expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", ONE_AND_TWO)
 def test_nanoparticles(tmp_path, ranks):
     output = run_alone("nanoparticles", tmp_path, ranks)
     assert_within_one_percent(photonics.nanoparticle_errors(output))
 
 
+@pytest.mark.both_cores
 def test_square_wire_on_two_ranks(tmp_path):
     saved = np.load(run_alone("square_wire", tmp_path, 2) / "square_wire.npz")
     table = np.loadtxt(ROOT / "tests" / "reference" / "square_wire.csv", delimiter=",", skiprows=1)
@@ -82,17 +83,19 @@ def test_square_wire_on_two_ranks(tmp_path):
     assert abs(saved["on_mesh"].imag / table[:, 4] - 1).max() > 0.4
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", ONE_AND_TWO)
 def test_wire_and_grating(tmp_path, ranks):
     output = run_alone("scattering", tmp_path, ranks)
     assert_within_one_percent(photonics.mie_errors(output))
     assert_within_one_percent(photonics.grating_errors(output))
 
 
+@pytest.mark.both_cores
 def test_wire_array_on_two_ranks(tmp_path):
     assert_within_one_percent(photonics.wire_array_errors(run_alone("wire_array", tmp_path, 2)))
 
 
+@pytest.mark.both_cores
 def test_sphere_on_two_ranks(tmp_path):
     assert_within_one_percent(photonics.sphere_errors(run_alone("sphere", tmp_path, 2)))
 
@@ -107,6 +110,7 @@ def test_bodies_of_revolution(tmp_path):
     assert (ROOT / "docs" / "images" / "photonics-dimer.png").exists()
 
 
+@pytest.mark.both_cores
 def test_metasurface_on_two_ranks(tmp_path):
     saved = np.load(run_alone("metasurface", tmp_path, 2) / "metasurface.npz")
     errors = photonics.metasurface_errors(saved, saved["wavelengths"], relative=False)
@@ -135,6 +139,7 @@ def test_obnosov_and_perrins(composite, place):
     assert_within_one_percent(photonics.coefficient_errors(tutorial, photonics.CELL_CENTRES[place]))
 
 
+@pytest.mark.both_cores
 def test_own_image_on_two_ranks(tmp_path):
     """Layers across the field have the harmonic mean. With the axes swapped they would not."""
     row = np.repeat(np.uint8([10, 200, 90]), [4, 12, 8])

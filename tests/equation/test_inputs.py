@@ -134,15 +134,16 @@ def test_data_of_another_type_or_mesh(case):
     problem, options = case
     space, (u, v) = problem.space(**options), problem.arguments
     elsewhere = nodal(fem.functionspace(box(3), ("Lagrange", 1)), rough)
+    own_dx = dx(degree=len(space.interpolation))  # FFCx waits for a form that has failed before
     for L, cause in [
         (inner(elsewhere, v) * dx(problem.V.mesh), "several meshes"),
         (inner(fem.Constant(problem.V.mesh, np.float32(1)), v) * dx, "float32"),
-        (ufl.conj(v) ** 2 * dx, "could not compile"),
+        (ufl.conj(v) ** 2 * own_dx, "could not compile"),
     ]:
         with refused(cause):
             space.solve(L)
     with refused("could not compile"):
-        space.update(problem.a + u * inner(u, v) * dx)
+        space.update(problem.a + u * inner(u, v) * own_dx)
     if not COMPLEX:
         lossy = fem.Function(problem.V, dtype=complex)
         bc = fem.dirichletbc(lossy, problem.bcs[0].dof_indices()[0])

@@ -1,6 +1,5 @@
 """`signlod.solve`, and `rtol` on the route that large problems take, against LinearProblem."""
 
-import logging
 import re
 
 import numpy as np
@@ -11,6 +10,7 @@ from petsc4py import PETSc
 from support.helpers import (
     CELLS,
     COMM,
+    COMPLEX,
     box,
     constant,
     curved,
@@ -31,7 +31,7 @@ from ufl import dx, inner
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod.base import memory
-from dolfinx_signlod.fine import routes
+from dolfinx_signlod.fine import multigrid, routes
 from dolfinx_signlod.lod import online
 
 
@@ -120,12 +120,6 @@ def test_zero_data_gives_zero():
     assert not solve(problem).x.array.any()
 
 
-@pytest.fixture
-def log(caplog):
-    caplog.set_level(logging.INFO, "dolfinx_signlod")
-    return lambda: COMM.bcast(caplog.text)
-
-
 def test_large_problem_in_3d_is_not_factorized_in_any_units(log):
     problem = diffusion(None, box(24, "hexahedron"), ball(-20.0))
     unit, f = constant(problem.V.mesh, 1), problem.L.constants()[0]
@@ -155,6 +149,28 @@ def test_slow_krylov_solver_gives_way_to_mumps(monkeypatch, log):
     assert h1_error(solve(problem), problem.fine_solution()) < 1e-7
     assert "The route multigrid has failed" in log()
     assert int(re.findall(r"by the route direct in (\d+) steps", log())[0]) <= 111
+
+
+def metal_cube(value):
+    return lambda x: np.where(abs(x - 0.5).max(axis=0) < 0.25, value, 1)
+
+
+@pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
+@rough_mesh
+def test_a_complex_symmetric_problem_needs_no_restarts(multigrid_only, monkeypatch):
+    monkeypatch.setattr(multigrid, "_RESTART", 1)
+    problem = diffusion(None, box(8, "tetrahedron"), metal_cube(-2 + 0.3j))
+    assert h1_error(solve(problem), problem.fine_solution()) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning")
+@pytest.mark.parametrize(("value", "route"), [(-20, "multigrid"), (-4.1, "direct")])
+def test_a_critical_corner_is_factorized_at_once(value, route, monkeypatch, log):
+    monkeypatch.setattr(routes, "_DOFS_PER_STEP", 2)
+    problem = diffusion(None, box(8, "hexahedron"), metal_cube(value))
+    assert h1_error(solve(problem), problem.fine_solution()) < 1e-6
+    assert f"by the route {route}" in log()
+    assert "has failed" not in log()
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,7 @@ from support.helpers import (
     too_coarse,
     unstructured,
     wavy_load,
+    with_warnings,
     without_cells,
 )
 from support.kinds import KINDS, make, point_spring
@@ -413,6 +414,14 @@ def test_defaults_rise_until_the_test_is_passed():
     space = problem.space()
     assert (space.degree, space.layers) > (0, 1)
     assert h1_error(space.solve(problem.L).u, problem.fine_solution()) < 0.07
+
+
+def test_the_search_passes_over_costly_spaces(log):
+    problem = diffusion(None, box(16, "hexahedron"), ball(3.0))
+    space, warned = with_warnings(lambda: problem.space(H=1 / 8))
+    assert any("space should not be trusted" in warning for warning in warned)
+    assert space.layers < 3
+    assert "Moments of degree 1 with 3 layers would take too long" in log()
 
 
 @pytest.mark.parametrize(

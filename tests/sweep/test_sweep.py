@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
 from support.glued import SQUARE, glued_solution, whole_matrix, whole_vector
 from support.helpers import (
     COMM,
@@ -26,6 +27,7 @@ from ufl import ds, dx, grad, inner
 import dolfinx_signlod as signlod
 from dolfinx_signlod.fine import routes
 from dolfinx_signlod.sweep import functionals, greedy, solving, terms
+from dolfinx_signlod.sweep.affine_system import AffineSystem
 
 COUNT = 40
 LOSS = 0.4j if COMPLEX else 0
@@ -188,6 +190,31 @@ def test_a_quasistatic_spectrum_takes_one_factorization(domain, degree, monkeypa
     monkeypatch.setattr(greedy.FineSolver, "succeeded_by", None)
     m = Medium(domain(), degree)
     check(m, m.sweep(rtol=1e-7), rtol=1e-7)
+
+
+@pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
+@pytest.mark.parametrize("factor", [1, -1, 1j])
+@pytest.mark.parametrize("loss", [0.2j, -0.2j])
+@rough_mesh
+def test_the_first_factors_have_more_loss(factor, loss, monkeypatch, reduced_only):
+    diagonals = []
+    damped_matrix = AffineSystem.damped_matrix
+
+    def record(system, i):
+        A = damped_matrix(system, i)
+        diagonals.append(A.getDiagonal().array.copy())
+        return A
+
+    monkeypatch.setattr(AffineSystem, "damped_matrix", record)
+    m = Medium(box(5, "tetrahedron"))
+    m.values[m.eps] = -np.geomspace(1, 16, 41) + loss
+    m.problem.a = constant(m.problem.V.mesh, factor) * m.sigma * m.stiffness * dx
+    check(m, m.sweep())
+
+    m.eps.value = -4 + loss + 3j * np.sign(loss.imag)  # the middle is 3 from the nearer end
+    expected = assemble_matrix(fem.form(m.problem.a))
+    expected.assemble()
+    np.testing.assert_allclose(diagonals, [expected.getDiagonal().array], rtol=1e-10)
 
 
 @rough_mesh
