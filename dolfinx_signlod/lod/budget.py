@@ -19,7 +19,8 @@ from dolfinx_signlod.lod.correctors.engines import Plan
 
 #: The whole search may take this many times the work of its first space.
 _MOST = 5.3
-#: The paper's operators leave the rest to moments.
+#: Mixing the paper's operators stops at this multiple, which leaves the rest to moments. The named
+#: operators and the first step of moments are tried whatever they cost.
 _MOST_FOR_OPERATORS = 3.5
 
 _PER_COARSE_ENTRY = 0.58
@@ -39,7 +40,7 @@ class Budget:
 
     @property
     def allows_operator(self) -> bool:
-        """Whether another basis of the paper's method may be begun."""
+        """Whether another round of mixing the paper's operators may be begun."""
         return self._spent <= _MOST_FOR_OPERATORS * self._first
 
     def allows(self, constraints: Constraints, plan: Plan) -> bool:

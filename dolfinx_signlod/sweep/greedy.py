@@ -9,6 +9,8 @@ for the residual r of the nearest value μ that is not good yet, and stands for 
 of the solution at μ*. If A has two terms, as in quasistatics, all residuals are parallel. The
 vectors then span a Krylov space that serves every value. So the factors are kept for longer, and
 give several vectors before the values are solved for again.
+
+The very first factors are for the middle value, and may be those of `AffineSystem.damped_matrix`.
 """
 
 from collections.abc import Callable

@@ -20,7 +20,7 @@ from dolfinx_signlod.equation.geometry import SWEEP
 _WIDTH = {1: 32, 2: 16, 3: 6}
 #: A mesh is graded if its widest cell is this many times as wide as a typical one.
 _GRADED = 3
-#: In 2D it then gets moments of degree 1, for which this width is both faster and more accurate.
+#: In 2D it then mostly gets moments of degree 1, for which this width is faster and more accurate.
 _WIDTH_IF_GRADED = 24
 #: Beyond this size in 2D, the coarse factorization takes longer than boxes of twice the width do.
 _MOST_COARSE_DOFS = 50_000
