@@ -18,12 +18,12 @@ dependencies:
   - pyvista>=0.45
   - matplotlib-base
   - python-gmsh
-  - pyfive
   - h5py
   - meshio
   - pytest
   - pytest-xdist
   - pip
   - pip:
+      - pyfive
       - refractiveindex
       - -e .
