@@ -2,8 +2,8 @@
 
 Each commit has a process of its own, which stays alive. The two run a job in turns, so a slow
 minute of the machine slows both. The result is the geometric mean of the ratios of the pairs, with
-its 95 % confidence interval. The jobs use only the public interface, so any commit that has their
-calls can take part.
+its 95 % confidence interval. The turns go on until that is narrow enough to show a change of 5 %.
+The jobs use only the public interface, so any commit that has their calls can take part.
 """
 
 import argparse
@@ -26,6 +26,10 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
 ROOT = Path(__file__).resolve().parents[1]
+#: The turns stop when the interval reaches no further than this to either side.
+RESOLUTION = 0.03
+#: Fewer pairs than this may agree by chance.
+FEWEST_PAIRS = 8
 
 type Job = Callable[[], fem.Function]
 
@@ -110,29 +114,46 @@ def export(commit: str | None, folder: str) -> str:
     return folder
 
 
-def duel(name: str, folders: list[str], pairs: int) -> str:
-    """Return the time of a job in the second folder over that in the first, as text."""
+def start_server(name: str, folder: str) -> subprocess.Popen:
+    """Start the process that runs a job with the package in a folder."""
     command = [sys.executable, __file__, "--serve", name]
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    servers = [
-        subprocess.Popen(command, env=environment | {"PYTHONPATH": folder}, **options)
-        for folder in folders
-    ]
-    results = np.zeros((pairs + 1, 2, 2))  # the first pair only compiles
-    for turn, pair in enumerate(results):
-        for side in (0, 1) if turn % 2 else (1, 0):
-            print(file=servers[side].stdin)
-            pair[side] = servers[side].stdout.readline().split()
+    environment = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "PYTHONPATH": folder}
+    return subprocess.Popen(command, env=os.environ | environment, **options)
+
+
+def run_once(server: subprocess.Popen) -> np.ndarray:
+    """Have a server run its job, and return the time and the norm."""
+    print(file=server.stdin)
+    return np.array(server.stdout.readline().split(), dtype=float)
+
+
+def duel(name: str, folders: list[str], most_pairs: int) -> str:
+    """Return the time of a job in the second folder over that in the first, as text."""
+    servers = [start_server(name, folder) for folder in folders]
+    old_norm, new_norm = (run_once(server)[1] for server in servers)  # this turn also compiles
+    seconds = np.zeros((most_pairs, 2))
+    for pairs in range(1, most_pairs + 1):
+        for side in (0, 1) if pairs % 2 else (1, 0):
+            seconds[pairs - 1, side] = run_once(servers[side])[0]
+        old, new = seconds[:pairs].T
+        if pairs >= FEWEST_PAIRS and mean_ratio(new / old)[1] < 1 + RESOLUTION:
+            break
     for server in servers:
         server.communicate()
 
-    seconds, norms = results[1:].T
-    logarithms = np.log(seconds[1] / seconds[0])
-    low, high = np.exp(scipy.stats.ttest_1samp(logarithms, 0).confidence_interval())
-    ratio = f"{np.exp(logarithms.mean()):.2f} ({low:.2f} to {high:.2f})"
-    gap = abs(norms[1, 0] / norms[0, 0] - 1)
-    return f"{ratio} of {np.median(seconds[0]):.2f} s; the norms differ by {gap:.0e}"
+    ratio, spread = mean_ratio(new / old)
+    return (
+        f"{ratio:.2f} ({ratio / spread:.2f} to {ratio * spread:.2f}) of {np.median(old):.2f} s, "
+        f"in {pairs} pairs; the norms differ by {abs(new_norm / old_norm - 1):.0e}"
+    )
+
+
+def mean_ratio(ratios: np.ndarray) -> tuple[float, float]:
+    """Return the geometric mean, and the factor up to which it is certain at 95 %."""
+    logarithms = np.log(ratios)
+    high = scipy.stats.ttest_1samp(logarithms, 0).confidence_interval().high
+    return np.exp(logarithms.mean()), np.exp(high - logarithms.mean())
 
 
 if __name__ == "__main__":
@@ -140,7 +161,7 @@ if __name__ == "__main__":
     parser.add_argument("old", nargs="?", default="HEAD", help="the commit to compare with")
     parser.add_argument("new", nargs="?", help="by default the working tree")
     parser.add_argument("--only", nargs="+", choices=JOBS, default=JOBS, help="jobs to run")
-    parser.add_argument("--pairs", type=int, default=12, help="how often each commit runs a job")
+    parser.add_argument("--pairs", type=int, default=100, help="the most turns of each commit")
     parser.add_argument("--serve", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.serve:

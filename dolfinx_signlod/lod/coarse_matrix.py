@@ -23,9 +23,6 @@ from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.lod.correctors.blocks import TEST, TRIAL
 from dolfinx_signlod.lod.kernels.summation import add_cell_matrices
 
-#: With this many entries in a row, as in 3D, nested dissection saves a quarter of the time.
-_WIDE = 500
-_METIS = {"mat_mumps_icntl_7": 5}
 #: A solver that leaves less than this relative residual is sound, be it direct or the user's.
 _SOUND = 1e-6
 #: A high contrast leaves more, by round-off alone. From this residual on, the matrix is singular.
@@ -89,7 +86,7 @@ class CoarseSolver:
         row_sizes = total(comm, _largest_entries(part))[bounds[comm.rank] : bounds[comm.rank + 1]]
         is_large = part.nnz > _MANY_ENTRIES
         entries_a_row = A.getInfo()["nz_used"] / len(self._free)
-        defaults = direct(symmetric) | (_METIS if entries_a_row > _WIDE else {})
+        defaults = direct(symmetric)
         if is_large:
             memory.release_freed()
             defaults |= _FREE_WORK_SPACE

@@ -26,7 +26,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_signlod.lod.cells.cell import Cell
-from dolfinx_signlod.lod.kernels.interiors import growth, solve_interior, split_saddle
+from dolfinx_signlod.lod.kernels.interiors import (
+    growth,
+    solve_interior,
+    split_saddle,
+    subtract_responses,
+)
 
 #: Where the two roles stand in arrays by (role, ...).
 TRIAL = 0
@@ -82,7 +87,7 @@ class Block(NamedTuple):
             lift: P on this cell, by (dof, column).
             targets: From `Constraints.targets`, by (constraint, column).
         """
-        return np.concatenate([lift[self.kept], targets[self.moments]])
+        return np.concatenate([lift.take(self.kept, axis=0), targets.take(self.moments, axis=0)])
 
     def lift_load(self, lift: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Return the right-hand sides of the corrector problem, by (role, row, column).
@@ -94,7 +99,7 @@ class Block(NamedTuple):
         z = self.lift_values(lift, targets)
         roles = range(len(self.extension))
         load = np.array([self.matrix(role)[:, :n] @ z for role in roles])
-        load[:, n:] -= targets[self.multipliers]
+        load[:, n:] -= targets.take(self.multipliers, axis=0)
         return load
 
     def condense_source(
@@ -177,7 +182,7 @@ def condense(
         return condense(cell, weights, roles, keep, moments)
 
     extension = responses[:, :, :-1].copy()  # the last column only looked for singular modes
-    schur -= coupling[TEST, :, :-1].T @ extension[TRIAL]
+    subtract_responses(schur, coupling[TEST], extension[TRIAL])
     scale[len(kept) :] += np.abs(schur.diagonal()[len(kept) :])
     block = Block(
         kept=kept,

@@ -13,12 +13,12 @@ from itertools import groupby
 
 import numpy as np
 
-from dolfinx_signlod.base import Options, on_all_ranks, petsc
+from dolfinx_signlod.base import ROUND_OFF, Options, on_all_ranks, petsc
 from dolfinx_signlod.base.solvers import ManyLoads, create_solver
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.correctors.blocks import TRIAL
 from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem, Key
-from dolfinx_signlod.lod.correctors.saddle import SaddleSolver, is_at_round_off, stores_upper_half
+from dolfinx_signlod.lod.correctors.saddle import SaddleSolver, column_weights, stores_upper_half
 from dolfinx_signlod.lod.kernels.elimination import Elimination, Workspace
 from dolfinx_signlod.lod.kernels.skeleton import SkeletonMatrix
 
@@ -26,6 +26,8 @@ from dolfinx_signlod.lod.kernels.skeleton import SkeletonMatrix
 _MOST_DENSE_UNKNOWNS = 8000
 #: For how many different numbers of multipliers PETSc's dense solvers are kept.
 _KEPT_REMAINDERS = 64
+#: If a scaled solution is this many times its load, a small backward error proves too little.
+_GROWTH = 1e4
 _DENSE_LU = {"ksp_type": "preonly", "pc_type": "lu"}
 
 
@@ -34,11 +36,12 @@ def solve_patches(
 ) -> list[Corrector]:
     """Solve corrector problems, and return their correctors in the same order. Collective.
 
-    They come sorted by key, so each pattern is analysed once and each matrix factorized once.
+    They come grouped by key, so each pattern is analysed once and each matrix factorized once.
     """
     dense = _DenseSolver()
     correctors: list[Corrector] = []
-    with on_all_ranks(matrices.comm):
+    # A zero pivot leaves NaN, which fails the check of the residual.
+    with on_all_ranks(matrices.comm), np.errstate(all="ignore"):
         for _, same_pattern in groupby(problems, key=lambda problem: problem.key.pattern):
             correctors += _solve_pattern(same_pattern, matrices.symmetric, options, dense)
     return correctors
@@ -93,8 +96,7 @@ class _DenseSolver:
         """Return the corrector, or None if it is not accurate."""
         self._factorize(problem)
         B = problem.right_hand_sides()[TRIAL]
-        with np.errstate(all="ignore"):  # a zero pivot leaves NaN, which fails the check
-            X = self._solve_checked(B) if B.size else B.copy()
+        X = self._solve_checked(B) if B.size else B.copy()
         return None if X is None else Corrector(problem.unknowns, X[None])
 
     def _factorize(self, problem: CorrectorProblem) -> None:
@@ -106,9 +108,8 @@ class _DenseSolver:
             self._remainder = self._remainder_of_size(self._elimination.num_multipliers)
         if is_new_pattern or problem.key.matrix != self._key.matrix:
             blocks = problem.halo.schur_complements
-            self._scaling = problem.scaling()
             remainder = self._remainder.entries
-            self._elimination.factorize(blocks, problem.members, self._scaling, remainder)
+            self._elimination.factorize(blocks, problem.members, problem.scaling(), remainder)
             self._remainder.entries_changed()
         self._key = problem.key
 
@@ -117,13 +118,16 @@ class _DenseSolver:
 
         A small pivot costs a few digits, which one step of iterative refinement wins back.
         """
-        residual = self._elimination.residual
         X = self._elimination.solve(B, self._remainder.solve)
-        if is_at_round_off(residual, B, X, self._scaling):
+        if self._is_at_round_off(B, X):
             return X
-        residuals = np.column_stack(list(map(residual, B.T, X.T.copy())))
-        X += self._elimination.solve(residuals, self._remainder.solve)
-        return X if is_at_round_off(residual, B, X, self._scaling) else None
+        X += self._elimination.solve(self._elimination.residuals(B, X), self._remainder.solve)
+        return X if self._is_at_round_off(B, X) else None
+
+    def _is_at_round_off(self, B: np.ndarray, X: np.ndarray) -> bool:
+        """Tell whether ‖b - M x‖² ≤ ε² (‖x‖² + ‖b‖²) with a moderate x, for a mix of columns."""
+        of_b, of_x, of_residual = self._elimination.squared_norms(B, X, column_weights(B.shape[1]))
+        return of_residual <= ROUND_OFF**2 * (of_x + of_b) and of_x <= _GROWTH**2 * of_b
 
 
 class _PivotedSolver:

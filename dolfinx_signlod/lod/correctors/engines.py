@@ -24,7 +24,7 @@ class Engine(NamedTuple):
 
     Attributes:
         make_block: Prepares a coarse cell, with the arguments of `blocks.condense`.
-        solve_patches: Solves this rank's problems, which come sorted by key. Collective.
+        solve_patches: Solves this rank's problems, which come grouped by key. Collective.
         reuses: Whether identical patches are solved only once.
     """
 
@@ -66,7 +66,7 @@ class Plan:
         self, matrices: CellMatrices, problems: Sequence[CorrectorProblem]
     ) -> dict[int, Corrector]:
         """Solve this rank's problems, and return the correctors by centre cell. Collective."""
-        ordered = sorted(problems, key=lambda problem: problem.key)
+        ordered = _grouped(problems)
         comm = matrices.comm
         is_hidden = not shows_progress(comm, self.progress)
         label = "correctors" if comm.size == 1 else "correctors on rank 0"
@@ -74,3 +74,16 @@ class Plan:
             correctors = self.engine.solve_patches(matrices, shown, self.petsc_options)
         centres = [problem.centre for problem in ordered]
         return dict(zip(centres, correctors, strict=True))
+
+
+def _grouped(problems: Iterable[CorrectorProblem]) -> list[CorrectorProblem]:
+    """Bring the problems with one pattern together, and among them those with one matrix.
+
+    Otherwise they keep their order. So a patch finds most of its blocks in the processor's cache.
+    """
+    by_pattern: dict[bytes, dict[bytes, list[CorrectorProblem]]] = {}
+    for problem in problems:
+        by_matrix = by_pattern.setdefault(problem.key.pattern, {})
+        by_matrix.setdefault(problem.key.matrix, []).append(problem)
+    groups = (group for by_matrix in by_pattern.values() for group in by_matrix.values())
+    return [problem for group in groups for problem in group]

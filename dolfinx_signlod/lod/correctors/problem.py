@@ -27,7 +27,7 @@ from dolfinx_signlod.lod.kernels.numbering import Unknowns
 
 
 class Key(NamedTuple):
-    """Equal keys mean equal problems, on all ranks. Sorted keys keep shared work together."""
+    """Equal keys mean equal problems, on all ranks."""
 
     pattern: bytes  # equal for patches with one sparsity pattern
     matrix: bytes  # and for those with one matrix, if the pattern is equal too

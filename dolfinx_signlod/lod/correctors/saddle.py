@@ -4,8 +4,8 @@ The submesh engine solves all its patches here, and the condensed engine those t
 elimination cannot take.
 
 Each solution X of M X = B is checked; both are by (unknown, column). A failed factorization spoils
-all columns, so one irregular combination of them is tested. The dense elimination must be at
-round-off, because MUMPS can take over. MUMPS, or the user's solver, is held to less.
+all columns, so one irregular combination of them is tested. It need not be at round-off, since
+no other solver could take over.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import ROUND_OFF, Options, petsc
+from dolfinx_signlod.base import Options, petsc
 from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.base.solvers import CAREFUL, SKIP_NULL_PIVOTS, ManyLoads, create_solver, direct
 from dolfinx_signlod.lod.correctors.blocks import TRIAL
@@ -25,8 +25,6 @@ from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem
 
 #: A larger relative residual is an error.
 _TOLERANCE = 1e-8
-#: If a scaled solution is this many times its load, a small backward error proves too little.
-_GROWTH = 1e4
 
 # The systems arrive scaled, and their analysis must serve other values on the same pattern.
 _PATCH_OPTIONS = {
@@ -112,27 +110,14 @@ class SaddleSolver:
         )
 
 
-def is_at_round_off(residual: Residual, B: np.ndarray, X: np.ndarray, scaling: np.ndarray) -> bool:
-    """Tell whether ‖r‖² ≤ ε² (‖x‖² + ‖b‖²) with a moderate x, for r = b - M x.
-
-    The norms are those of the system whose rows and columns are multiplied by `scaling`.
-    """
-    weights = _weights(B.shape[1])
-    b = B.dot(weights)
-    x = X.dot(weights)
-    scaled = np.array([b * scaling, x / scaling, residual(b, x) * scaling])
-    of_b, of_x, of_r = np.vecdot(scaled, scaled).real.tolist()
-    return of_r <= ROUND_OFF**2 * (of_x + of_b) and of_x <= _GROWTH**2 * of_b
-
-
 def relative_residual(residual: Residual, B: np.ndarray, X: np.ndarray) -> float:
     """Return ‖b - M x‖ over the Frobenius norm of the weighted loads, in which none cancel."""
-    weights = _weights(B.shape[1])
+    weights = column_weights(B.shape[1])
     size = np.linalg.norm(B * weights) + np.finfo(float).tiny
     return float(np.linalg.norm(residual(B @ weights, X @ weights)) / size)
 
 
 @cache
-def _weights(columns: int) -> np.ndarray:
+def column_weights(columns: int) -> np.ndarray:
     """Return unequal weights. Equal ones would give the load of a constant, which is zero."""
     return np.sqrt(np.arange(columns) + 1.5)

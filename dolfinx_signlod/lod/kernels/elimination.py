@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_signlod.lod.kernels import fronts
+from dolfinx_signlod.lod.kernels import fronts, residuals
 from dolfinx_signlod.lod.kernels.dissection import dissect
 from dolfinx_signlod.lod.kernels.intrinsics import SquareBlocks
 from dolfinx_signlod.lod.kernels.numbering import Unknowns
@@ -56,7 +56,7 @@ class Elimination:
         self._largest_front = int(np.diff(dissection.front_offsets).max())
         self._factors = workspace.get("factors", dissection.factor_offsets[-1])
         self._updates = workspace.get("updates", dissection.update_offsets[-1])
-        self._work = workspace.get("front", self._largest_front * (self._largest_front + 1))
+        self._work = workspace.get("front", self._largest_front**2)
         self.num_multipliers = unknowns.size - self._num_dofs
 
     def factorize(
@@ -71,6 +71,7 @@ class Elimination:
             remainder: Gets the scaled remainder, by (multiplier, multiplier).
         """
         self._block_addresses = addresses = blocks.select(members)
+        self._scaling = scaling
         self._multiplier_scaling = scaling.take(self._order[self._num_dofs :])
         offsets = self._unknowns.offsets
         fronts.factorize(
@@ -91,8 +92,13 @@ class Elimination:
         fronts.substitute(self._dissection, self._factors, Y, work, False)
         return Y.take(self._dissection.number, axis=0)
 
-    def residual(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return b - M x, from the blocks of the patch and not from the factors."""
-        result = b.copy()
-        fronts.subtract_product(self._unknowns, self._block_addresses, x, result)
+    def residuals(self, B: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """Return B - M X."""
+        result = B.copy()
+        residuals.subtract_products(self._unknowns, self._block_addresses, X, result)
         return result
+
+    def squared_norms(self, B: np.ndarray, X: np.ndarray, weights: np.ndarray) -> tuple[float, ...]:
+        """Return those of b, x and b - M x in the scaled system, for weighted sums of columns."""
+        blocks = self._block_addresses
+        return residuals.squared_norms(self._unknowns, blocks, B, X, weights, self._scaling)

@@ -16,7 +16,6 @@ import numpy as np
 from dolfinx_signlod.base import kernel, subroutine
 from dolfinx_signlod.lod.kernels.dissection import Dissection
 from dolfinx_signlod.lod.kernels.intrinsics import gemm, pointer
-from dolfinx_signlod.lod.kernels.numbering import Unknowns
 
 #: The most rows in a panel. Its inverse is no work for BLAS, so a wider one is slower.
 _PANEL = 8
@@ -28,25 +27,39 @@ _SHIFT = 1e-14
 
 
 @subroutine
-def _invert(G: np.ndarray, first: int, end: int, row: np.ndarray) -> None:
-    """Invert `G[first:end, first:end]` in place by Gauss-Jordan steps. `row` is work space."""
-    columns = range(np.uint64(first), np.uint64(end))
-    for k in range(first, end):
-        inverse = 1 / G[k, k] if G[k, k] != 0 else np.nan
-        G[k, k] = 1
-        for j in columns:
-            row[j] = G[k, j] * inverse
-        for i in range(first, end):
-            factor = G[i, k]
-            G[i, k] = 0
-            for j in columns:
-                G[i, j] -= factor * row[j]
-        for j in columns:
-            G[k, j] = row[j]
+def _invert(F: np.ndarray, G: np.ndarray, room: np.ndarray) -> None:
+    """Set G to the inverse of the symmetric block of a panel, of which F has the upper half.
+
+    The "sweep" of a pivot k subtracts F_ik F_kj / F_kk from each other entry, divides its row and
+    column by F_kk, and sets F_kk to -1 / F_kk. All sweeps together leave -F⁻¹. They run on a copy
+    in `room` that is padded to a full panel, since loops of a fixed length are much faster.
+    """
+    size = np.uint64(len(G))
+    S = numba.carray(pointer(room.ctypes.data), (_PANEL + 1, _PANEL), room.dtype)
+    pivot_row = S[_PANEL]
+    for i in range(_PANEL):
+        for j in range(i, _PANEL):
+            S[i, j] = F[i, j] if j < size else 0
+
+    for k in range(size):
+        inverse = 1 / S[k, k] if S[k, k] != 0 else np.nan
+        for j in range(np.uint64(_PANEL)):
+            pivot_row[j] = S[min(j, k), max(j, k)]
+        for i in range(_PANEL):
+            factor = pivot_row[i] * inverse
+            for j in range(i, _PANEL):
+                S[i, j] -= factor * pivot_row[j]
+        for j in range(np.uint64(_PANEL)):
+            S[min(j, k), max(j, k)] = pivot_row[j] * inverse
+        S[k, k] = -inverse
+
+    for i in range(size):
+        for j in range(size):
+            G[i, j] = -S[min(i, j), max(i, j)]
 
 
 @subroutine
-def _eliminate(F: np.ndarray, factor: np.ndarray, row: np.ndarray) -> None:
+def _eliminate(F: np.ndarray, factor: np.ndarray, room: np.ndarray) -> None:
     """Eliminate the first `len(factor)` unknowns of a front, and write each panel's [G X] there."""
     own, size = factor.shape
     panels = (own + _PANEL - 1) // _PANEL
@@ -55,12 +68,9 @@ def _eliminate(F: np.ndarray, factor: np.ndarray, row: np.ndarray) -> None:
         end = own * (panel + 1) // panels
         if first:
             gemm(-1, F[:first, first:end], True, factor[:first, first:], 1, F[first:end, first:])
-        for i in range(first, end):
-            for j in range(i, end):
-                factor[i, j] = factor[j, i] = F[i, j]
-        _invert(factor, first, end, row)
+        G = factor[first:end, first:end]
+        _invert(F[first:end, first:end], G, room)
         if end < size:
-            G = factor[first:end, first:end]
             gemm(1, G, False, F[first:end, end:], 0, factor[first:end, end:])
     for top in range(own, size, _STRIP):
         coupling = F[:own, top : top + _STRIP]
@@ -84,11 +94,12 @@ def factorize(
         offsets: Where the rows of each block start among those of all.
         factors: Gets the factor of each step.
         updates: Room for the upper half of each update, row after row.
-        work: Room for the largest front and one more row.
+        work: Room for the largest front.
     """
     steps = dissection.steps
     place = np.empty(steps[-1], np.uint32)  # of each unknown in the present front
     places = np.empty(steps[-1], np.uint32)  # of the unknowns of a block or an update
+    room = np.empty((_PANEL + 1) * _PANEL, work.dtype)
     for step in range(len(steps) - 1):
         # Start with an empty front.
         front = dissection.fronts[dissection.front_offsets[step] :]
@@ -135,7 +146,7 @@ def factorize(
             own = steps[step + 1] - steps[step]
             start = factors[dissection.factor_offsets[step] :].ctypes.data
             factor = numba.carray(pointer(start), (own, size), work.dtype)
-            _eliminate(F, factor, work[size * size :])
+            _eliminate(F, factor, room)
             entry = np.uint64(dissection.update_offsets[step])
             for i in range(own, size):
                 for j in range(np.uint64(i), np.uint64(size)):
@@ -215,24 +226,3 @@ def copy_remainder(work: np.ndarray, scaling: np.ndarray, remainder: np.ndarray)
             is_empty &= remainder[i, j] == 0
         # A constraint that has no dof in this patch gets the equation λ = 0.
         remainder[i, i] += is_empty - _SHIFT
-
-
-@kernel
-def subtract_product(unknowns: Unknowns, blocks: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-    """Subtract M x from y, where M is the sum of the blocks at the addresses `blocks`."""
-    of_rows, offsets, _ = unknowns
-    z = np.zeros(len(of_rows), x.dtype)
-    for row in range(len(of_rows)):
-        if of_rows[row] >= 0:
-            z[row] = x[of_rows[row]]
-    for block in range(len(blocks)):
-        first = offsets[block]
-        width = offsets[block + 1] - first
-        S = numba.carray(pointer(blocks[block]), (width, width), x.dtype)
-        for i in range(width):
-            unknown = of_rows[first + i]
-            if unknown >= 0:
-                value = y[unknown]
-                for j in range(np.uint64(width)):
-                    value -= S[i, j] * z[np.uint64(first) + j]
-                y[unknown] = value

@@ -6,6 +6,8 @@ one by one. docs/performance.md has the gain.
 
 A matrix with w diagonals on either side of the main one is stored by rows: A[i, j] is
 `band[i, w + j - i]`. Each row has w more places at its end, for the fill that pivoting causes.
+On an unstructured mesh most rows are shorter than the band: row i is zero from the column
+`ends[i]` on.
 """
 
 from typing import NamedTuple
@@ -15,7 +17,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_signlod.base import kernel
+from dolfinx_signlod.base import kernel, subroutine
 from dolfinx_signlod.base.petsc import matrix_view
 from dolfinx_signlod.base.solvers import ManyLoads, create_solver, direct
 from dolfinx_signlod.lod.kernels.comparison import PERIOD, STRIDE
@@ -123,6 +125,17 @@ def growth(responses: np.ndarray, num_kept: int) -> np.ndarray:
     return result
 
 
+@kernel
+def subtract_responses(outer: np.ndarray, coupling: np.ndarray, extension: np.ndarray) -> None:
+    """Subtract couplingᵀ extension from `outer`. Few inner dofs are coupled to each kept one."""
+    for i in range(len(extension)):
+        for row in range(len(outer)):
+            factor = coupling[i, row]
+            if factor != 0:
+                for column in range(len(outer)):
+                    outer[row, column] -= factor * extension[i, column]
+
+
 def solve_interior(
     csr: tuple[np.ndarray, ...], inner: np.ndarray, B: np.ndarray, transpose: bool = False
 ) -> None:
@@ -147,26 +160,29 @@ def solve_interior(
     factors.destroy()
 
 
+@kernel
 def _solve_banded(
     csr: tuple[np.ndarray, ...], inner: np.ndarray, transpose: bool, B: np.ndarray
 ) -> bool:
     """Do the work of `solve_interior`. Return False, with B untouched, if the band is too wide."""
     indptr, indices, values = csr
     place = np.full(len(indptr) - 1, -1)  # of each dof in `inner`
-    place[inner] = np.arange(len(inner))
+    for i in range(len(inner)):
+        place[inner[i]] = i
     width = _band_width(indptr, indices, place)
     if width > _WIDEST_BAND:
         return False
     band = np.zeros((len(inner), 3 * width + 1), values.dtype)
-    _fill_band(csr, place, transpose, width, band)
-    if _eliminate(band, width, B):
-        _substitute_back(band, width, B)
+    ends = np.zeros(len(inner), np.int64)
+    _fill_band(csr, place, transpose, width, band, ends)
+    if _eliminate(band, width, ends, B):
+        _substitute_back(band, width, ends, B)
     else:
-        B[:] = np.nan
+        B.fill(np.nan)
     return True
 
 
-@kernel
+@subroutine
 def _band_width(indptr: np.ndarray, indices: np.ndarray, place: np.ndarray) -> int:
     """Return the number of diagonals of A_II below the main one."""
     width = 0
@@ -178,11 +194,16 @@ def _band_width(indptr: np.ndarray, indices: np.ndarray, place: np.ndarray) -> i
     return width
 
 
-@kernel
+@subroutine
 def _fill_band(
-    csr: tuple[np.ndarray, ...], place: np.ndarray, transpose: bool, width: int, band: np.ndarray
+    csr: tuple[np.ndarray, ...],
+    place: np.ndarray,
+    transpose: bool,
+    width: int,
+    band: np.ndarray,
+    ends: np.ndarray,
 ) -> None:
-    """Copy A_II or its transpose into `band`."""
+    """Copy A_II or its transpose into `band`, and set `ends`."""
     indptr, indices, values = csr
     for dof in range(len(place)):
         for k in range(indptr[dof], indptr[dof + 1]):
@@ -192,26 +213,26 @@ def _fill_band(
                 i, j = j, i
             if i >= 0 and j >= 0:
                 band[i, width + j - i] = values[k]
+                ends[i] = max(ends[i], j + 1)
 
 
-@kernel
-def _eliminate(band: np.ndarray, width: int, B: np.ndarray) -> bool:
+@subroutine
+def _eliminate(band: np.ndarray, width: int, ends: np.ndarray, B: np.ndarray) -> bool:
     """Make the system upper triangular, with row pivoting. Return False if it is singular.
 
     The diagonal of `band` ends up holding the inverses of the pivots.
     """
     n = len(band)
-    column_end = 0  # one past the last column that any pivot row has reached
     for j in range(n):
         row_end = min(n, j + width + 1)
         best = j
         for i in range(j + 1, row_end):
             if abs(band[i, width + j - i]) > _PIVOT_GAIN * abs(band[best, width + j - best]):
                 best = i
-        column_end = min(n, max(column_end, best + width + 1))
 
         if best != j:
-            for k in range(j, column_end):
+            ends[j], ends[best] = ends[best], ends[j]
+            for k in range(j, max(ends[j], ends[best])):
                 here = width + k - j
                 there = width + k - best
                 band[j, here], band[best, there] = band[best, there], band[j, here]
@@ -225,22 +246,23 @@ def _eliminate(band: np.ndarray, width: int, B: np.ndarray) -> bool:
             factor = band[i, width + j - i] * band[j, width]
             if factor == 0:
                 continue
+            ends[i] = max(ends[i], ends[j])
             # Where column j + 1 stands in the two rows.
             target = np.uint64(width + j + 1 - i)
             source = np.uint64(width + 1)
-            for column in range(np.uint64(column_end - j - 1)):
+            for column in range(np.uint64(ends[j] - j - 1)):
                 band[i, target + column] -= factor * band[j, source + column]
             for k in range(B.shape[1]):
                 B[i, k] -= factor * B[j, k]
     return True
 
 
-@kernel
-def _substitute_back(band: np.ndarray, width: int, B: np.ndarray) -> None:
+@subroutine
+def _substitute_back(band: np.ndarray, width: int, ends: np.ndarray, B: np.ndarray) -> None:
     """Solve the triangular system that `_eliminate` has left."""
     n = len(band)
     for j in range(n - 1, -1, -1):
-        for i in range(j + 1, min(n, j + 2 * width + 1)):
+        for i in range(j + 1, ends[j]):
             factor = band[j, width + i - j]
             if factor != 0:
                 for k in range(B.shape[1]):
