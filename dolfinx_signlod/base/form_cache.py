@@ -4,13 +4,16 @@ FFCx has a cache on disk, but reads its whole folder for each form. A call compi
 so that would take longer than a small problem does.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_signlod.base.petsc import SCALAR
 
@@ -33,7 +36,19 @@ def linear_form(form: ufl.Form) -> fem.Form:
     """
     V = form.arguments()[0].ufl_function_space()
     subdomains = {fem.IntegralType.cell: form.integrals()[0].subdomain_data() or []}
+    return bind(compile_once(V.mesh.comm, form, SCALAR), V, V.mesh, subdomains)
+
+
+def bind(
+    compiled: fem.forms.CompiledForm,
+    V: fem.FunctionSpace,
+    mesh: Mesh,
+    subdomains: dict[fem.IntegralType, list[tuple[int, np.ndarray]]],
+    entity_maps: Sequence[Any] = (),
+) -> fem.Form:
+    """Return a compiled form with its own data, for arguments in V and over given entities."""
+    form = compiled.ufl_form
+    spaces = [V] * len(form.arguments())
     coefficients = {c: c for c in form.coefficients()}
     constants = {c: c for c in form.constants()}
-    compiled = compile_once(V.mesh.comm, form, SCALAR)
-    return fem.create_form(compiled, [V], V.mesh, subdomains, coefficients, constants)
+    return fem.create_form(compiled, spaces, mesh, subdomains, coefficients, constants, entity_maps)

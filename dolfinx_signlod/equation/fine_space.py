@@ -135,8 +135,8 @@ class FineSpace:
     @cached_property
     def bounds(self) -> np.ndarray:
         """The lower and the upper corner of the mesh's bounding box. First use is collective."""
-        nodes = self.V.mesh.geometry.x
-        own = np.array([nodes.min(axis=0, initial=np.inf), nodes.max(axis=0, initial=-np.inf)])
+        nodes = self.V.mesh.geometry.x.T.copy()  # with the nodes last, NumPy's loops are long
+        own = np.array([nodes.min(axis=1, initial=np.inf), nodes.max(axis=1, initial=-np.inf)])
         boxes = np.array(self.comm.allgather(own))
         return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
 

@@ -18,7 +18,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from dolfinx_signlod.base import SCALAR, SignLODError, ragged, warn
-from dolfinx_signlod.base.form_cache import compile_once
+from dolfinx_signlod.base.form_cache import bind, compile_once
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.forms import (
     EVERYWHERE,
@@ -124,12 +124,7 @@ class PiecewiseForm:
         subdomains: dict[IntegralType, list[tuple[int, np.ndarray]]] = {}
         for (kind, number), entities in domains.items():
             subdomains.setdefault(IntegralType[kind], []).append((number, entities.ravel()))
-        coefficients = {c: c for c in self.form.coefficients()}
-        constants = {c: c for c in self.form.constants()}
-        spaces = [V] * len(self.form.arguments())
-        return fem.create_form(
-            self._compiled, spaces, self.mesh, subdomains, coefficients, constants, entity_maps
-        )
+        return bind(self._compiled, V, self.mesh, subdomains, entity_maps)
 
 
 def _entities(mesh: dolfinx.mesh.Mesh, kind: str, tags: Any, tag: int | None) -> np.ndarray:

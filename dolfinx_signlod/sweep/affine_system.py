@@ -152,6 +152,9 @@ class ProjectedMatrices:
             block -= factors[:, None] * products(term, fields)
 
 
+type _Piece = AffineMatrices | ProjectedMatrices
+
+
 @dataclass(frozen=True, eq=False)
 class AffineSystem:
     """A(μ_i) = Σ_q `coefficients[i, q]` A_q, with the loads and the Dirichlet data likewise.
@@ -160,9 +163,7 @@ class AffineSystem:
     are collective.
     """
 
-    pieces: Sequence[
-        AffineMatrices | ProjectedMatrices
-    ]  # which add up to A, each on its own pattern
+    pieces: Sequence[_Piece]  # which add up to A, each on its own pattern
     loads: Affine
     boundary_values: Affine
     fixed: np.ndarray
@@ -183,7 +184,7 @@ class AffineSystem:
         """Return A(μ_i) as a new matrix."""
         return _sum_at(self.pieces, i)
 
-    def damped_matrix(self, i: int) -> PETSc.Mat:
+    def damped_matrix(self, comm: MPI.Intracomm, i: int) -> PETSc.Mat:
         """Return A(μ_i) with so much more loss that it serves all values about equally well.
 
         If A = A₀ + z A₁, it is singular along a line of z, and the values may run close to that.
@@ -198,7 +199,7 @@ class AffineSystem:
         diagonals = np.array([term.getDiagonal().array_r for term in self.matrices])[:, ~self.fixed]
 
         def size(factors: np.ndarray) -> float:
-            return A.comm.tompi4py().allreduce(np.log(np.abs(factors @ diagonals) + 1e-300).sum())
+            return comm.allreduce(np.log(np.abs(factors @ diagonals) + 1e-300).sum())
 
         steps = c - c[i]
         distances = np.linalg.norm(steps, axis=1)
@@ -263,7 +264,7 @@ class AffineSystem:
         return Affine(coefficients, terms)
 
 
-def _sum_at(pieces: Sequence[AffineMatrices | ProjectedMatrices], i: int) -> PETSc.Mat:
+def _sum_at(pieces: Sequence[_Piece], i: int) -> PETSc.Mat:
     A, *others = (piece.at(i) for piece in pieces)
     for other in others:
         A.axpy(1, other)

@@ -13,7 +13,7 @@ give several vectors before the values are solved for again.
 The very first factors are for the middle value, and may be those of `AffineSystem.damped_matrix`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from petsc4py import PETSc
@@ -96,37 +96,25 @@ class Greedy:
             The Galerkin solutions, and the size of the basis that made each value good. That is
             infinite if none did.
         """
-        factorized: set[int] = set()
         solver: FineSolver | None = None
-        is_first = True
-        while self._can_go_on:
-            worst = int(self._pending[self._excess.argmax()])
-            if worst in factorized:
-                self._give_up(worst)
-                continue
-            if is_first:  # all values are about equally bad, and the middle one serves them best
-                worst = int(self._pending[len(self._pending) // 2])
-            A = self._system.damped_matrix(worst) if is_first else self._system.matrix(worst)
-            if not is_first:
-                factorized.add(worst)
-            is_first = False
+        for centre, A in self._centres():
             solves = len(self._pending)  # without factors, each value may need a solve of its own
             try:
                 if solver is None:
-                    solver = FineSolver(fine_system(worst, A), solves=solves)
+                    solver = FineSolver(fine_system(centre, A), solves=solves)
                 else:
-                    solver = solver.succeeded_by(fine_system(worst, A), solves)
+                    solver = solver.succeeded_by(fine_system(centre, A), solves)
                 PETSc.garbage_cleanup(self._fine.comm)  # free the matrices of the last one
-                self._enrich_around(worst, solver, on_vector)
+                self._enrich_around(centre, solver, on_vector)
             except OutOfMemory:
                 raise
             except SignLODError:  # it is solved for alone later, which names the cause
-                self._give_up(worst)
+                self._give_up(centre)
                 solver = None
                 continue
             log(
                 self._fine.comm,
-                f"The route {solver.route} for the value i = {worst} has brought the basis to "
+                f"The route {solver.route} for the value i = {centre} has brought the basis to "
                 f"{self._basis.size} vectors. {len(self._pending)} values are left.",
             )
         return Affine(self._coefficients, self._basis.vectors), self._efforts
@@ -134,6 +122,20 @@ class Greedy:
     @property
     def _can_go_on(self) -> bool:
         return len(self._pending) > 0 and self._basis.size < self._most_vectors
+
+    def _centres(self) -> Iterator[tuple[int, PETSc.Mat]]:
+        """Yield the values μ* with the matrices to factorize, for as long as any is pending."""
+        if self._can_go_on:  # all values are about equally bad, and the middle one serves them best
+            middle = int(self._pending[len(self._pending) // 2])
+            yield middle, self._system.damped_matrix(self._fine.comm, middle)
+        factorized: set[int] = set()
+        while self._can_go_on:
+            worst = int(self._pending[self._excess.argmax()])
+            if worst in factorized:
+                self._give_up(worst)
+            else:
+                factorized.add(worst)
+                yield worst, self._system.matrix(worst)
 
     def _enrich_around(
         self, centre: int, solver: FineSolver, on_vector: Callable[[int], object]

@@ -200,8 +200,8 @@ def test_the_first_factors_have_more_loss(factor, loss, monkeypatch, reduced_onl
     diagonals = []
     damped_matrix = AffineSystem.damped_matrix
 
-    def record(system, i):
-        A = damped_matrix(system, i)
+    def record(system, comm, i):
+        A = damped_matrix(system, comm, i)
         diagonals.append(A.getDiagonal().array.copy())
         return A
 
