@@ -1,9 +1,9 @@
-"""The processor time of two commits, job by job. Start it without mpirun, on a quiet machine.
+"""The processor time of two commits, job by job. Start it without mpirun, on Linux.
 
-Each commit has a process of its own, which stays alive. The two run a job in turns, so a slow
-minute of the machine slows both. The result is the geometric mean of the ratios of the pairs, with
-its 95 % confidence interval. The turns go on until that is narrow enough to show a change of 5 %.
-The jobs use only the public interface, so any commit that has their calls can take part.
+Each commit has a process of its own, which stays alive. The two are bound to one core and start a
+job together. So they take turns every few milliseconds, and a slow moment of the machine slows
+both. The result is the geometric mean of the ratios of such pairs of runs, with its 95 % confidence
+interval. The jobs use only the public interface, so any commit that has their calls can take part.
 """
 
 import argparse
@@ -26,10 +26,10 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
 ROOT = Path(__file__).resolve().parents[1]
-#: The turns stop when the interval reaches no further than this to either side.
-RESOLUTION = 0.03
+#: The runs stop when the interval reaches no further than this to either side.
+RESOLUTION = 0.015
 #: Fewer pairs than this may agree by chance.
-FEWEST_PAIRS = 8
+FEWEST_PAIRS = 6
 
 type Job = Callable[[], fem.Function]
 
@@ -122,21 +122,23 @@ def start_server(name: str, folder: str) -> subprocess.Popen:
     return subprocess.Popen(command, env=os.environ | environment, **options)
 
 
-def run_once(server: subprocess.Popen) -> np.ndarray:
-    """Have a server run its job, and return the time and the norm."""
-    print(file=server.stdin)
-    return np.array(server.stdout.readline().split(), dtype=float)
+def run_pair(servers: list[subprocess.Popen]) -> np.ndarray:
+    """Have the servers run their job together, and return their times and their norms."""
+    for server in servers:
+        print(file=server.stdin)
+    return np.array([server.stdout.readline().split() for server in servers], dtype=float).T
 
 
 def duel(name: str, folders: list[str], most_pairs: int) -> str:
     """Return the time of a job in the second folder over that in the first, as text."""
     servers = [start_server(name, folder) for folder in folders]
-    old_norm, new_norm = (run_once(server)[1] for server in servers)  # this turn also compiles
-    seconds = np.zeros((most_pairs, 2))
+    old_norm, new_norm = run_pair(servers)[1]  # this pair also compiles
+    for server in servers:
+        os.sched_setaffinity(server.pid, {max(os.sched_getaffinity(0))})
+    seconds = []
     for pairs in range(1, most_pairs + 1):
-        for side in (0, 1) if pairs % 2 else (1, 0):
-            seconds[pairs - 1, side] = run_once(servers[side])[0]
-        old, new = seconds[:pairs].T
+        seconds.append(run_pair(servers)[0])
+        old, new = np.transpose(seconds)
         if pairs >= FEWEST_PAIRS and mean_ratio(new / old)[1] < 1 + RESOLUTION:
             break
     for server in servers:
@@ -161,7 +163,7 @@ if __name__ == "__main__":
     parser.add_argument("old", nargs="?", default="HEAD", help="the commit to compare with")
     parser.add_argument("new", nargs="?", help="by default the working tree")
     parser.add_argument("--only", nargs="+", choices=JOBS, default=JOBS, help="jobs to run")
-    parser.add_argument("--pairs", type=int, default=100, help="the most turns of each commit")
+    parser.add_argument("--pairs", type=int, default=30, help="the most runs of each commit")
     parser.add_argument("--serve", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.serve:
