@@ -3,7 +3,8 @@
 The paper takes m ≈ |log H| layers (after Theorem 5.3), but has no moments, and their error depends
 on the medium. So `construction` builds the spaces listed here one by one, tests each with
 the trial load, and stops at the first that is good enough. It passes over those that its `Budget`
-does not allow, and those with fewer layers than one of the same degree that it has built.
+does not allow, and those with fewer layers than one of the same degree that it has built. So the
+last step is a cheaper one, for when those before it are not allowed.
 """
 
 from typing import NamedTuple
@@ -60,7 +61,7 @@ def _steps_in_2d(is_finely_cut: bool) -> list[Step]:
 
 def _steps_in_3d(dofs: int) -> list[Step]:
     good_enough = LIMIT_FOR_SPACE if dofs > _LARGE_IN_3D else _GOOD_IN_3D
-    sizes = [(0, 1), (0, 2), (1, 2), (1, 3)]
+    sizes = [(0, 1), (0, 2), (1, 2), (1, 3), (1, 1)]
     return [Step(degree, layers, good_enough) for degree, layers in sizes]
 
 

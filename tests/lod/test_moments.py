@@ -36,6 +36,7 @@ from support.kinds import KINDS, make, point_spring
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod import analysis
+from dolfinx_signlod.lod.budget import Budget
 from dolfinx_signlod.lod.cells import layout
 from dolfinx_signlod.lod.correctors import condensed
 from dolfinx_signlod.lod.partition import boxes
@@ -413,6 +414,15 @@ def test_defaults_rise_until_the_test_is_passed():
     problem = diffusion(None, box(12, "hexahedron"), ball(7.0))
     space = problem.space()
     assert (space.degree, space.layers) > (0, 1)
+    assert h1_error(space.solve(problem.L).u, problem.fine_solution()) < 0.07
+
+
+@rough_mesh
+def test_a_higher_degree_stands_in_for_layers_that_cost_too_much(monkeypatch):
+    monkeypatch.setattr(Budget, "allows", lambda self, constraints, plan: plan.layers == 1)
+    problem = diffusion(None, box(12, "hexahedron"), ball(8.0))
+    space = problem.space()
+    assert (space.degree, space.layers) == (1, 1)
     assert h1_error(space.solve(problem.L).u, problem.fine_solution()) < 0.07
 
 
