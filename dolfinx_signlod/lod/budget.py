@@ -2,11 +2,13 @@
 
 The limit is a multiple of the work for the first space that is tried. That work is counted and not
 timed, so the search takes the same way on every machine and on any number of ranks. For a space
-whose patches have n_K unknowns and are reached by f_K coarse dofs, it is about
+with N coarse dofs in d dimensions, whose patches have n_K unknowns and are reached by f_K of those
+dofs, it is about
 
-    Σ_K n_K^1.5 + 0.58 Σ_K f_K² + the passes over all cells.
+    Σ_K n_K^1.5 + 0.58 Σ_K f_K² + 0.0045 s³ + the passes over all cells,    s^d = N^(d-1) mean(f_K).
 
-The first sum is for the corrector problems, and the second for the coarse one. The factors are
+The first term is for the corrector problems, and the second for assembling the coarse one. The
+third is for its factorization, in which about s dofs separate two halves. The factors are
 fitted to the times of spaces in 2D and 3D, whose ratios they give to about a fifth.
 """
 
@@ -24,6 +26,7 @@ _MOST = 5.3
 _MOST_FOR_OPERATORS = 3.5
 
 _PER_COARSE_ENTRY = 0.58
+_PER_SEPARATOR_CUBED = 0.0045
 _PER_COARSE_CELL = 10_000
 #: For the passes over the fine mesh. The first space takes them twice, since it also assembles.
 _PER_FINE_CELL = 38
@@ -65,8 +68,11 @@ def _passes(constraints: Constraints) -> float:
 
 
 def _work(constraints: Constraints, plan: Plan, is_new: np.ndarray | bool) -> float:
-    """Return the two sums. The first is over the coarse cells whose corrector is new."""
+    """Return the three terms. The first is over the coarse cells whose corrector is new."""
     unknowns = cost.patch_unknowns(constraints.matrices.partition, plan.patches)
     reaching = np.diff((plan.patches.astype(bool) @ constraints.lift.columns).indptr)
     of_patches = cost.patch_work(unknowns) + _PER_COARSE_CELL
-    return np.sum(of_patches * is_new + _PER_COARSE_ENTRY * reaching**2.0)
+    dim = constraints.matrices.fine.dim
+    separator = (constraints.size ** (dim - 1) * reaching.mean()) ** (1 / dim)
+    of_coarse = _PER_COARSE_ENTRY * np.sum(reaching**2.0) + _PER_SEPARATOR_CUBED * separator**3
+    return np.sum(of_patches * is_new) + of_coarse
