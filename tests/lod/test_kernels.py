@@ -1,16 +1,14 @@
-"""The compiled solvers, on random matrices, against NumPy's dense one."""
+"""The compiled solvers, on random matrices, checked by dense products."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from dolfinx import default_scalar_type
 
+from dolfinx_signlod.base import SCALAR
 from dolfinx_signlod.lod.kernels.elimination import Elimination, Workspace
 from dolfinx_signlod.lod.kernels.interiors import solve_interior
 from dolfinx_signlod.lod.kernels.intrinsics import SquareBlocks
 from dolfinx_signlod.lod.kernels.numbering import Unknowns
-
-SCALAR = np.dtype(default_scalar_type)
 
 
 def random_entries(random, *shape):
