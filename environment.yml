@@ -20,6 +20,7 @@ dependencies:
   - python-gmsh
   - h5py
   - meshio
+  - hypothesis
   - pytest
   - pytest-xdist
   - pip

@@ -1,0 +1,113 @@
+"""Drawing the problems of one family, and shrinking one that fails."""
+
+import gc
+import importlib
+import time
+import traceback
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from typing import NamedTuple
+
+import hypothesis
+import numpy as np
+from hypothesis import HealthCheck, Phase
+
+from search.verdict import Verdict
+
+#: The modules of this folder that draw problems.
+FAMILIES = ["solves", "sweeps", "spaces", "refinements", "tilings"]
+#: Hypothesis repeats problems, so it may draw this many times the wanted number.
+_MOST_DRAWS_PER_PROBLEM = 4
+
+
+class Trial(NamedTuple):
+    """What has come of one problem."""
+
+    verdicts: list[Verdict]
+    crash: str  # the traceback of an exception that is no `SignLODError`
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether a call has crashed, or was wrong in silence."""
+        return bool(self.crash) or any(verdict.is_silent_error for verdict in self.verdicts)
+
+    @property
+    def score(self) -> float:
+        """The logarithm of the largest ratio of an answer without a warning, within ±10."""
+        ratios = [verdict.ratio for verdict in self.verdicts if not verdict.said]
+        return float(np.log10(np.clip(max(ratios, default=0), 1e-10, 1e10)))
+
+
+class Search:
+    """The problems that have been tried for one family and one seed."""
+
+    def __init__(self, family: str, seed: int, climbs: bool) -> None:
+        """Without `climbs` the problems follow from the seed alone, and not from the results."""
+        self.trials: dict[Hashable, Trial] = {}
+        self._family = importlib.import_module(f"search.{family}")
+        self._seed = seed
+        self._phases = [Phase.generate, Phase.target] if climbs else [Phase.generate]
+        self._most_draws = 0
+
+    def draw(self, count: int, seconds: float = np.inf) -> None:
+        """Try a number of different problems, or as many as the time allows."""
+        end = time.monotonic() + seconds
+        self._most_draws = _MOST_DRAWS_PER_PROBLEM * count
+
+        def record(problem: Hashable) -> None:
+            if len(self.trials) < count and time.monotonic() < end:
+                self._try(problem)
+            if problem in self.trials:
+                hypothesis.target(self.trials[problem].score)
+
+        self._run(record, self._phases)
+
+    def shrink(self, seconds: float) -> tuple[Hashable, Trial]:
+        """Draw the same problems again, and simplify the first that fails, for some time."""
+        end = time.monotonic() + seconds
+        known = dict(self.trials)
+        failures = [problem for problem, trial in known.items() if trial.has_failed][:1]
+
+        def fail(problem: Hashable) -> None:
+            if problem not in known and time.monotonic() < end:
+                known[problem] = self._check(problem)
+            if problem in known:
+                hypothesis.target(known[problem].score)
+                if known[problem].has_failed:
+                    failures.append(problem)
+                    raise AssertionError
+
+        with suppress(AssertionError):  # the last run of Hypothesis is with the simplest failure
+            self._run(fail, [*self._phases, Phase.shrink])
+        return failures[-1], known[failures[-1]]
+
+    def _try(self, problem: Hashable) -> None:
+        if problem not in self.trials:
+            self.trials[problem] = self._check(problem)
+
+    def _check(self, problem: Hashable) -> Trial:
+        verdicts = []
+        crash = ""
+        try:
+            for verdict in self._family.check(problem):
+                verdicts.append(verdict)
+        except hypothesis.errors.UnsatisfiedAssumption:
+            raise
+        except Exception:
+            crash = traceback.format_exc()
+        gc.collect()  # each mesh holds some of MPI's few communicators
+        return Trial(verdicts, crash)
+
+    def _run(self, test: Callable[[Hashable], None], phases: list[Phase]) -> None:
+        settings = hypothesis.settings(
+            max_examples=self._most_draws,
+            phases=phases,
+            database=None,
+            deadline=None,
+            derandomize=False,
+            suppress_health_check=list(HealthCheck),
+            verbosity=hypothesis.Verbosity.quiet,
+            report_multiple_bugs=False,
+        )
+        drawn = hypothesis.given(self._family.problems())(test)
+        hypothesis.seed(self._seed)(settings(drawn))()
