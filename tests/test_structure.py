@@ -13,11 +13,12 @@ PACKAGE = ROOT / "dolfinx_signlod"
 MAY_IMPORT = {
     "base": [],
     "equation": ["base"],
+    "outputs": ["base", "equation"],
     "fine": ["base", "equation"],
     "lod": ["base", "equation", "fine"],
-    "sweep": ["base", "equation", "fine"],
-    "adaptive": ["base", "equation", "fine", "sweep"],
-    "tiling": ["base", "equation", "fine", "lod", "sweep"],
+    "sweep": ["base", "equation", "fine", "outputs"],
+    "adaptive": ["base", "equation", "fine", "outputs", "sweep"],
+    "tiling": ["base", "equation", "fine", "lod", "outputs"],
     "analysis": ["base", "equation", "lod"],
     "problems.py": ["lod"],
 }

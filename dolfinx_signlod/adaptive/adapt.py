@@ -27,7 +27,7 @@ from dolfinx_signlod.base.reporting import shows_progress
 from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.reader import check_rtol, read_any_equation
 from dolfinx_signlod.equation.trace import check_trace_degree
-from dolfinx_signlod.sweep import functionals
+from dolfinx_signlod.outputs import functionals
 from dolfinx_signlod.sweep.parameters import read_parameters
 
 #: The cells that are not halved keep half of the tolerance, but a share of the error in this range.

@@ -40,7 +40,7 @@ from dolfinx_signlod.fine.assembler import assemble_matrices
 from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.fine.size import require_room_for_factors
 from dolfinx_signlod.fine.system import FineSystem
-from dolfinx_signlod.sweep import functionals
+from dolfinx_signlod.outputs import functionals
 
 #: The relative residual for w - u and for z. A plasmon may amplify it a hundred times.
 _RTOL = 1e-4

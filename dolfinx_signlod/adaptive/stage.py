@@ -21,8 +21,9 @@ from dolfinx_signlod.equation.diagnosis import diagnose
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.reader import Equation, read_any_equation
 from dolfinx_signlod.fine.one_load import solve_equation
-from dolfinx_signlod.sweep import functionals
+from dolfinx_signlod.outputs import functionals
 from dolfinx_signlod.sweep.affine_system import SweptProblem, read_swept_problem
+from dolfinx_signlod.sweep.functionals import evaluate
 from dolfinx_signlod.sweep.parameters import Parameters
 from dolfinx_signlod.sweep.solving import Swept, solve_all, warn_of_misses
 
@@ -90,7 +91,7 @@ class _Problem:
         """Return a form on this mesh for all values."""
         assert self.swept is not None
         fields = self.spectrum.fields
-        return functionals.evaluate(form, self.equation.fine, self.swept.parameters, fields)
+        return evaluate(form, self.equation.fine, self.swept.parameters, fields)
 
 
 class Stage:

@@ -25,6 +25,7 @@ from dolfinx_signlod.base import SCALAR
 from dolfinx_signlod.base.parallel import first_found
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.forms import EVERYWHERE, subdomain_ids, with_shared_tags
+from dolfinx_signlod.outputs.expansion import is_square, square_as_product
 from dolfinx_signlod.sweep.parameters import Parameters
 
 _ONE = ufl.as_ufl(1)
@@ -94,22 +95,6 @@ def read_factors(integrals: Iterable[ufl.Integral], swept: Collection[fem.Consta
 def _is_uniform(terminal: Expr) -> bool:
     """Tell whether a leaf of an expression is the same everywhere."""
     return isinstance(terminal, fem.Constant | classes.ConstantValue | classes.MultiIndex)
-
-
-def is_square(expr: Expr) -> bool:
-    """Tell whether an expression is another one to the power 2."""
-    if not isinstance(expr, classes.Power):
-        return False
-    exponent = expr.ufl_operands[1]
-    return isinstance(exponent, classes.RealValue) and float(exponent) == 2
-
-
-def square_as_product(square: Expr) -> tuple[Expr, Expr]:
-    """Return w and w for w², or w and its conjugate for |w|²."""
-    base = square.ufl_operands[0]
-    if isinstance(base, classes.Abs):
-        return base.ufl_operands[0], ufl.conj(base.ufl_operands[0])
-    return base, base
 
 
 def _entries(expr: Expr) -> list[Expr]:

@@ -8,22 +8,12 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_signlod.base import SCALAR, total
-from dolfinx_signlod.base.parallel import first_found
-from dolfinx_signlod.sweep.expansion import polynomial_parts, project
-from dolfinx_signlod.sweep.functionals import check_functional, compile_functional, of_field
+from dolfinx_signlod.base.parallel import first_found, gather_columns
+from dolfinx_signlod.outputs.functionals import Functional, check_functional, of_field
 from dolfinx_signlod.tiling.kinds import Kind
 
 #: So many functionals of each kind stay compiled, for a loop over layouts.
 _REMEMBERED = 8
-
-
-class Functional(NamedTuple):
-    """A form of the user, compiled."""
-
-    form: ufl.Form
-    u: fem.Function  # which stands in it for the field
-    whole: fem.Form
-    parts: list[tuple[fem.Form, tuple[bool, ...]]] | None  # its expansion about 0, if it has one
 
 
 class Functionals:
@@ -31,22 +21,20 @@ class Functionals:
 
     def __init__(self, num_kinds: int) -> None:
         self.num_kinds = num_kinds
-        self._known: list[list[Functional]] = [[] for _ in range(num_kinds)]
+        self._known: list[list[tuple[ufl.Form, Functional]]] = [[] for _ in range(num_kinds)]
 
     def compiled(self, form: ufl.Form, kind: Kind) -> Functional:
         """Check and compile a form, unless that has been done. Collective."""
         known = self._known[kind.number]
-        if found := next((functional for functional in known if functional.form is form), None):
+        if found := next((functional for given, functional in known if given is form), None):
             return found
         fine = kind.equation.fine
         check_functional(form, fine.user_space, "evaluate")
         u = fine.function(np.zeros(fine.num_owned))
-        whole = of_field(form, u)
-        parts = polynomial_parts(whole, u) or []
-        compiled = [(compile_functional(part), conjugated) for part, conjugated in parts]
-        known.append(Functional(form, u, compile_functional(whole), compiled or None))
+        functional = Functional(of_field(form, u), u, fine)
+        known.append((form, functional))
         del known[:-_REMEMBERED]
-        return known[-1]
+        return functional
 
 
 class Fields(NamedTuple):
@@ -78,33 +66,10 @@ class Fields(NamedTuple):
         states[is_own[is_member]] = self.states[self.tiles.searchsorted(tiles[is_own])]
         return is_member, total(comm, states)
 
-    def evaluate(self, functional: Functional) -> np.ndarray:
-        """Return a functional for each tile. Collective."""
-        if functional.parts is None:
-            return self._tile_by_tile(functional)
-        comm = self.kind.equation.fine.comm
-        terms = self.terms()
-        results = np.zeros(len(self.states), SCALAR)
-        for form, conjugated in functional.parts:
-            own = project(form, [terms.conj() if flag else terms for flag in conjugated])
-            states = [self.states.conj() if flag else self.states for flag in conjugated]
-            results += own._replace(values=total(comm, own.values)).apply(states)[0]
-        return results
-
-    def _tile_by_tile(self, functional: Functional) -> np.ndarray:
-        """Assemble a functional for each tile. All ranks work on the tiles of each in turn."""
-        fine = self.kind.equation.fine
-        terms = self.terms()
-        results = np.zeros(0, SCALAR)
-        for rank in range(fine.comm.size):
-            shares = []
-            for state in fine.comm.bcast(self.states, rank):
-                fine.fill(functional.u, state @ terms)
-                shares.append(fem.assemble_scalar(functional.whole))
-            sums = total(fine.comm, np.array(shares, SCALAR))
-            if rank == fine.comm.rank:
-                results = sums
-        return results
+    def evaluate(self, functional: Functional) -> tuple[np.ndarray, np.ndarray]:
+        """Return the tiles of this group on all ranks, and a functional for each. Collective."""
+        tiles, states = gather_columns(functional.fine.comm, [self.tiles, self.states])
+        return tiles, functional.evaluate(states, self.terms())
 
 
 def strongest(fields: Sequence[Fields], energies: Sequence[np.ndarray]) -> fem.Function | None:

@@ -147,10 +147,8 @@ class TiledSolution:
                 if (wave := incident[k]) is not None:
                     added = owned_values(wave, fields.kind.equation.fine)
                     fields = fields._replace(response=fields.response + added)
-                results.flat[fields.tiles] = fields.evaluate(
-                    self._functionals.compiled(form, fields.kind)
-                )
-        results = total(comm, results)
+                tiles, values = fields.evaluate(self._functionals.compiled(form, fields.kind))
+            results.flat[tiles] = values
         if not (finite := np.isfinite(results)).all():
             tile = tuple(np.argwhere(~finite)[0].tolist())
             raise SignLODError(f"The form is NaN or infinite in the tile {tile}. Check its data.")

@@ -26,7 +26,8 @@ from ufl import ds, dx, grad, inner
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod.fine import routes
-from dolfinx_signlod.sweep import functionals, greedy, solving, terms
+from dolfinx_signlod.outputs.functionals import Functional
+from dolfinx_signlod.sweep import greedy, solving, terms
 from dolfinx_signlod.sweep.affine_system import AffineSystem
 
 COUNT = 40
@@ -354,7 +355,7 @@ def swept():
 @rough_mesh
 def test_functionals(name, swept, monkeypatch):
     if name in AT_MOST_QUADRATIC:
-        monkeypatch.setattr(functionals, "_value_by_value", None)
+        monkeypatch.setattr(Functional, "_one_by_one", None)
     if name == "sesquilinear" and not COMPLEX:
         pytest.skip("needs the complex build")
     m, sweep = swept

@@ -20,10 +20,8 @@ from ufl.algorithms.map_integrands import map_integrands
 from ufl.core.expr import Expr
 
 from dolfinx_signlod.base import SCALAR
-from dolfinx_signlod.base.petsc import own_rows
+from dolfinx_signlod.base.petsc import multiply_into, own_rows
 from dolfinx_signlod.equation import forms
-from dolfinx_signlod.sweep.factors import is_square, square_as_product
-from dolfinx_signlod.sweep.vectors import products
 
 #: These are linear in their operands. A conditional is so in its branches.
 _LINEAR = (
@@ -79,21 +77,39 @@ def project(form: fem.Form, terms: list[np.ndarray]) -> Projected:
         return Projected(test @ vector, np.abs(test) @ np.abs(vector))
     matrix = assemble_matrix(form)
     matrix.assemble()
-    values = test @ products(matrix, terms[1]).T
+    images = np.empty(terms[1].shape, SCALAR)
+    for image, term in zip(images, terms[1], strict=True):
+        multiply_into(image, matrix, term)
     row_sizes = abs(own_rows(matrix)).sum(axis=1)
     matrix.destroy()
-    return Projected(values, np.sqrt(np.abs(test) ** 2 @ row_sizes))
+    return Projected(test @ images.T, np.sqrt(np.abs(test) ** 2 @ row_sizes))
 
 
-def polynomial_parts(functional: ufl.Form, u: fem.Function) -> list[Part] | None:
-    """Return the expansion about the present u, or None if it is not at most quadratic."""
-    functional = expand_derivatives(functional)
-    if any(_degree(integral.integrand(), u) > 2 for integral in functional.integrals()):
-        return None
-    unknowns = {False: u}
-    if SCALAR.kind == "c":
-        unknowns[True] = u.copy()
-        unknowns[True].x.array[:] = u.x.array.conj()
+class Expansion(NamedTuple):
+    """The parts of a functional of u, as forms in the unknowns p = u and q = ū."""
+
+    parts: list[Part]
+    unknowns: dict[bool, fem.Function]  # by whether it is conjugated; real builds have no q
+
+    @classmethod
+    def of(cls, functional: ufl.Form, u: fem.Function) -> "Expansion | None":
+        """Return the expansion of a functional of u, or None if it is not at most quadratic."""
+        functional = expand_derivatives(functional)
+        if any(_degree(integral.integrand(), u) > 2 for integral in functional.integrals()):
+            return None
+        unknowns = {False: u, True: u.copy()} if SCALAR.kind == "c" else {False: u}
+        return cls(_parts(functional, unknowns), unknowns)
+
+    def about_present_field(self) -> list[Part]:
+        """Return the parts of the expansion about the values that u has now."""
+        if True in self.unknowns:
+            self.unknowns[True].x.array[:] = self.unknowns[False].x.array.conj()
+        return self.parts
+
+
+def _parts(functional: ufl.Form, unknowns: dict[bool, fem.Function]) -> list[Part]:
+    """Return a functional, and those of its first and second derivatives that are not zero."""
+    u = unknowns[False]
     split = map_integrands(lambda integrand: _in_unknowns(integrand, u, unknowns), functional)
 
     parts = [Part(functional, ())]
@@ -112,6 +128,22 @@ def polynomial_parts(functional: ufl.Form, u: fem.Function) -> list[Part] | None
                 weight = 0.5 if conjugated in [(False, False), (True, True)] else 1
                 parts.append(Part(weight * form, conjugated))
     return parts
+
+
+def is_square(expr: Expr) -> bool:
+    """Tell whether an expression is another one to the power 2."""
+    if not isinstance(expr, classes.Power):
+        return False
+    exponent = expr.ufl_operands[1]
+    return isinstance(exponent, classes.RealValue) and float(exponent) == 2
+
+
+def square_as_product(square: Expr) -> tuple[Expr, Expr]:
+    """Return w and w for w², or w and its conjugate for |w|²."""
+    base = square.ufl_operands[0]
+    if isinstance(base, classes.Abs):
+        return base.ufl_operands[0], ufl.conj(base.ufl_operands[0])
+    return base, base
 
 
 def _degree(integrand: Expr, u: fem.Function) -> int:

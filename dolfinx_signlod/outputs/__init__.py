@@ -1,0 +1,5 @@
+"""What is read from a field, for all calls.
+
+`functionals` checks a form of the user, and evaluates it for one field or for many. For many fields
+it uses the `expansion` of a form that is at most quadratic.
+"""
