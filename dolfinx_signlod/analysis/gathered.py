@@ -22,6 +22,7 @@ from scipy.sparse.linalg import splu
 from slepc4py import SLEPc
 
 from dolfinx_signlod.base import SCALAR, SignLODError, ragged
+from dolfinx_signlod.base.parallel import without_size_limit
 from dolfinx_signlod.base.petsc import own_rows
 from dolfinx_signlod.equation import forms, geometry
 from dolfinx_signlod.equation.reader import read_equation
@@ -71,13 +72,15 @@ class GatheredProblem:
         trace = self._equation.with_trace(degree).fine.subspace
         if trace is None:
             return sp.eye_array(np.count_nonzero(self.free), format="csr")
-        P = sp.vstack(self.V.mesh.comm.allgather(own_rows(trace.P).real), format="csr")
+        P = sp.vstack(
+            without_size_limit(self.V.mesh.comm).allgather(own_rows(trace.P).real), format="csr"
+        )
         P.eliminate_zeros()
         return self.on_free_dofs(P)
 
     def whole(self, owned: np.ndarray) -> np.ndarray:
         """Join the ranks' parts of an array."""
-        return np.concatenate(self.V.mesh.comm.allgather(owned))
+        return np.concatenate(without_size_limit(self.V.mesh.comm).allgather(owned))
 
     def values(self, v: fem.Function) -> np.ndarray:
         """Return all dofs of a function in V."""
@@ -140,7 +143,7 @@ class GatheredConstraints:
         for i, (cell, dofs) in enumerate(zip(matrices.partition.own_cells, own_dofs, strict=True)):
             weights = constraints.weights[i] * factors[ragged.row(constraints.rows, cell)]
             own[cell] = CellWeights(dofs, constraints.lift.blocks[i], weights)
-        by_cell = dict(ChainMap(*matrices.comm.allgather(own)))
+        by_cell = dict(ChainMap(*without_size_limit(matrices.comm).allgather(own)))
         self.cells = [by_cell[cell] for cell in range(len(by_cell))]
 
         values = []

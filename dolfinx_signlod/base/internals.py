@@ -71,10 +71,29 @@ def is_same_space(first: Any, second: Any) -> bool:
         return True
     return (
         first.mesh is second.mesh
-        and first.element == second.element
         and len(first.component()) == len(second.component())
+        and _have_same_element(first, second)
         and np.array_equal(first.dofmap.map(), second.dofmap.map())
     )
+
+
+def _have_same_element(first: Any, second: Any) -> bool:
+    """Compare the elements of two C++ spaces, part by part.
+
+    DOLFINx's `==` looks at the Basix element alone. So it ignores the block size, and throws for a
+    mixed or a quadrature element, which has none.
+    """
+    count = first.element.num_sub_elements
+    if count != second.element.num_sub_elements:
+        return False
+    if count:
+        return all(_have_same_element(first.sub([i]), second.sub([i])) for i in range(count))
+    try:
+        return first.element == second.element
+    except RuntimeError:
+        return first.element.signature == second.element.signature and np.array_equal(
+            first.element.interpolation_points(), second.element.interpolation_points()
+        )
 
 
 def lies_in(part: Any, whole: Any) -> bool:

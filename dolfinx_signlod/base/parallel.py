@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -30,6 +31,15 @@ def lasting_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     return _lasting_communicators[-1]
 
 
+def without_size_limit(comm: MPI.Intracomm) -> pkl5.Intracomm:
+    """Return a view of a communicator whose messages of Python objects may exceed 2 GiB.
+
+    A library older than MPI 4 counts the bytes of a message in 32 bits. Use this view for any
+    message that grows with the mesh.
+    """
+    return pkl5.Intracomm(lasting_comm(comm))
+
+
 def total(comm: MPI.Intracomm, array: np.ndarray) -> np.ndarray:
     """Sum an array over the ranks."""
     result = np.array(array, order="C")
@@ -44,7 +54,7 @@ def exchange(comm: MPI.Intracomm, outbox: Iterable[tuple[int, Any]]) -> list[Any
         parcels[rank].append(item)
     own = parcels[comm.rank]  # kept back, so that it is not pickled and copied
     parcels[comm.rank] = []
-    received = comm.alltoall(parcels)
+    received = without_size_limit(comm).alltoall(parcels)
     received[comm.rank] = own
     return [item for parcel in received for item in parcel]
 
@@ -61,7 +71,8 @@ def deliver(
 
 def gather_columns(comm: MPI.Intracomm, table: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Join the ranks' tables to one, on every rank."""
-    return [np.concatenate(parts) for parts in zip(*comm.allgather(table), strict=True)]
+    tables = without_size_limit(comm).allgather(table)
+    return [np.concatenate(parts) for parts in zip(*tables, strict=True)]
 
 
 def fetch[Key, Value](

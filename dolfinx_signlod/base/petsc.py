@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from dolfinx_signlod.base import ragged
+from dolfinx_signlod.base.errors import on_all_ranks
 from dolfinx_signlod.base.parallel import deliver, exchange
 
 SCALAR = np.dtype(PETSc.ScalarType)
@@ -31,8 +32,8 @@ def matrix_view(A: sp.csr_array, comm: MPI.Intracomm) -> PETSc.Mat:
 def _csr(A: sp.csr_array) -> tuple[np.ndarray, ...]:
     """Return the arrays of a matrix in PETSc's types, without a copy where they have them."""
     return (
-        A.indptr.astype(INDEX, copy=False),
-        A.indices.astype(INDEX, copy=False),
+        ragged.as_indices(A.indptr, INDEX),
+        ragged.as_indices(A.indices, INDEX),
         A.data.astype(SCALAR, copy=False),
     )
 
@@ -82,7 +83,9 @@ def sum_matrices(
     own = ragged.added_up((values, (i - starts[comm.rank], j)), (rows, part.shape[1]))
     row_sizes = rows, part.shape[0]
     column_sizes = rows if columns is None else columns, part.shape[1]
-    return PETSc.Mat().createAIJ((row_sizes, column_sizes), csr=_csr(own), comm=comm)
+    with on_all_ranks(comm):
+        csr = _csr(own)
+    return PETSc.Mat().createAIJ((row_sizes, column_sizes), csr=csr, comm=comm)
 
 
 def sum_whole_matrices(comm: MPI.Intracomm, part: sp.csr_array, bounds: np.ndarray) -> PETSc.Mat:
@@ -95,7 +98,9 @@ def sum_whole_matrices(comm: MPI.Intracomm, part: sp.csr_array, bounds: np.ndarr
     slices = ((rank, part[bounds[rank] : bounds[rank + 1]]) for rank in range(comm.size))
     own = reduce(operator.add, exchange(comm, slices))
     own.sum_duplicates()
-    return PETSc.Mat().createAIJ((own.shape, own.shape), csr=_csr(own), comm=comm)
+    with on_all_ranks(comm):
+        csr = _csr(own)
+    return PETSc.Mat().createAIJ((own.shape, own.shape), csr=csr, comm=comm)
 
 
 def own_rows(A: PETSc.Mat) -> sp.csr_array:

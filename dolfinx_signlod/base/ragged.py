@@ -12,7 +12,24 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_signlod.base.errors import SignLODError
+
 DIGEST_SIZE = 16  # bytes
+
+
+def as_indices(array: np.ndarray, dtype: Any = np.int32) -> np.ndarray:
+    """Return row pointers or indices in a type of integers, without a copy if they have it.
+
+    Raises:
+        SignLODError: On this rank, if one is too large. A plain cast would wrap it around.
+    """
+    limits = np.iinfo(dtype)
+    if not np.can_cast(array.dtype, dtype) and (largest := array.max(initial=0)) > limits.max:
+        raise SignLODError(
+            f"A matrix has {largest:,} entries or columns on one rank, which is more than integers "
+            f"of {limits.bits} bits can count. Use more ranks, or fewer dofs."
+        )
+    return array.astype(dtype, copy=False)
 
 
 def offsets(sizes: Any) -> np.ndarray:
@@ -42,7 +59,7 @@ def padded_rows(matrix: sp.csr_array) -> np.ndarray:
 
 def pattern(sizes: Any, columns: np.ndarray, width: int) -> sp.csr_array:
     """Return the boolean matrix whose rows have `sizes` entries, in the `columns` one by one."""
-    indptr = offsets(sizes).astype(np.int32)
+    indptr = as_indices(offsets(sizes))
     entries = np.ones(len(columns), dtype=bool)
     shape = len(indptr) - 1, width
     return sp.csr_array((entries, columns.astype(np.int32), indptr), shape=shape)

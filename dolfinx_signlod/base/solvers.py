@@ -37,9 +37,9 @@ CAREFUL: Options = {"mat_mumps_cntl_1": 0.3, "mat_mumps_icntl_14": 2000}
 #: round-off, depending on the units of σ, and so would the number of steps.
 GAMG: Options = {"pc_type": "gamg", "pc_gamg_threshold": 1e-10}
 
-#: ICNTL(14) of MUMPS is the work space that it adds to its own estimate, in percent. These are the
-#: values for the attempts after it has run out.
-_MORE_ROOM = (1000, 10_000)
+#: The "relaxation" ICNTL(14) is the work space that MUMPS adds to its own estimate, in percent.
+_USUAL_RELAXATION = 100
+_MOST_RELAXATION = 10_000
 _PREFIX = "dolfinx_signlod_"
 # Values of INFOG(1), from the users' guide of MUMPS.
 _MUMPS_NEEDS_MORE_ROOM = (-8, -9, -11, -14, -17, -20)
@@ -55,7 +55,7 @@ def direct(symmetric: bool) -> dict[str, Any]:
         "ksp_type": "preonly",
         "pc_type": "cholesky" if symmetric else "lu",
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_14": 100,
+        "mat_mumps_icntl_14": _USUAL_RELAXATION,
     }
 
 
@@ -77,23 +77,43 @@ def create_solver(
 ) -> PETSc.KSP:
     """Return a solver for `A` that is set up, and so has factorized it.
 
-    If pivoting has outgrown the work space that MUMPS had planned, it gets more. `remedy` ends
-    the error for too little memory. `prepare` gets the solver just before it is set up.
+    If pivoting has outgrown the work space that MUMPS had planned, it gets more. MUMPS counts that
+    work space against its limit ICNTL(23), whether it needs it or not. So where more does not fit,
+    the amounts in between are tried.
+
+    `remedy` ends the error for too little memory. `prepare` gets the solver just before it is set
+    up.
     """
-    for relaxation in (None, *_MORE_ROOM):
-        more_room = {} if relaxation is None else {"mat_mumps_icntl_14": relaxation}
-        ksp = _set_up(A, {**options, **more_room}, prepare)
+    relaxation = int(options.get("mat_mumps_icntl_14", _USUAL_RELAXATION))
+    too_little = 0
+    too_much = 0
+    while True:
+        ksp = _set_up(A, options, prepare)
         code = _mumps_error(ksp)
         if code not in _MUMPS_NEEDS_MORE_ROOM + _MUMPS_HAS_NO_MEMORY:
             return ksp
         size = _estimated_entries(ksp) * SCALAR.itemsize
         ksp.destroy()
         if code in _MUMPS_HAS_NO_MEMORY:
+            too_much = relaxation
+        else:
+            too_little = relaxation
+        if not (relaxation := _next_relaxation(too_little, too_much)):
             break
+        options = {**options, "mat_mumps_icntl_14": relaxation}
     raise OutOfMemory(
         f"MUMPS ran out of memory (INFOG(1) = {code}) for a matrix of {A.size[0]} rows, whose "
         f"factors alone would take an estimated {size / 2**30:.3g} GiB. {remedy}"
     )
+
+
+def _next_relaxation(too_little: int, too_much: int) -> int:
+    """Return the relaxation to try next, given the last ones that failed. 0 stands for none."""
+    if not too_much:
+        return 0 if too_little >= _MOST_RELAXATION else 10 * max(too_little, _USUAL_RELAXATION)
+    if not too_little:
+        return _USUAL_RELAXATION if too_much > _USUAL_RELAXATION else 0
+    return round((too_little * too_much) ** 0.5) if too_much > 2 * too_little else 0
 
 
 def factor_entries(A: PETSc.Mat) -> float:

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.base import INDEX, SCALAR, on_all_ranks
 from dolfinx_signlod.base.petsc import multiply, own_rows
+from dolfinx_signlod.base.ragged import as_indices
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient, energy_form, not_finite
 from dolfinx_signlod.equation.fine_space import FineSpace
@@ -30,7 +31,8 @@ class MatrixAssembler:
         """Take the pattern from a form on `fine.V`, which must cover the cells of all others."""
         self._fine = fine
         self._work = fem.create_matrix(pattern, BlockMode.expanded)
-        self._indptr = indptr = self._work.indptr[: fine.num_owned + 1].astype(INDEX)
+        with on_all_ranks(fine.comm):
+            self._indptr = indptr = as_indices(self._work.indptr[: fine.num_owned + 1], INDEX)
         indices = self._work.indices[: indptr[-1]]
 
         self._is_inner = indices < fine.num_owned

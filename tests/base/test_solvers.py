@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import petsc, ragged, solvers
+from dolfinx_signlod.base import SignLODError, petsc, ragged, solvers
 from dolfinx_signlod.fine.factorization import substitute
 
 SIZE = 40
@@ -48,6 +48,32 @@ def test_new_values_that_need_pivoting_get_more_room():
     other = refactorized(ksp, matrix(1e-3), options)
     assert other is not ksp
     assert_solves(other, matrix(1e-3))
+
+
+def test_the_work_space_is_searched_for_within_the_memory_limit(monkeypatch):
+    """MUMPS needs a relaxation above 150 here, and one above 400 does not fit."""
+    tried = []
+
+    def set_up(A, options, prepare):
+        tried.append(options["mat_mumps_icntl_14"])
+        return PETSc.KSP().create(MPI.COMM_SELF)
+
+    monkeypatch.setattr(solvers, "_set_up", set_up)
+    monkeypatch.setattr(solvers, "_estimated_entries", lambda ksp: 0)
+    codes = {(True, False): -9, (False, False): 0, (False, True): -19}
+    monkeypatch.setattr(solvers, "_mumps_error", lambda _: codes[tried[-1] < 150, tried[-1] > 400])
+    solvers.create_solver(matrix(4), solvers.direct(symmetric=True))
+    assert 150 <= tried[-1] <= 400
+
+
+def test_a_work_space_above_the_memory_limit_is_cut_down():
+    options = solvers.direct(symmetric=True) | {"mat_mumps_icntl_14": 9000, "mat_mumps_icntl_23": 5}
+    assert_solves(solvers.create_solver(matrix(4), options), matrix(4))
+
+
+def test_row_pointers_beyond_32_bits_are_refused():
+    with pytest.raises(SignLODError, match=r"3,000,000,000 entries.*more ranks"):
+        ragged.pattern([1_500_000_000] * 2, np.zeros(0, int), 1)
 
 
 def test_a_singular_matrix_does_not_spoil_the_next():
