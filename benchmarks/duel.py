@@ -81,6 +81,61 @@ def particles(signlod: object, call: str, dim: int, n: int) -> Job:
     }[call]
 
 
+def waves(signlod: object, call: str, dim: int, n: int, element: str) -> Job:
+    """Return `solve` or `Sweep` for waves around the metal particles, scalar or of Maxwell."""
+    a, _, _, metal = diffusion(dim, n, is_random=False)
+    (data,) = a.coefficients()
+    domain = data.function_space.mesh
+    V = fem.functionspace(domain, (element, 1))
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    k = fem.Constant(domain, default_scalar_type(3))
+    eps = 1 + (metal - 1) * data
+    if element == "Lagrange":
+        a = (ufl.inner(ufl.grad(u), ufl.grad(v)) / eps - k**2 * ufl.inner(u, v)) * ufl.dx
+    else:
+        a = (ufl.inner(ufl.curl(u), ufl.curl(v)) - k**2 * eps * ufl.inner(u, v)) * ufl.dx
+    source = fem.Function(V)
+    source.interpolate(lambda x: np.cos(x + 2 * x[::-1])[: V.value_size])
+    L = ufl.inner(source, v) * ufl.dx
+    values = {k: np.linspace(2, 6, 100), metal: np.linspace(-40, -8, 100)}
+    if call == "solve":
+        return lambda: signlod.solve(a, L)
+    return lambda: signlod.Sweep(a, L, values).u(0)
+
+
+def refinement(signlod: object, degree: int) -> Job:
+    """Return `adapt` for a metal square, whose corners are singular."""
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+    V = fem.functionspace(domain, ("Lagrange", degree))
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    sigma = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    sigma.interpolate(lambda x: np.where(np.abs(x[:2] - 0.5).max(axis=0) < 0.25, -6, 1))
+    a = sigma * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    L = ufl.inner(ufl.SpatialCoordinate(domain)[0], v) * ufl.dx
+    walls = mesh.locate_entities_boundary(domain, 1, lambda x: x[0] > -1)
+    bcs = [fem.dirichletbc(default_scalar_type(0), fem.locate_dofs_topological(V, 1, walls), V)]
+    return lambda: signlod.adapt(
+        a, L, bcs=bcs, goal=u * ufl.dx, rtol=10.0 ** (-2 * degree) / 10
+    ).u()
+
+
+def tiles(signlod: object, count: int) -> Job:
+    """Return a `Tiling` of two kinds with a disc each, at random in `count` tiles a side."""
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, 48, 48)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    disc = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    disc.interpolate(lambda x: 1.0 * (np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.3))
+    values = [fem.Constant(domain, default_scalar_type(value)) for value in (-20, 5)]
+    forms = [(1 + (c - 1) * disc) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx for c in values]
+    L = ufl.inner(fem.Constant(domain, default_scalar_type(1)), v) * ufl.dx
+    layout = np.random.default_rng(0).integers(2, size=(count, count))
+    return lambda: signlod.Tiling(forms, layout).solve([L, L]).u(1, 1)
+
+
 JOBS = {
     f"paper-{dim}d-{cells}-{layers}": partial(paper, dim=dim, coarse_cells=cells, layers=layers)
     for dim, cells, layers in [(2, 16, 2), (2, 32, 2), (2, 32, 3), (3, 8, 1), (3, 8, 2)]
@@ -88,6 +143,15 @@ JOBS = {
     f"{call}-{dim}d-{n}": partial(particles, call=call, dim=dim, n=n)
     for call in ("solve", "space", "sweep")
     for dim, n in [(2, 64), (2, 256), (3, 24)]
+}
+JOBS |= {
+    "sweep-waves": partial(waves, call="sweep", dim=2, n=128, element="Lagrange"),
+    "solve-maxwell": partial(waves, call="solve", dim=3, n=16, element="N1curl"),
+    "sweep-maxwell": partial(waves, call="sweep", dim=3, n=12, element="N1curl"),
+    "adapt-p1": partial(refinement, degree=1),
+    "adapt-p2": partial(refinement, degree=2),
+    "tiling-20": partial(tiles, count=20),
+    "tiling-100": partial(tiles, count=100),
 }
 
 

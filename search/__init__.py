@@ -13,3 +13,5 @@ Each family of problems is a module that is listed in `runner.FAMILIES`, with tw
 interface, so it can search an older commit too. It puts the drawn numbers into Constants and
 Functions, since compiling a form takes longer than solving a small problem.
 """
+
+from mpi4py import MPI  # noqa: F401  # first, since DOLFINx needs its library

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import hypothesis
 import numpy as np
 from hypothesis import HealthCheck, Phase
+from hypothesis import strategies as st
 
 from search.verdict import Verdict
 
 #: The modules of this folder that draw problems.
 FAMILIES = ["solves", "sweeps", "spaces", "refinements", "tilings"]
 #: Hypothesis repeats problems, so it may draw this many times the wanted number.
-_MOST_DRAWS_PER_PROBLEM = 4
+_MOST_DRAWS_PER_PROBLEM = 6
 
 
 class Trial(NamedTuple):
@@ -46,19 +47,31 @@ class Search:
         self.trials: dict[Hashable, Trial] = {}
         self._family = importlib.import_module(f"search.{family}")
         self._seed = seed
+        self._climbs = climbs
         self._phases = [Phase.generate, Phase.target] if climbs else [Phase.generate]
         self._most_draws = 0
 
     def draw(self, count: int, seconds: float = np.inf) -> None:
-        """Try a number of different problems, or as many as the time allows."""
+        """Try a number of different problems, or as many as the time allows.
+
+        Hypothesis follows each new problem with variants of it, which share its "lineage". They are
+        tried only for the lineage with the highest score, so that most problems are unrelated.
+        """
         end = time.monotonic() + seconds
         self._most_draws = _MOST_DRAWS_PER_PROBLEM * count
 
-        def record(problem: Hashable) -> None:
-            if len(self.trials) < count and time.monotonic() < end:
+        scores: dict[int, float] = {}
+
+        def record(drawn: tuple[int, Hashable]) -> None:
+            lineage, problem = drawn
+            is_best = self._climbs and scores.get(lineage) == max(scores.values(), default=0)
+            is_wanted = lineage not in scores or is_best
+            if is_wanted and len(self.trials) < count and time.monotonic() < end:
                 self._try(problem)
             if problem in self.trials:
-                hypothesis.target(self.trials[problem].score)
+                score = self.trials[problem].score
+                scores[lineage] = max(score, scores.get(lineage, score))
+                hypothesis.target(score)
 
         self._run(record, self._phases)
 
@@ -68,12 +81,17 @@ class Search:
         known = dict(self.trials)
         failures = [problem for problem, trial in known.items() if trial.has_failed][:1]
 
-        def fail(problem: Hashable) -> None:
-            if problem not in known and time.monotonic() < end:
+        has_failed = False
+
+        def fail(drawn: tuple[int, Hashable]) -> None:
+            nonlocal has_failed
+            _, problem = drawn
+            if has_failed and problem not in known and time.monotonic() < end:
                 known[problem] = self._check(problem)
             if problem in known:
                 hypothesis.target(known[problem].score)
                 if known[problem].has_failed:
+                    has_failed = True
                     failures.append(problem)
                     raise AssertionError
 
@@ -98,7 +116,7 @@ class Search:
         gc.collect()  # each mesh holds some of MPI's few communicators
         return Trial(verdicts, crash)
 
-    def _run(self, test: Callable[[Hashable], None], phases: list[Phase]) -> None:
+    def _run(self, test: Callable[[tuple[int, Hashable]], None], phases: list[Phase]) -> None:
         settings = hypothesis.settings(
             max_examples=self._most_draws,
             phases=phases,
@@ -109,5 +127,6 @@ class Search:
             verbosity=hypothesis.Verbosity.quiet,
             report_multiple_bugs=False,
         )
-        drawn = hypothesis.given(self._family.problems())(test)
+        lineages = st.binary(min_size=8, max_size=8).map(int.from_bytes)
+        drawn = hypothesis.given(st.tuples(lineages, self._family.problems()))(test)
         hypothesis.seed(self._seed)(settings(drawn))()

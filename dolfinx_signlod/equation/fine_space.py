@@ -169,6 +169,10 @@ class FineSpace:
             np.add.at(sums, dofs, values)
         return self.sum_over_ranks(sums)
 
+    def measured(self, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """Return the quantity whose norm in L² measures errors: the gradient."""
+        return ufl.grad(u)
+
     def h1_seminorm(self, owned: np.ndarray) -> float:
         """Return ‖∇v‖ for the function with the given values at the owned dofs. Collective."""
         self.fill(self._template, owned)

@@ -45,11 +45,14 @@ class GeneralSpace(FineSpace):
         nodes[dofmap.list] = geometry.dofmaps[0][:, :1]
         return geometry.x[nodes.repeat(dofmap.index_map_bs)]
 
-    @cached_property
-    def _squares_by_cell(self) -> dolfinx.fem.Form:
-        """The norm of errors: that of the gradient for a Lagrange element, and else that of L²."""
+    def measured(self, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """Return the gradient for a Lagrange element, and else the field itself."""
         element = self.V.ufl_element()
         has_gradient = element.sobolev_space == ufl.H1 and not element.is_mixed
-        measured = ufl.grad(self._template) if has_gradient else self._template
+        return ufl.grad(u) if has_gradient else u
+
+    @cached_property
+    def _squares_by_cell(self) -> dolfinx.fem.Form:
+        measured = self.measured(self._template)
         square = ufl.inner(ufl.inner(measured, measured), ufl.TestFunction(self._dg0))
         return linear_form(square * ufl.dx(degree=2 * self.degree))

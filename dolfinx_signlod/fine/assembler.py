@@ -4,6 +4,7 @@ DOLFINx fills its own kind of matrix twice as fast as one of PETSc, so the rows 
 """
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.la import BlockMode
 from petsc4py import PETSc
@@ -14,6 +15,7 @@ from dolfinx_signlod.base.ragged import as_indices
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient, energy_form, not_finite
 from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.piecewise import PiecewiseForm
 from dolfinx_signlod.equation.reader import Equation
 
 #: Each step about halves the logarithm of an imbalance.
@@ -94,6 +96,15 @@ def energy_matrix(sigma: Coefficient) -> PETSc.Mat:
     energy = energy_form(sigma, SCALAR).everywhere(sigma.fine.V)
     assembler = MatrixAssembler(sigma.fine, energy)
     return assembler.matrix(assembler.entries(energy))
+
+
+def norm_matrix(fine: FineSpace) -> PETSc.Mat:
+    """Return the matrix of the inner product in which errors are measured. Collective."""
+    u, v = (fine.measured(w) for w in (ufl.TrialFunction(fine.V), ufl.TestFunction(fine.V)))
+    product = ufl.inner(u, v) * ufl.dx(degree=2 * fine.degree)
+    form = PiecewiseForm(product, fine.V.mesh).everywhere(fine.V)
+    assembler = MatrixAssembler(fine, form)
+    return assembler.matrix(assembler.entries(form))
 
 
 def balancing_diagonal(A: PETSc.Mat) -> PETSc.Mat:

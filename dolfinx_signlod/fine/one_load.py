@@ -1,6 +1,6 @@
 """`solve`: the paper's reference solution u_h for one load, without an LOD space."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import ufl
@@ -17,9 +17,13 @@ from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.mesh_check import misleads
 from dolfinx_signlod.equation.reader import Equation, check_rtol, read_any_equation
 from dolfinx_signlod.fine.assembler import assemble_matrices
+from dolfinx_signlod.fine.forward_error import Checked, solve_and_check
 from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.fine.size import require_room_for_factors
 from dolfinx_signlod.fine.system import FineSystem
+
+#: The error that the default `rtol` stands for. A smaller one is not warned of.
+_NOTABLE_ERROR = 1e-4
 
 
 @one_thread()
@@ -49,7 +53,8 @@ def solve(
             periodic medium. Its opposite faces must match.
         rtol: The largest relative residual, without the solution's constant. It holds in two
             norms: the Euclidean one, with the rows of a penalty scaled down to the others, and
-            the one that divides each row by its diagonal.
+            the one that divides each row by its diagonal. The error is checked too, against
+            √rtol or 1e-4, whichever is larger.
         trace_degree: The degree of the solution on the interface, below that of V. It removes the
             false plasmons of the mesh, best if it is less by 2.
         petsc_options: Your own solver in place of the automatic ones, as for `LinearProblem`. It
@@ -63,8 +68,8 @@ def solve(
             factors that would not fit in memory.
 
     Warns:
-        AccuracyWarning: If the problem looks ill-posed, or the change of sign makes the solution
-            on this mesh untrustworthy.
+        AccuracyWarning: If the problem looks ill-posed, if round-off has spoiled the solution, or
+            if the change of sign makes the solution on this mesh untrustworthy.
     """
     equation = read_any_equation(a, bcs, periodic).with_trace(trace_degree)
     fine = equation.fine
@@ -73,21 +78,60 @@ def solve(
     load = equation.compile_load(L)
     if not options:
         require_room_for_factors(fine)
+    limit = max(rtol**0.5, _NOTABLE_ERROR)
     with diagnosed(equation) as is_well_posed:
-        u = fine.function(solve_equation(equation, load, rtol, options))
+        solution = solve_with_error(equation, load, rtol, limit, options)
+    u = fine.function(solution.x)
     PETSc.garbage_cleanup(fine.comm)  # free the matrices and their factors now
+    if solution.relative_error > limit:
+        warn(lost_in_round_off(equation, solution.relative_error))
     if fine.is_scalar and is_well_posed and (trouble := misleads(equation.sigma, u)):
         warn(trouble)
     return u
 
 
+def lost_in_round_off(equation: Equation, relative_error: float) -> str:
+    """Return the warning for a solution whose error is large although its residual is small."""
+    causes = (
+        "at an eigenfrequency, or for a floating part that conducts far better than what is around "
+        "it. Add a loss, or lower the contrast: beyond 1e8 it hardly changes the field"
+    )
+    if not equation.fine.is_scalar:
+        causes = (
+            "at an eigenfrequency, where nothing fixes a rigid motion, a pressure or a gradient, "
+            "or for Maxwell's equations at a very low frequency. Add a Dirichlet condition or a "
+            "loss. Far below the first resonance, solve for the quasistatic potential"
+        )
+    return (
+        f"Round-off has spoiled the solution: its relative error may be {relative_error:.1g}, "
+        f"although its residual is small. The matrix is nearly singular, as {causes}."
+    )
+
+
 def solve_equation(
     equation: Equation, load: Load, rtol: float, petsc_options: Options | None = None
 ) -> np.ndarray:
-    """Return the solution at the owned dofs. Collective.
+    """Return the solution at the owned dofs, to a relative residual. Collective."""
+    solver, b, completed = _prepare(equation, load, petsc_options)
+    return completed(solver.solve(b, rtol))
 
-    With the constant c of `equation.null_space`, it is g at the Dirichlet dofs, and elsewhere
-    c + x with
+
+def solve_with_error(
+    equation: Equation, load: Load, rtol: float, limit: float, petsc_options: Options | None = None
+) -> Checked:
+    """Do as `solve_equation`, and try for a relative error below a limit. Collective."""
+    solver, b, completed = _prepare(equation, load, petsc_options)
+    checked = solve_and_check(solver, b, rtol, limit)
+    return checked._replace(x=completed(checked.x))
+
+
+def _prepare(
+    equation: Equation, load: Load, petsc_options: Options | None
+) -> tuple[FineSolver, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Return the solver and the load for x, and the function that makes the solution of x.
+
+    With the constant c of `equation.null_space`, the solution is g at the Dirichlet dofs, and
+    elsewhere c + x with
 
         A x = f - c A1 - A (g - c).
     """
@@ -99,6 +143,9 @@ def solve_equation(
 
     sigma = equation.sigma if equation.fine.is_scalar else None
     solver = FineSolver(FineSystem(A, diffusion, null_space, sigma), petsc_options=petsc_options)
-    x = solver.solve(b, rtol)
-    log(equation.fine.comm, f"Solved {equation.fine.size:,} dofs by {solver}.")
-    return np.where(equation.fixed, data, x + (c - null_space.means(x))[equation.parts.of_dofs])
+
+    def completed(x: np.ndarray) -> np.ndarray:
+        log(equation.fine.comm, f"Solved {equation.fine.size:,} dofs by {solver}.")
+        return np.where(equation.fixed, data, x + (c - null_space.means(x))[equation.parts.of_dofs])
+
+    return solver, b, completed

@@ -104,6 +104,11 @@ class FineSolver:
         """The route that has served the last load, and that the next one starts with."""
         return self._routes[0]
 
+    @property
+    def has_factors(self) -> bool:
+        """Whether that route is a factorization, so that a further solve costs little."""
+        return self.route in ("direct", "substructures")
+
     def succeeded_by(self, system: FineSystem, solves: int) -> "FineSolver":
         """Return a solver for a system with the same pattern. This one is used up.
 
@@ -132,14 +137,15 @@ class FineSolver:
         """
         null_space = self.system.null_space
         self.steps = 0
-        x = self._solve_anchored(b, rtol, guess)
+        x = self.solve_anchored(b, rtol, guess)
         if not null_space.has_weak_load:
             return x
-        return null_space.release(b, x, self._solve_anchored(null_space.weak_load, rtol))
+        return null_space.release(b, x, self.solve_anchored(null_space.weak_load, rtol))
 
-    def _solve_anchored(
+    def solve_anchored(
         self, b: np.ndarray, rtol: float, guess: np.ndarray | None = None
     ) -> np.ndarray:
+        """Do as `solve`, but leave the anchor of each loose part in the matrix."""
         system = self.system
         comm = system.fine.comm
         if not comm.allreduce(int(b.any())):
@@ -170,7 +176,8 @@ class FineSolver:
         if not system.fine.is_scalar:
             causes = (
                 "as at an eigenfrequency, or where nothing fixes a rigid motion, a pressure or a "
-                "gradient: add a Dirichlet condition or a loss"
+                "gradient: add a Dirichlet condition or a loss. Maxwell's equations are so at a "
+                "very low frequency: solve for the quasistatic potential"
             )
         raise FactorizationError(
             f"The fine solve did not reach rtol={rtol:g}: the relative residual is "
@@ -178,6 +185,12 @@ class FineSolver:
             f"round-off, ask for less. Otherwise {own_solver}the problem is singular or nearly so, "
             f"{causes}.{refusal}"
         )
+
+    def approximate(self, r: np.ndarray, rtol: float) -> np.ndarray:
+        """Return what the present route makes of A⁻¹ r, without a test. It may be NaN."""
+        if not self.system.fine.comm.allreduce(int(r.any())):
+            return np.zeros(len(r), SCALAR)
+        return self._solver(self.route).solve(r, self.system.excess_over(r, rtol))[0]
 
     def _refine(
         self, route: str, b: np.ndarray, x: np.ndarray, excess: Excess

@@ -42,6 +42,7 @@ class FineSystem:
         sigma: Its coefficient, if that is known. It tells which route should be the fastest.
         A: The matrix, with the identity in the rows and columns of the Dirichlet dofs.
         E: The energy matrix, likewise.
+        row_sizes: The diagonal of E.
         has_penalties: Whether some row is larger than its diffusion by orders of magnitude.
     """
 
@@ -71,10 +72,10 @@ class FineSystem:
         of_form = np.abs(A.getDiagonal().array_r)
         penalties = np.maximum(of_form / (PENALTY * of_diffusion), 1)
         # A1 misses a penalty at the vertices of P2, whose basis functions have the mean 0.
-        self._diagonal = np.maximum(of_diffusion + abs(null_space.A1), of_form * (penalties > 1))
-        diagonal.array[:] = self._diagonal
+        self.row_sizes = np.maximum(of_diffusion + abs(null_space.A1), of_form * (penalties > 1))
+        diagonal.array[:] = self.row_sizes
         diffusion.setDiagonal(diagonal)
-        self._weights = np.array([1 / penalties, 1 / self._diagonal])
+        self._weights = np.array([1 / penalties, 1 / self.row_sizes])
         self.has_penalties = not self._on_all_ranks(penalties < _STRONG_PENALTY)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
@@ -110,8 +111,8 @@ class FineSystem:
         One random vector shows any asymmetry almost surely, and Aᵀ need not be formed.
         """
         asymmetry = self.apply(self._probe) - multiply(self.A, self._probe, transpose=True)
-        row_sizes = 10 * self._diagonal  # about Σ_j |a_ij|, up to a high degree
-        return self._on_all_ranks(significant(asymmetry, row_sizes) == 0)
+        term_sizes = 10 * self.row_sizes  # about Σ_j |a_ij|, up to a high degree
+        return self._on_all_ranks(significant(asymmetry, term_sizes) == 0)
 
     @cached_property
     def is_real(self) -> bool:

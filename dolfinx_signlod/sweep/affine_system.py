@@ -218,24 +218,39 @@ class AffineSystem:
         residuals[:, self.fixed] = 0
         return residuals
 
+    def perturbed_residual(self, i: int, u: np.ndarray, share: float) -> np.ndarray:
+        """Return the residual of one field, for a matrix whose diagonal is off by some share.
+
+        That stands for round-off. On a regular mesh all rows round alike, which the round-off of
+        the product does not show.
+        """
+        (r,) = self.residuals(np.array([i]), u[None])
+        sizes, diagonals = self._row_sizes
+        return r + share * (sizes[i] @ diagonals) * u * ~self.fixed
+
     def residual_norms(self, comm: MPI.Intracomm, fields: Affine) -> np.ndarray:
         """Return two norms of f - A u over the free dofs, by (norm, value).
 
         They are the Euclidean one, and the one that divides each row by the size of its diagonal.
         """
         squares = np.zeros((2, len(self.coefficients)))
-        sizes = np.abs(self.coefficients)
-        matrices = self.matrices
-        if not self.has_sigma:  # a diagonal entry may be zero
-            sizes = np.ones((len(sizes), 1))
-            matrices = [self.energy]
-        diagonals = np.abs([A.getDiagonal().array_r for A in matrices])
+        sizes, diagonals = self._row_sizes
         for values, dofs, block in self._residual_blocks(fields):
             moduli = np.abs(block)
             row_sizes = sizes[values] @ diagonals[:, dofs]
             scaled = np.divide(moduli, row_sizes, out=row_sizes, where=row_sizes > 0)
             squares[:, values] += squared_norms(moduli), squared_norms(scaled)
         return np.sqrt(total(comm, squares))
+
+    @cached_property
+    def _row_sizes(self) -> Affine:
+        """The size of the diagonal of each A(μ_i)."""
+        sizes = np.abs(self.coefficients)
+        matrices = self.matrices
+        if not self.has_sigma:  # a diagonal entry may be zero
+            sizes = np.ones((len(sizes), 1))
+            matrices = [self.energy]
+        return Affine(sizes, np.abs([A.getDiagonal().array_r for A in matrices]))
 
     def _residual_blocks(self, fields: Affine) -> Iterator[tuple[Any, slice, np.ndarray]]:
         """Yield the residuals in blocks, each with its values and its dofs.

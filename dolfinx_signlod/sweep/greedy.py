@@ -10,10 +10,15 @@ of the solution at μ*. If A has two terms, as in quasistatics, all residuals ar
 vectors then span a Krylov space that serves every value. So the factors are kept for longer, and
 give several vectors before the values are solved for again.
 
+The residuals tell where to enrich, and the errors tell when to stop. Once all residuals are small,
+`estimate` gives the errors. A value whose error is too large goes back, and its residual has to
+fall by as much as its error has to.
+
 The very first factors are for the middle value, and may be those of `AffineSystem.damped_matrix`.
 """
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -25,6 +30,7 @@ from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.fine.system import FineSystem
 from dolfinx_signlod.sweep.affine_system import AffineSystem, relative_residuals
+from dolfinx_signlod.sweep.estimate import Estimator
 from dolfinx_signlod.sweep.reduced_basis import ReducedBasis, ReducedSolutions
 from dolfinx_signlod.sweep.vectors import BATCH, Affine
 
@@ -40,18 +46,29 @@ _PARALLEL = 0.9
 _MOST_VECTORS = {1: 300, 2: 300, 3: 1000}
 #: The sketched residual must be below this share of rtol, so that the true one is below rtol.
 _MARGIN = 0.7
-#: The scaled residual must be below this times rtol times the energy norm of the field. That keeps
-#: the error near rtol where ‖b‖ is large for the field, as with Dirichlet data or a penalty.
+#: The error is first estimated when the scaled residual is below this times rtol times the energy
+#: norm of the field. It is then below rtol for most problems.
 _SHARE_OF_FIELD = 0.05
 #: The relative residual of each solve with A(μ*).
 _INNER_RTOL = 1e-6
+#: A value whose error is too large aims at this share of rtol.
+_AIM = 0.3
+
+
+class Reduced(NamedTuple):
+    """The Galerkin solutions of all values, which are the first axis of each array."""
+
+    fields: Affine
+    errors: np.ndarray  # estimated; infinite for a value that the basis does not serve
+    corrections: np.ndarray  # the coefficients of the estimated error fields
+    efforts: np.ndarray  # the size of the basis that made the value's residual small
 
 
 class Greedy:
     """The state of the enrichment. All methods are collective.
 
-    A value is "pending" until it is good or given up. Its "excess" is the factor by which its
-    residual has still to fall.
+    A value is "pending" until its residual is small or it is given up. Its "excess" is the factor
+    by which its residual has still to fall. It is then "unchecked" until its error is estimated.
     """
 
     def __init__(
@@ -76,39 +93,41 @@ class Greedy:
         self._most_vectors = min(_MOST_VECTORS[fine.dim], memory.room(comm) / 4 / vector_size)
         self._coefficients = np.zeros((count, 0), SCALAR)
         self._efforts = np.full(count, np.inf)
+        self._errors = np.full(count, np.inf)
+        self._corrections = np.zeros((count, 0), SCALAR)
+        self._demands = np.full(count, np.inf)  # on the scaled residuals, after a failed check
+        self._estimator = Estimator(fine, system, basis)
         self._pending = np.arange(count)
         own_norms = np.linalg.norm(basis.solve(self._pending).residuals, axis=1)
         self._load_norms = np.minimum(own_norms, load_norms)
+        self._errors[own_norms == 0] = 0
         self._update()
 
     def run(
         self,
         fine_system: Callable[[int, PETSc.Mat], FineSystem],
         on_vector: Callable[[int], object],
-    ) -> tuple[Affine, np.ndarray]:
-        """Enrich until no value is pending.
+    ) -> Reduced:
+        """Enrich until no value is pending or unchecked.
 
         Args:
             fine_system: Returns the system of a value, given its matrix.
             on_vector: Is told after each new vector how many values are good.
-
-        Returns:
-            The Galerkin solutions, and the size of the basis that made each value good. That is
-            infinite if none did.
         """
         solver: FineSolver | None = None
         for centre, A in self._centres():
-            solves = len(self._pending)  # without factors, each value may need a solve of its own
+            solves = max(len(self._pending), 1)  # without factors, each may need a solve of its own
             try:
                 if solver is None:
                     solver = FineSolver(fine_system(centre, A), solves=solves)
                 else:
                     solver = solver.succeeded_by(fine_system(centre, A), solves)
                 PETSc.garbage_cleanup(self._fine.comm)  # free the matrices of the last one
-                self._enrich_around(centre, solver, on_vector)
+                self._use(centre, solver, on_vector)
             except OutOfMemory:
                 raise
             except SignLODError:  # it is solved for alone later, which names the cause
+                self._update()
                 self._give_up(centre)
                 solver = None
                 continue
@@ -117,32 +136,81 @@ class Greedy:
                 f"The route {solver.route} for the value i = {centre} has brought the basis to "
                 f"{self._basis.size} vectors. {len(self._pending)} values are left.",
             )
-        return Affine(self._coefficients, self._basis.vectors), self._efforts
+        self._widen()
+        fields = Affine(self._coefficients, self._basis.vectors)
+        return Reduced(fields, self._errors, self._corrections, self._efforts)
+
+    @property
+    def _unchecked(self) -> np.ndarray:
+        return np.flatnonzero(np.isfinite(self._efforts) & np.isinf(self._errors))
 
     @property
     def _can_go_on(self) -> bool:
         return len(self._pending) > 0 and self._basis.size < self._most_vectors
 
     def _centres(self) -> Iterator[tuple[int, PETSc.Mat]]:
-        """Yield the values μ* with the matrices to factorize, for as long as any is pending."""
+        """Yield the values μ* with the matrices to factorize, for as long as they are of use."""
         if self._can_go_on:  # all values are about equally bad, and the middle one serves them best
             middle = int(self._pending[len(self._pending) // 2])
             yield middle, self._system.damped_matrix(self._fine.comm, middle)
         factorized: set[int] = set()
-        while self._can_go_on:
-            worst = int(self._pending[self._excess.argmax()])
+        while self._can_go_on or len(self._unchecked):
+            if self._can_go_on:
+                worst = int(self._pending[self._excess.argmax()])
+            else:  # the last factors have failed
+                worst = int(self._unchecked[len(self._unchecked) // 2])
             if worst in factorized:
                 self._give_up(worst)
             else:
                 factorized.add(worst)
                 yield worst, self._system.matrix(worst)
 
+    def _use(self, centre: int, solver: FineSolver, on_vector: Callable[[int], object]) -> None:
+        """Enrich with the solver for the value `centre`, and estimate errors where that is due.
+
+        After the first estimate the same factors get a second turn, since a few more vectors are
+        usually all that is missing.
+        """
+        is_first_check = np.isinf(self._demands).all()
+        for _ in range(2 if is_first_check else 1):
+            if self._can_go_on:
+                self._enrich_around(centre, solver, on_vector)
+            if self._can_go_on and np.isinf(self._demands).all():
+                return
+            self._check(solver)
+        on_vector(int(np.isfinite(self._efforts).sum()))
+
+    def _check(self, solver: FineSolver) -> None:
+        """Estimate the errors of the unchecked values, and of those that have failed before.
+
+        Factors that are far from a value may overrate its error, and later ones may be nearer.
+        """
+        has_failed = np.isfinite(self._demands[self._pending])
+        indices = np.union1d(self._unchecked, self._pending[has_failed])
+        if not len(indices):
+            return
+        self._widen()
+        coefficients = self._coefficients[indices]
+        residuals = np.linalg.norm(self._basis.sketched_residuals(indices, coefficients)[1], axis=1)
+        sizes, corrections = self._estimator.estimate(solver, indices, coefficients, self._rtol)
+        self._widen()
+
+        is_good = sizes <= self._rtol
+        good, bad = indices[is_good], indices[~is_good]
+        self._errors[good] = sizes[is_good]
+        self._corrections[good] = corrections[is_good]
+        self._efforts[good] = np.minimum(self._efforts[good], self._basis.size)
+        self._efforts[bad] = np.inf
+        self._demands[bad] = residuals[~is_good] * _AIM * self._rtol / sizes[~is_good]
+        self._pending = np.union1d(np.setdiff1d(self._pending, good), bad)
+        self._update()
+
     def _enrich_around(
         self, centre: int, solver: FineSolver, on_vector: Callable[[int], object]
     ) -> None:
         """Add the vectors that the solver for the value `centre` gives."""
         usual_count = _VECTORS_PER_FACTORIZATION[self._fine.dim]
-        position = int(self._pending.searchsorted(centre))
+        position = min(int(self._pending.searchsorted(centre)), len(self._pending) - 1)
         first = self._basis.size
         at_once = 1
         while (count := self._basis.size - first) < _LONGER_IF_PARALLEL * usual_count:
@@ -198,20 +266,28 @@ class Greedy:
     def _update(self) -> None:
         """Solve for the pending values in the present basis, and retire those that are good."""
         solutions = self._basis.solve(self._pending)
-        growth = self._basis.size - self._coefficients.shape[1]
-        self._coefficients = np.pad(self._coefficients, [(0, 0), (0, growth)])
+        self._widen()
         self._coefficients[self._pending] = solutions.coefficients
 
         scaled_norms = np.linalg.norm(solutions.scaled_residuals, axis=1)
         over_fields = relative_residuals(scaled_norms, solutions.energies) / _SHARE_OF_FIELD
         over_loads = self._over_loads(solutions.residuals) / _MARGIN
         self._solutions = solutions
-        self._excess = np.maximum(over_loads, over_fields) / self._rtol
+        over_demands = scaled_norms / np.maximum(self._demands[self._pending], np.finfo(float).tiny)
+        self._excess = np.maximum(np.maximum(over_loads, over_fields) / self._rtol, over_demands)
         is_good = self._excess <= 1
         self._efforts[self._pending[is_good]] = self._basis.size
         self._keep(~is_good)
 
+    def _widen(self) -> None:
+        """Give the coefficients a zero for each new vector of the basis."""
+        growth = [(0, 0), (0, self._basis.size - self._coefficients.shape[1])]
+        self._coefficients = np.pad(self._coefficients, growth)
+        self._corrections = np.pad(self._corrections, growth)
+
     def _give_up(self, value: int) -> None:
+        if np.isinf(self._errors[value]):
+            self._efforts[value] = np.inf
         self._keep(self._pending != value)
 
     def _keep(self, mask: np.ndarray) -> None:

@@ -29,6 +29,10 @@ class Parameters:
         """The number of the μ_i."""
         return len(next(iter(self.values.values())))
 
+    def only(self, indices: np.ndarray) -> "Parameters":
+        """Return some of the μ_i."""
+        return Parameters({constant: values[indices] for constant, values in self.values.items()})
+
     def extremes(self) -> np.ndarray:
         """Return the i for which the real or imaginary part of a Constant is least or largest."""
         table = np.hstack([values.reshape(self.count, -1) for values in self.values.values()])

@@ -11,6 +11,7 @@ A fine residual for every value would cost too much while the basis grows. So ea
 multiplied by a random "sketch" matrix S with few rows, for which ‖S r‖ is ‖r‖ to about 10 %.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -64,10 +65,20 @@ class ReducedBasis:
         """The g_p and then the v_j."""
         return self._storage[: self.size]
 
+    @property
+    def num_data(self) -> int:
+        """The number of the g_p."""
+        return len(self._system.boundary_values.terms)
+
+    def coefficients_of(self, block: np.ndarray) -> np.ndarray:
+        """Return the coefficients of some vectors that lie in the span of the v_j."""
+        of_vectors = inner_products(self._comm, self.vectors[self.num_data :], block).T
+        return np.pad(of_vectors, [(0, 0), (self.num_data, 0)])
+
     def extend(self, vector: np.ndarray) -> bool:
         """Add what is new in a vector that is zero at the Dirichlet dofs. Tells if there is any."""
         comm = self._comm
-        orthonormal = self.vectors[len(self._system.boundary_values.terms) :]
+        orthonormal = self.vectors[self.num_data :]
         given = vector[None]
         new = given
         for _ in range(2):  # once is not enough where most of the vector cancels
@@ -78,33 +89,37 @@ class ReducedBasis:
         return True
 
     def solve(self, indices: np.ndarray) -> ReducedSolutions:
-        """Solve the Galerkin problems of some values. The ranks share them out."""
-        comm = self._comm
-        while (done := len(self._energies)) < self.size:
-            self._project(self.vectors[done : done + BATCH])
-        coefficients = np.zeros((len(indices), self.size), SCALAR)
-        own = np.arange(comm.rank, len(indices), comm.size)
-        for batch in np.split(own, range(BATCH, len(own), BATCH)):
-            coefficients[batch] = self._galerkin(indices[batch])
-        coefficients = total(comm, coefficients)
-
+        """Solve the Galerkin problems of some values."""
+        coefficients = self._shared_out(self._galerkin, indices, (self.size,))
         plain, scaled = self.sketched_residuals(indices, coefficients)
         squares = self._squared_energies(indices, coefficients)
         # The round-off in the energy of a large constant must not pass for a large field.
         round_off = np.finfo(float).eps * np.abs(coefficients) ** 2 @ self._diagonal_energies
         energies = np.maximum(squares - round_off, 0) ** 0.5
-        return comm.bcast(ReducedSolutions(coefficients, plain, scaled, energies))
+        return self._comm.bcast(ReducedSolutions(coefficients, plain, scaled, energies))
+
+    def responses(self, indices: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """Return the Galerkin solutions for other loads and no data, by (value, load, vector)."""
+        first = self.num_data
+        projected = inner_products(self._comm, self.vectors[first:], loads)
+
+        def solve(batch: np.ndarray) -> np.ndarray:
+            y = _solve_each(self._reduced_matrices(batch)[..., first:], projected)
+            return np.pad(y.mT, [(0, 0), (0, 0), (first, 0)])
+
+        return self._shared_out(solve, indices, (len(loads), self.size))
 
     def sketched_residuals(self, indices: np.ndarray, coefficients: np.ndarray) -> list[np.ndarray]:
         """Return S r and S D^(-1/2) r for some values, given the coefficients of a field for each.
 
-        All ranks get the same bits, since they must agree on what to do next.
+        The coefficients may be for a smaller basis. All ranks get the same bits, since they must
+        agree on what to do next.
         """
         system = self._system
         sketches = system.loads.coefficients[indices] @ self._sketched_loads
         terms = zip(system.coefficients[indices].T, self._sketched_images, strict=True)
         for factors, images in terms:
-            sketches -= (factors[:, None] * coefficients) @ images
+            sketches -= (factors[:, None] * coefficients) @ images[: coefficients.shape[1]]
         return np.hsplit(self._comm.bcast(sketches), 2)
 
     def _squared_energies(self, indices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -114,18 +129,31 @@ class ReducedBasis:
         of_terms = np.einsum("qij,ij->iq", coefficients.conj() @ self._matrices, coefficients)
         return np.abs(self._system.coefficients[indices] * of_terms).sum(axis=1)
 
+    def _shared_out(
+        self, solve: Callable[[np.ndarray], np.ndarray], indices: np.ndarray, shape: tuple[int, ...]
+    ) -> np.ndarray:
+        """Have each rank solve for some of the values, with a result of a shape for each."""
+        while (done := len(self._energies)) < self.size:
+            self._project(self.vectors[done : done + BATCH])
+        results = np.zeros((len(indices), *shape), SCALAR)
+        own = np.arange(self._comm.rank, len(indices), self._comm.size)
+        for batch in np.split(own, range(BATCH, len(own), BATCH)):
+            results[batch] = solve(indices[batch])
+        return total(self._comm, results)
+
+    def _reduced_matrices(self, indices: np.ndarray) -> np.ndarray:
+        """Return v_jᴴ A(μ) times each vector of the basis, for some values."""
+        coefficients = self._system.coefficients[indices]
+        return np.tensordot(coefficients, self._matrices[:, self.num_data :], axes=1)
+
     def _galerkin(self, indices: np.ndarray) -> np.ndarray:
         system = self._system
         known = system.boundary_values.coefficients[indices]
         first = known.shape[1]
-        A = np.tensordot(system.coefficients[indices], self._matrices[:, first:], axes=1)
+        A = self._reduced_matrices(indices)
         f = system.loads.coefficients[indices] @ self._loads[first:].T
         b = f[..., None] - A[..., :first] @ known[..., None]
-        try:
-            y = np.linalg.solve(A[..., first:], b)
-        except np.linalg.LinAlgError:
-            y = np.linalg.pinv(A[..., first:]) @ b
-        return np.hstack([known, y[..., 0]])
+        return np.hstack([known, _solve_each(A[..., first:], b)[..., 0]])
 
     def _project(self, new: np.ndarray) -> None:
         """Add the rows and the columns of the next few vectors to each term."""
@@ -170,6 +198,14 @@ class ReducedBasis:
     def _sketched(self, block: np.ndarray) -> np.ndarray:
         sketches = np.array([self._sketch @ vector for vector in block], SCALAR)
         return total(self._comm, sketches.reshape(len(block), 2 * _SKETCH_ROWS))
+
+
+def _solve_each(A: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Solve a stack of small systems, by least squares if one is singular."""
+    try:
+        return np.linalg.solve(A, b)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(A) @ b
 
 
 def _bordered(matrix: np.ndarray, rows: np.ndarray, adjoint_rows: np.ndarray) -> np.ndarray:

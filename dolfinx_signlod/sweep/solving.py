@@ -20,7 +20,8 @@ from dolfinx_signlod.equation.mesh_check import misleads
 from dolfinx_signlod.equation.null_space import NullSpace
 from dolfinx_signlod.equation.reader import Equation
 from dolfinx_signlod.fine.assembler import assemble_matrices, energy_matrix
-from dolfinx_signlod.fine.one_load import solve_equation
+from dolfinx_signlod.fine.forward_error import Checked
+from dolfinx_signlod.fine.one_load import lost_in_round_off, solve_with_error
 from dolfinx_signlod.fine.system import FineSystem
 from dolfinx_signlod.sweep.affine_system import SweptProblem, affine_system, relative_residuals
 from dolfinx_signlod.sweep.constants import Constants
@@ -35,15 +36,19 @@ _ACCURACY_OF_TERMS = 1e-5
 #: A residual whose rows are divided by their diagonal may be this many times rtol. The basis does
 #: not aim at that norm, which is larger only where a high contrast hides a part of the domain.
 _MOST_SCALED = 10
+#: A value that is solved for alone gets at least the default tolerance of `solve`.
+_RTOL_ALONE = 1e-8
 #: So many steps take the search for a misleading mesh across all values.
 _STRIDES = 6
 
 
 class Swept(NamedTuple):
-    """The fields of all values, with their true relative residuals."""
+    """The fields of all values, with what is known of their accuracy."""
 
     fields: Affine
-    residuals: np.ndarray
+    errors: np.ndarray  # relative, and estimated
+    corrections: np.ndarray  # the coefficients of the estimated error fields, in the same terms
+    residuals: np.ndarray  # relative, and measured
     efforts: np.ndarray  # the size of the basis that each value needed; infinite if none did
     sharpness: np.ndarray  # about the share of each field's energy that lies in single cells
     causes: dict[int, str]  # why the values that miss rtol do so
@@ -53,31 +58,50 @@ def solve_all(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     """Solve for every value. Collective."""
     comm = problem.fine.comm
     try:
-        fields, residuals, efforts, sharpness, causes = _solve_reduced(problem, rtol, bar)
+        swept = _solve_reduced(problem, rtol, bar)
     except TooManyTerms:
         log(comm, "The matrices have too little in common for a reduced basis.")
-        fields, residuals, efforts, sharpness, causes = _unsolved(problem)
+        swept = _unsolved(problem)
 
     solved_alone = {}
-    for i in np.flatnonzero(np.isinf(efforts)).tolist():
+    for i in np.flatnonzero(np.isinf(swept.efforts)).tolist():
         log(comm, f"Solving for {problem.parameters.describe([i])} alone.")
         try:
-            solved_alone[i], residuals[i] = _solve_alone(problem, i, rtol)
+            solution, swept.residuals[i] = _solve_alone(problem, i, rtol)
         except OutOfMemory:
             raise
         except SignLODError as error:
-            causes[i] = str(error)
+            swept.causes[i] = str(error)
+        else:
+            solved_alone[i] = solution
+            swept.errors[i] = solution.relative_error
+            if solution.relative_error > rtol:
+                swept.causes[i] = lost_in_round_off(problem.equation, solution.relative_error)
         PETSc.garbage_cleanup(comm)
         bar.update(min(1, bar.total - bar.n))
 
-    residuals[np.isinf(residuals)] = 1  # nothing was found, and the field is a constant
-    return Swept(fields.replacing(solved_alone), residuals, efforts, sharpness, causes)
+    for sizes in (swept.errors, swept.residuals):
+        sizes[np.isinf(sizes)] = 1  # nothing is known of the field
+    return _with_solutions(swept, solved_alone)
+
+
+def _with_solutions(swept: Swept, solutions: dict[int, Checked]) -> Swept:
+    """Put other fields and error fields in the place of those of some values."""
+    if not solutions:
+        return swept
+    fields = swept.fields.replacing({i: solution.x for i, solution in solutions.items()})
+    errors = np.nan_to_num([solution.error for solution in solutions.values()], posinf=0, neginf=0)
+    is_own = np.equal.outer(np.arange(len(swept.errors)), list(solutions))
+    corrections = np.hstack([swept.corrections, np.zeros(is_own.shape), is_own])
+    fields = fields.plus(Affine(np.zeros(is_own.shape), errors))
+    return swept._replace(fields=fields, corrections=corrections)
 
 
 def _unsolved(problem: SweptProblem) -> Swept:
     count = problem.parameters.count
     fields = Affine(np.empty((count, 0), SCALAR), np.empty((0, problem.fine.num_owned), SCALAR))
-    return Swept(fields, np.full(count, np.inf), np.full(count, np.inf), np.zeros(count), {})
+    errors, residuals, efforts = np.full((3, count), np.inf)
+    return Swept(fields, errors, fields.coefficients, residuals, efforts, np.zeros(count), {})
 
 
 class _Typical(NamedTuple):
@@ -112,15 +136,19 @@ def _solve_reduced(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
         bar.update(good - bar.n)
 
     greedy = Greedy(problem.fine, shifted, basis, load_norms[0], rtol)
-    fields, efforts = greedy.run(fine_system, show)
+    fields, errors, corrections, efforts = greedy.run(fine_system, show)
     fields = constants.settled(shifted, fields)
     residuals, scaled = relative_residuals(shifted.residual_norms(comm, fields), load_norms)
     efforts[~((residuals <= rtol) & (scaled <= _MOST_SCALED * rtol))] = np.inf
+    errors[np.isinf(efforts)] = np.inf
+    corrections[np.isinf(efforts)] = 0
     is_unusable = ~np.isfinite(residuals)
     residuals[is_unusable] = np.inf
     fields.coefficients[is_unusable] = 0
     sharpness = _sharpness(problem, energy, fields)
-    return Swept(constants.restored(fields), residuals, efforts, sharpness, {})
+    fields = constants.restored(fields)
+    corrections = np.pad(corrections, [(0, 0), (0, len(fields.terms) - basis.size)])
+    return Swept(fields, errors, corrections, residuals, efforts, sharpness, {})
 
 
 def _sharpness(problem: SweptProblem, E: PETSc.Mat, fields: Affine) -> np.ndarray:
@@ -165,21 +193,24 @@ def _read_typical(equation: Equation, load: Load) -> _Typical:
     return _Typical(null_space, energy, c, after / before)
 
 
-def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[np.ndarray, float]:
+def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[Checked, float]:
     """Solve for one value as `solve` does. Also returns the relative residual.
 
     `solve` measures its residual without the solution's constant, so it is asked for more. Once it
     has succeeded, whatever lies above rtol comes from rounding the field.
     """
+    fine = problem.fine
     with problem.at(i) as equation:
-        u = solve_equation(equation, problem.load, rtol / 100)
+        u, error, _ = solve_with_error(equation, problem.load, min(rtol / 100, _RTOL_ALONE), rtol)
         f = equation.assemble_load(problem.load)
         g = equation.boundary_values()
         A, _ = assemble_matrices(equation)
         f = equation.null_space.balanced(f)
     residual_and_load = (f - products(A, np.array([u, g]))) * ~equation.fixed
-    residual_norm, load_norm = np.split(norms(problem.fine.comm, residual_and_load), 2)
-    return u, min(rtol, float(relative_residuals(residual_norm, load_norm)[0]))
+    residual_norm, load_norm = np.split(norms(fine.comm, residual_and_load), 2)
+    error_norm, field_norm = np.array([[fine.h1_seminorm(error)], [fine.h1_seminorm(u)]])
+    relative_error = np.nan_to_num(relative_residuals(error_norm, field_norm)[0], nan=np.inf)
+    return Checked(u, error, relative_error), relative_residuals(residual_norm, load_norm)[0]
 
 
 def warn_of_misses(problem: SweptProblem, swept: Swept, rtol: float) -> None:
@@ -189,8 +220,7 @@ def warn_of_misses(problem: SweptProblem, swept: Swept, rtol: float) -> None:
         missed = list(causes)
         warn(
             f"The sweep did not reach rtol={rtol:g} for {problem.parameters.describe(missed)}, so "
-            "do not trust those results. The relative residual is up to "
-            f"{swept.residuals[missed].max():.2g}. {causes[missed[0]]}"
+            f"do not trust those results. {causes[missed[0]]}"
         )
 
 

@@ -14,7 +14,7 @@ from dolfinx_signlod.base import SignLODError, log, on_all_ranks, require_same
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.reporting import shows_progress
 from dolfinx_signlod.equation.reader import check_rtol, read_any_equation
-from dolfinx_signlod.sweep import functionals
+from dolfinx_signlod.sweep import sharpening
 from dolfinx_signlod.sweep.affine_system import read_swept_problem
 from dolfinx_signlod.sweep.solving import solve_all, warn_of_misses, warn_of_troubles
 
@@ -22,9 +22,9 @@ from dolfinx_signlod.sweep.solving import solve_all, warn_of_misses, warn_of_tro
 class Sweep:
     """The fine FEM solutions of a(u, v) = L(v) for many values of the Constants in the forms.
 
-    Creating it builds a reduced basis, enriches that until every value meets `rtol`, and confirms
-    this with the residuals on the fine mesh. The Constants keep the values that they had. Creating
-    it and all its methods are collective.
+    Creating it builds a reduced basis, and enriches that until the error of every value is below
+    `rtol`. The Constants keep the values that they had. Creating it and all its methods are
+    collective.
 
     Args:
         a: The bilinear UFL form, on any space V.
@@ -35,13 +35,16 @@ class Sweep:
         bcs: Dirichlet conditions on V or on its subspaces.
         periodic: Lattice vectors, such as `[(1, 0), (0, 1)]`, if the mesh is one cell of a
             periodic medium. Its opposite faces must match.
-        rtol: The largest relative residual that is accepted.
+        rtol: The largest relative error of a field, as in `errors`.
         trace_degree: As for `solve`.
         progress: Whether rank 0 shows a progress bar. By default it does at a terminal.
 
     Attributes:
+        errors (numpy.ndarray): For each value, the estimated relative error against the fine
+            solution. It is in the norm of `estimate_error`: that of the gradient for a Lagrange
+            element, and else that of the field in L².
         residuals (numpy.ndarray): For each value, ‖b - A u‖₂ / ‖b‖₂ over the dofs that have no
-            Dirichlet condition.
+            Dirichlet condition. It is below `rtol` too, unless rounding the field leaves more.
 
     Raises:
         SignLODError: For bad input, or an incompatible load.
@@ -76,7 +79,11 @@ class Sweep:
             swept = solve_all(problem, rtol, bar)
         warn_of_misses(problem, swept, rtol)
         warn_of_troubles(problem, swept)
-        self._fields = swept.fields
+        self._problem = problem
+        self._swept = swept
+        self._rtol = rtol
+        self._data = sharpening.fingerprint(problem)
+        self.errors: np.ndarray = swept.errors
         self.residuals: np.ndarray = swept.residuals
         log(fine.comm, f"Built {self}.")
         PETSc.garbage_cleanup(fine.comm)  # free the matrices and their factors now
@@ -84,7 +91,7 @@ class Sweep:
     def __repr__(self) -> str:
         return (
             f"Sweep({len(self)} values, {self._fine.size:,} dofs, "
-            f"{len(self._fields.terms)} vectors, largest residual {self.residuals.max():.2g})"
+            f"{len(self._swept.fields.terms)} vectors, largest error {self.errors.max():.2g})"
         )
 
     def __len__(self) -> int:
@@ -101,11 +108,14 @@ class Sweep:
             if not isinstance(i, Integral) or not -count <= i < count:
                 raise SignLODError(f"i must be the index of a value, 0 to {count - 1}, not {i!r}.")
         require_same(self._fine.comm, i % count, "i")
-        return self._fine.function(self._fields.of(int(i)))
+        return self._fine.function(self._swept.fields.of(int(i)))
 
     @one_thread()
     def evaluate(self, form: ufl.Form) -> np.ndarray:
         """Return a functional of the field, with an entry for each value, on every rank.
+
+        Its error is at most 10 `rtol` times the integral of the modulus of its integrand. Where the
+        fields are not good enough for that, as for the loss in a good conductor, this solves again.
 
         Args:
             form: A UFL form in which the trial and the test function of V both stand for the
@@ -115,5 +125,8 @@ class Sweep:
 
         Raises:
             SignLODError: If the form has no such function, or is not finite.
+
+        Warns:
+            AccuracyWarning: For the values whose error stays larger.
         """
-        return functionals.evaluate(form, self._fine, self._parameters, self._fields)
+        return sharpening.evaluate(form, self._problem, self._swept, self._rtol, self._data)

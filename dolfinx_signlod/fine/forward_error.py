@@ -1,0 +1,115 @@
+"""The error of a fine solution, which a small residual does not bound.
+
+For Maxwell's equations at a low frequency, a gradient leaves almost no residual, and the matrix may
+have lost its term in k² to round-off. The potential of a floating conductor is as weakly held. So
+the error is estimated by one more solve,
+
+    e = A⁻¹ (r + δA x),
+
+for the residual r and a perturbation δA of the size of the round-off in A.
+
+Scalar diffusion has a product with exact row sums. With it, iterative refinement removes that
+error. For any other problem the error remains, and the caller warns of it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.fine.routes import FineSolver
+from dolfinx_signlod.fine.system import FineSystem
+
+#: The estimate may be this many times too small, so refinement aims that much lower.
+_SAFETY = 30
+_MOST_ROUNDS = 12
+
+
+class Checked(NamedTuple):
+    """A solution at the owned dofs, with an estimate of its error."""
+
+    x: np.ndarray
+    error: np.ndarray  # of about the size and the shape of the true one, but not of its sign
+    relative_error: float
+
+
+def solve_and_check(solver: FineSolver, b: np.ndarray, rtol: float, limit: float) -> Checked:
+    """Do as `FineSolver.solve`, and try to bring the relative error below a limit. Collective."""
+    null_space = solver.system.null_space
+    checked = _check(solver, b, solver.solve_anchored(b, rtol), rtol, limit)
+    if not null_space.has_weak_load:
+        return checked
+    weak_load = null_space.weak_load
+    response = _check(solver, weak_load, solver.solve_anchored(weak_load, rtol), rtol, limit)
+    return checked._replace(x=null_space.release(b, checked.x, response.x))
+
+
+def entry_round_off(fine: FineSpace) -> float:
+    """Return the relative error of an assembled entry. A higher degree adds up more terms."""
+    return float(np.finfo(float).eps) * max(fine.degree, 1)
+
+
+def _check(solver: FineSolver, b: np.ndarray, x: np.ndarray, rtol: float, limit: float) -> Checked:
+    """Estimate the error of a solution of the anchored system, and reduce it if that is needed."""
+    system = solver.system
+    if not solver.has_factors and rtol * _contrast(system) <= limit:
+        return Checked(x, np.zeros_like(x), 0.0)  # a further solve would take as long as the first
+    error = solver.approximate(b - system.apply(x) + _round_off_of_product(system, x), rtol)
+    size = _relative_size(system, error, x)
+    if not system.fine.is_scalar or size <= limit / _SAFETY:
+        return Checked(x, error, size)
+
+    size = np.inf
+    for _ in range(_MOST_ROUNDS):
+        correction = solver.approximate(b - system.apply_precisely(x), rtol)
+        last_size, size = size, _relative_size(system, correction, x)
+        if not size < last_size:
+            break
+        x = x + correction
+        if size <= limit / _SAFETY:
+            break
+    error = correction + solver.approximate(_round_off(system, b), rtol)
+    return Checked(x, error, _relative_size(system, error, x))
+
+
+def _contrast(system: FineSystem) -> float:
+    """Return the ratio of the largest diagonal entry to the least, or 1 if there is no σ.
+
+    Apart from the mesh, that is how much smaller than the error a residual can be.
+    """
+    if not system.fine.is_scalar:
+        return 1
+    sizes = system.row_sizes[~system.null_space.fixed]
+    extremes = np.array(
+        system.fine.comm.allgather([sizes.min(initial=np.inf), sizes.max(initial=0)])
+    )
+    return extremes[:, 1].max() / extremes[:, 0].min()
+
+
+def _round_off_of_product(system: FineSystem, x: np.ndarray) -> np.ndarray:
+    """Return δA x, for errors in the last digit of the entries of A.
+
+    One part is random. The other is the same in all rows, as round-off is on a regular mesh.
+    """
+    signs = np.random.default_rng([1, system.fine.comm.rank]).choice([-1.0, 1.0], len(x))
+    term_sizes = system.apply(signs * x)
+    return _round_off(system, term_sizes) + entry_round_off(system.fine) * system.row_sizes * x
+
+
+def _round_off(system: FineSystem, values: np.ndarray) -> np.ndarray:
+    """Return a random error in the last digit of each value."""
+    random = np.random.default_rng([2, system.fine.comm.rank])
+    return np.finfo(float).eps * random.uniform(-1, 1, len(values)) * values
+
+
+def _relative_size(system: FineSystem, error: np.ndarray, x: np.ndarray) -> float:
+    """Return ‖e‖ / ‖x‖. It is infinite if e is NaN.
+
+    The dofs of a problem without a σ may have different units, so each is weighted by its row.
+    """
+    weights = 1 if system.fine.is_scalar else system.row_sizes**0.5
+    squares = np.array([np.linalg.norm(weights * vector) ** 2 for vector in (error, x)])
+    of_error, of_x = system.fine.comm.allreduce(squares)
+    if of_error == 0:
+        return 0.0
+    return float((of_error / of_x) ** 0.5) if np.isfinite(of_error) and of_x else np.inf

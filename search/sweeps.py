@@ -1,0 +1,99 @@
+"""`Sweep` against direct solutions in extended precision: its fields, errors and functionals."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from hypothesis import strategies as st
+
+import dolfinx_signlod as signlod
+from search.direct import Direct
+from search.draws import decades
+from search.equations import Equation, Forms, equations
+from search.verdict import ABOUT_THE_MESH, Verdict, watch
+
+#: The manual promises this times `rtol` for a functional.
+_FOR_FUNCTIONALS = 10
+#: So many values are compared.
+_COMPARED = 6
+#: An estimate below this share of `rtol` only says that the error is negligible.
+_NEGLIGIBLE = 0.03
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An equation, whose Constants run from their drawn values to a multiple of them."""
+
+    equation: Equation
+    contrast_ratio: float
+    frequency_ratio: float
+    count: int
+    rtol: float
+
+
+@st.composite
+def problems(draw: st.DrawFn) -> Problem:
+    """Draw a problem."""
+    equation = draw(equations())
+    ratios = st.sampled_from([1.0, 2.0, 0.5]) | decades(-4, 4)
+    contrast_ratio = draw(ratios)
+    frequency_ratio = min(draw(ratios), 12 / equation.frequency) if equation.frequency else 1.0
+    count = draw(st.sampled_from([20, 3, 60]))
+    rtol = draw(st.sampled_from([1e-4, 1e-2, 1e-6]))
+    return Problem(equation, contrast_ratio, frequency_ratio, count, rtol)
+
+
+def check(problem: Problem) -> Iterator[Verdict]:
+    """Judge the sweep by its worst value."""
+    forms = Forms(problem.equation)
+    steps = np.linspace(0, 1, problem.count)
+    values = {forms.contrast: forms.contrast.value * problem.contrast_ratio**steps}
+    if problem.equation.frequency:
+        values[forms.k] = forms.k.value * problem.frequency_ratio**steps
+    sweep, said = outcome = watch(
+        lambda: signlod.Sweep(forms.a, forms.L, values, rtol=problem.rtol, **forms.conditions),
+        unheeded=ABOUT_THE_MESH,
+    )
+
+    direct = Direct(forms)
+    exact = {}
+    for i in np.unique(np.linspace(0, problem.count - 1, _COMPARED).astype(int)).tolist():
+        for swept, own_values in values.items():
+            swept.value = own_values[i]
+        if (solution := direct.solve()) is None:
+            return
+        exact[i] = solution
+    if sweep is None:
+        yield Verdict("Sweep", np.nan, problem.rtol, said)
+        return
+
+    errors = {i: direct.error(sweep.u(i), solution) for i, solution in exact.items()}
+    yield outcome.verdict("Sweep", problem.rtol, lambda _: max(errors.values()))
+    if said:
+        return
+    if hasattr(sweep, "errors"):  # older commits have none
+        estimates = np.maximum(sweep.errors, _NEGLIGIBLE * problem.rtol)
+        worst = max(errors, key=lambda i: errors[i] / estimates[i])
+        yield Verdict("Sweep.errors", errors[worst], estimates[worst])
+    for goal in forms.goals:
+        yield watch(partial(sweep.evaluate, goal)).verdict(
+            "Sweep.evaluate", _FOR_FUNCTIONALS * problem.rtol, partial(_error_of, goal, exact)
+        )
+
+
+def _error_of(goal: ufl.Form, exact: dict[int, np.ndarray], results: np.ndarray) -> float:
+    """Return the largest relative error of a functional, whose integrand is not negative."""
+    u = fem.Function(goal.arguments()[0].ufl_function_space())
+    functional = fem.form(ufl.replace(goal, dict.fromkeys(goal.arguments(), u)))
+    errors = [0.0]
+    for i, solution in exact.items():
+        u.x.array[:] = solution * (1 + 1e-13 * np.random.default_rng(0).random(len(solution)))
+        disturbed = fem.assemble_scalar(functional)
+        u.x.array[:] = solution
+        right = fem.assemble_scalar(functional)
+        if abs(disturbed - right) < 1e-5 * abs(right):  # or else the reference is round-off
+            errors.append(abs(results[i] / right - 1))
+    return max(errors)
