@@ -20,8 +20,8 @@ from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.outputs.expansion import Expansion, Projected, project
 
-#: An expansion whose terms are this many times its sum still has eight digits.
-_MOST_CANCELLATION = 1e8
+#: By default, a result keeps eight digits.
+_RTOL = 1e-8
 
 #: A part of an expansion as a sum of projections, each with its factor for every field.
 type Projections = list[tuple[np.ndarray | int, Projected]]
@@ -72,18 +72,28 @@ class Functional:
         self.fine = fine
         self._compiled: dict[int, fem.Form] = {}  # by the identity of the form or of its part
 
-    def evaluate(self, coefficients: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    def evaluate(
+        self,
+        coefficients: np.ndarray,
+        terms: np.ndarray,
+        centre: np.ndarray | None = None,
+        rtol: float = _RTOL,
+    ) -> np.ndarray:
         """Return the functional of each of the fields `coefficients @ terms`.
 
         Args:
             coefficients: By (field, term). They are the same on all ranks.
             terms: By (term, owned dof).
+            centre: The coefficients of the field to expand about. By default it is the middle one.
+            rtol: The relative round-off that a result of the expansion may have.
         """
+        if centre is None:
+            centre = coefficients[len(coefficients) // 2]
         results = np.zeros(len(coefficients), SCALAR)
         term_sizes = np.full(len(coefficients), np.inf)
-        if len(coefficients) and (expanded := self._expanded(coefficients, terms)):
+        if expanded := self._expanded(coefficients, terms, centre):
             results, term_sizes = expanded
-        doubtful = np.flatnonzero(~(term_sizes <= _MOST_CANCELLATION * np.abs(results)))
+        doubtful = np.flatnonzero(~(np.finfo(float).eps * term_sizes <= rtol * np.abs(results)))
         if len(doubtful):
             log(self.fine.comm, f"Assembling a functional for {len(doubtful)} fields, one by one.")
             results[doubtful] = self._one_by_one(coefficients, terms, doubtful)
@@ -109,15 +119,14 @@ class Functional:
         return [(1, project(self.compiled(part), terms))]
 
     def _expanded(
-        self, coefficients: np.ndarray, terms: np.ndarray
+        self, coefficients: np.ndarray, terms: np.ndarray, centre: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return the results by the expansion about the middle field, and the size of its terms."""
+        """Return the results by the expansion about a field, and the size of its terms."""
         fine = self.fine
         if self.expansion is None:
             return None
-        middle = coefficients[len(coefficients) // 2]
-        fine.fill(self.u, middle @ terms)
-        changes = coefficients - middle
+        fine.fill(self.u, centre @ terms)
+        changes = coefficients - centre
         if fine.periodicity is not None and len(terms):
             terms = np.array([fine.unfold(term) for term in terms])
 

@@ -8,20 +8,23 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.base import log, warn
 from dolfinx_signlod.base.errors import FactorizationError
-from dolfinx_signlod.tiling.estimate import Estimate, estimate_error, learn_modes, residual_loads
+from dolfinx_signlod.tiling.data import Data
+from dolfinx_signlod.tiling.estimate import Estimate, estimate_error
+from dolfinx_signlod.tiling.modes import learn_modes
 from dolfinx_signlod.tiling.ports import Port
-from dolfinx_signlod.tiling.reduced import Data, ReducedSystem, Terms, reduce_terms
+from dolfinx_signlod.tiling.reduced import ReducedSystem, Terms, reduce_terms, residual_loads
+from dolfinx_signlod.tiling.rim_system import RimSystem
 from dolfinx_signlod.tiling.size import REMEDY, fits, require_memory
-from dolfinx_signlod.tiling.slab import Slab
 
 #: New modes aim at this share of rtol, so that the next layout seldom needs a further step.
 _AIM = 0.5
 #: One step aims at no less than this share of the error, since its corrections are no better.
 _LEAST_SHARE = 0.15
 
-_SINGULAR = (
-    "The problem is singular or nearly so, as at a critical contrast or an eigenfrequency: change "
-    "the data, or add a loss (Im sigma > 0)."
+_ONLY_ROUND_OFF = (
+    "All modes are in use, so what is left is round-off. Ask for less, or use a less extreme "
+    "contrast. If the problem is nearly singular, as at a critical contrast or an "
+    "eigenfrequency, change the data or add a loss (Im sigma > 0)."
 )
 
 
@@ -34,23 +37,23 @@ class Reduced(NamedTuple):
 
 
 def solve_to_tolerance(
-    slab: Slab, ports: Sequence[Port], data: Sequence[Data], rtol: float
+    whole: RimSystem, ports: Sequence[Port], data: Sequence[Data], rtol: float
 ) -> Reduced:
     """Solve, and add modes for as long as that is needed and possible. Collective."""
+    slab = whole.slab
     comm = slab.comm
     shape = slab.layout.shape
     rims = [group.rim for group in slab.groups]
     require_memory(comm, shape, rims)
     while True:
-        reduced, estimate = _solve(slab, data)
+        reduced, estimate = _solve(whole, data, limit=rtol)
         PETSc.garbage_cleanup(comm)  # free the matrix and its factors now
         if estimate.error <= rtol:
             return reduced
-        new_modes = learn_modes(
-            slab, ports, estimate, max(_AIM * rtol / estimate.error, _LEAST_SHARE)
-        )
+        share = max(_AIM * rtol / estimate.error, _LEAST_SHARE)
+        new_modes = learn_modes(whole, ports, estimate.on_faces, share)
         if not new_modes:
-            cause = f"All modes are in use. If that is near round-off, ask for less. {_SINGULAR}"
+            cause = _ONLY_ROUND_OFF
             break
         old_modes = {port: port.modes for port in new_modes}
         for port, modes in new_modes.items():
@@ -60,6 +63,9 @@ def solve_to_tolerance(
                 port.modes = modes
             cause = f"More modes would not fit in memory. {REMEDY}"
             break
+    reduced, estimate = _solve(whole, data, limit=np.inf)  # to tell the user a figure that holds
+    if estimate.error <= rtol:
+        return reduced
     if np.isinf(estimate.error):
         raise FactorizationError(f"The reduced system could not be solved. {cause}")
     warn(
@@ -68,8 +74,12 @@ def solve_to_tolerance(
     return reduced
 
 
-def _solve(slab: Slab, data: Sequence[Data]) -> tuple[Reduced, Estimate]:
-    """Solve with the present modes. If that system is singular, all of them get the value 0."""
+def _solve(whole: RimSystem, data: Sequence[Data], limit: float) -> tuple[Reduced, Estimate]:
+    """Solve with the present modes, and estimate the error. `limit` is for `estimate_error`.
+
+    If the reduced system is singular, all modes get the value 0.
+    """
+    slab = whole.slab
     terms = [reduce_terms(group.rim, given) for group, given in zip(slab.groups, data, strict=True)]
     system = ReducedSystem(slab, terms)
     states = [
@@ -78,6 +88,6 @@ def _solve(slab: Slab, data: Sequence[Data]) -> tuple[Reduced, Estimate]:
     ]
     for state, y in zip(states, system.solve(residual_loads(slab, terms, states)), strict=True):
         state[:, : y.shape[1]] = np.where(np.isfinite(y), y, 0)
-    estimate = estimate_error(slab, terms, states, system)
+    estimate = estimate_error(whole, system, terms, states, limit)
     log(slab.comm, f"With {system.size:,} unknowns the error is about {estimate.error:.2g}.")
     return Reduced(terms, states, estimate.error), estimate

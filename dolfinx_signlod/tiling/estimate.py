@@ -1,170 +1,230 @@
-"""The error of a reduced solution against the fine one, and the modes that would lower it.
+"""The error of a reduced solution against the fine one.
 
-The residual r of the whole rim system is corrected in two steps. First each edge and face solves
-for its own dofs alone, with the sum S_ff of the blocks of the tiles around it. Then the reduced
-system takes up what is left:
+The error e solves S e = r on the rims of all tiles, where r is the residual. That equation is
+solved by iteration, until what remains is small beside what has been found. A step corrects each
+face alone, and the reduced system takes up what that leaves:
 
-    d_f = S_ff⁻¹ r_f,    c = (Rᵀ S R)⁻¹ Rᵀ (r - S d).
+    d_f = S_ff⁻¹ r_f,    c = -(Rᵀ S R)⁻¹ Rᵀ S d,    step = d + R c.
 
-The error is about ‖∇X d‖ + ‖∇X R c‖. The second term is large near a resonance of the layout,
-which a residual alone does not show. The new modes of a port are the commonest of its d_f.
+The steps are combined by the generalized conjugate residual method (GCR). It needs neither symmetry
+nor a sign, and finds the resonances that amplify a small residual.
+
+A small step is no proof, though. It holds the other faces fixed, and so misses a function that
+spans several faces and costs little energy, such as a constant inside an insulating ring. So the
+last residual is also split among the tiles, and each tile solves for its share with a free rim.
+Whatever is cheap in the whole medium is at least as cheap there. For σ > 0 the energy of these
+solutions is an upper bound for the energy of the remaining error, for any contrast and any shape.
 """
 
-import operator
-from collections.abc import Sequence
+import itertools
+from collections import deque
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from dolfinx_signlod.base import ROUND_OFF, on_all_ranks, phase, total
-from dolfinx_signlod.tiling.ports import Port
-from dolfinx_signlod.tiling.reduced import ReducedSystem, Terms
-from dolfinx_signlod.tiling.slab import Junctions, Slab
+from dolfinx_signlod.base import ROUND_OFF, memory, phase, total
+from dolfinx_signlod.tiling.hierarchy import squared_norms
+from dolfinx_signlod.tiling.reduced import ReducedSystem, Terms, residual_loads
+from dolfinx_signlod.tiling.rim_system import RimSystem
+from dolfinx_signlod.tiling.slab import Slab
 
-
-class Corrections(NamedTuple):
-    """The sums over the junctions of a port, of which the real parts are kept."""
-
-    junctions: int
-    covariance: np.ndarray  # Σ d dᴴ
-    metric: np.ndarray  # the sum of the matrices of ‖∇X d‖²
-
-    def plus(self, other: "Corrections") -> "Corrections":
-        """Return the sums over the junctions of both."""
-        return Corrections._make(map(operator.add, self, other))
+#: The iteration has settled when the remainder is this share of the error that it has found.
+_SETTLED = 0.25
+#: The remainder is taken to be at least this many times the last step.
+_STEPS_TO_COME = 4
+#: After so many steps, further modes are the cheaper way to make the remainder small.
+_MOST_STEPS = 20
+#: A relative error below this may be round-off, on which nothing settles.
+_NEGLIGIBLE = 1e-9
+#: A field counts as constant if its gradient is below this share of the gradients of its terms.
+_CONSTANT = 1e-10
 
 
 class Estimate(NamedTuple):
-    """The relative error, and this rank's corrections."""
+    """The relative error, and about what it is on the faces."""
 
     error: float
-    corrections: dict[Port, Corrections]
+    on_faces: np.ndarray  # a vector of the `RimSystem`
+
+
+class _Change(NamedTuple):
+    """The function d + R c on the rims."""
+
+    d: np.ndarray  # a vector of the `RimSystem`
+    c: list[np.ndarray]  # by (tile, mode), for each group
+
+    def add(self, factor: complex, other: "_Change") -> None:
+        """Add a multiple of another one."""
+        _add(self.d, factor, other.d)
+        for own, added in zip(self.c, other.c, strict=True):
+            own += factor * added
+
+
+class _Iterate(NamedTuple):
+    """The state of the iteration, which the next step overwrites."""
+
+    found: _Change  # the error so far
+    step: _Change  # the next step
+    step_size: float  # ‖∇d‖ face by face, plus ‖∇R c‖
 
 
 @phase("check")
 def estimate_error(
-    slab: Slab, terms: Sequence[Terms], states: Sequence[np.ndarray], system: ReducedSystem
+    rims: RimSystem,
+    reduced: ReducedSystem,
+    terms: Sequence[Terms],
+    states: Sequence[np.ndarray],
+    limit: float,
 ) -> Estimate:
-    """Estimate the relative error in the H¹ seminorm. Collective."""
-    corrector = _Corrector(slab, terms, states)
-    with on_all_ranks(slab.comm):
-        for junctions in slab.junctions:
-            if not junctions.port.is_complete:
-                corrector.correct(junctions)
-    changes = system.solve(corrector.loads)
+    """Estimate the relative error in the H¹ seminorm. Collective.
 
-    squares = np.array([corrector.square, 0, 0, 0])
-    for group, own, state, change in zip(slab.groups, terms, states, changes, strict=True):
-        n = own.num_modes
-        state = state[group.is_owned]
-        squares[1] += squared_norms(change[group.is_owned], own.gram[:n, :n]).sum()
-        squares[2] += squared_norms(state, own.gram).sum()
-        squares[3] += (np.abs(state) ** 2 @ own.gram.diagonal().real).sum()
-    of_faces, of_layout, of_field, of_terms = np.sqrt(np.abs(total(slab.comm, squares)))
-    # The gradient of a constant field is round-off, and the error is not taken relative to that.
-    size = max(of_field, np.finfo(float).eps ** 0.5 * of_terms)
-    error = of_faces + of_layout
-    if error:
-        error = error / size if size and np.isfinite(error) else np.inf
-    return Estimate(slab.comm.bcast(float(error)), corrector.corrections)
+    If the first step alone exceeds `limit`, the result is its size, which may be far too small.
+    """
+    equation = _ErrorEquation(rims, reduced, terms)
+    size = _size_of_field(rims.slab, terms, states)
+    iterates = equation.iterate(states)
+    first = next(iterates)
+    if (rough := _relative(first.step_size, size)) >= limit:
+        return Estimate(rough, first.step.d)
 
-
-def squared_norms(states: np.ndarray, gram: np.ndarray) -> np.ndarray:
-    """Return ∫ |∇u|² for each row of coefficients."""
-    return np.vecdot(states, states @ gram.T).real
+    round_off = equation.norm_of_modes(reduced.solve(_round_off(rims.slab, terms, states)))
+    negligible = max(round_off, _NEGLIGIBLE * size)
+    # Measuring costs as much as two steps. So it waits until a step is so small that it may pass.
+    small_step = _SETTLED * max(first.step_size, negligible) / _STEPS_TO_COME
+    for iterate in itertools.chain([first], iterates):
+        if iterate.step_size <= small_step:
+            error, remainder, on_faces = equation.measure(iterate)
+            allowed = _SETTLED * max(error, negligible)
+            if remainder <= allowed:
+                break
+            small_step = iterate.step_size * allowed / remainder
+    else:
+        error, remainder, on_faces = equation.measure(iterate)
+    return Estimate(_relative(error + remainder + round_off, size), on_faces)
 
 
-def residual_loads(
+class _ErrorEquation:
+    """The equation S e = r for one set of modes. All methods are collective."""
+
+    def __init__(self, rims: RimSystem, reduced: ReducedSystem, terms: Sequence[Terms]) -> None:
+        self._rims = rims
+        self._reduced = reduced
+        self._terms = terms
+        # In the hierarchical basis, for each group:
+        self._modes = []  # Rᵀ
+        self._residuals = []  # the residual of each term, as a row
+        self._images = []  # (S R)ᵀ
+        self._couplings = []  # -(Rᵀ S)ᵀ
+        for group, own in zip(rims.slab.groups, terms, strict=True):
+            rim = group.rim
+            residuals = (rim.ordered_hierarchy.T @ own.residuals).T
+            self._modes.append(rim.modes().T)
+            self._residuals.append(residuals)
+            self._images.append(-residuals[: own.num_modes])
+            if rim.kind.matrices.is_symmetric:
+                self._couplings.append(residuals[: own.num_modes].T)
+            else:
+                self._couplings.append(-rim.ordered_hierarchy.T @ (rim.schur.T @ own.modes))
+
+    def iterate(self, states: Sequence[np.ndarray]) -> Iterator[_Iterate]:
+        """Yield the iterates of GCR, for the residual of some states.
+
+        Each makes the next d as small as the directions so far allow, in the norm of `weigh_faces`.
+        """
+        rims = self._rims
+        dot = rims.numbering.dot
+        d = rims.solve_on_faces(rims.assemble(states, self._residuals))
+        square = abs(dot(d, rims.weigh_faces(d)))
+        step = self._completed(d)
+        found = _Change(rims.numbering.zeros(), [np.zeros_like(c) for c in step.c])
+        yield _Iterate(found, step, square**0.5 + self.norm_of_modes(step.c))
+
+        # Each direction comes with its effect on d, and the squared norm of that effect.
+        room = int(memory.room(rims.slab.comm) / (4 * max(rims.slab.comm.allgather(d.nbytes))))
+        earlier: deque[tuple[_Change, np.ndarray, float]] = deque(maxlen=min(room, _MOST_STEPS))
+        for _ in range(_MOST_STEPS):
+            direction = _Change(d.copy(), [c.copy() for c in step.c])
+            effect = rims.solve_on_faces(rims.apply(step.d, step.c, self._images))
+            weighted = rims.weigh_faces(effect)
+            whole_square = abs(dot(weighted, effect))
+            for old_direction, old_effect, old_square in earlier:
+                overlap = dot(old_effect, weighted) / old_square
+                direction.add(-overlap, old_direction)
+                _add(effect, -overlap, old_effect)
+            effect_square = dot(weighted, effect).real
+            if not effect_square > ROUND_OFF * whole_square:
+                return
+            earlier.append((direction, effect, effect_square))
+
+            length = dot(weighted, step.d) / effect_square
+            found.add(length, direction)
+            square = max(square - abs(length) ** 2 * effect_square, ROUND_OFF * square)
+            _add(d, -length, effect)
+            step = self._completed(d)
+            yield _Iterate(found, step, square**0.5 + self.norm_of_modes(step.c))
+
+    def measure(self, iterate: _Iterate) -> tuple[float, float, np.ndarray]:
+        """Return the norm of the error so far, that of the remainder, and both on the faces."""
+        found = iterate.found
+        free_solution, free_size = self._rims.solve_on_tiles(iterate.step.d)
+        remainder = max(_STEPS_TO_COME * iterate.step_size, free_size)
+        error = self._rims.norm(found.d, found.c, self._modes)
+        return error, remainder, found.d + iterate.step.d + free_solution
+
+    def norm_of_modes(self, c: Sequence[np.ndarray]) -> float:
+        """Return ‖∇R c‖."""
+        slab = self._rims.slab
+        square = sum(
+            squared_norms(
+                own[group.is_owned], terms.gram[: terms.num_modes, : terms.num_modes]
+            ).sum()
+            for group, terms, own in zip(slab.groups, self._terms, c, strict=True)
+        )
+        return abs(slab.comm.allreduce(square)) ** 0.5
+
+    def _completed(self, d: np.ndarray) -> _Change:
+        """Return d + R c, with the c that leaves the reduced equations as they are."""
+        return _Change(d, self._reduced.solve(self._rims.moments(d, self._couplings)))
+
+
+def _add(vector: np.ndarray, factor: complex, other: np.ndarray) -> None:
+    """Add a multiple of another vector in place. New memory would cost more than the sum."""
+    scipy.linalg.get_blas_funcs("axpy", [vector])(other, vector, a=factor)
+
+
+def _round_off(
     slab: Slab, terms: Sequence[Terms], states: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
-    """Return Rᵀ r by (tile, mode) for each group, with zero for the ghosts."""
-    return [
-        state @ (own.residuals.T @ own.modes) * group.is_owned[:, None]
-        for group, own, state in zip(slab.groups, terms, states, strict=True)
-    ]
+    """Return loads for the reduced system that stand for its round-off.
 
-
-class _Corrector:
-    """Adds up the corrections d_f of this rank.
-
-    Attributes:
-        loads: Rᵀ (r - S d), for `ReducedSystem.solve`.
-        square: Σ ‖∇X d_f‖².
-        corrections: Their sums for each port.
+    One is its residual. The other is the round-off of S, which acts like a small reaction term.
+    That matters where a good conductor floats in an insulator.
     """
-
-    def __init__(self, slab: Slab, terms: Sequence[Terms], states: Sequence[np.ndarray]) -> None:
-        self._rims = [group.rim for group in slab.groups]
-        self._states = states
-        self._residuals = []  # Hᵀ times those of the terms
-        self._couplings = []  # (Rᵀ S H)ᵀ
-        for rim, own in zip(self._rims, terms, strict=True):
-            self._residuals.append(rim.hierarchy.T @ own.residuals)
-            self._couplings.append(rim.hierarchy.T @ (rim.kind.matrices.schur.T @ own.modes))
-        self.loads = residual_loads(slab, terms, states)
-        self.square = 0.0
-        self.corrections: dict[Port, Corrections] = {}
-
-    def correct(self, junctions: Junctions) -> None:
-        """Add the corrections of some junctions."""
-        residuals = []
-        blocks = []
-        for group, piece, rows in junctions.sides:
-            dofs = self._rims[group].dofs[piece]
-            residuals.append(self._states[group][rows] @ self._residuals[group][dofs].T)
-            blocks.append(self._rims[group].blocks[piece])
-        S, gram = np.sum(blocks, axis=0)
-        r = np.sum(residuals, axis=0)
-        try:
-            d = np.linalg.solve(S, r.T).T
-        except np.linalg.LinAlgError:
-            d = np.linalg.solve(gram, r.T).T
-        for group, piece, rows in junctions.sides:
-            self.loads[group][rows] -= d @ self._couplings[group][self._rims[group].dofs[piece]]
-
-        covariance = d.conj().T @ d
-        self.square += np.sum(gram * covariance).real
-        sums = Corrections(len(d), covariance.real, len(d) * gram.real)
-        known = self.corrections.get(junctions.port)
-        self.corrections[junctions.port] = sums if known is None else known.plus(sums)
+    loads = residual_loads(slab, terms, states)
+    for group, own, state, load in zip(slab.groups, terms, states, loads, strict=True):
+        leaks = own.traces.T * group.rim.kind.matrices.leak
+        load += state @ (leaks @ own.modes) * group.is_owned[:, None]
+    return loads
 
 
-def learn_modes(
-    slab: Slab, ports: Sequence[Port], estimate: Estimate, share: float
-) -> dict[Port, np.ndarray]:
-    """Return further modes for some ports, which leave only a share of the corrections. Collective.
+def _size_of_field(slab: Slab, terms: Sequence[Terms], states: Sequence[np.ndarray]) -> float:
+    """Return ‖∇u‖, less its round-off. Collective.
 
-    They are chosen by the square that they take away for each unknown that they add.
+    The gradient of a constant field is all round-off, and the error is not taken relative to that.
     """
-    comm = slab.comm
-    sums: dict[int, Corrections] = {}
-    own = {ports.index(port): corrections for port, corrections in estimate.corrections.items()}
-    for of_rank in comm.gather(own) or []:
-        sums |= {p: sums[p].plus(part) if p in sums else part for p, part in of_rank.items()}
-    chosen = {}
-    with on_all_ranks(comm):
-        if sums:
-            offers = {p: _principal_modes(ports[p], part) for p, part in sums.items()}
-            squares = np.concatenate([own_squares for own_squares, _ in offers.values()])
-            gains = {p: offers[p][0] / sums[p].junctions for p in offers}
-            all_gains = np.concatenate(list(gains.values()))
-            order = np.argsort(all_gains)
-            left_out = np.cumsum(squares[order]).searchsorted(share**2 * squares.sum())
-            least = all_gains[order][min(left_out, len(order) - 1)]
-            chosen = {p: modes[:, gains[p] >= least] for p, (_, modes) in offers.items()}
-    return {ports[p]: modes for p, modes in comm.bcast(chosen).items()}
+    squares = np.zeros(2)
+    for group, own, state in zip(slab.groups, terms, states, strict=True):
+        state = state[group.is_owned]
+        squares[0] += squared_norms(state, own.gram).sum()
+        squares[1] += (np.abs(state) ** 2 @ np.abs(own.gram.diagonal())).sum()
+    of_field, of_terms = total(slab.comm, squares)
+    return max(of_field - ROUND_OFF * of_terms, _CONSTANT**2 * of_terms) ** 0.5
 
 
-def _principal_modes(port: Port, sums: Corrections) -> tuple[np.ndarray, np.ndarray]:
-    """Return the square that the corrections have in each of some new modes, and those modes.
-
-    They are the principal components of the corrections, orthogonal to the modes of the port.
-    """
-    metric = sums.metric / sums.junctions
-    root = np.linalg.cholesky(metric + ROUND_OFF * metric.trace() * np.eye(len(metric)))
-    rest = np.linalg.qr(root.T @ port.modes, mode="complete").Q[:, port.modes.shape[1] :]
-    to_rest = root @ rest
-    squares, directions = np.linalg.eigh(to_rest.T @ sums.covariance @ to_rest)
-    modes = scipy.linalg.solve_triangular(root.T, rest @ directions[:, ::-1])
-    return squares[::-1].clip(min=0), modes / np.abs(modes).max(axis=0)
+def _relative(error: float, size: float) -> float:
+    """Return the quotient. It is infinite if the reduced system was singular."""
+    if error == 0:
+        return 0.0
+    return float(error / size) if size and np.isfinite(error) else np.inf

@@ -10,7 +10,12 @@ from dolfinx import fem
 from dolfinx_signlod.base import SCALAR, total
 from dolfinx_signlod.base.parallel import first_found, gather_columns
 from dolfinx_signlod.outputs.functionals import Functional, check_functional, of_field
+from dolfinx_signlod.tiling.data import Data
+from dolfinx_signlod.tiling.enrichment import Reduced
+from dolfinx_signlod.tiling.hierarchy import squared_norms
 from dolfinx_signlod.tiling.kinds import Kind
+from dolfinx_signlod.tiling.parts import Parts
+from dolfinx_signlod.tiling.slab import Slab
 
 #: So many functionals of each kind stay compiled, for a loop over layouts.
 _REMEMBERED = 8
@@ -38,24 +43,43 @@ class Functionals:
 
 
 class Fields(NamedTuple):
-    """The fields of the tiles of one group that this rank owns: `states @ terms()`."""
+    """The fields of the tiles of one group that this rank owns: `states @ terms()`.
+
+    The terms are those of the reduced system, and then a constant on each connected part of the
+    kind.
+    """
 
     kind: Kind
     tiles: np.ndarray  # their places in the flattened layout, ascending
     states: np.ndarray  # by (tile, term)
-    traces: np.ndarray  # by (dof of the rim, term)
-    response: np.ndarray  # to the load, which is the last term
+    traces: np.ndarray  # by (dof of the rim, term of the reduced system)
+    responses: np.ndarray  # to the loads, which are the last terms of the reduced system
+    amplitudes: np.ndarray  # of each tile
+
+    @property
+    def constants(self) -> np.ndarray:
+        """A view of the states, by (tile, part of the kind)."""
+        return self.states[:, self.traces.shape[1] :]
 
     def terms(self) -> np.ndarray:
         """Return the terms, by (term, owned dof of the kind). Collective."""
-        terms = np.ascontiguousarray(self.kind.extend(self.traces))
-        terms[-1] += self.response
+        terms = np.vstack([self.kind.extend(self.traces), self.indicators()])
+        end = self.traces.shape[1]
+        terms[end - len(self.responses) : end] += self.responses
         return terms
+
+    def indicators(self) -> np.ndarray:
+        """Return the terms that are 1 on a part of the kind, by (part, owned dof of the kind)."""
+        parts = self.kind.equation.parts
+        return np.arange(parts.count)[:, None] == parts.of_dofs
 
     def function(self, state: np.ndarray) -> fem.Function:
         """Return the field for a state that all ranks give. Collective."""
-        (values,) = self.kind.extend(self.traces @ state[:, None])
-        return self.kind.equation.fine.function(values + state[-1] * self.response)
+        reduced, constants = np.split(state, [self.traces.shape[1]])
+        (values,) = self.kind.extend(self.traces @ reduced[:, None])
+        values = values + reduced[-len(self.responses) :] @ self.responses
+        values += constants[self.kind.equation.parts.of_dofs]
+        return self.kind.equation.fine.function(values)
 
     def find(self, tiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return which of some tiles are in this group, and the states of those. Collective."""
@@ -66,15 +90,82 @@ class Fields(NamedTuple):
         states[is_own[is_member]] = self.states[self.tiles.searchsorted(tiles[is_own])]
         return is_member, total(comm, states)
 
-    def evaluate(self, functional: Functional) -> tuple[np.ndarray, np.ndarray]:
-        """Return the tiles of this group on all ranks, and a functional for each. Collective."""
-        tiles, states = gather_columns(functional.fine.comm, [self.tiles, self.states])
-        return tiles, functional.evaluate(states, self.terms())
+    def evaluate(
+        self, functional: Functional, incident: np.ndarray | None, rtol: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the tiles of this group on all ranks, and a functional for each. Collective.
+
+        Args:
+            functional: That of the kind.
+            incident: Values at the owned dofs, which are added with each tile's amplitude.
+            rtol: The relative round-off that a result may have.
+        """
+        own = self.tiles, self.states, self.amplitudes
+        tiles, states, amplitudes = gather_columns(functional.fine.comm, own)
+        terms = self.terms()
+        # About a constant, a weak field keeps its digits. Most tiles have the same constants.
+        centre = states[len(states) // 2].copy()
+        centre[: self.traces.shape[1]] = 0
+        if incident is not None:
+            terms = np.vstack([terms, incident])
+            states = np.column_stack([states, amplitudes])
+            centre = np.append(centre, 0)
+        return tiles, functional.evaluate(states, terms, centre, rtol)
 
 
-def strongest(fields: Sequence[Fields], energies: Sequence[np.ndarray]) -> fem.Function | None:
-    """Return the field of the tile that has the largest energy, in some groups. Collective."""
+def create_fields(
+    slab: Slab, data: Sequence[Data], reduced: Reduced, offsets: np.ndarray, amplitudes: np.ndarray
+) -> list[Fields]:
+    """Return the fields of each group, given the offset of each part of the layout. Collective."""
+    all_fields = []
+    all_parts = []
+    for group, given, terms, states in zip(slab.groups, data, *reduced[:2], strict=True):
+        tiles = np.ravel_multi_index(tuple(group.tiles.T), slab.layout.shape)
+        rows = np.flatnonzero(group.is_owned)[tiles[group.is_owned].argsort()]
+        all_parts.append(slab.parts.at(group.tiles[rows], group.rim))
+        states = np.hstack([states[rows], offsets[all_parts[-1]]])
+        kind = group.rim.kind
+        all_fields.append(
+            Fields(
+                kind,
+                tiles[rows],
+                states,
+                terms.traces,
+                given.loads.responses,
+                amplitudes.flat[tiles[rows]],
+            )
+        )
+    if slab.parts.is_island.any():
+        _remove_means(slab.parts, all_fields, all_parts)
+    return all_fields
+
+
+def _remove_means(
+    parts: Parts, all_fields: Sequence[Fields], of_tiles: Sequence[np.ndarray]
+) -> None:
+    """Make ∫ u = 0 on each island. `of_tiles` has the parts of each group's tiles. Collective."""
+    integrals = []
+    volumes = []
+    for fields, own in zip(all_fields, of_tiles, strict=True):
+        weights = (fields.indicators() * fields.kind.equation.fine.masses).T
+        integrals.append((own, fields.states @ total(parts.comm, fields.terms() @ weights)))
+        volumes.append((own, total(parts.comm, weights.sum(axis=0))))
+    means = np.zeros(len(parts.is_island), SCALAR)
+    np.divide(parts.sums(integrals), parts.sums(volumes), out=means, where=parts.is_island)
+    for fields, own in zip(all_fields, of_tiles, strict=True):
+        fields.constants[:] -= means[own]
+
+
+def strongest(fields: Sequence[Fields], grams: Sequence[np.ndarray]) -> fem.Function | None:
+    """Return the field of the tile with the largest ∫ |∇u|², in some groups. Collective.
+
+    `grams` has the products ∫ ∇u·∇v of each group's terms, without the constants.
+    """
     comm = fields[0].kind.equation.fine.comm
+    energies = [
+        squared_norms(own.states[:, : len(gram)], gram)
+        for own, gram in zip(fields, grams, strict=True)
+    ]
     largest = max(comm.allgather(max(own.max(initial=0) for own in energies)))
     holders = [(g, own.argmax()) for g, own in enumerate(energies) if largest and largest in own]
     found = first_found(comm, next(((g, fields[g].states[row]) for g, row in holders), None))

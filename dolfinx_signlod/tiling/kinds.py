@@ -34,6 +34,8 @@ from dolfinx_signlod.tiling.box import BETWEEN, Boundary, Box, sides_of
 
 #: While it works, `condense` takes the memory of so many arrays like X.
 _WORK_ARRAYS = 4
+#: Every rank holds S and the Gram matrix in two bases, and the factors of S.
+_RIM_MATRICES = 5
 
 
 class RimMatrices(NamedTuple):
@@ -41,18 +43,24 @@ class RimMatrices(NamedTuple):
 
     points: np.ndarray  # the unit coordinates of the rim; the centre for a kept inner dof
     schur: np.ndarray  # S
+    diagonal: np.ndarray  # of the matrix before the condensation
     gram: np.ndarray  # Xᴴ K X, with the matrix K of ∫ ∇u·∇v
     is_symmetric: bool
-    holds_constants: bool  # whether it has a reaction or a Robin term
+    parts: np.ndarray  # the connected part of the kind in which each dof of the rim lies
+    leak: np.ndarray  # about how far round-off has moved each row sum of S
+    has_row_sums: np.ndarray  # for each part, whether any row sum is more than round-off
+    has_column_sums: np.ndarray  # and whether any column sum is
 
 
-class RimLoad(NamedTuple):
-    """What every rank knows of the load of a kind."""
+class RimLoads(NamedTuple):
+    """What every rank knows of some loads of a kind. Each array has a row for each load."""
 
     values: np.ndarray  # g
     products: np.ndarray  # Xᴴ K w
-    square: float  # wᴴ K w
-    response: np.ndarray  # w, at this rank's dofs of the kind
+    gram: np.ndarray  # wᴴ K w
+    sums: np.ndarray  # Σ f_i over each connected part of the kind
+    sizes: np.ndarray  # Σ |f_i|
+    responses: np.ndarray  # w, at this rank's dofs of the kind
 
 
 class _Tile(NamedTuple):
@@ -66,8 +74,13 @@ class _Tile(NamedTuple):
 class Interior:
     """What only the owner knows of a kind. Arrays are over all its dofs, by their global number."""
 
-    def __init__(self, A: sp.csr_array, K: sp.csr_array, rim: np.ndarray) -> None:
-        """Eliminate all dofs but those of the rim, in an order that gives a narrow band."""
+    def __init__(
+        self, A: sp.csr_array, K: sp.csr_array, rim: np.ndarray, parts: np.ndarray
+    ) -> None:
+        """Eliminate all dofs but those of the rim, in an order that gives a narrow band.
+
+        `parts` has the connected part of each dof. A part that does not reach the rim keeps a dof.
+        """
         self._order = order = reverse_cuthill_mckee(A, symmetric_mode=True)
         self._places = np.argsort(order)
         self._K = K[order][:, order]
@@ -75,9 +88,17 @@ class Interior:
         probe = np.random.default_rng(0).uniform(-1, 1, len(order))
         row_sizes = abs(A).sum(axis=1)
         self._is_symmetric = not significant(A @ probe - probe @ A, row_sizes).any()
-        self._holds_constants = bool(significant(A.sum(axis=1), row_sizes).any())
+        self._diagonal = A.diagonal()
+        self._parts = parts = parts[order]
+        self._has_sums = [
+            np.bincount(parts, significant(A.sum(axis), abs(A).sum(axis)) != 0) > 0
+            for axis in (1, 0)
+        ]
 
-        self._tile = _Tile((A.indptr, A.indices, A.data), np.abs(A.data), np.isin(order, rim))
+        is_kept = np.isin(order, rim)
+        first_dofs = np.unique(parts, return_index=True)[1]
+        is_kept[first_dofs[np.bincount(parts, is_kept) == 0]] = True
+        self._tile = _Tile((A.indptr, A.indices, A.data), np.abs(A.data), is_kept)
         no_constraints = np.empty((len(order), 0))
         roles = 1 if self._is_symmetric else 2
         no_moments = np.empty(0, int)
@@ -92,16 +113,45 @@ class Interior:
         images = K[:, block.inner] @ block.extension[TRIAL]
         images += K[:, block.kept].toarray()
         gram = self._restrict(images)
-        flags = self._is_symmetric, self._holds_constants
-        return RimMatrices(all_points[block.kept], np.asarray(block.schur), gram, *flags)
+        schur = np.asarray(block.schur)
+        diagonal = self._diagonal[block.kept]
+        parts = self._parts[block.kept]
+        has_row_sums, has_column_sums = self._has_sums
+        # Where the row sums should be zero they show the round-off of the interior too.
+        leak = np.finfo(float).eps / 2 * np.abs(diagonal)
+        leak += np.abs(schur.sum(axis=1)) * ~has_row_sums[parts]
+        return RimMatrices(
+            points=all_points[block.kept],
+            schur=schur,
+            diagonal=diagonal,
+            gram=gram,
+            is_symmetric=self._is_symmetric,
+            parts=parts,
+            leak=leak,
+            has_row_sums=has_row_sums,
+            has_column_sums=has_column_sums,
+        )
 
-    def respond(self, f: np.ndarray) -> RimLoad:
-        """Condense a load. The response in the result is that at all dofs."""
+    def respond(self, loads: np.ndarray) -> RimLoads:
+        """Condense some loads, given by (load, dof). The responses are those at all dofs."""
         block = self._block
-        w = np.zeros(len(f), SCALAR)
-        w[block.inner], g = block.condense_source(self._tile, f[self._order], np.empty(0))
-        images = self._K @ w
-        return RimLoad(g, self._restrict(images), np.vdot(w, images).real, w[self._places])
+        loads = loads[:, self._order]
+        values = np.zeros((len(loads), len(block.kept)), SCALAR)
+        responses = np.zeros(loads.shape, SCALAR)
+        for f, g, w in zip(loads, values, responses, strict=True):
+            if f.any():
+                w[block.inner], g[:] = block.condense_source(self._tile, f, np.empty(0))
+        images = self._K @ responses.T
+        dofs = np.arange(len(self._parts))
+        in_parts = sp.csr_array((np.ones(len(dofs)), (dofs, self._parts)))
+        return RimLoads(
+            values=values,
+            products=self._restrict(images).T,
+            gram=responses.conj() @ images,
+            sums=loads @ in_parts,
+            sizes=np.abs(loads) @ in_parts,
+            responses=responses[:, self._places],
+        )
 
     def extend(self, traces: np.ndarray) -> np.ndarray:
         """Return X z, by (dof, column)."""
@@ -121,6 +171,8 @@ class Kind:
     equation: Equation
     facets: np.ndarray  # the unit coordinates of the midpoints of its boundary facets
     matrices: RimMatrices
+    A1: np.ndarray  # a(1, ·) at this rank's dofs, which only a reaction or a Robin term gives
+    sees_constants: np.ndarray  # for each connected part of the kind, whether A1 ≠ 0 there
     owner: int
     interior: Interior | None  # on the owner
 
@@ -179,13 +231,18 @@ def condense_kinds(
     rims = {kind: _rim(boundary, box) for kind, boundary in boundaries.items()}
     _require_memory(comm, equations, {kind: len(dofs) for kind, (dofs, _) in rims.items()}, owners)
     own = {}
+    of_one = {}
     for kind, equation in equations.items():
         with naming(kind):
             rows = comm.gather(_assemble(equation), owners[kind])
-        if rows is not None:
-            own[kind] = [sp.vstack(parts, format="csr") for parts in zip(*rows, strict=True)]
+            load = equation.constant_loads.of_trial
+            of_one[kind] = load.assemble() if load else np.zeros(equation.fine.num_owned)
+        parts = comm.gather(np.array(equation.parts.of_dofs), owners[kind])
+        if rows is not None and parts is not None:
+            A, K = (sp.vstack(of_ranks, format="csr") for of_ranks in zip(*rows, strict=True))
+            own[kind] = A, K, rims[kind][0], np.concatenate(parts)
     with on_all_ranks(comm):
-        interiors = {kind: Interior(A, K, rims[kind][0]) for kind, (A, K) in own.items()}
+        interiors = {kind: Interior(*arguments) for kind, arguments in own.items()}
         matrices = {kind: interior.matrices(*rims[kind]) for kind, interior in interiors.items()}
     return {
         kind: Kind(
@@ -193,6 +250,8 @@ def condense_kinds(
             equation=equation,
             facets=box.to_unit(boundaries[kind].facets),
             matrices=comm.bcast(matrices.pop(kind, None), owners[kind]),
+            A1=of_one[kind],
+            sees_constants=equation.parts.sums(np.abs(of_one[kind])) > 0,
             owner=owners[kind],
             interior=interiors.get(kind),
         )
@@ -215,7 +274,7 @@ def _require_memory(
 ) -> None:
     own = [kind for kind in equations if owners[kind] == comm.rank]
     extensions = [equations[kind].fine.size * rim_sizes[kind] for kind in own]
-    on_rims = sum(2 * size**2 for size in rim_sizes.values())
+    on_rims = sum(_RIM_MATRICES * size**2 for size in rim_sizes.values())
     entries = sum(extensions) + _WORK_ARRAYS * max(extensions, default=0) + on_rims
     remedy = "Use smaller tiles, coarser meshes, or fewer kinds for each rank."
     memory.require(comm, entries * SCALAR.itemsize, "the condensed kinds", remedy)

@@ -65,7 +65,7 @@ def checked_amplitudes(
             )
         check_scalar_type(given.dtype, "amplitude")
     require_same(comm, digest(np.array(given, SCALAR, order="C", ndmin=1)), "amplitude")
-    return amplitudes
+    return amplitudes.astype(SCALAR)
 
 
 def face_numbers(rims: Mapping[int, Rim], box: Box) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The loads of the kinds. One that has not changed is neither compiled nor condensed again."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 
 from mpi4py import MPI
 
@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, require_same
 from dolfinx_signlod.equation.loads import Load
-from dolfinx_signlod.tiling.kinds import Kind, RimLoad, naming
+from dolfinx_signlod.tiling.kinds import Kind, RimLoads, naming
 
 
 def check_one_for_each(comm: MPI.Intracomm, items: object, count: int, name: str) -> None:
@@ -26,37 +26,33 @@ def check_one_for_each(comm: MPI.Intracomm, items: object, count: int, name: str
 
 
 class Loads:
-    """The last load of each kind."""
+    """The last loads of each kind."""
 
     def __init__(self, comm: MPI.Intracomm, kinds: Mapping[int, Kind]) -> None:
         self._comm = comm
         self._kinds = kinds
         self._compiled: dict[int, Load] = {}
-        self._vectors = {k: np.zeros(kind.equation.fine.num_owned) for k, kind in kinds.items()}
-        self._condensed = {k: _no_load(kind) for k, kind in kinds.items()}
+        self._last: dict[int, tuple[np.ndarray, RimLoads]] = {}
 
-    def condense(
-        self, forms: Sequence[ufl.Form | fem.Form | None], used: Collection[int]
-    ) -> dict[int, RimLoad]:
-        """Return the loads of the kinds in use, with the data that they have now. Collective."""
+    def condense(self, vectors: Mapping[int, np.ndarray]) -> dict[int, RimLoads]:
+        """Condense the loads of some kinds, which are given by (load, owned dof). Collective."""
         comm = self._comm
         kinds = self._kinds
-        vectors = {k: self._assemble(k, forms[k]) for k in used}
-        changed = [k for k in used if comm.allreduce(int((vectors[k] != self._vectors[k]).any()))]
+        changed = [k for k in vectors if comm.allreduce(int(not self._is_known(k, vectors[k])))]
         gathered = {k: comm.gather(vectors[k], kinds[k].owner) for k in changed}
         own = {}
         with on_all_ranks(comm):
             for k, parts in gathered.items():
                 if (interior := kinds[k].interior) and parts:
-                    own[k] = interior.respond(np.concatenate(parts))
+                    own[k] = interior.respond(np.hstack(parts))
         for k in changed:
             on_rim = comm.bcast(own[k][:-1] if k in own else None, kinds[k].owner)
-            response = kinds[k].scatter(own[k].response if k in own else None)
-            self._condensed[k] = RimLoad._make([*on_rim, response])
-            self._vectors[k] = vectors[k]
-        return {k: self._condensed[k] for k in used}
+            responses = kinds[k].scatter(own[k].responses.T if k in own else None).T
+            self._last[k] = vectors[k], RimLoads._make([*on_rim, responses])
+        return {k: self._last[k][1] for k in vectors}
 
-    def _assemble(self, k: int, form: ufl.Form | fem.Form | None) -> np.ndarray:
+    def assemble(self, k: int, form: ufl.Form | fem.Form | None) -> np.ndarray:
+        """Return the load of a kind at the owned dofs, with its present data. Collective."""
         equation = self._kinds[k].equation
         if form is None:
             return np.zeros(equation.fine.num_owned, SCALAR)
@@ -65,7 +61,5 @@ class Loads:
                 self._compiled[k] = equation.compile_load(form)
             return self._compiled[k].assemble()
 
-
-def _no_load(kind: Kind) -> RimLoad:
-    on_rim = np.zeros(len(kind.matrices.points), SCALAR)
-    return RimLoad(on_rim, on_rim, 0.0, np.zeros(kind.equation.fine.num_owned, SCALAR))
+    def _is_known(self, k: int, vectors: np.ndarray) -> bool:
+        return k in self._last and np.array_equal(vectors, self._last[k][0])

@@ -3,21 +3,23 @@
 All pieces that have the same direction and the same points are one "port", whatever their kind.
 They share its modes, so the functions of two tiles agree where the tiles meet.
 
-A mode is given on its own piece, and the hierarchical basis H carries it to the pieces that this
-one bounds. That of a vertex is the multilinear hat. That of an edge of a cuboid is harmonic on the
-two faces.
+A mode is given on its own piece, and the basis H of `hierarchy` carries it to the pieces that this
+one bounds.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from dolfinx_signlod.tiling.box import BETWEEN, LOWER, UPPER, Box, closures, piece_of, pieces
+from dolfinx_signlod.base import ragged
+from dolfinx_signlod.tiling.box import BETWEEN, UPPER, Box, piece_of, pieces
+from dolfinx_signlod.tiling.hierarchy import Hierarchical, hierarchical_basis
 from dolfinx_signlod.tiling.kinds import Kind
 
 
@@ -73,22 +75,47 @@ class Rim:
     dofs: list[np.ndarray]  # of each piece, in the order of its port
     hierarchy: sp.csc_array  # H
     is_cut: bool = False  # whether a wall has taken some dofs out of it
+    anchors: tuple[int, ...] = ()  # the parts of the kind that a spring holds; see `parts`
 
-    def basis(self) -> np.ndarray:
-        """Return the modes of one piece after the other, by (dof of the rim, mode)."""
-        modes = scipy.linalg.block_diag(*(port.modes for port in self.ports))
-        return self.hierarchy[:, np.concatenate(self.dofs)] @ modes
+    def modes(self) -> np.ndarray:
+        """Return the modes of all pieces, by (column of `ordered_hierarchy`, mode)."""
+        return scipy.linalg.block_diag(*(port.modes for port in self.ports))
 
     def mode_counts(self) -> np.ndarray:
         """Return the number of modes on each piece."""
         return np.array([port.modes.shape[1] for port in self.ports])
 
+    def dof_counts(self) -> np.ndarray:
+        """Return the number of dofs on each piece."""
+        return np.array([len(dofs) for dofs in self.dofs])
+
     @cached_property
-    def blocks(self) -> list[np.ndarray]:
-        """For each piece, its diagonal block of Hᵀ S H on top of that of Hᵀ Xᴴ K X H."""
-        matrices = self.kind.matrices.schur, self.kind.matrices.gram
-        columns = [self.hierarchy[:, dofs] for dofs in self.dofs]
-        return [np.array([H.T @ M @ H for M in matrices]) for H in columns]
+    def spans(self) -> list[slice]:
+        """The columns of `ordered_hierarchy` that belong to each piece."""
+        return [slice(*ends) for ends in pairwise(ragged.offsets(self.dof_counts()).tolist())]
+
+    @cached_property
+    def ordered_hierarchy(self) -> sp.csc_array:
+        """The columns of H for one piece after the other."""
+        return self.hierarchy[:, np.concatenate(self.dofs)]
+
+    @cached_property
+    def schur(self) -> np.ndarray:
+        """The kind's S, with a spring at a dof of each part in `anchors`."""
+        matrices = self.kind.matrices
+        if not self.anchors:
+            return matrices.schur
+        schur = matrices.schur.copy()
+        for part in self.anchors:
+            dof = np.argmax(matrices.parts == part)
+            schur[dof, dof] += matrices.diagonal[dof]
+        return schur
+
+    @cached_property
+    def hierarchical(self) -> Hierarchical:
+        """The matrices in the basis `ordered_hierarchy`."""
+        gram = self.kind.matrices.gram
+        return Hierarchical(self.ordered_hierarchy, self.spans, self.schur, gram)
 
     def lift(self, values: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         """Continue values at fixed dofs over the rim with H. All arrays are by (tile, dof)."""
@@ -110,23 +137,25 @@ class Rims:
         self.ports = Ports()
         self.whole: dict[int, Rim] = {}
         self._box = box
-        self._cut: dict[tuple[int, bytes], Rim] = {}
+        self._variants: dict[tuple[int, bytes, tuple[int, ...]], Rim] = {}
         for k, kind in kinds.items():
             everywhere = np.ones(len(kind.matrices.points), dtype=bool)
             points, ports, dofs = _split(kind.matrices.points, everywhere, self.ports, box)
-            self.whole[k] = Rim(kind, points, ports, dofs, _hierarchy(points, dofs, box))
+            self.whole[k] = Rim(kind, points, ports, dofs, hierarchical_basis(points, dofs, box))
 
-    def without(self, k: int, cut: bytes) -> Rim:
-        """Return the rim of a kind whose functions are zero at some dofs, given their mask."""
+    def variant(self, k: int, cut: bytes, anchors: tuple[int, ...]) -> Rim:
+        """Return the rim of a kind with some springs, and zero at the dofs of the mask `cut`."""
         rim = self.whole[k]
         is_left = ~np.frombuffer(cut, dtype=bool)
-        if is_left.all():
+        if is_left.all() and not anchors:
             return rim
-        if (k, cut) not in self._cut:
-            _, ports, dofs = _split(rim.points, is_left, self.ports, self._box)
-            hierarchy = sp.csc_array(rim.hierarchy * is_left[:, None])
-            self._cut[k, cut] = Rim(rim.kind, rim.points, ports, dofs, hierarchy, is_cut=True)
-        return self._cut[k, cut]
+        if (k, cut, anchors) not in self._variants:
+            if not is_left.all():
+                _, ports, dofs = _split(rim.points, is_left, self.ports, self._box)
+                hierarchy = sp.csc_array(rim.hierarchy * is_left[:, None])
+                rim = Rim(rim.kind, rim.points, ports, dofs, hierarchy, is_cut=True)
+            self._variants[k, cut, anchors] = replace(rim, anchors=anchors)
+        return self._variants[k, cut, anchors]
 
 
 def _split(
@@ -144,40 +173,3 @@ def _split(
         of_pieces.append(port)
         all_dofs.append(dofs[order])
     return points, of_pieces, all_dofs
-
-
-def _hierarchy(points: np.ndarray, dofs: list[np.ndarray], box: Box) -> sp.csc_array:
-    """Return H, whose column j is 1 at the dof j and continues it to the pieces that it bounds."""
-    sides = pieces(box.dim)
-    spans = sides == BETWEEN
-    H = sp.lil_array(sp.eye_array(len(points)))
-    for low, high in np.argwhere(closures(box.dim)):
-        if low == high or spans[high].all() or not (len(dofs[low]) and len(dofs[high])):
-            continue
-        across = spans[high] & ~spans[low]
-        targets = points[dofs[high]]
-        nearness = np.where(sides[low] == LOWER, 1 - targets, targets)[:, across]
-        weights = nearness.prod(axis=1, keepdims=True)
-        if spans[low].any():
-            along = spans[low].argmax()
-            aspect = box.size[across.argmax()] / box.size[along]
-            weights = _harmonic(points[dofs[low], along], targets[:, along], 1 - weights, aspect)
-        H[np.ix_(dofs[high], dofs[low])] = weights
-    return H.tocsc()
-
-
-def _harmonic(nodes: np.ndarray, s: np.ndarray, t: np.ndarray, aspect: float) -> np.ndarray:
-    """Return the weights that continue values at nodes of the edge t = 0 to the points (s, t).
-
-    The values are expanded in sines by the trapezoidal rule. On a face whose sides are in the
-    ratio a, the sine of the wave number k = nπ continues as
-
-        sin(k s) sinh(k a (1 - t)) / sinh(k a).
-    """
-    ascending = np.pad(np.sort(nodes), 1, constant_values=(0, 1))
-    lengths = (ascending[2:] - ascending[:-2])[nodes.argsort().argsort()] / 2
-    k = np.pi * np.arange(1, len(nodes) + 1)
-    decay = (
-        np.exp(-k * aspect * t) * np.expm1(-2 * k * aspect * (1 - t)) / np.expm1(-2 * k * aspect)
-    )
-    return (np.sin(np.outer(s, k)) * decay) @ (2 * lengths * np.sin(np.outer(k, nodes)))

@@ -4,8 +4,9 @@ The field in a tile is a sum of a few "terms", which are the same for all tiles 
 
     u = X (R y + Λ γ) + α w.
 
-R holds the modes and Λ the lifts of the Dirichlet data. Only y is unknown, and the "state" of a
-tile is the row (y, γ, α). The system is the sum of Rᵀ (S (R y + Λ γ) - α g) = 0 over the tiles.
+R holds the modes, Λ the lifts of the Dirichlet data, and w the responses to the loads of `data`.
+Only y is unknown, and the "state" of a tile is the row (y, γ, α). The system is the sum of
+Rᵀ (S (R y + Λ γ) - α g) = 0 over the tiles.
 """
 
 from collections.abc import Sequence
@@ -14,27 +15,19 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import INDEX, SCALAR, phase, ragged
-from dolfinx_signlod.base.petsc import Gather
+from dolfinx_signlod.base import INDEX, SCALAR, phase
 from dolfinx_signlod.base.solvers import create_solver, direct
 from dolfinx_signlod.fine.factorization import substitute
-from dolfinx_signlod.tiling.kinds import RimLoad
+from dolfinx_signlod.tiling.data import Data
+from dolfinx_signlod.tiling.numbering import Numbering
 from dolfinx_signlod.tiling.ports import Rim
 from dolfinx_signlod.tiling.size import REMEDY
-from dolfinx_signlod.tiling.slab import Group, Slab
+from dolfinx_signlod.tiling.slab import Slab
 
 #: So many entries of the tiles' matrices go to PETSc at a time.
 _ENTRIES_AT_ONCE = 2**20
 #: The approximate minimum degree ordering. In 2D it is the fastest, and the best for several ranks.
 _AMD = {"mat_mumps_icntl_7": 0}
-
-
-class Data(NamedTuple):
-    """What is given for the tiles of a group."""
-
-    load: RimLoad
-    lifts: np.ndarray  # Λ, by (dof of the rim, term)
-    known: np.ndarray  # (γ, α), by (tile, term)
 
 
 class Terms(NamedTuple):
@@ -53,16 +46,28 @@ class Terms(NamedTuple):
 
 def reduce_terms(rim: Rim, data: Data) -> Terms:
     """Return the terms for the modes that the ports have now."""
-    modes = rim.basis()
+    modes = rim.ordered_hierarchy @ rim.modes()
     matrices = rim.kind.matrices
-    traces = np.hstack([modes, data.lifts, np.zeros((len(modes), 1), SCALAR)])
-    residuals = -(matrices.schur @ traces)
-    residuals[:, -1] = data.load.values
+    loads = data.loads
+    first_load = modes.shape[1] + data.lifts.shape[1]
+    traces = np.hstack([modes, data.lifts, np.zeros(loads.values.T.shape, SCALAR)])
+    residuals = -(rim.schur @ traces)
+    residuals[:, first_load:] = loads.values.T
     gram = traces.conj().T @ matrices.gram @ traces
-    gram[:, -1] = traces.conj().T @ data.load.products
-    gram[-1] = gram[:, -1].conj()
-    gram[-1, -1] = data.load.square
+    gram[:, first_load:] = traces.conj().T @ loads.products.T
+    gram[first_load:] = gram[:, first_load:].conj().T
+    gram[first_load:, first_load:] = loads.gram
     return Terms(modes.shape[1], traces, residuals, gram)
+
+
+def residual_loads(
+    slab: Slab, terms: Sequence[Terms], states: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """Return Rᵀ r by (tile, mode) for each group, with zero for the ghosts."""
+    return [
+        state @ (own.residuals.T @ own.modes) * group.is_owned[:, None]
+        for group, own, state in zip(slab.groups, terms, states, strict=True)
+    ]
 
 
 class ReducedSystem:
@@ -75,23 +80,15 @@ class ReducedSystem:
     @phase("coarse")
     def __init__(self, slab: Slab, terms: Sequence[Terms]) -> None:
         """Number the unknowns place by place, assemble and factorize."""
-        self._comm = comm = slab.comm
-        counts = np.zeros(len(slab.is_free), int)
-        for group in slab.groups:
-            counts[group.places] = group.rim.mode_counts()
-        starts = ragged.offsets(counts * slab.is_free)
-        owned = range(starts[slab.owned.start], starts[slab.owned.stop])
-        shift = comm.scan(len(owned)) - owned.stop  # from local to global numbers
-        self.size = comm.allreduce(len(owned))
-        self._num_local = starts[-1]
-        self._unknowns = [_unknowns(group, starts, slab.is_free) for group in slab.groups]
-        self._gather = Gather(comm, len(owned), (shift + np.arange(starts[-1])).astype(INDEX))
+        self._comm = slab.comm
+        self._numbering = numbering = Numbering(slab, [g.rim.mode_counts() for g in slab.groups])
+        self.size = numbering.size
         if not self.size:
             return
 
-        A = self._empty_matrix(owned)
-        for group, unknowns, own in zip(slab.groups, self._unknowns, terms, strict=True):
-            numbers = np.where(unknowns < 0, -1, unknowns + shift)[group.is_owned]
+        A = self._empty_matrix()
+        for group, unknowns, own in zip(slab.groups, numbering.unknowns, terms, strict=True):
+            numbers = np.where(unknowns < 0, -1, unknowns + numbering.shift)[group.is_owned]
             _add_copies(A, numbers, -own.modes.T @ own.residuals[:, : own.num_modes])
         A.assemble()
         is_symmetric = all(group.rim.kind.matrices.is_symmetric for group in slab.groups)
@@ -105,19 +102,22 @@ class ReducedSystem:
 
         The loads of the ghosts count too. The result is NaN if the system is singular.
         """
-        local = np.zeros(self._num_local + 1, SCALAR)  # the last entry is for the walls
-        for unknowns, load in zip(self._unknowns, loads, strict=True):
-            np.add.at(local, unknowns.ravel(), load.ravel())
+        numbering = self._numbering
+        vector = numbering.zeros()
+        for unknowns, load in zip(numbering.unknowns, loads, strict=True):
+            np.add.at(vector, unknowns.ravel(), load.ravel())
+        numbering.add_ghosts(vector)
         if self.size:
-            y = substitute(self._factors, self._gather.add_back(local[:-1]))
-            local[:-1] = self._gather.take(y)
-        local[-1] = 0
-        return [local[unknowns] for unknowns in self._unknowns]
+            vector[numbering.owned] = substitute(self._factors, vector[numbering.owned])
+        numbering.update_ghosts(vector)
+        return [vector[unknowns] for unknowns in numbering.unknowns]
 
-    def _empty_matrix(self, owned: range) -> PETSc.Mat:
+    def _empty_matrix(self) -> PETSc.Mat:
         """Return a matrix in which each row has room for the unknowns of all its tiles."""
-        room = np.zeros((2, self._num_local + 1))  # for the owned columns, and for the others
-        for unknowns in self._unknowns:
+        numbering = self._numbering
+        owned = range(numbering.owned.start, numbering.owned.stop)
+        room = np.zeros((2, numbering.starts[-1] + 1))  # for the owned columns, and for the others
+        for unknowns in numbering.unknowns:
             is_owned = (owned.start <= unknowns) & (unknowns < owned.stop)
             for row, columns in zip(room, [is_owned, ~is_owned & (unknowns >= 0)], strict=True):
                 np.add.at(
@@ -131,15 +131,6 @@ class ReducedSystem:
         # A rank with no rows would lack this option, and then assemble in other steps, for ever.
         A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         return A
-
-
-def _unknowns(group: Group, starts: np.ndarray, is_free: np.ndarray) -> np.ndarray:
-    """Return the local unknown of each mode of each tile, or -1 on a walled piece."""
-    counts = group.rim.mode_counts()
-    pieces = np.repeat(np.arange(len(counts)), counts)
-    places = group.places[:, pieces]
-    within = np.arange(len(pieces)) - ragged.offsets(counts)[pieces]
-    return np.where(is_free[places], starts[places] + within, -1).astype(INDEX)
 
 
 def _add_copies(A: PETSc.Mat, numbers: np.ndarray, block: np.ndarray) -> None:

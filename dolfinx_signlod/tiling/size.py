@@ -17,6 +17,8 @@ REMEDY = "Use fewer tiles, a larger rtol, or more nodes."
 _FEWEST_MODES = 2
 #: What MUMPS takes, over the factors of a perfect nested dissection.
 _OVERHEAD = 1.5
+#: The estimate needs at least so many vectors on the rims of all tiles.
+_VECTORS = 9
 
 
 def require_memory(comm: MPI.Intracomm, shape: Sequence[int], rims: Collection[Rim]) -> None:
@@ -36,7 +38,7 @@ def fits(comm: MPI.Intracomm, shape: Sequence[int], rims: Collection[Rim]) -> bo
 
 
 def _bytes(shape: Sequence[int], rims: Collection[Rim]) -> float:
-    """Return the memory of the matrix, of its copy in MUMPS, and of its factors."""
+    """Return the memory of the matrix, its copy in MUMPS, its factors and the estimate."""
     sides = pieces(len(shape))
     spans = sides == BETWEEN
     fewest = np.where(spans.any(axis=1), _FEWEST_MODES, 1) * ~spans.all(axis=1)
@@ -47,7 +49,13 @@ def _bytes(shape: Sequence[int], rims: Collection[Rim]) -> float:
     matrix = math.prod(shape) * float(counts.sum()) ** 2
     triangles = 1 if all(rim.kind.matrices.is_symmetric for rim in rims) else 2
     of_factors = _OVERHEAD * triangles * factors * SCALAR.itemsize
-    return of_factors + 1.5 * matrix * (SCALAR.itemsize + INDEX.itemsize)
+    dofs = np.max([fewest, *(rim.dof_counts() for rim in rims)], axis=0)
+    of_vectors = _VECTORS * math.prod(shape) * float(dofs @ (sides != UPPER).all(axis=1))
+    return (
+        of_factors
+        + of_vectors * SCALAR.itemsize
+        + 1.5 * matrix * (SCALAR.itemsize + INDEX.itemsize)
+    )
 
 
 def _dissection(shape: Sequence[int], on_cuts: np.ndarray) -> float:

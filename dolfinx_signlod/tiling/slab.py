@@ -21,6 +21,7 @@ import numpy as np
 from dolfinx_signlod.base import on_all_ranks
 from dolfinx_signlod.base.parallel import even_shares
 from dolfinx_signlod.tiling.box import BETWEEN, Box, pieces
+from dolfinx_signlod.tiling.parts import Parts, find_parts
 from dolfinx_signlod.tiling.ports import Port, Rim, Rims
 from dolfinx_signlod.tiling.walls import OfPoints, Walls, find_walls
 
@@ -61,6 +62,12 @@ class Slab:
     owned: slice  # of the places
     is_free: np.ndarray  # whether each place is not walled
     num_dofs: int  # of the glued mesh
+    parts: Parts
+
+    @property
+    def kinds(self) -> list[int]:
+        """The kinds that the layout has, on any rank."""
+        return sorted({group.rim.kind.number for group in self.groups})
 
     @cached_property
     def junctions(self) -> list[Junctions]:
@@ -80,9 +87,7 @@ class Slab:
         is_wanted = (self.is_free & (numbers >= 0).any(axis=1))[self.owned]
         numbers = numbers[self.owned][is_wanted]
         rows = rows[self.owned][is_wanted]
-        order = np.lexsort(numbers.T)
-        changes = np.flatnonzero(np.diff(numbers[order], axis=0, prepend=-2).any(axis=1))
-        for members in np.split(order, changes)[1:]:
+        for members in _equal_rows(numbers):
             columns = zip(numbers[members[0]], parallel, rows[members].T, strict=True)
             sides = [Side(*column) for column in columns if column[0] >= 0]
             yield Junctions(self.groups[sides[0].group].rim.ports[sides[0].piece], sides)
@@ -101,29 +106,30 @@ def create_slab(
     first = max(start - 1, 0) * np.eye(box.dim, dtype=int)[axis]
     extent = np.where(np.arange(box.dim) == axis, end, layout.shape) - first
     tiles = first + np.argwhere(np.ones(extent, dtype=bool))
+    tiles = tiles[np.argsort(tiles[:, axis] < start, kind="stable")]  # the ghosts come last
     with on_all_ranks(comm):
-        own = dict(_sorted_by_rim(tiles, layout, marker, rims.whole, box))
+        all_walls = _walls_by_kind(tiles, layout, marker, rims.whole, box)
+    parts = find_parts(comm, layout, rims.whole, all_walls)
+    own = dict(_sorted_by_rim(tiles, layout, all_walls, parts.anchors(), rims.whole))
 
     grid = 2 * extent + 1
     slowest_first = np.argsort(np.arange(box.dim) != axis, kind="stable")
     strides = (grid.prod() // grid[slowest_first].cumprod())[slowest_first.argsort()]
     is_free = np.ones(grid.prod(), dtype=bool)
     groups = []
-    for kind, cut in sorted(set(itertools.chain(*comm.allgather(list(own))))):
+    for kind, cut, anchors in sorted(set(itertools.chain(*comm.allgather(list(own))))):
         no_walls = find_walls(None, tiles[:0], layout.shape, rims.whole[kind], box)
-        members, walls = own.get((kind, cut), (tiles[:0], no_walls))
+        members, walls = own.get((kind, cut, anchors), (tiles[:0], no_walls))
         places = (2 * (members - first) @ strides)[:, None] + pieces(box.dim) @ strides
         is_free[places[: len(walls.tiles)][walls.walled]] = False
-        groups.append(
-            Group(rims.without(kind, cut), members, members[:, axis] >= start, places, walls)
-        )
+        rim = rims.variant(kind, cut, anchors)
+        groups.append(Group(rim, members, members[:, axis] >= start, places, walls))
 
     is_last = comm.rank == comm.size - 1
     planes = 2 * (np.array([start, end]) - first[axis]) + [0, is_last]
     owned = slice(*planes * strides[axis])
-    return Slab(
-        comm, box, layout, groups, owned, is_free, _count_dofs(comm, groups, owned, is_free, rims)
-    )
+    num_dofs = _count_dofs(comm, groups, owned, is_free, rims)
+    return Slab(comm, box, layout, groups, owned, is_free, num_dofs, parts)
 
 
 def _count_dofs(
@@ -133,29 +139,60 @@ def _count_dofs(
     counts = np.zeros(len(is_free), int)
     for group in groups:
         kind = group.rim.kind
-        by_piece = np.array([len(dofs) for dofs in rims.whole[kind.number].dofs])
+        by_piece = rims.whole[kind.number].dof_counts()
         by_piece[len(by_piece) // 2] += kind.equation.fine.size - by_piece.sum()  # the interior
         counts[group.places] = by_piece
     return comm.allreduce(int(counts[owned].sum()))
 
 
-def _sorted_by_rim(
+def _walls_by_kind(
     tiles: np.ndarray,
     layout: np.ndarray,
     marker: OfPoints | None,
     rims: Mapping[int, Rim],
     box: Box,
-) -> Iterator[tuple[tuple[int, bytes], tuple[np.ndarray, Walls]]]:
-    """Yield each kind and mask of cut dofs, with its tiles and the walls of the first of them."""
+) -> dict[int, Walls]:
+    """Return, for each kind among some tiles, the walls of its tiles on the outer boundary."""
     kinds = layout[tuple(tiles.T)]
-    is_outer = ((tiles == 0) | (tiles + 1 == layout.shape)).any(axis=1)
-    for kind in np.unique(kinds).tolist():
+    is_outer = _is_outer(tiles, layout.shape)
+    return {
+        kind: find_walls(marker, tiles[(kinds == kind) & is_outer], layout.shape, rims[kind], box)
+        for kind in np.unique(kinds).tolist()
+    }
+
+
+def _sorted_by_rim(
+    tiles: np.ndarray,
+    layout: np.ndarray,
+    all_walls: Mapping[int, Walls],
+    is_anchored: np.ndarray,
+    rims: Mapping[int, Rim],
+) -> Iterator[tuple[tuple[int, bytes, tuple[int, ...]], tuple[np.ndarray, Walls]]]:
+    """Yield the arguments of `Rims.variant`, with their tiles and the walls of those tiles."""
+    inner_tiles = tiles[~_is_outer(tiles, layout.shape)]
+    inner_kinds = layout[tuple(inner_tiles.T)]
+    for kind, walls in all_walls.items():
         rim = rims[kind]
-        walls = find_walls(marker, tiles[(kinds == kind) & is_outer], layout.shape, rim, box)
-        uncut = bytes(len(rim.points))
-        cuts = [cut.tobytes() for cut in walls.cut(rim)]
-        for cut in {uncut, *cuts}:
-            is_member = np.array([other == cut for other in cuts], dtype=bool)
-            own_walls = Walls._make(array[is_member] for array in walls)
-            inner = tiles[(kinds == kind) & ~is_outer & (cut == uncut)]
-            yield (kind, cut), (np.vstack([own_walls.tiles, inner]), own_walls)
+        members = np.vstack([walls.tiles, inner_tiles[inner_kinds == kind]])
+        cuts = {bytes(len(rim.points)): 0}
+        cut_numbers = np.zeros(len(members), int)
+        cut_numbers[: len(walls.tiles)] = [
+            cuts.setdefault(cut.tobytes(), len(cuts)) for cut in walls.cut(rim)
+        ]
+        rows = np.column_stack([cut_numbers, is_anchored[tuple(members.T)]])
+        for same in _equal_rows(rows):
+            cut_number, *anchors = rows[same[0]]
+            key = kind, list(cuts)[cut_number], tuple(np.flatnonzero(anchors).tolist())
+            outer = same[same < len(walls.tiles)]
+            yield key, (members[same], Walls._make(array[outer] for array in walls))
+
+
+def _is_outer(tiles: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return ((tiles == 0) | (tiles + 1 == shape)).any(axis=1)
+
+
+def _equal_rows(rows: np.ndarray) -> list[np.ndarray]:
+    """Return the ascending places of each distinct row of a table. No entry is below -1."""
+    order = np.lexsort(rows.T)
+    changes = np.flatnonzero(np.diff(rows[order], axis=0, prepend=-2).any(axis=1))
+    return np.split(order, changes)[1:]

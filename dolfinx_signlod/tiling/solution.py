@@ -23,6 +23,10 @@ from dolfinx_signlod.tiling.sampling import basis_at
 
 #: So many points are sampled at a time.
 _POINTS_AT_ONCE = 2**15
+#: The round-off of a functional may be this share of the error of the field.
+_SHARE_OF_ROUND_OFF = 1e-2
+#: It may always be this large.
+_LEAST_ROUND_OFF = 1e-8
 
 
 class TiledSolution:
@@ -82,11 +86,13 @@ class TiledSolution:
         """
         box = self._box
         x = _checked_points(self._comm, points, box.dim)
-        unit = box.to_unit(x)
+        unit = (x - box.lower) / box.size
         indices = np.floor(unit).clip(0, np.array(self._shape) - 1).astype(int)
         tiles = np.ravel_multi_index(tuple(indices.T), self._shape)
         distinct, of_points = np.unique(tiles, return_inverse=True)
-        in_tiles = box.from_unit((x - box.lower) / box.size - indices)
+        in_tiles = box.from_unit(unit - indices)
+        # A mesh may miss its box by the tolerance, and so may a point.
+        is_in_box = (np.abs(unit - indices - 0.5) <= 0.5 + box.tolerance).all(axis=1)
 
         sums = np.zeros((2, len(x)), SCALAR)  # of the values, and of the ranks that have one
         for fields in self._fields:
@@ -96,9 +102,9 @@ class TiledSolution:
             fine = fields.kind.equation.fine
             terms = np.array([fine.with_ghosts(term) for term in fields.terms()]).T.copy()
             rows = np.cumsum(is_member) - 1
-            members = np.flatnonzero(is_member[of_points])
+            members = np.flatnonzero(is_member[of_points] & is_in_box)
             for some in np.split(members, range(_POINTS_AT_ONCE, len(members), _POINTS_AT_ONCE)):
-                basis, is_found = basis_at(fine, in_tiles[some])
+                basis, is_found = basis_at(fine, in_tiles[some].clip(*fine.bounds))
                 sums[:, some] = (
                     (basis @ terms * states[rows[of_points[some]]]).sum(axis=1),
                     is_found,
@@ -138,16 +144,17 @@ class TiledSolution:
         check_one_for_each(comm, forms, count, "forms")
         incident = [None] * count if incident is None else incident
         check_one_for_each(comm, incident, count, "incident")
+        round_off = max(_SHARE_OF_ROUND_OFF * self.error, _LEAST_ROUND_OFF)
         results = np.zeros(self._shape, SCALAR)
         for fields in self._fields:
             k = fields.kind.number
             if (form := forms[k]) is None:
                 continue
             with naming(k):
-                if (wave := incident[k]) is not None:
-                    added = owned_values(wave, fields.kind.equation.fine)
-                    fields = fields._replace(response=fields.response + added)
-                tiles, values = fields.evaluate(self._functionals.compiled(form, fields.kind))
+                wave = incident[k]
+                added = None if wave is None else owned_values(wave, fields.kind.equation.fine)
+                functional = self._functionals.compiled(form, fields.kind)
+                tiles, values = fields.evaluate(functional, added, round_off)
             results.flat[tiles] = values
         if not (finite := np.isfinite(results)).all():
             tile = tuple(np.argwhere(~finite)[0].tolist())

@@ -1,30 +1,31 @@
 """`Tiling`: a few kinds of tile, many times over."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from dolfinx_signlod.base import SCALAR, SignLODError, require_same, warn
+from dolfinx_signlod.base import require_same, warn
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.equation.diagnosis import diagnose
 from dolfinx_signlod.equation.mesh_check import misleads
 from dolfinx_signlod.equation.reader import check_rtol
 from dolfinx_signlod.tiling import layout as layouts
 from dolfinx_signlod.tiling.box import common_box, read_boundary
+from dolfinx_signlod.tiling.data import check_islands, read_data
 from dolfinx_signlod.tiling.enrichment import solve_to_tolerance
-from dolfinx_signlod.tiling.estimate import squared_norms
-from dolfinx_signlod.tiling.fields import Fields, Functionals, strongest
-from dolfinx_signlod.tiling.kinds import RimLoad, condense_kinds, naming, read_kinds
+from dolfinx_signlod.tiling.fields import Fields, Functionals, create_fields, strongest
+from dolfinx_signlod.tiling.kinds import condense_kinds, naming, read_kinds
 from dolfinx_signlod.tiling.loads import Loads, check_one_for_each
 from dolfinx_signlod.tiling.ports import Rims
-from dolfinx_signlod.tiling.reduced import Data
+from dolfinx_signlod.tiling.reduced import Terms
+from dolfinx_signlod.tiling.rim_system import RimSystem
 from dolfinx_signlod.tiling.size import require_memory
-from dolfinx_signlod.tiling.slab import Group, create_slab
+from dolfinx_signlod.tiling.slab import create_slab
 from dolfinx_signlod.tiling.solution import TiledSolution
-from dolfinx_signlod.tiling.walls import OfPoints, lifts
+from dolfinx_signlod.tiling.walls import OfPoints
 
 
 class Tiling:
@@ -75,7 +76,6 @@ class Tiling:
         self._faces = layouts.face_numbers(self._rims.whole, box)
         self._loads = Loads(comm, self._kinds)
         self._functionals = Functionals(len(forms))
-        self._verdicts: dict[int, tuple[RimLoad, str | None]] = {}
         self.update(layout)
 
     def __repr__(self) -> str:
@@ -85,12 +85,12 @@ class Tiling:
     @property
     def layout(self) -> np.ndarray:
         """The kind of each tile. It is read-only: call `update` to change it."""
-        return self._slab.layout
+        return self._system.slab.layout
 
     @property
     def num_dofs(self) -> int:
         """The number of dofs that the glued mesh would have."""
-        return self._slab.num_dofs
+        return self._system.slab.num_dofs
 
     @one_thread()
     def update(self, layout: ArrayLike) -> None:
@@ -105,15 +105,7 @@ class Tiling:
         require_memory(comm, layout.shape, whole.values())
         layout = layouts.checked_layout(comm, layout, self._kinds)
         layouts.check_faces(layout, self._faces, whole, self._box)
-        slab = create_slab(comm, self._box, layout, self._walls, self._rims)
-        is_held = any(group.walls.fixed.any() for group in slab.groups)
-        is_held |= any(group.rim.kind.matrices.holds_constants for group in slab.groups)
-        if not comm.allreduce(int(is_held)):
-            raise SignLODError(
-                "The problem is singular: walls marks no dof of the outer boundary, and no kind "
-                "has a reaction or a Robin term. Let it mark at least one corner of the layout."
-            )
-        self._slab = slab
+        self._system = RimSystem(create_slab(comm, self._box, layout, self._walls, self._rims))
 
     @one_thread()
     def solve(
@@ -135,63 +127,36 @@ class Tiling:
                 glued mesh.
 
         Raises:
-            SignLODError: For bad input, or a singular problem.
+            SignLODError: For bad input or a singular problem, such as a net source on a part of the
+                medium that no wall holds.
 
         Warns:
             AccuracyWarning: If `rtol` is missed, or if the mesh of a kind may mislead.
         """
         comm = self._comm
-        slab = self._slab
+        slab = self._system.slab
         check_rtol(comm, rtol)
         check_one_for_each(comm, loads, self._num_kinds, "loads")
         amplitudes = layouts.checked_amplitudes(comm, amplitude, slab.layout.shape)
         require_same(comm, boundary_values is None, "boundary_values")
-        used = sorted({group.rim.kind.number for group in slab.groups})
-        rim_loads = self._loads.condense(loads, used)
-        data = [self._data(g, rim_loads, amplitudes, boundary_values) for g in slab.groups]
+        data, offsets = read_data(
+            slab, self._rims.whole, self._loads, loads, amplitudes, boundary_values
+        )
+        check_islands(slab, data, rtol)
 
-        reduced = solve_to_tolerance(slab, self._rims.ports, data, rtol)
-        fields = []
-        energies = []
-        for group, given, terms, states in zip(slab.groups, data, *reduced[:2], strict=True):
-            tiles = np.ravel_multi_index(tuple(group.tiles[group.is_owned].T), slab.layout.shape)
-            states = states[group.is_owned][tiles.argsort()]
-            kind = group.rim.kind
-            fields.append(Fields(kind, np.sort(tiles), states, terms.traces, given.load.response))
-            energies.append(squared_norms(states, terms.gram))
-        for k in used:
-            self._check_mesh(k, rim_loads[k], fields, energies)
+        reduced = solve_to_tolerance(self._system, self._rims.ports, data, rtol)
+        fields = create_fields(slab, data, reduced, offsets, amplitudes)
+        for k in slab.kinds:
+            if k not in self._ill_posed:
+                self._check_mesh(k, fields, reduced.terms)
         return TiledSolution(self._box, slab.layout.shape, fields, self._functionals, reduced.error)
 
-    def _data(
-        self,
-        group: Group,
-        loads: Mapping[int, RimLoad],
-        amplitudes: np.ndarray,
-        boundary_values: OfPoints | None,
-    ) -> Data:
-        """Return what is given for the tiles of a group."""
-        rim = self._rims.whole[group.rim.kind.number]
-        coefficients = np.empty((0, 0), SCALAR)
-        terms = np.empty((0, len(rim.points)), SCALAR)
-        if boundary_values is not None:
-            coefficients, terms = lifts(self._comm, boundary_values, group.walls, rim, self._box)
-        known = np.zeros((len(group.tiles), len(terms) + 1), SCALAR)
-        known[: len(coefficients), :-1] = coefficients
-        known[:, -1] = amplitudes[tuple(group.tiles.T)]
-        return Data(loads[rim.kind.number], terms.T, known)
-
-    def _check_mesh(
-        self, k: int, load: RimLoad, fields: Sequence[Fields], energies: Sequence[np.ndarray]
-    ) -> None:
-        """Warn if the mesh of a kind misleads. That is tested once for each load of the kind."""
-        if k in self._ill_posed:
+    def _check_mesh(self, k: int, fields: Sequence[Fields], terms: Sequence[Terms]) -> None:
+        """Warn if the mesh of a kind misleads, for the field of its strongest tile."""
+        sigma = self._kinds[k].equation.sigma
+        if not sigma.changes_sign:
             return
-        if k not in self._verdicts or self._verdicts[k][0] is not load:
-            own = [g for g, of_group in enumerate(fields) if of_group.kind.number == k]
-            u = strongest([fields[g] for g in own], [energies[g] for g in own])
-            if u is None:
-                return
-            self._verdicts[k] = load, misleads(self._kinds[k].equation.sigma, u)
-        if trouble := self._verdicts[k][1]:
+        groups = [g for g, of_group in enumerate(fields) if of_group.kind.number == k]
+        u = strongest([fields[g] for g in groups], [terms[g].gram for g in groups])
+        if u is not None and (trouble := misleads(sigma, u)):
             warn(f"{trouble} This concerns the kind {k}, in its own coordinates.")

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_signlod.base import ROUND_OFF, SCALAR, SignLODError, on_all_ranks
+from dolfinx_signlod.base import ROUND_OFF, SCALAR, SignLODError
 from dolfinx_signlod.equation.forms import check_scalar_type
 from dolfinx_signlod.tiling.box import Box, closures, piece_of
 from dolfinx_signlod.tiling.ports import Rim
@@ -50,22 +50,26 @@ def find_walls(
     return Walls(tiles, fixed, ~(~fixed @ bounds))
 
 
+def wall_values(data: OfPoints, walls: Walls, rim: Rim, box: Box) -> np.ndarray:
+    """Return the user's `boundary_values` at the fixed dofs of some tiles, tile by tile."""
+    values = _call(data, "boundary_values", walls.tiles, walls.fixed, rim, box)
+    if values.dtype.kind not in "iufc" or not np.isfinite(values).all():
+        raise SignLODError("boundary_values must return a finite number for each point.")
+    check_scalar_type(values.dtype, "boundary_values")
+    return values.astype(SCALAR)
+
+
 def lifts(
-    comm: MPI.Intracomm, data: OfPoints, walls: Walls, rim: Rim, box: Box
+    comm: MPI.Intracomm, values: np.ndarray, walls: Walls, rim: Rim
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return functions on the rims of some tiles that have the user's data on the walls.
+    """Return functions on the rims of some tiles that have given values at the fixed dofs.
 
     They are the product of the two results: coefficients by (tile, term), and a few terms by
     (term, dof of the rim), which are the same on all ranks. Collective.
     """
-    with on_all_ranks(comm):
-        given = _call(data, "boundary_values", walls.tiles, walls.fixed, rim, box)
-        if given.dtype.kind not in "iufc" or not np.isfinite(given).all():
-            raise SignLODError("boundary_values must return a finite number for each point.")
-        check_scalar_type(given.dtype, "boundary_values")
-        values = np.zeros(walls.fixed.shape, SCALAR)
-        values[walls.fixed] = given
-        lifted = rim.lift(values, walls.fixed)
+    on_rims = np.zeros(walls.fixed.shape, SCALAR)
+    on_rims[walls.fixed] = values
+    lifted = rim.lift(on_rims, walls.fixed)
     terms = comm.bcast(_principal_rows(np.vstack(comm.allgather(_principal_rows(lifted)))))
     terms /= np.linalg.norm(terms, axis=1, keepdims=True)
     return lifted @ terms.conj().T, terms

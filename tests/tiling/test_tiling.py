@@ -11,7 +11,6 @@ from dolfinx import fem, mesh
 from support.helpers import (
     COMM,
     COMPLEX,
-    Problem,
     box,
     curved,
     expecting,
@@ -22,7 +21,8 @@ from support.helpers import (
     with_warnings,
     without_cells,
 )
-from tiles import Glued, Kind, forms_of, in_applied_field, inside
+from support.tilings import check, drawn, reference
+from tiles import Kind, forms_of, in_applied_field, inside
 from ufl import dx, grad, inner
 
 import dolfinx_signlod as signlod
@@ -45,30 +45,6 @@ def discs(sigma=-10 + LOSS, n=12):
     """Three kinds on different meshes."""
     balls = [(0.5, 0.5, 0.2), (0.4, 0.6, 0.3), (0.5, 0.5, 0.42)]
     return [in_applied_field(jittered(n, i), inside([b]), sigma) for i, b in enumerate(balls)]
-
-
-def drawn(kinds, *shape, seed=0):
-    return np.random.default_rng(seed).integers(len(kinds), size=shape)
-
-
-def reference(kinds, degree, layout, **data):
-    glued = Glued(kinds, degree, layout, **data)
-    return glued, Problem(None, None, None, glued.a, glued.L, glued.bcs).fine_solution()
-
-
-def check(kinds, layout, degree=1, rtols=(1e-2, 1e-5), walls=None, **data):
-    """Assert that each tolerance is met, and that the estimate is near the error."""
-    forms, loads = forms_of(kinds, degree)
-    glued, fine = reference(kinds, degree, layout, walls=walls, **data)
-    tiling = signlod.Tiling(forms, layout, walls=walls)
-    assert tiling.num_dofs == len(fine.x.array)
-    for rtol in rtols:
-        solution = tiling.solve(loads, rtol=rtol, **data)
-        error = glued.error(solution, fine)
-        assert solution.error <= rtol
-        assert error < 1.5 * rtol
-        assert max(error, solution.error) < 1e-9 or error / 1.5 < solution.error < 4 * error
-    return tiling
 
 
 def test_few_modes_serve_a_random_layout():
@@ -251,6 +227,28 @@ def test_the_mesh_of_each_kind_is_checked():
         _, (message,) = with_warnings(lambda: tiling.solve(loads))
         assert message.startswith("The mesh may mislead")
         assert "the kind 1" in message
+
+
+def test_the_mesh_is_checked_for_the_field_of_each_solve():
+    square = Kind(box(8), lambda x: np.where(abs(x[:2] - 0.5).max(axis=0) < 0.25, -3.2, 1))
+    forms, loads = forms_of([square], 1)
+    tiling = signlod.Tiling(forms, [[0, 0], [0, 0]])
+    for values, count in 2 * [(lambda x: 4.0, 0), (lambda x: x[1], 1)]:
+        _, messages = with_warnings(lambda g=values: tiling.solve(loads, boundary_values=g))
+        assert len(messages) == count
+
+
+@pytest.mark.parametrize("side", [1, 3e-7])
+def test_samples_on_both_sides_of_a_face(side):
+    domain = box(4)
+    domain.geometry.x[:] *= side
+    forms, loads = forms_of([Kind(domain, lambda x: 1)], 1)
+    solution = signlod.Tiling(forms, np.zeros((3, 2), int)).solve(
+        loads, boundary_values=lambda x: (x[0] - 2 * x[1]) / side
+    )
+    gaps = np.outer([-1, 0, 1], 10.0 ** np.arange(-16, -1)).ravel()
+    points = np.vstack([np.add.outer(gaps, place) for place in [(1, 0.3), (0.6, 1), (2, 1)]])
+    np.testing.assert_allclose(solution.sample(side * points), points @ [1, -2], atol=1e-12)
 
 
 def test_a_missed_tolerance_is_a_warning(monkeypatch):

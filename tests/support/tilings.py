@@ -1,0 +1,31 @@
+"""Holding a `Tiling` against the finite element solution on the glued mesh."""
+
+import numpy as np
+from tiles import Glued, forms_of
+
+import dolfinx_signlod as signlod
+from support.helpers import Problem
+
+
+def drawn(kinds, *shape, seed=0):
+    return np.random.default_rng(seed).integers(len(kinds), size=shape)
+
+
+def reference(kinds, degree, layout, **data):
+    glued = Glued(kinds, degree, layout, **data)
+    return glued, Problem(None, None, None, glued.a, glued.L, glued.bcs).fine_solution()
+
+
+def check(kinds, layout, degree=1, rtols=(1e-2, 1e-5), walls=None, **data):
+    """Assert that each tolerance is met, and that the estimate is near the error."""
+    forms, loads = forms_of(kinds, degree)
+    glued, fine = reference(kinds, degree, layout, walls=walls, **data)
+    tiling = signlod.Tiling(forms, layout, walls=walls)
+    assert tiling.num_dofs == len(fine.x.array)
+    for rtol in rtols:
+        solution = tiling.solve(loads, rtol=rtol, **data)
+        error = glued.error(solution, fine)
+        assert solution.error <= rtol
+        assert error < 1.5 * rtol
+        assert max(error, solution.error) < 1e-9 or error / 1.5 < solution.error < 4 * error
+    return tiling
