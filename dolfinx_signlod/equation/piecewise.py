@@ -27,6 +27,7 @@ from dolfinx_signlod.equation.forms import (
     subdomain_data,
     subdomain_ids,
 )
+from dolfinx_signlod.equation.rewriting import refresh
 
 #: For each type of integral, the codimension of its entities, and how many numbers name one.
 _CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "ridge": 2}
@@ -51,6 +52,7 @@ class PiecewiseForm:
         self.domains: dict[tuple[str, int], np.ndarray] = {}
         self.derived_terms: dict[bytes, list[tuple[ufl.Integral, Expr]]] = {}
         check_facets_have_cells(form, mesh)
+        refresh(form)
         integrals = []
         for integral in form.integrals():
             if (kind := integral.integral_type()) not in _COLUMNS:
@@ -59,7 +61,7 @@ class PiecewiseForm:
                 tag = None if subdomain_id in EVERYWHERE else subdomain_id
                 number = unused_tag if tag is None else tag
                 if (kind, number) not in self.domains:
-                    entities = _entities(mesh, kind, subdomain_data(form, integral), tag)
+                    entities = integration_entities(mesh, kind, subdomain_data(form, integral), tag)
                     self.domains[kind, number] = entities
                     if mesh.comm.allreduce(len(entities)) == 0:
                         warn(f"Nothing has the tag {tag} of a {kind} integral. Check the tags.")
@@ -127,7 +129,9 @@ class PiecewiseForm:
         return bind(self._compiled, V, self.mesh, subdomains, entity_maps)
 
 
-def _entities(mesh: dolfinx.mesh.Mesh, kind: str, tags: Any, tag: int | None) -> np.ndarray:
+def integration_entities(
+    mesh: dolfinx.mesh.Mesh, kind: str, tags: Any, tag: int | None
+) -> np.ndarray:
     """Return the owned cells, or rows of (cell, local entity), of a tag or of the whole mesh."""
     topology = mesh.topology
     tdim = mesh.topology.dim

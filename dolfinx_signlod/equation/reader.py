@@ -20,7 +20,7 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.base import SignLODError, on_all_ranks, phase, require_same
 from dolfinx_signlod.base.petsc import multiply
-from dolfinx_signlod.equation import dirichlet, forms
+from dolfinx_signlod.equation import dirichlet, forms, rewriting
 from dolfinx_signlod.equation.coefficient import Coefficient, diffusion_terms, read_coefficient
 from dolfinx_signlod.equation.fine_space import FineSpace, fine_space
 from dolfinx_signlod.equation.general_space import GeneralSpace
@@ -82,11 +82,12 @@ class Equation:
 
     def reread(self) -> "Equation":
         """Return the equation with the data that its form has now."""
+        rewriting.refresh(self.form.form)
         return replace(self)
 
     def compile_load(self, L: ufl.Form | fem.Form) -> Load:
         """Check and compile a linear form."""
-        return Load(L, self.fine, self.parts, self.fixed)
+        return Load(rewriting.matching(L, self.form.form), self.fine, self.parts, self.fixed)
 
     def assemble_load(self, load: Load) -> np.ndarray:
         """Return a load at the owned dofs. On a loose part its sum matters to the last digit."""
