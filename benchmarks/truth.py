@@ -19,6 +19,10 @@ from known import Known
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod import analysis
+from dolfinx_signlod.adaptive.ancestry import Ancestry
+from dolfinx_signlod.adaptive.carrier import Carrier
+from dolfinx_signlod.adaptive.conditions import read_conditions
+from dolfinx_signlod.equation.reader import read_any_equation
 
 SQUARE_WIRE = Path(__file__).parents[1] / "tests" / "reference" / "square_wire.csv"
 
@@ -186,11 +190,10 @@ def speed(options: argparse.Namespace) -> None:
     ]:
         adapt(problem, 0.5)  # which compiles the forms
         seconds, answer = timed(lambda: adapt(problem, rtol))  # noqa: B023
-        carrier = answer._stage._carrier
-        V = problem.a.arguments()[0].ufl_function_space()
+        equation = read_any_equation(problem.a, *map(problem.conditions.get, ["bcs", "periodic"]))
         W = answer.u().function_space
-        given = dict(problem.conditions)
-        given["bcs"] = carrier.conditions(given.get("bcs", []), V, W)
+        carrier = Carrier(Ancestry(equation.fine.V.mesh, answer._simplices, W.mesh))
+        given = problem.conditions | {"bcs": carrier.conditions(read_conditions(equation), W)}
         forms = carrier.form(problem.a, W), carrier.form(problem.L, W)
         of_solve, u = timed(lambda: signlod.solve(*forms, **given), repeats=2)  # noqa: B023
         assert h1_error(u, answer.u()) < 1e-4

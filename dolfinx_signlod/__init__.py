@@ -13,7 +13,8 @@ experiments are in `analysis/` and `problems.py`.
 """
 
 from dolfinx_signlod import base as _base  # noqa: F401  # first, since it loads MPI
-from dolfinx_signlod.adaptive.adapt import Answer, adapt
+from dolfinx_signlod.adaptive.adapt import adapt
+from dolfinx_signlod.adaptive.answer import Answer
 from dolfinx_signlod.adaptive.estimate import Estimate, estimate_error
 from dolfinx_signlod.adaptive.layers import absorb_corners
 from dolfinx_signlod.base.errors import AccuracyWarning, SignLODError

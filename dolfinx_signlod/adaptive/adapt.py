@@ -2,6 +2,7 @@
 
 Each step solves, compares with the next degree, and halves the fewest cells that hold most of the
 error. A corner with a small exponent would need dozens of such steps, so it gets several at once.
+Before the first step, it halves the cells that hide a narrow feature of the data.
 
 For a spectrum, the steps follow the few values with the largest errors. Once those are met, two
 sweeps find the errors of all values, and the steps go on with the worst.
@@ -9,7 +10,6 @@ sweeps find the errors of all values, and the steps go on with the worst.
 
 from collections.abc import Iterable, Mapping
 from numbers import Integral
-from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -18,17 +18,16 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from tqdm import tqdm
 
+from dolfinx_signlod.adaptive.answer import Answer, Step, require_communicators
 from dolfinx_signlod.adaptive.bisection import Simplices, read_simplices
-from dolfinx_signlod.adaptive.stage import Posed, Stage
+from dolfinx_signlod.adaptive.posed import pose
+from dolfinx_signlod.adaptive.stage import Stage
 from dolfinx_signlod.base import SCALAR, SignLODError, log, memory, on_all_ranks, require_same, warn
 from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.reporting import shows_progress
-from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.reader import check_rtol, read_any_equation
 from dolfinx_signlod.equation.trace import check_trace_degree
-from dolfinx_signlod.outputs import functionals
-from dolfinx_signlod.sweep.parameters import read_parameters
 
 #: The cells that are not halved keep half of the tolerance, but a share of the error in this range.
 _UNMARKED = 0.12, 0.4
@@ -36,46 +35,8 @@ _UNMARKED = 0.12, 0.4
 _MOST_LEVELS = 8
 #: By dimension, the numbers that a step holds for each dof of the next degree, factors included.
 _NUMBERS_PER_DOF = {1: 50, 2: 300, 3: 800}
-
-
-class Step(NamedTuple):
-    """One mesh of `Answer.history`."""
-
-    dofs: int
-    error: float
-
-
-class Answer:
-    """What `adapt` returns. All methods are collective.
-
-    Attributes:
-        error (float): The estimate of the relative error; for a spectrum, the largest.
-        history (list): For each mesh, a pair of its `dofs` and its `error`. For a spectrum that is
-            the largest error of the values that were being refined for.
-    """
-
-    def __init__(self, stage: Stage, history: list[Step]) -> None:
-        self._stage = stage
-        self.history = history
-        self.error = history[-1].error
-
-    def __repr__(self) -> str:
-        dofs, error = self.history[-1]
-        return f"Answer({dofs:,} dofs on mesh {len(self.history)}, error {error:.2g})"
-
-    def u(self, i: int = 0) -> fem.Function:
-        """Return the field on the last mesh, as a new function; for a spectrum, the i-th."""
-        return self._stage.field(i)
-
-    @one_thread()
-    def evaluate(self, form: ufl.Form) -> np.ndarray | complex:
-        """Return a functional of the field: a number, or for a spectrum an array.
-
-        Args:
-            form: A form on your own mesh, in which the trial and the test function stand for the
-                field, as for `Sweep.evaluate`. Only the `goal` is known to meet the tolerance.
-        """
-        return self._stage.evaluate(form)
+#: About how many MPI communicators the meshes and spaces of two steps hold.
+_COMMUNICATORS = 120
 
 
 @one_thread()
@@ -95,8 +56,8 @@ def adapt(
     """Solve a(u, v) = L(v), and refine the mesh until the answer is near the true one. Collective.
 
     It takes the place of `solve`, or with `values` of `Sweep`. The mesh may be coarse, but must be
-    of triangles or tetrahedra, and fit the interface. The geometry, the outer wall and all data
-    count as exact. Your mesh and forms stay as they are.
+    of triangles or tetrahedra, and fit the interface. The geometry, the outer wall and all
+    Functions count as exact. Your mesh and forms stay as they are.
 
     Args:
         a: The bilinear UFL form, on any space V. The degree 2 or 3 serves best.
@@ -106,7 +67,9 @@ def adapt(
         periodic: Lattice vectors, as for `solve`.
         goal: The quantity that you are after, as a form for `Sweep.evaluate`. Without one it is
             the gradient, in L², which takes far more dofs.
-        rtol: The relative error to reach, by `estimate_error`.
+        rtol: The relative error to reach, by `estimate_error`. For a complex goal it is relative to
+            the modulus, so a small part may be far less accurate: see `Answer.part_errors`. If you
+            are after that part, put `ufl.real` or `ufl.imag` around the goal's integrand.
         max_dofs: The most dofs of V on a new mesh. By default the memory sets the limit.
         trace_degree: As for `solve`.
         progress: Whether rank 0 shows its progress. By default it does at a terminal.
@@ -117,25 +80,22 @@ def adapt(
     Warns:
         AccuracyWarning: If `max_dofs`, the memory or the round-off of the coordinates ends the
             refinement, or if the problem looks ill-posed. The answer is then that of the last mesh.
+            Also if the dofs of a Dirichlet condition allow two readings of where it holds.
     """
     equation = read_any_equation(a, bcs, periodic)
     fine = equation.fine
     comm = fine.comm
-    V = fine.user_space
+    require_communicators(comm, _COMMUNICATORS)
     check_rtol(comm, rtol)
     check_trace_degree(comm, trace_degree, fine.degree)
     with on_all_ranks(comm):
         if max_dofs is not None and not (isinstance(max_dofs, Integral) and max_dofs > 0):
             raise SignLODError(f"max_dofs must be a positive whole number, not {max_dofs!r}.")
     require_same(comm, (max_dofs, goal is None, values is None), "max_dofs, goal or values")
-    L = forms.symbolic_load(L, V)
-    equation.compile_load(L)  # for its checks
-    if goal is not None:
-        functionals.check_functional(goal, V, "goal")
-    parameters = None if values is None else read_parameters(comm, values, [a, L])
-    posed = Posed(V, a, L, equation.bcs, periodic, goal, parameters, trace_degree, rtol)
+    posed = pose(equation, a, L, periodic, goal, values, trace_degree, rtol)
 
-    first = Stage(posed, read_simplices(V.mesh, fine.lattice))
+    first = Stage(posed, read_simplices(posed.V.mesh, fine.lattice))
+    first = _refine_until_data_shows(first, max_dofs or np.inf)
     with tqdm(desc="adapt", unit="mesh", disable=not shows_progress(comm, progress)) as bar:
         stage, history, obstacle = _refine_until_met(first, max_dofs or np.inf, bar)
     stage.warn_of_troubles()
@@ -145,7 +105,25 @@ def adapt(
             f"{history[-1].error:.2g} and not {rtol:g}{stage.describe_worst()}. {obstacle}"
         )
     PETSc.garbage_cleanup(comm)
-    return Answer(stage, history)
+    answer = Answer(stage, history)
+    if posed.layers is not None and goal is not None and not posed.layers.can_stretch(goal):
+        answer.evaluate(goal)  # which warns if too much of the goal lies in the layers
+    return answer
+
+
+def _refine_until_data_shows(stage: Stage, max_dofs: float) -> Stage:
+    """Halve the cells that hide a narrow feature of the data, until there are none."""
+    while (marked := stage.hiding_cells() & stage.simplices.can_shrink()).any():
+        following, obstacle = _stage_within_limits(stage, stage.simplices.halved(marked), max_dofs)
+        if following is None:
+            warn(
+                f"An expression in the forms has a feature near {stage.describe_place(marked)} "
+                "that is much narrower than the cell there. The quadrature may miss it, so the "
+                f"error may be far above the estimate. {obstacle}"
+            )
+            break
+        stage = following
+    return stage
 
 
 def _refine_until_met(stage: Stage, max_dofs: float, bar: tqdm) -> tuple[Stage, list[Step], str]:
@@ -171,8 +149,6 @@ def _refine_until_met(stage: Stage, max_dofs: float, bar: tqdm) -> tuple[Stage, 
 def _next_stage(stage: Stage, max_dofs: float) -> tuple[Stage | None, str]:
     """Return the next stage with its estimate, or None and why there is none."""
     simplices = stage.simplices
-    dim = simplices.source.topology.dim
-    fewer_dofs = "Give a goal, raise the degree or ask for less."
     if stage.goal_vanishes:
         return (
             None,
@@ -180,27 +156,41 @@ def _next_stage(stage: Stage, max_dofs: float) -> tuple[Stage | None, str]:
         )
     can_shrink = simplices.can_shrink()
     if stage.shares[~can_shrink].sum() > 1 / 2:
-        remedy = "Use absorb_corners(a), or round the corner." if dim == 2 else "Round the corner."
+        remedy = "Round the corner."
+        if simplices.dim == 2 and stage.posed.layers is None:
+            remedy = "Use absorb_corners(a), or round the corner."
         return None, (
-            f"The cells at {stage.describe_place()} have reached the round-off of their "
-            f"coordinates, and the field is still not resolved there. {remedy}"
+            f"The cells at {stage.describe_place(stage.shares)} have reached the round-off of "
+            f"their coordinates, and the field is still not resolved there. {remedy}"
         )
     unmarked = np.clip(stage.posed.rtol / stage.error / 2, *_UNMARKED)
     marked = _largest(stage.shares * can_shrink, 1 - unmarked)
     refined = _refined(simplices, marked, stage.exponents)
+    following, obstacle = _stage_within_limits(stage, refined, max_dofs)
+    if following is None:
+        return None, obstacle
+    try:
+        following.estimate(stage)
+    except FactorizationError as error:
+        return None, f"The solve on the next mesh has failed. {error}"
+    return following, ""
 
+
+def _stage_within_limits(
+    stage: Stage, refined: Simplices, max_dofs: float
+) -> tuple[Stage | None, str]:
+    """Return the stage of a finer mesh, or None and the limit that it would exceed."""
+    fewer_dofs = "Or raise the degree, or ask for less."
+    if stage.posed.goal is None:
+        fewer_dofs = "Or give a goal, raise the degree, or ask for less."
     degree = stage.posed.V.ufl_element().embedded_superdegree
-    richer_dofs = stage.dofs * len(refined.cells) / len(simplices.cells) * (1 + 1 / degree) ** dim
-    size = richer_dofs * _NUMBERS_PER_DOF[dim] * SCALAR.itemsize / stage.comm.size
+    growth = len(refined.cells) / len(stage.simplices.cells) * (1 + 1 / degree) ** refined.dim
+    size = stage.dofs * growth * _NUMBERS_PER_DOF[refined.dim] * SCALAR.itemsize / stage.comm.size
     if size > memory.room(stage.comm):
         return None, f"The next mesh would not fit in memory. Use more nodes. {fewer_dofs}"
     following = Stage(stage.posed, refined)
     if following.dofs > max_dofs:
         return None, f"The next mesh would exceed max_dofs. Raise that. {fewer_dofs}"
-    try:
-        following.estimate(stage)
-    except FactorizationError as error:
-        return None, f"The solve on the next mesh has failed. {error}"
     return following, ""
 
 
@@ -217,7 +207,7 @@ def _refined(simplices: Simplices, marked: np.ndarray, exponents: np.ndarray) ->
     Each halving takes a factor 2^(2 Re λ) off the error at a corner, and a step aims for 4.
     """
     levels = np.zeros(len(simplices.x))
-    if simplices.source.topology.dim == 2:
+    if simplices.dim == 2:
         least = 1 / _MOST_LEVELS
         levels[simplices.cells[marked]] = 1 / np.maximum(exponents[marked].real, least)
     simplices = simplices.halved(marked)

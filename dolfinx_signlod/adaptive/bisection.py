@@ -9,7 +9,12 @@ geometry, and does not keep periodic faces alike.
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
 
 import basix
 import basix.ufl
@@ -18,26 +23,39 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_signlod.base import SignLODError
-from dolfinx_signlod.base.parallel import even_shares, gather_columns
+from dolfinx_signlod.base.parallel import even_shares, gather_columns, lasting_comm
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.lattice import Lattice
 from dolfinx_signlod.equation.periodic import find_seam
 
 #: A cell this small beside its coordinates has a shape that is known to four digits only.
 _SMALLEST = 2e-12
+#: The steps along the lattice vectors are the digits of one number, to this base.
+_BASE = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Simplices:
-    """A refinement of the user's mesh, in which all cells are taken to be straight."""
+    """A refinement of the user's mesh, in which all cells are taken to be straight.
 
-    source: Mesh
+    It does not keep the user's mesh, which is its "source", alive.
+    """
+
+    comm: MPI.Intracomm
+    element: Any  # of the source's geometry, as UFL has it
+    cmap: dolfinx.fem.CoordinateElement  # the same for DOLFINx
     nodes: np.ndarray  # the geometry of the source, by (cell, node, 3)
     x: np.ndarray  # (vertex, 3)
     classes: np.ndarray  # a number for each vertex, which its periodic images share
+    steps: np.ndarray  # for each vertex, the lattice shift from one image of its class, in `_BASE`
     cells: np.ndarray  # (cell, corner): vertices
     ancestors: np.ndarray  # for each cell, the global index of that of the source which holds it
     weights: np.ndarray  # (cell, corner, corner of the ancestor): barycentric coordinates
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the cells."""
+        return self.cells.shape[1] - 1
 
     def can_shrink(self) -> np.ndarray:
         """Mark the cells that are still well above the round-off of their coordinates."""
@@ -47,7 +65,8 @@ class Simplices:
     def halved(self, marked: np.ndarray) -> "Simplices":
         """Halve all edges of the cells that a mask selects, and as many others as that needs."""
         ends, edges = _number_edges(self.cells)
-        kinds, priorities = self._rank_edges(ends)
+        directed = self._directed(ends)
+        kinds, priorities = self._rank_edges(directed)
         is_cut = np.zeros(kinds.max() + 1, dtype=bool)
         is_cut[kinds[edges[marked]]] = True
         triangles = edges[:, _edges_of_triangles(self.cells.shape[1])].reshape(-1, 3)
@@ -62,12 +81,25 @@ class Simplices:
             self,
             x=np.vstack([self.x, self.x[ends[cut]].mean(axis=1)]),
             classes=np.append(self.classes, self.classes.max() + 1 + kinds[cut]),
+            steps=np.append(self.steps, self.steps[directed[cut, 0]]),
         )
         return with_midpoints._split(ends[cut], priorities[cut], first_midpoint=len(self.x))
 
+    def _directed(self, ends: np.ndarray) -> np.ndarray:
+        """Order the two vertices of each edge so that its periodic images run the same way."""
+        classes, steps = (np.diff(array[ends])[:, 0] for array in (self.classes, self.steps))
+        is_reversed = (classes < 0) | ((classes == 0) & (steps < 0))
+        return np.where(is_reversed[:, None], ends[:, ::-1], ends)
+
     def _rank_edges(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a number that an edge shares with its periodic images, and its rank by length."""
-        kinds = np.unique(_keys(self.classes[ends]), return_inverse=True)[1]
+        """Return a number that a directed edge shares with its images, and its rank by length.
+
+        In a period that is one or two cells wide, several edges join the same two classes. They
+        differ in how many periods they cross.
+        """
+        pairs = np.unique(_keys(self.classes[ends]), return_inverse=True)[1]
+        crossed = np.diff(self.steps[ends])[:, 0]
+        kinds = np.unique(pairs * _BASE**3 + crossed, return_inverse=True)[1]
         lengths = np.zeros(kinds.max() + 1, np.float32)  # too coarse for round-off to break ties
         lengths[kinds] = np.linalg.norm(self.x[ends[:, 0]] - self.x[ends[:, 1]], axis=1)
         return kinds, np.argsort(np.lexsort((kinds, lengths[kinds])))
@@ -99,32 +131,42 @@ class Simplices:
     def create_mesh(self) -> Mesh:
         """Return the cells as a mesh, which is dealt out anew and has the source's geometry.
 
-        Its `original_cell_index` is the place of each cell here. Collective.
+        Its `original_cell_index` is the place of each cell here. A second call gives an equal mesh,
+        with the same cells on each rank. Collective.
         """
-        comm = self.source.comm
-        dim = self.source.geometry.dim
+        comm = self.comm
+        (dim,) = self.element.reference_value_shape
         own_cells, own_vertices = (
             slice(*even_shares(len(array), comm.size)[comm.rank : comm.rank + 2])
             for array in (self.cells, self.x)
         )
-        linear = basix.ufl.element("Lagrange", self.source.basix_cell(), 1, shape=(dim,))
-        partitioner = None
-        if comm.size > 1:
-            partitioner = dolfinx.mesh.create_cell_partitioner(
-                dolfinx.mesh.GhostMode.shared_facet, 2
-            )
+        linear = basix.ufl.element("Lagrange", self.element.cell_type, 1, shape=(dim,))
+        partitioner = self._partitioner if comm.size > 1 else None
         x = self.x[own_vertices, :dim]
         mesh = dolfinx.mesh.create_mesh(comm, self.cells[own_cells], linear, x, partitioner)
-        if not geometry.is_curved(self.source):
+        if self.cmap.degree == 1:
             return mesh
 
-        mesh = dolfinx.fem.interpolate_geometry(mesh, self.source.geometry.cmaps[0])
-        element = self.source.ufl_domain().ufl_coordinate_element().basix_element
+        mesh = dolfinx.fem.interpolate_geometry(mesh, self.cmap)
+        element = self.element.basix_element
         cells = mesh.topology.original_cell_index
         nodes = self.nodes[self.ancestors[cells]]
         x = evaluate_in_ancestors(element, nodes, element.points, self.weights[cells])
         mesh.geometry.x[mesh.geometry.dofmaps[0]] = x
         return mesh
+
+    @cached_property
+    def _partitioner(self) -> Callable[..., Any]:
+        """DOLFINx's partitioner, which here repeats its first result."""
+        partition = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+        results: list[Any] = []
+
+        def repeat(*arguments: Any) -> Any:
+            if not results:
+                results.append(partition(*arguments))
+            return results[0]
+
+        return repeat
 
 
 def read_simplices(mesh: Mesh, lattice: Lattice | None) -> Simplices:
@@ -140,18 +182,24 @@ def read_simplices(mesh: Mesh, lattice: Lattice | None) -> Simplices:
     numbers = numbering.local_to_global(own_nodes.ravel()).reshape(own_nodes.shape)
     x, nodes = gather_columns(mesh.comm, [mesh.geometry.x[: numbering.size_local], numbers])
     classes = np.arange(len(x))
+    steps = np.zeros(len(x))
     if lattice is not None:
         classes = lattice.classes(x, find_seam(mesh, lattice).tolerance)
         one_image = np.unique(classes, return_index=True)[1][classes]
         x = x - lattice.shortest(x - x[one_image])
+        shifts = np.rint((x - x[one_image]) @ np.linalg.pinv(lattice.vectors))
+        steps = shifts @ _BASE ** np.arange(len(lattice.vectors))
 
     corners = geometry.num_corners(mesh)
     vertices, cells = np.unique(nodes[:, :corners], return_inverse=True)
     return Simplices(
-        source=mesh,
+        comm=lasting_comm(mesh.comm),
+        element=mesh.ufl_domain().ufl_coordinate_element(),
+        cmap=mesh.geometry.cmaps[0],
         nodes=x[nodes],
         x=x[vertices],
         classes=classes[vertices].astype(np.int64),
+        steps=steps[vertices].astype(np.int64),
         cells=cells.reshape(-1, corners),
         ancestors=np.arange(len(nodes)),
         weights=np.tile(np.eye(corners), (len(nodes), 1, 1)),

@@ -2,72 +2,56 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from dolfinx_signlod.adaptive.ancestry import Ancestry
 from dolfinx_signlod.adaptive.bisection import Simplices
 from dolfinx_signlod.adaptive.carrier import Carrier
-from dolfinx_signlod.adaptive.estimate import Comparison, compare, lifted
-from dolfinx_signlod.base import SignLODError, on_all_ranks, require_same, total, warn
+from dolfinx_signlod.adaptive.comparison import Comparison, compare, lifted
+from dolfinx_signlod.adaptive.features import has_profiles, hiding_cells
+from dolfinx_signlod.adaptive.goal import Goal
+from dolfinx_signlod.adaptive.posed import Posed
+from dolfinx_signlod.base import SCALAR, SignLODError, total, warn
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.diagnosis import diagnose
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.reader import Equation, read_any_equation
 from dolfinx_signlod.fine.one_load import solve_equation
-from dolfinx_signlod.outputs import functionals
 from dolfinx_signlod.sweep.affine_system import SweptProblem, read_swept_problem
 from dolfinx_signlod.sweep.functionals import evaluate
-from dolfinx_signlod.sweep.parameters import Parameters
 from dolfinx_signlod.sweep.solving import Swept, solve_all, warn_of_misses
+from dolfinx_signlod.sweep.vectors import Affine
 
 #: The relative residual of a solve. The goal of a good conductor cancels many of its digits.
 _RTOL = 1e-11
-#: That of a sweep, as a share of the user's rtol.
+#: The inner sweep's tolerance, as a fraction of `rtol`.
 _OF_RTOL = 1e-3
 #: How many values of a spectrum the steps follow.
 _FOLLOWED = 3
-
-
-@dataclass(frozen=True, eq=False)
-class Posed:
-    """The arguments of `adapt`, on the user's mesh."""
-
-    V: fem.FunctionSpace
-    a: ufl.Form
-    L: ufl.Form
-    bcs: list[fem.DirichletBC]
-    periodic: ArrayLike | None
-    goal: ufl.Form | None
-    parameters: Parameters | None
-    trace_degree: int | None
-    rtol: float
 
 
 class _Problem:
     """The problem in one space of a new mesh. All methods are collective."""
 
     def __init__(self, posed: Posed, carrier: Carrier, W: fem.FunctionSpace) -> None:
-        a = carrier.form(posed.a, W)
+        self.a = a = carrier.form(posed.a, W)
         L = carrier.form(posed.L, W)
-        bcs = carrier.conditions(posed.bcs, posed.V, W)
+        bcs = carrier.conditions(posed.conditions, W)
         rise = W.ufl_element().embedded_superdegree - posed.V.ufl_element().embedded_superdegree
         trace_degree = posed.trace_degree and posed.trace_degree + rise
         equation = read_any_equation(a, bcs, posed.periodic)
-        self.goal = None if posed.goal is None else carrier.form(posed.goal, W)
+        self.goal = None if posed.goal is None else carrier.form(posed.goal, W, is_goal=True)
         self.rtol = _OF_RTOL * posed.rtol
         self.swept: SweptProblem | None = None
         if posed.parameters is None:
             self.equation = equation.with_trace(trace_degree)
             self.load: Load = self.equation.compile_load(L)
         else:
-            values = {carrier.constants[c]: array for c, array in posed.parameters.values.items()}
+            values = carrier.parameters(posed.parameters).values
             self.swept = read_swept_problem(equation, a, L, values, trace_degree)
             self.equation = self.swept.equation
             self.load = self.swept.load
@@ -87,11 +71,12 @@ class _Problem:
         assert self.swept is not None
         return solve_all(self.swept, self.rtol, tqdm(total=1, disable=True))
 
-    def evaluate_spectrum(self, form: ufl.Form) -> np.ndarray:
-        """Return a form on this mesh for all values."""
+    @cached_property
+    def goal_values(self) -> np.ndarray:
+        """The goal for all values."""
         assert self.swept is not None
         fields = self.spectrum.fields
-        return evaluate(form, self.equation.fine, self.swept.parameters, fields)
+        return evaluate(self.goal, self.equation.fine, self.swept.parameters, fields)
 
 
 class Stage:
@@ -100,7 +85,8 @@ class Stage:
     Attributes:
         posed: The user's problem.
         simplices: The cells of this mesh.
-        dofs: The size of the user's space on it.
+        V: The user's space on it.
+        dofs: The size of V.
         error: The largest estimate of the values that are being followed.
         shares: How much each of the `simplices` has of those that are too large.
         exponents: The least λ of those values, by (cell, corner).
@@ -109,13 +95,22 @@ class Stage:
     def __init__(self, posed: Posed, simplices: Simplices) -> None:
         self.posed = posed
         self.simplices = simplices
-        self._carrier = Carrier(posed.V.mesh, simplices)
-        self._V = self._carrier.space(posed.V)
+        self._carrier = Carrier(Ancestry(posed.V.mesh, simplices))
+        self.V = self._carrier.space(posed.V)
         self.comm = posed.V.mesh.comm
-        self.dofs = self._V.dofmap.index_map.size_global * self._V.dofmap.index_map_bs
+        self.dofs = self.V.dofmap.index_map.size_global * self.V.dofmap.index_map_bs
         self._comparisons: dict[int, Comparison] = {}  # by the index of the value
         self._drifts: dict[int, float] = {}
         self._has_seen_all = posed.parameters is None
+
+    def hiding_cells(self) -> np.ndarray:
+        """Mark the `simplices` in which the data has a feature that no quadrature would see."""
+        posed = self.posed
+        if not has_profiles(posed.forms):
+            return np.zeros(len(self.simplices.cells), dtype=bool)
+        carried = [self._carrier.form(form, self.V) for form in posed.forms]
+        swept = posed.parameters and self._carrier.parameters(posed.parameters)
+        return self._whole(hiding_cells(carried, self.V.mesh, swept)) > 0
 
     def estimate(self, previous: "Stage | None") -> None:
         """Estimate the errors of the values that the previous stage has followed.
@@ -158,24 +153,23 @@ class Stage:
         is_small = abs(worst.value) < self.posed.rtol**2 * worst.term_sizes
         return self.posed.goal is not None and is_small and worst.error > 1 / 2
 
-    def field(self, i: int) -> fem.Function:
-        """Return the solution for the i-th value, as a new function."""
-        count = 1 if self.posed.parameters is None else self.posed.parameters.count
-        with on_all_ranks(self.comm):
-            if not isinstance(i, Integral) or not -count <= i < count:
-                raise SignLODError(f"i must be the index of a value, 0 to {count - 1}, not {i!r}.")
-        require_same(self.comm, i % count, "i")
+    def fields(self) -> Affine:
+        """Return the solutions for all values, at the owned dofs of V."""
         if self.posed.parameters is None:
-            return self._u.copy()
-        return self._own.equation.fine.function(self._own.spectrum.fields.of(int(i)))
+            owned = self._u.x.array[: geometry.num_owned_dofs(self.V)]
+            return Affine(np.ones((1, 1), SCALAR), np.array([owned]))
+        fine = self._own.equation.fine
+        coefficients, terms = self._own.spectrum.fields
+        if fine.periodicity is not None:
+            unfolded = [fine.unfold(term) for term in terms]
+            terms = np.reshape(unfolded, (len(terms), geometry.num_owned_dofs(self.V)))
+        return Affine(coefficients, terms)
 
-    def evaluate(self, form: ufl.Form) -> np.ndarray | complex:
-        """Return a form on the user's mesh for the solutions on this one."""
-        functionals.check_functional(form, self.posed.V, "evaluate")
-        carried = self._carrier.form(form, self._V)
+    def goal_values(self) -> np.ndarray:
+        """Return the goal by the next degree, for all values."""
         if self.posed.parameters is None:
-            return functionals.assemble(carried, self._u)
-        return self._own.evaluate_spectrum(carried)
+            return np.array([self._comparisons[0].value])
+        return self._richer.goal_values
 
     def warn_of_troubles(self) -> None:
         """Warn of the values that could not be solved for, and of an ill-posed problem."""
@@ -185,23 +179,22 @@ class Stage:
         with own.at(self._worst) as equation:
             if trouble := diagnose(equation):
                 warn(trouble)
-        vars(self).pop("_richer")  # the answer needs only the user's own space
 
     def describe_worst(self) -> str:
         """Name the value with the largest error, as the end of a sentence."""
         parameters = self.posed.parameters
         return "" if parameters is None else f", for {parameters.describe([self._worst])}"
 
-    def describe_place(self) -> str:
-        """Say where the cell with the largest share lies."""
-        corners = self.simplices.x[self.simplices.cells[self.shares.argmax()]]
+    def describe_place(self, shares: np.ndarray) -> str:
+        """Say where the cell with the largest of some shares lies."""
+        corners = self.simplices.x[self.simplices.cells[shares.argmax()]]
         size = np.abs(self.simplices.nodes).max()
         midpoint = np.round(corners.mean(axis=0) / size, 9) * size + 0.0
-        return geometry.describe_point(midpoint, self._V.mesh.topology.dim)
+        return geometry.describe_point(midpoint, self.V.mesh.topology.dim)
 
     @cached_property
     def _own(self) -> _Problem:
-        return _Problem(self.posed, self._carrier, self._V)
+        return _Problem(self.posed, self._carrier, self.V)
 
     @cached_property
     def _richer(self) -> _Problem:
@@ -225,11 +218,12 @@ class Stage:
         """
         own = self._own
         richer = self._richer
+        goal = None if own.goal is None else Goal(own.goal, richer.goal)
         for i in set(indices) - self._comparisons.keys():
             with own.at(i) as equation:
                 self._u = equation.fine.function(solve_equation(equation, own.load, _RTOL))
             with richer.at(i) as equation:
-                now = self._comparisons[i] = compare(equation, richer.load, self._u, richer.goal)
+                now = self._comparisons[i] = compare(equation, richer.a, richer.load, self._u, goal)
             if previous is not None and now.value != 0:
                 before = previous._comparisons[i]
                 self._drifts[i] = min(abs(before.value / now.value - 1) / 2, before.error)
@@ -242,7 +236,7 @@ class Stage:
     def _whole(self, values: np.ndarray) -> np.ndarray:
         """Take real values for the owned cells to the `simplices`, on all ranks."""
         result = np.zeros((len(self.simplices.cells), *values.shape[1:]))
-        result[self._V.mesh.topology.original_cell_index[: len(values)]] = values
+        result[self.V.mesh.topology.original_cell_index[: len(values)]] = values
         return total(self.comm, result)
 
     def _differences(self) -> np.ndarray:
@@ -250,15 +244,16 @@ class Stage:
         own = self._own
         richer = self._richer
         if own.goal is not None and richer.goal is not None:
-            better = richer.evaluate_spectrum(richer.goal)
-            differences = np.abs(own.evaluate_spectrum(own.goal) - better)
+            better = richer.goal_values
+            differences = np.abs(own.goal_values - better)
             sizes = np.abs(better)
         else:
             fine = richer.equation.fine
             fields = richer.spectrum.fields
             norms = []
             for i in range(len(fields.coefficients)):
-                difference = fields.of(i) - lifted(self.field(i), fine)
+                u = own.equation.fine.function(own.spectrum.fields.of(i))
+                difference = fields.of(i) - lifted(u, fine)
                 norms.append([fine.h1_seminorm(difference), fine.h1_seminorm(fields.of(i))])
             differences, sizes = np.transpose(norms)
         differences = np.divide(differences, sizes, out=np.sign(differences), where=sizes > 0)

@@ -27,11 +27,14 @@ from truth import error_of_disc
 from ufl import dx, grad, inner
 
 import dolfinx_signlod as signlod
+from dolfinx_signlod.adaptive.ancestry import Ancestry
 from dolfinx_signlod.adaptive.bisection import read_simplices
 from dolfinx_signlod.adaptive.carrier import Carrier
+from dolfinx_signlod.adaptive.conditions import read_conditions
 from dolfinx_signlod.base import memory
 from dolfinx_signlod.equation.fine_space import fine_space
 from dolfinx_signlod.equation.lattice import read_lattice
+from dolfinx_signlod.equation.reader import read_any_equation
 
 LOSS = 0.2j if COMPLEX else 0
 
@@ -158,7 +161,7 @@ def test_forms_keep_their_values_on_a_new_curved_mesh(cell):
         * tagged(problem, dim - 1, lambda x: x[0] > 0.9, "ds")(2, degree=6),
         ufl.avg(data) * tagged(problem, dim - 1, lambda x: x[1] < 0.8, "dS")(2, degree=8),
     ]
-    carrier = Carrier(domain, randomly_refined(domain, steps=2))
+    carrier = Carrier(Ancestry(domain, randomly_refined(domain, steps=2)))
     W = carrier.space(problem.V)
     for form in integrals:
         (own,) = form.integrals()
@@ -172,7 +175,8 @@ def test_forms_keep_their_values_on_a_new_curved_mesh(cell):
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_conditions_hold_on_walls_and_electrodes_and_nowhere_else(cell, degree):
     V = fem.functionspace(box(4, cell), ("Lagrange", degree))
-    carrier = Carrier(V.mesh, randomly_refined(V.mesh, steps=2))
+    carrier = Carrier(Ancestry(V.mesh, randomly_refined(V.mesh, steps=2)))
+    a = inner(grad(ufl.TrialFunction(V)), grad(ufl.TestFunction(V))) * dx
     W = carrier.space(V, rise=1)
     for where in [
         lambda x: np.isclose(abs(x[: V.mesh.topology.dim] - 0.5), 0.5).any(axis=0),
@@ -181,7 +185,7 @@ def test_conditions_hold_on_walls_and_electrodes_and_nowhere_else(cell, degree):
     ]:
         bc = fem.dirichletbc(nodal(V, lambda x: 2 + x[1]), fem.locate_dofs_geometrical(V, where))
         values = fem.Function(W).x.array
-        (carried,) = carrier.conditions([bc], V, W)
+        (carried,) = carrier.conditions(read_conditions(read_any_equation(a, [bc])), W)
         carried.set(values)
         x = W.tabulate_dof_coordinates().T
         assert values == pytest.approx(where(x) * (2 + x[1]))
@@ -205,7 +209,7 @@ def test_a_swept_boundary_value_and_a_tensor():
 
 def test_each_limit_is_named(monkeypatch):
     problem = known.cell("squares", -4 + LOSS, 0.2)
-    with pytest.warns(signlod.AccuracyWarning, match="exceed max_dofs"):
+    with pytest.warns(signlod.AccuracyWarning, match="exceed max_dofs. Raise that. Or raise"):
         answer = adapt(problem, rtol=1e-6, max_dofs=700)
     assert 100 < answer.history[-1].dofs <= 700
     assert answer.error / 3 < true_error(problem, answer) < 3 * answer.error
@@ -218,8 +222,8 @@ def test_each_limit_is_named(monkeypatch):
 
     problem.eps.value = -10
     monkeypatch.setattr(memory, "available", lambda ranks: 4e6)
-    with pytest.warns(signlod.AccuracyWarning, match="not fit in memory"):
-        adapt(problem, rtol=1e-6)
+    with pytest.warns(signlod.AccuracyWarning, match="not fit in memory.*give a goal"):
+        adapt(problem, goal=None, rtol=1e-6)
 
 
 def test_a_goal_that_is_zero():

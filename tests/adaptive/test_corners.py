@@ -12,8 +12,10 @@ from support.helpers import (
     COMM,
     COMPLEX,
     box,
+    cellwise,
     constant,
     diffusion,
+    dirichlet,
     distance,
     flat,
     integral,
@@ -22,7 +24,7 @@ from support.helpers import (
     with_warnings,
 )
 from truth import error_of_disc
-from ufl import dx, inner
+from ufl import dx, grad, inner
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod import analysis
@@ -68,6 +70,65 @@ def test_a_loss_of_the_other_sign_gives_the_conjugate():
     problem = known.cell("squares", -2 - 0.01j, 0.2)
     exact = problem.exact
     assert error_with_layers(replace(problem, exact=lambda s: exact(s.conj()).conj())) < 0.015
+
+
+def quarter_cell(sigma_of):
+    """Return σ, a, the load of an applied field along x, and the plates for Obnosov's squares."""
+    problem = diffusion(None, box(4), lambda x: 1.0 * (x[:2].max(axis=0) < 0.5), degree=2)
+    u, v = problem.arguments
+    sigma = sigma_of(problem.sigma)
+    plates = dirichlet(problem.V, where=lambda x: np.isclose(abs(x[0] - 0.5), 0.5))
+    return sigma, sigma * inner(grad(u), grad(v)) * dx, -inner(sigma, v.dx(0)) * dx, [plates]
+
+
+def obnosov(s):
+    return complex(known.passive_root((1 + 3 * s) / (3 + s)))
+
+
+@complex_only
+def test_wide_layers_stretch_the_load_and_the_goal_and_follow_a_function():
+    def sigma_of(metal):
+        metal.x.array[:] = np.where(metal.x.array, -0.5, 1)
+        return metal
+
+    sigma, a, L, bcs = quarter_cell(sigma_of)
+    v, u = a.arguments()
+    a = signlod.absorb_corners(a, radius=0.3)
+    effective = sigma * (1 + u.dx(0)) * dx
+    for s in (-2 + 0.02j, -8, -0.6):
+        sigma.x.array[sigma.x.array != 1] = s
+        answer = signlod.adapt(a, L, bcs=bcs, goal=effective, rtol=3e-3)
+        assert answer.evaluate(effective) == pytest.approx(obnosov(s), rel=6e-3)
+    loss = ufl.imag(inner(sigma, 1 + v.dx(0))) * dx
+    assert answer.evaluate(loss) == pytest.approx(-obnosov(s).imag, rel=1e-2)
+    with pytest.warns(signlod.AccuracyWarning, match="reaches into the absorbing layers"):
+        answer.evaluate(inner(grad(u), grad(v)) * dx)
+    with refused("layers already"):
+        signlod.absorb_corners(a)
+
+
+@complex_only
+def test_solve_and_a_sweep_stretch_the_load_too():
+    """The scattered field is the total one less x, which needs no load."""
+    _, a, L, bcs = quarter_cell(
+        lambda metal: 1 + (constant(metal.function_space.mesh, -2) - 1) * metal
+    )
+    (eps,) = a.constants()
+    u = a.arguments()[1]
+    V = u.ufl_function_space()
+    a = signlod.absorb_corners(a, radius=0.45)
+    beyond = cellwise(V.mesh, lambda x: 1.0 * (x[0] > 0.75) * (abs(x[1] - 0.5) > 0.25))
+    total_bcs = [dirichlet(V, lambda x: x[0], lambda x: np.isclose(abs(x[0] - 0.5), 0.5))]
+    (total, scattered, sweep), _ = with_warnings(
+        lambda: (
+            signlod.solve(a, ufl.ZeroBaseForm(L.arguments()), bcs=total_bcs),
+            signlod.solve(a, L, bcs=bcs),
+            signlod.Sweep(a, L, {eps: [-2, -2.5]}, bcs=bcs),
+        )
+    )
+    expected = integral(beyond * (total.dx(0) - 1) * dx)
+    assert integral(beyond * scattered.dx(0) * dx) == pytest.approx(expected, rel=0.03)
+    assert distance(sweep.u(0), scattered) < 1e-3
 
 
 def square(contrast, cell="triangle"):

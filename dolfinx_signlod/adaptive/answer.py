@@ -1,0 +1,211 @@
+"""What `adapt` returns.
+
+MPI has only about 2,000 communicators, and DOLFINx's mesh, space and function hold several each. So
+an answer keeps NumPy arrays, and creates its mesh again when it is asked. Only the answer that was
+used last holds on to a mesh, and no answer keeps the user's mesh alive unless it has layers.
+"""
+
+import gc
+import weakref
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from numbers import Integral
+from typing import ClassVar, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_signlod.adaptive import stretch
+from dolfinx_signlod.adaptive.ancestry import Ancestry
+from dolfinx_signlod.adaptive.carrier import Carrier
+from dolfinx_signlod.adaptive.layers import warn_of_inside
+from dolfinx_signlod.adaptive.posed import prepared
+from dolfinx_signlod.adaptive.stage import Stage
+from dolfinx_signlod.base import SignLODError, on_all_ranks, require_same
+from dolfinx_signlod.base.parallel import one_thread
+from dolfinx_signlod.equation import geometry
+from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.forms import is_scalar_lagrange
+from dolfinx_signlod.equation.general_space import GeneralSpace
+from dolfinx_signlod.outputs import functionals
+from dolfinx_signlod.sweep.functionals import evaluate
+from dolfinx_signlod.sweep.parameters import Parameters
+
+#: About how many communicators a mesh holds with a few spaces and functions on it.
+_COMMUNICATORS = 40
+
+
+class Step(NamedTuple):
+    """One mesh of `Answer.history`."""
+
+    dofs: int
+    error: float
+
+
+class Answer:
+    """What `adapt` returns. All methods are collective.
+
+    Attributes:
+        error (float): The estimate of the relative error; for a spectrum, the largest. For a
+            complex goal it is relative to the modulus.
+        part_errors (tuple): What `error` allows for the real and for the imaginary part of the
+            goal, each relative to that part. It is 0 for a part that is 0, and None without a goal.
+        history (list): For each mesh, a pair of its `dofs` and its `error`. For a spectrum that is
+            the largest error of the values that were being refined for.
+    """
+
+    _last_used: ClassVar[Callable[[], "Answer | None"]] = staticmethod(lambda: None)
+
+    def __init__(self, stage: Stage, history: list[Step]) -> None:
+        posed = stage.posed
+        self.history = history
+        self.error = history[-1].error
+        self.part_errors = None
+        if posed.goal is not None:
+            self.part_errors = _part_errors(self.error, stage.goal_values())
+
+        self._simplices = stage.simplices
+        self._element = posed.V.ufl_element()
+        self._fields = stage.fields()
+        self._layers = posed.layers
+        self._rtol = posed.rtol
+        self._source_id = posed.V.mesh.ufl_domain().ufl_id()
+        swept = posed.parameters.values if posed.parameters else {}
+        self._values = {constant.count(): values for constant, values in swept.items()}
+        self._checksum = _checksum(stage.V)
+        self._space = weakref.ref(stage.V)  # which lives as long as any function in it
+        self._hold(stage.V)
+
+    def __repr__(self) -> str:
+        dofs, error = self.history[-1]
+        return f"Answer({dofs:,} dofs on mesh {len(self.history)}, error {error:.2g})"
+
+    def u(self, i: int = 0) -> fem.Function:
+        """Return the field on the last mesh, as a new function; for a spectrum, the i-th.
+
+        All fields that you keep of one answer are in the same space.
+        """
+        comm = self._simplices.comm
+        count = len(self._fields.coefficients)
+        with on_all_ranks(comm):
+            if not isinstance(i, Integral) or not -count <= i < count:
+                raise SignLODError(f"i must be the index of a value, 0 to {count - 1}, not {i!r}.")
+        require_same(comm, i % count, "i")
+        return self._fine().function(self._fields.of(int(i)))
+
+    @one_thread()
+    def evaluate(self, form: ufl.Form) -> np.ndarray | complex:
+        """Return a functional of the field: a number, or for a spectrum an array.
+
+        Args:
+            form: A form on your own mesh, in which the trial and the test function stand for the
+                field, as for `Sweep.evaluate`. Only the `goal` is known to meet the tolerance.
+
+        Warns:
+            AccuracyWarning: If it needs the field inside the layers of `absorb_corners`.
+        """
+        source = self._check(form)
+        carrier = Carrier(Ancestry(source, self._simplices, self._fine().V.mesh))
+        result = self._evaluate(prepared(form, self._layers, self._rtol), carrier)
+        if self._layers and (inside := stretch.unstretched_part(form, self._layers.stretch)):
+            warn_of_inside(self._evaluate(inside, carrier), result, self._rtol)
+        return result
+
+    def _check(self, form: ufl.Form) -> Mesh:
+        """Refuse a form that is no functional on the user's space. Returns the user's mesh."""
+        arguments = form.arguments() if isinstance(form, ufl.Form) else []
+        V = arguments[0].ufl_function_space() if arguments else None
+        if V is not None and (
+            V.ufl_domain().ufl_id() != self._source_id or V.ufl_element() != self._element
+        ):
+            raise SignLODError(
+                "The form is on another space. It must be on the space of a, as you gave it to "
+                "adapt: not on a subspace, on the refined mesh or on another one."
+            )
+        functionals.check_functional(form, V, "evaluate")
+        return form.arguments()[0].ufl_function_space().mesh
+
+    def _evaluate(self, form: ufl.Form, carrier: Carrier) -> np.ndarray | complex:
+        fine = self._fine()
+        carried = carrier.form(form, fine.V)
+        if not self._values:
+            return functionals.assemble(carried, self.u())
+        present = {c.count(): carrier.constant(c) for c in form.constants()}
+        swept = {
+            present[key] if key in present else fem.Constant(fine.V.mesh, values[0].copy()): values
+            for key, values in self._values.items()
+        }
+        return evaluate(carried, fine, Parameters(swept), self._fields)
+
+    def _fine(self) -> FineSpace:
+        """Return the space on the last mesh, which is created again if it is gone."""
+        if self._held is not None:
+            return self._held
+        comm = self._simplices.comm
+        V = self._space()
+        require_communicators(comm, _COMMUNICATORS)
+        if comm.allreduce(V is None):
+            V = fem.functionspace(self._simplices.create_mesh(), self._element)
+            with on_all_ranks(comm):
+                if _checksum(V) != self._checksum:
+                    raise SignLODError(
+                        "DOLFINx has numbered the mesh of this answer differently the second time. "
+                        "Keep a field from answer.u() right after adapt, which keeps the mesh."
+                    )
+            self._space = weakref.ref(V)
+        return self._hold(V)
+
+    def _hold(self, V: fem.FunctionSpace) -> FineSpace:
+        """Keep a space for the next call, and let the answer that was used last drop its own."""
+        if (last := Answer._last_used()) is not None:
+            last._held = None
+        Answer._last_used = weakref.ref(self)
+        fine = FineSpace(V) if is_scalar_lagrange(V) else GeneralSpace(V)
+        self._held: FineSpace | None = fine
+        return fine
+
+
+def require_communicators(comm: MPI.Intracomm, count: int) -> None:
+    """Refuse to go on unless MPI has so many communicators left. Collective."""
+    if _can_duplicate(comm, count):
+        return
+    gc.collect()
+    if not _can_duplicate(comm, count):
+        raise SignLODError(
+            "MPI is running out of communicators, of which each mesh, space and Function holds "
+            "several. Keep fewer of those: an Answer holds none, and gives its field again at any "
+            "time."
+        )
+
+
+def _can_duplicate(comm: MPI.Intracomm, count: int) -> bool:
+    copies: list[MPI.Intracomm] = []
+    with suppress(MPI.Exception):
+        while len(copies) < count:
+            copies.append(comm.Dup())
+    for copy in copies:
+        copy.Free()
+    return len(copies) == count
+
+
+def _checksum(V: fem.FunctionSpace) -> int:
+    """Return a number for the order of this rank's cells, and of their dofs and vertices."""
+    topology = V.mesh.topology
+    owned = geometry.num_cells(V.mesh)
+    dofs = geometry.global_dofs(V)[geometry.cell_dofs(V)]
+    vertices = topology.connectivity(topology.dim, 0).array[: owned * (topology.dim + 1)]
+    numbers = topology.index_map(0).local_to_global(vertices)
+    return zlib.crc32(np.concatenate([topology.original_cell_index[:owned], dofs.ravel(), numbers]))
+
+
+def _part_errors(error: float, values: np.ndarray) -> tuple[float, float]:
+    """Return the largest errors of the real and of the imaginary parts, relative to these."""
+    parts = np.abs([values.real, values.imag])
+    ratios = np.divide(np.abs(values), parts, out=np.zeros(parts.shape), where=parts > 0)
+    of_real, of_imaginary = (error * ratios.max(axis=1)).tolist()
+    return of_real, of_imaginary

@@ -1,0 +1,172 @@
+"""Comparing a solution with that of the next degree.
+
+A residual alone does not see how a plasmon amplifies an error. So the estimate is the difference
+from the solution w of the next degree, on the same mesh. At a corner with the exponent λ, w is not
+much better than u of the degree p. It removes a share of only about
+
+    1 - (p / (p + 1))^(4 |λ|)
+
+of the error of an energy, and the difference is divided by that share.
+
+Where the error arises is told by the residual r of u in the richer space, which needs no strong
+form. With the energy matrix E, a dof has the indicator |r_i|² / E_ii. For a goal, the root of that
+is multiplied by how badly V holds the solution z of the goal's adjoint problem there.
+
+w is found with finer quadrature rules than u, so the difference holds the error of u's rules too.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_signlod.adaptive.features import cut_cells
+from dolfinx_signlod.adaptive.goal import Goal
+from dolfinx_signlod.base import ROUND_OFF
+from dolfinx_signlod.base.petsc import multiply
+from dolfinx_signlod.equation import forms, geometry
+from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.loads import Load
+from dolfinx_signlod.equation.reader import Equation
+from dolfinx_signlod.equation.sectors import exponents_at
+from dolfinx_signlod.fine.assembler import assemble_matrices
+from dolfinx_signlod.fine.routes import FineSolver
+from dolfinx_signlod.fine.size import require_room_for_factors
+from dolfinx_signlod.fine.system import FineSystem
+from dolfinx_signlod.outputs import functionals
+
+#: The relative residual for w - u and for z. A plasmon may amplify it a hundred times.
+_RTOL = 1e-4
+#: The next degree is taken to remove at least this share of the error. With λ = 0 it would be none.
+_LEAST_REMOVED = 0.1
+#: The indicators of the field count this much beside those of a goal, whose z may miss a part.
+_OF_FIELD = 0.03
+#: The λ of a cell that a jump of a coefficient runs through. The error of the energy goes as h / p.
+_OF_CUT_CELL = 1 / 4
+
+
+class Comparison(NamedTuple):
+    """A solution beside that of the next degree."""
+
+    error: float
+    shares: np.ndarray  # of each owned cell in the error; they add up to 1, unless all are 0
+    exponents: np.ndarray  # λ, by (owned cell, corner)
+    value: complex  # the goal for the next degree
+    term_sizes: float  # about the size of the terms that this was added up from
+
+
+def compare(
+    richer: Equation, a: ufl.Form, load: Load, u: fem.Function, goal: Goal | None
+) -> Comparison:
+    """Solve the equation of the next degree, whose form is `a`, and compare u. Collective."""
+    fine = richer.fine
+    null_space = richer.null_space
+    given = lifted(u, fine)
+    start = np.where(richer.fixed, richer.boundary_values(), given)
+    f = richer.assemble_load(load)
+    null_space.take_out(f, np.zeros(len(f)))  # which refuses an incompatible load
+    require_room_for_factors(fine)
+    A, E = assemble_matrices(richer)
+    r = null_space.balanced(f - multiply(A, start)) * ~richer.fixed
+    solver = FineSolver(FineSystem(A, E, null_space))
+    w = start + solver.solve(r, _RTOL)
+    w -= null_space.means(w)[richer.parts.of_dofs]
+
+    if fine.is_scalar:
+        diagonal = solver.system.E.getDiagonal().array_r.real
+        at_dofs = np.abs(r) ** 2 / diagonal + np.abs(start - given) ** 2 * diagonal
+        indicators = _by_cell(fine, at_dofs)
+        shares = _shares(fine, indicators / richer.sigma.moduli)
+        exponents = exponents_at(richer.sigma, _may_be_singular(richer))[fine.cell_corners]
+    else:  # there is no σ to weigh a residual with, or to tell the exponent of a corner
+        shares = _shares(fine, np.abs(fine.squared_gradients(fine.function(w - given))))
+        exponents = np.ones((len(shares), geometry.num_corners(fine.V.mesh)))
+    slowest = np.abs(exponents).min(axis=1)
+    slowest = np.where(cut_cells(a, fine.V.mesh), np.minimum(slowest, _OF_CUT_CELL), slowest)
+    removed = np.maximum(1 - (1 - 1 / fine.degree) ** (4 * slowest), _LEAST_REMOVED)
+
+    def by_field() -> Comparison:
+        term_sizes = fine.h1_seminorm(w * _zigzag(len(w)))
+        error = relative(fine.h1_seminorm(w - given), fine.h1_seminorm(w), term_sizes)
+        factor = max(1, fine.comm.allreduce((shares / removed).sum()))
+        return Comparison(error * factor**0.5, _shares(fine, shares / removed), exponents, 0j, 0)
+
+    if goal is None:
+        return by_field()
+    better = fine.function(w)
+    value = functionals.assemble(goal.richer, better)
+    if value == 0 and goal.may_jump:  # such as the area of a hot spot that no point has hit yet
+        return by_field()
+    if fine.is_scalar:
+        j = goal.derivative(fine, better)
+        term_sizes = fine.comm.allreduce(np.abs(j) @ np.abs(w))
+        z = _solve_adjoint(solver, null_space.balanced(j) * ~richer.fixed)
+        in_V = u.copy()
+        in_V.interpolate(fine.function(z))
+        missed = _by_cell(fine, np.abs(z - lifted(in_V, fine)) ** 2 * diagonal)
+        shares = _shares(fine, np.sqrt(indicators * missed)) + _OF_FIELD * _shares(fine, indicators)
+    else:
+        term_sizes = abs(functionals.assemble(goal.richer, fine.function(w * _zigzag(len(w)))))
+    shares = _shares(fine, shares) / removed
+    of_field = abs(functionals.assemble(goal.own, u) - value)
+    of_field *= max(1, fine.comm.allreduce(shares.sum()))
+
+    # The errors of the goal's rule may cancel on this mesh by chance, so they count as noise too.
+    defects = goal.quadrature_errors(u, fine)
+    of_rule = fine.comm.allreduce(defects @ defects) ** 0.5
+    shares = _shares(fine, of_field * _shares(fine, shares) + of_rule * _shares(fine, defects))
+    error = relative(of_field + of_rule, abs(value), term_sizes)
+    return Comparison(error, shares, exponents, value, term_sizes)
+
+
+def lifted(u: fem.Function, fine: FineSpace) -> np.ndarray:
+    """Return a function of a lower degree at the owned dofs of a space. Collective."""
+    result = fine.function(np.zeros(fine.num_owned))
+    for part, given in zip(geometry.components(result), geometry.components(u), strict=True):
+        part.interpolate(given)
+    return forms.owned_values(result, fine)
+
+
+def relative(difference: float, size: float, term_sizes: float) -> float:
+    """Return a difference over a size. It is 0 if the difference is round-off of the terms."""
+    if difference <= ROUND_OFF * term_sizes:
+        return 0.0
+    return float(difference / max(size, ROUND_OFF * difference))
+
+
+def _zigzag(count: int) -> np.ndarray:
+    """Return values of the size 1 whose gradient is as large as that of their round-off."""
+    return np.random.default_rng(0).uniform(-1, 1, count)
+
+
+def _by_cell(fine: FineSpace, values: np.ndarray) -> np.ndarray:
+    """Share out real values at the owned dofs to the cells around them."""
+    counts = fine.sum_at_dofs(np.ones(len(fine.volumes)))
+    return (fine.with_ghosts(values) / np.maximum(counts, 1))[fine.cell_dofs].sum(axis=1)
+
+
+def _shares(fine: FineSpace, values: np.ndarray) -> np.ndarray:
+    return values / (fine.comm.allreduce(values.sum()) or 1)
+
+
+def _may_be_singular(equation: Equation) -> np.ndarray:
+    """Mark the local dofs that lie on the boundary, or at which σ jumps."""
+    fine = equation.fine
+    sigma = equation.sigma
+    counts = np.maximum(fine.sum_at_dofs(np.ones(len(fine.volumes))), 1)
+    means, squares = (fine.sum_at_dofs(np.log(sigma.moduli) ** n) / counts for n in (1, 2))
+    jumps = squares - means**2 > 0.1  # a ratio of about 2, which leaves λ above 3/4
+    return jumps | fine.on_boundary() | sigma.interface_dofs
+
+
+def _solve_adjoint(solver: FineSolver, j: np.ndarray) -> np.ndarray:
+    """Return the z with Aᵀ z = j, up to a constant where that is held weakly."""
+    system = solver.system
+    if system.is_symmetric:
+        return solver.solve(j, _RTOL)
+    transposed = system.A.copy().transpose()
+    A1 = multiply(transposed, np.ones(len(j))) * ~system.null_space.fixed
+    held = replace(system.null_space, A1=A1, AT1=A1, stiffness=0 * system.null_space.stiffness)
+    return FineSolver(FineSystem(transposed, system.E.copy(), held)).solve(j, _RTOL)

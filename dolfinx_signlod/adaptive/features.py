@@ -1,0 +1,220 @@
+"""Finding data that is too narrow for any quadrature rule to see, such as a tiny source.
+
+Every rule has gaps between its points. So this looks at the expression itself: at each "profile" in
+a form, which is a function of the coordinates and of Constants that is no polynomial. Samples in
+and around a cell give the range that a rule sees there. Interval arithmetic tells whether the
+profile may leave that range, and bisection then finds the point where it does.
+"""
+
+import itertools
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import basix
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+from ufl import classes
+from ufl.algorithms import expand_derivatives, expand_indices, extract_type
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
+
+from dolfinx_signlod.adaptive.intervals import Bounds, bounds
+from dolfinx_signlod.adaptive.measures import entity_dimension
+from dolfinx_signlod.adaptive.quadrature import is_nonlinear
+from dolfinx_signlod.base import total
+from dolfinx_signlod.equation import forms, geometry
+from dolfinx_signlod.equation.piecewise import integration_entities
+from dolfinx_signlod.sweep.parameters import Parameters
+
+#: A feature does not count if it holds less than this share of all that a profile varies by.
+_NEGLIGIBLE = 1e-4
+#: The samples cover a cell that is enlarged by this factor, with so many steps along an edge.
+_ENLARGED, _STEPS = 2.5, 7
+#: A rule is sure to see a value that so many samples reach.
+_WITNESSES = 3
+#: The search follows at most so many pieces of cells, down to this share of a cell's width.
+_MOST_PIECES, _NARROWEST = 1000, 1e-7
+
+
+class _Pieces(NamedTuple):
+    """Simplices inside the cells, or inside the facets, that an integral runs over."""
+
+    corners: np.ndarray  # by (piece, corner, 3)
+    sizes: np.ndarray  # proportional to their measures
+    cells: np.ndarray
+
+    def chosen(self, which: np.ndarray) -> "_Pieces":
+        return _Pieces._make(column[which] for column in self)
+
+
+def has_profiles(given: Sequence[ufl.Form]) -> bool:
+    """Tell whether some forms have any data that may be too narrow."""
+    return any(_profiles(integral) for form in given for integral in form.integrals())
+
+
+def hiding_cells(given: Sequence[ufl.Form], mesh: Mesh, swept: Parameters | None) -> np.ndarray:
+    """Mark the local cells in which a form has a feature that no rule would see. Collective."""
+    numbering = mesh.topology.index_map(mesh.topology.dim)
+    is_hiding = np.zeros(numbering.size_local + numbering.num_ghosts, dtype=bool)
+    for form in given:
+        for integral in form.integrals():
+            profiles = _profiles(integral)
+            if not profiles or not entity_dimension(mesh, integral.integral_type()):
+                continue
+            pieces = _pieces_of(form, integral, mesh)
+            for profile in profiles:
+                is_swept = swept is not None and any(
+                    constant in swept.values for constant in extract_type(profile, classes.Constant)
+                )
+                for i in range(swept.count) if swept and is_swept else [None]:
+                    with swept.at(i) if swept and i is not None else nullcontext():
+                        is_hiding[_search(profile, pieces, mesh)] = True
+    return is_hiding
+
+
+def cut_cells(form: ufl.Form, mesh: Mesh) -> np.ndarray:
+    """Mark the owned cells inside which a condition on the coordinates changes its truth."""
+    is_cut = np.zeros(geometry.num_cells(mesh), dtype=bool)
+    for integral in form.integrals_by_type("cell"):
+        conditions = [p for p in _profiles(integral) if isinstance(p, classes.Condition)]
+        if conditions:
+            pieces = _pieces_of(form, integral, mesh)
+            points = _samples(pieces.corners, enlarged=0.9, steps=3)
+            for condition in conditions:
+                is_cut[pieces.cells[np.ptp(_values(condition, points), axis=1) > 0]] = True
+    return is_cut
+
+
+def _profiles(integral: ufl.Integral) -> list[Expr]:
+    """Return the nonlinear functions of x in an integrand, and the largest terms made of them."""
+    if not extract_type(integral.integrand(), classes.SpatialCoordinate):
+        return []
+    varying: set[Expr] = set()  # with x
+    impure: set[Expr] = set()  # with anything but x, numbers and Constants
+    nonlinear: set[Expr] = set()
+    profiles: dict[Expr, None] = {}  # a set that keeps its order, as all ranks must
+    for node in unique_post_traversal(expand_derivatives(integral.integrand())):
+        operands = node.ufl_operands
+        if isinstance(node, classes.SpatialCoordinate) or varying.intersection(operands):
+            varying.add(node)
+        elif isinstance(node, classes.FormArgument | classes.GeometricQuantity):
+            impure.add(node)
+        if impure.intersection(operands) or isinstance(node, classes.Restricted):
+            impure.add(node)
+            profiles |= dict.fromkeys(o for o in operands if o in nonlinear and o not in impure)
+        elif node in varying and is_nonlinear(node, varying):
+            nonlinear.add(node)
+            profiles[node] = None
+        elif nonlinear.intersection(operands):
+            nonlinear.add(node)
+    return [
+        expand_indices(profile)
+        for profile in profiles
+        if isinstance(profile, classes.Condition)
+        or not (profile.ufl_shape or profile.ufl_free_indices)
+    ]
+
+
+def _pieces_of(form: ufl.Form, integral: ufl.Integral, mesh: Mesh) -> _Pieces:
+    """Return the entities of an integral as straight simplices."""
+    kind = integral.integral_type()
+    data = forms.subdomain_data(form, integral)
+    tags = [None if tag in forms.EVERYWHERE else tag for tag in forms.subdomain_ids(integral)]
+    rows = np.vstack([integration_entities(mesh, kind, data, tag) for tag in tags])
+    dim = entity_dimension(mesh, kind)
+    entities = np.array(basix.topology(mesh.basix_cell())[dim])
+    vertices = entities[0 * rows[:, 0] if kind == "cell" else rows[:, 1]]
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][rows[:, :1], vertices]]
+    simplices = [list(range(dim + 1))]
+    if entities.shape[1] > dim + 1:  # each path along the edges of a square or a cube spans one
+        steps = itertools.permutations(1 << np.arange(dim))
+        simplices = [[0, *itertools.accumulate(path)] for path in steps]
+    corners = corners[:, simplices].reshape(-1, dim + 1, 3)
+    edges = corners[:, 1:] - corners[:, :1]
+    sizes = np.abs(np.linalg.det(edges @ edges.mT)) ** 0.5
+    return _Pieces(corners, sizes, rows[:, 0].repeat(len(simplices)))
+
+
+def _search(profile: Expr, pieces: _Pieces, mesh: Mesh) -> np.ndarray:
+    """Return the cells in which a profile leaves the range of its samples. Collective."""
+    values = _values(profile, _samples(pieces.corners, enlarged=0.9, steps=2))
+    threshold = _NEGLIGIBLE * _variation(np.median(values, axis=1), pieces.sizes, mesh)
+    may_leave = _excess(_enclosure(profile, pieces), _range(values, 2)) * pieces.sizes > threshold
+    pieces = pieces.chosen(may_leave)
+    seen = np.array(_range(_values(profile, _samples(pieces.corners)), _WITNESSES))
+
+    found = [pieces.cells[:0]]
+    for _ in range(int(-np.log2(_NARROWEST)) * (pieces.corners.shape[1] - 1)):
+        at_centres = _values(profile, pieces.corners.mean(axis=1))
+        is_outside = _excess((at_centres, at_centres), seen) * pieces.sizes > threshold
+        found.append(pieces.cells[is_outside])
+        masses = _excess(_enclosure(profile, pieces), seen) * pieces.sizes
+        open_pieces = np.flatnonzero((masses > threshold) & ~np.isin(pieces.cells, found[-1]))
+        if not len(open_pieces):
+            break
+        kept = open_pieces[np.argsort(-masses[open_pieces])[:_MOST_PIECES]].repeat(2)
+        pieces = _halved(pieces.chosen(kept))
+        seen = seen[:, kept]
+    return np.concatenate(found)
+
+
+def _variation(values: np.ndarray, sizes: np.ndarray, mesh: Mesh) -> float:
+    """Return ∫ |f - mean of f|, by one value of f on each piece. Collective."""
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    integral, size = total(mesh.comm, np.array([values @ sizes, sizes.sum()]))
+    return mesh.comm.allreduce(np.abs(values - integral / (size or 1)) @ sizes)
+
+
+def _samples(corners: np.ndarray, enlarged: float = _ENLARGED, steps: int = _STEPS) -> np.ndarray:
+    """Return points all over each simplex, scaled about its centre, by (piece, point, 3).
+
+    They are a shaken lattice, so that no thin sheet passes through a whole row of them.
+    """
+    choices = itertools.combinations_with_replacement(np.eye(corners.shape[1]), steps)
+    weights = np.array([np.sum(choice, axis=0) for choice in choices])
+    weights += np.random.default_rng(0).uniform(0, 0.2, weights.shape)
+    return _scaled(weights / weights.sum(axis=1, keepdims=True), enlarged) @ corners
+
+
+def _scaled(weights: np.ndarray, factor: float) -> np.ndarray:
+    """Scale the barycentric coordinates of some points about the centre."""
+    centre = 1 / weights.shape[1]
+    return centre + factor * (weights - centre)
+
+
+def _values(profile: Expr, points: np.ndarray) -> np.ndarray:
+    return bounds(profile, points, points)[0]
+
+
+def _enclosure(profile: Expr, pieces: _Pieces) -> Bounds:
+    """Return bounds over each piece, less a thin skin, in which a fitted jump lies."""
+    corners = _scaled(np.eye(pieces.corners.shape[1]), 1 - _NARROWEST) @ pieces.corners
+    return bounds(profile, corners.min(axis=1), corners.max(axis=1))
+
+
+def _range(values: np.ndarray, witnesses: int) -> Bounds:
+    """Return the range that several samples of each row reach, widened to three times its size."""
+    ordered = np.sort(values, axis=1)
+    least = ordered[:, witnesses - 1]
+    most = ordered[:, -witnesses]
+    with np.errstate(invalid="ignore"):
+        margin = most - least + _NARROWEST * np.abs(most)
+        return least - margin, most + margin
+
+
+def _excess(values: Bounds, seen: Bounds | np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.maximum(seen[0] - values[0], values[1] - seen[1])
+
+
+def _halved(pieces: _Pieces) -> _Pieces:
+    """Take pieces that each stand twice, and return their two halves across the longest edge."""
+    corners = pieces.corners
+    pairs = np.array(list(itertools.combinations(range(corners.shape[1]), 2)))
+    lengths = np.linalg.norm(corners[:, pairs[:, 0]] - corners[:, pairs[:, 1]], axis=2)
+    ends = pairs[lengths.argmax(axis=1)]
+    rows = np.arange(len(corners))
+    corners[rows, ends[rows, rows % 2]] = corners[rows[:, None], ends].mean(axis=1)
+    return pieces._replace(sizes=pieces.sizes / 2)
