@@ -17,7 +17,7 @@ from search.equations import Forms
 _EXTENDED = np.clongdouble if IS_COMPLEX else np.longdouble
 _ROUNDS = 12
 #: The reference counts only if its last correction is below this share of it.
-_SETTLED = 1e-7
+_SETTLED = 1e-8
 #: A load that the conditions leave less of than this share is round-off, and so is its solution.
 _CANCELLED = 1e-11
 
@@ -36,7 +36,8 @@ class Direct:
         self._stiffness = fem.form(forms.stiffness)
         self._others = None if forms.others is None else fem.form(forms.others)
         self._load = fem.form(forms.L)
-        self._data = np.zeros(self._gram.shape[0], self._gram.dtype)
+        self._level = forms.equation.level * (forms.equation.walls != "periodic")
+        self._data = np.full(self._gram.shape[0], self._level, self._gram.dtype)
         is_free = np.ones(len(self._data), dtype=bool)
         for bc in forms.conditions["bcs"]:
             bc.set(self._data)
@@ -64,7 +65,7 @@ class Direct:
         if equation.is_scalar:
             K = K - sp.diags_array(K.sum(axis=1))
         A = P.T @ (K + M) @ P
-        b = P.T @ (f - (K + M) @ self._data)
+        b = P.T @ (f - K @ (self._data - self._level) - M @ self._data)
         if 0 < np.abs(b).max() < _CANCELLED * np.abs(f).max():
             return None
         if equation.physics == "maxwell":

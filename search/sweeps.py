@@ -79,21 +79,22 @@ def check(problem: Problem) -> Iterator[Verdict]:
         worst = max(errors, key=lambda i: errors[i] / estimates[i])
         yield Verdict("Sweep.errors", errors[worst], estimates[worst])
     for goal in forms.goals:
-        yield watch(partial(sweep.evaluate, goal)).verdict(
-            "Sweep.evaluate", _FOR_FUNCTIONALS * problem.rtol, partial(_error_of, goal, exact)
-        )
+        if (right := _functionals(goal, list(exact.values()))) is not None:
+            results, said = watch(partial(sweep.evaluate, goal))
+            error = np.nan if results is None else np.abs(results[list(exact)] / right - 1).max()
+            yield Verdict("Sweep.evaluate", error, _FOR_FUNCTIONALS * problem.rtol, said)
 
 
-def _error_of(goal: ufl.Form, exact: dict[int, np.ndarray], results: np.ndarray) -> float:
-    """Return the largest relative error of a functional, whose integrand is not negative."""
+def _functionals(goal: ufl.Form, fields: list[np.ndarray]) -> np.ndarray | None:
+    """Return a functional of each field, or None if it is lost in the round-off of one of them."""
     u = fem.Function(goal.arguments()[0].ufl_function_space())
     functional = fem.form(ufl.replace(goal, dict.fromkeys(goal.arguments(), u)))
-    errors = [0.0]
-    for i, solution in exact.items():
-        u.x.array[:] = solution * (1 + 1e-13 * np.random.default_rng(0).random(len(solution)))
-        disturbed = fem.assemble_scalar(functional)
-        u.x.array[:] = solution
-        right = fem.assemble_scalar(functional)
-        if abs(disturbed - right) < 1e-5 * abs(right):  # or else the reference is round-off
-            errors.append(abs(results[i] / right - 1))
-    return max(errors)
+
+    def of_field(values: np.ndarray) -> complex:
+        u.x.array[:] = values
+        return fem.assemble_scalar(functional)
+
+    noise = 1e-13 * np.random.default_rng(0).random(len(u.x.array))
+    right = np.array([of_field(field) for field in fields])
+    disturbed = np.array([of_field(field + noise * np.abs(field).max()) for field in fields])
+    return right if (np.abs(disturbed - right) < 1e-6 * np.abs(right)).all() else None

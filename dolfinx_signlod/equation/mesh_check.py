@@ -164,6 +164,7 @@ def _describe(sigma: Coefficient, worst: np.ndarray, is_corner: bool, is_detuned
     own_kinks = np.abs(interface.excess[worst[interface.vertices]])
     kink = max(fine.comm.allgather(own_kinks.max(initial=0)))
     is_polygon = _STRAIGHT < kink < corners.SHARP and not geometry.is_curved(mesh)
+    is_straight = kink <= _STRAIGHT and not geometry.is_curved(mesh)
 
     if is_detuned:
         cause = f"a plasmon of the interface through {where} amplifies the error of the mesh"
@@ -173,16 +174,30 @@ def _describe(sigma: Coefficient, worst: np.ndarray, is_corner: bool, is_detuned
         remedy = "If the polygon stands for a curve, use curved cells."
     elif not is_corner and kink < corners.SHARP:
         cause = f"the field is rough along the interface, as at {where}, which is a false plasmon"
-        remedy = "Take curved cells of the degree 3 with trace_degree=1."
+        remedy = _against_false_plasmons(fine.degree, is_straight)
     else:
         cause = f"the field at the {_name_of_corner(sigma, worst)} at {where} is not resolved"
         remedy = "If that is a step of a staircase, fit the mesh to the interface."
         if fine.dim == 2:
             remedy += " With little loss, use absorb_corners(a) with adapt."
+    if fine.subspace is not None:
+        remedy += " trace_degree limits the accuracy along the interface, so try without it too."
     call = "adapt" if mesh.ufl_cell().is_simplex else "adapt, on triangles or tetrahedra,"
     return (
         f"The mesh may mislead: {cause}. The solution can be far from the true one. estimate_error "
         f"tells how far, and {call} refines until it is near. {remedy}"
+    )
+
+
+def _against_false_plasmons(degree: int, is_straight: bool) -> str:
+    """Return the remedy. A trace of lower degree costs accuracy, so it is the last resort."""
+    if is_straight:
+        return "Raise the degree, or make the mesh symmetric about the straight interface."
+    if degree < 3:
+        return "Take the degree 3, with curved cells for a curved interface."
+    return (
+        "At a curved interface, trace_degree=1 removes false plasmons, but may cost more accuracy "
+        "than it gains: compare the two with estimate_error. At a straight one, raise the degree."
     )
 
 

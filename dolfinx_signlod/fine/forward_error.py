@@ -33,27 +33,40 @@ class Checked(NamedTuple):
     relative_error: float
 
 
-def solve_and_check(solver: FineSolver, b: np.ndarray, rtol: float, limit: float) -> Checked:
-    """Do as `FineSolver.solve`, and try to bring the relative error below a limit. Collective."""
-    null_space = solver.system.null_space
-    checked = _check(solver, b, solver.solve_anchored(b, rtol), rtol, limit)
-    if not null_space.has_weak_load:
+def solve_and_check(
+    solver: FineSolver, b: np.ndarray, rtol: float, limit: float, always: bool
+) -> Checked:
+    """Do as `FineSolver.solve`, and try to bring the relative error below a limit. Collective.
+
+    Without factors, a check takes as long as the solve. Unless it is `always` wanted, it is then
+    left out where the contrast is too low to hide an error above the limit.
+    """
+    system = solver.system
+
+    def solve(load: np.ndarray) -> Checked:
+        x = solver.solve_anchored(load, rtol)
+        if always or solver.has_factors or rtol * _contrast(system) > limit:
+            return _check(solver, load, x, rtol, limit)
+        return Checked(x, np.zeros_like(x), 0.0)
+
+    checked = solve(b)
+    if not system.null_space.has_weak_load:
         return checked
-    weak_load = null_space.weak_load
-    response = _check(solver, weak_load, solver.solve_anchored(weak_load, rtol), rtol, limit)
-    return checked._replace(x=null_space.release(b, checked.x, response.x))
+    response = solve(system.null_space.weak_load)
+    return checked._replace(x=system.null_space.release(b, checked.x, response.x))
 
 
 def entry_round_off(fine: FineSpace) -> float:
-    """Return the relative error of an assembled entry. A higher degree adds up more terms."""
-    return float(np.finfo(float).eps) * max(fine.degree, 1)
+    """Return the relative error of an assembled entry.
+
+    A higher degree adds up more terms. A curl or a divergence is a difference of larger terms.
+    """
+    return float(np.finfo(float).eps) * max(fine.degree, 1) * (1 if fine.is_scalar else 5)
 
 
 def _check(solver: FineSolver, b: np.ndarray, x: np.ndarray, rtol: float, limit: float) -> Checked:
     """Estimate the error of a solution of the anchored system, and reduce it if that is needed."""
     system = solver.system
-    if not solver.has_factors and rtol * _contrast(system) <= limit:
-        return Checked(x, np.zeros_like(x), 0.0)  # a further solve would take as long as the first
     error = solver.approximate(b - system.apply(x) + _round_off_of_product(system, x), rtol)
     size = _relative_size(system, error, x)
     if not system.fine.is_scalar or size <= limit / _SAFETY:

@@ -56,7 +56,8 @@ def solve(
             the one that divides each row by its diagonal. The error is checked too, against
             √rtol or 1e-4, whichever is larger.
         trace_degree: The degree of the solution on the interface, below that of V. It removes the
-            false plasmons of the mesh, best if it is less by 2.
+            false plasmons of the mesh at a curved interface, best if it is less by 2. The error
+            then falls only as for that degree, so do not use it at a straight interface.
         petsc_options: Your own solver in place of the automatic ones, as for `LinearProblem`. It
             is applied again to the residual until `rtol` is reached.
 
@@ -117,11 +118,16 @@ def solve_equation(
 
 
 def solve_with_error(
-    equation: Equation, load: Load, rtol: float, limit: float, petsc_options: Options | None = None
+    equation: Equation,
+    load: Load,
+    rtol: float,
+    limit: float,
+    petsc_options: Options | None = None,
+    always: bool = False,
 ) -> Checked:
-    """Do as `solve_equation`, and try for a relative error below a limit. Collective."""
+    """Do as `solve_equation`, with the check of `solve_and_check`. Collective."""
     solver, b, completed = _prepare(equation, load, petsc_options)
-    checked = solve_and_check(solver, b, rtol, limit)
+    checked = solve_and_check(solver, b, rtol, limit, always)
     return checked._replace(x=completed(checked.x))
 
 

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.base import SCALAR, SignLODError, total
 from dolfinx_signlod.base.internals import unwrap
-from dolfinx_signlod.base.petsc import multiply_into
+from dolfinx_signlod.base.petsc import multiply, multiply_into
 from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.loads import Load
@@ -25,6 +25,7 @@ from dolfinx_signlod.equation.piecewise import PiecewiseForm
 from dolfinx_signlod.equation.reader import Equation
 from dolfinx_signlod.equation.subspace import Subspace
 from dolfinx_signlod.fine.assembler import MatrixAssembler, balancing_diagonal
+from dolfinx_signlod.fine.forward_error import entry_round_off
 from dolfinx_signlod.fine.size import require_room_for_factors
 from dolfinx_signlod.sweep.factors import split_affine
 from dolfinx_signlod.sweep.parameters import Parameters, read_parameters
@@ -169,6 +170,7 @@ class AffineSystem:
     fixed: np.ndarray
     energy: PETSc.Mat  # of a typical value, as for `FineSystem`
     has_sigma: bool  # without one, the energy is a diagonal that gives the size of each row
+    entry_round_off: float  # the relative error of an entry of the A_q
 
     @cached_property
     def coefficients(self) -> np.ndarray:
@@ -218,15 +220,25 @@ class AffineSystem:
         residuals[:, self.fixed] = 0
         return residuals
 
-    def perturbed_residual(self, i: int, u: np.ndarray, share: float) -> np.ndarray:
-        """Return the residual of one field, for a matrix whose diagonal is off by some share.
+    @cached_property
+    def round_off(self) -> np.ndarray:
+        """The diagonals of the δA_q, which stand for the round-off in the A_q, by (term, dof).
 
-        That stands for round-off. On a regular mesh all rows round alike, which the round-off of
-        the product does not show.
+        On a regular mesh all rows round alike, which the round-off of a product does not show.
         """
-        (r,) = self.residuals(np.array([i]), u[None])
-        sizes, diagonals = self._row_sizes
-        return r + share * (sizes[i] @ diagonals) * u * ~self.fixed
+        return self.entry_round_off * np.array([A.getDiagonal().array_r for A in self.matrices])
+
+    def sum_of_residuals(
+        self, indices: np.ndarray, fields: Affine, weights: np.ndarray
+    ) -> np.ndarray:
+        """Return Σ_i w_i (f - (A + δA) u), for some values with a field and a weight each."""
+        r = weights @ self.loads.coefficients[indices] @ self.loads.terms
+        terms = zip(self.coefficients[indices].T, self.matrices, self.round_off, strict=True)
+        for factors, A, round_off in terms:
+            u = (weights * factors) @ fields.coefficients @ fields.terms
+            r -= multiply(A, u)
+            r -= round_off * u
+        return r * ~self.fixed
 
     def residual_norms(self, comm: MPI.Intracomm, fields: Affine) -> np.ndarray:
         """Return two norms of f - A u over the free dofs, by (norm, value).
@@ -234,23 +246,18 @@ class AffineSystem:
         They are the Euclidean one, and the one that divides each row by the size of its diagonal.
         """
         squares = np.zeros((2, len(self.coefficients)))
-        sizes, diagonals = self._row_sizes
+        sizes = np.abs(self.coefficients)
+        matrices = self.matrices
+        if not self.has_sigma:  # a diagonal entry may be zero
+            sizes = np.ones((len(sizes), 1))
+            matrices = [self.energy]
+        diagonals = np.abs([A.getDiagonal().array_r for A in matrices])
         for values, dofs, block in self._residual_blocks(fields):
             moduli = np.abs(block)
             row_sizes = sizes[values] @ diagonals[:, dofs]
             scaled = np.divide(moduli, row_sizes, out=row_sizes, where=row_sizes > 0)
             squares[:, values] += squared_norms(moduli), squared_norms(scaled)
         return np.sqrt(total(comm, squares))
-
-    @cached_property
-    def _row_sizes(self) -> Affine:
-        """The size of the diagonal of each A(μ_i)."""
-        sizes = np.abs(self.coefficients)
-        matrices = self.matrices
-        if not self.has_sigma:  # a diagonal entry may be zero
-            sizes = np.ones((len(sizes), 1))
-            matrices = [self.energy]
-        return Affine(sizes, np.abs([A.getDiagonal().array_r for A in matrices]))
 
     def _residual_blocks(self, fields: Affine) -> Iterator[tuple[Any, slice, np.ndarray]]:
         """Yield the residuals in blocks, each with its values and its dofs.
@@ -310,11 +317,13 @@ def affine_system(
     data = dirichlet_data(problem, equation.boundary_values)
     if energy is None:
         energy = balancing_diagonal(_sum_at(pieces, problem.parameters.count // 2))
-    if (subspace := fine.subspace) is None:
-        return AffineSystem(pieces, loads, data, equation.fixed, energy, fine.is_scalar)
-    projected = [ProjectedMatrices(pieces, subspace, energy)]
-    energy = subspace.constrain(energy, energy)
-    return AffineSystem(projected, loads, data, equation.fixed, energy, fine.is_scalar)
+    matrices: Sequence[_Piece] = pieces
+    if (subspace := fine.subspace) is not None:
+        matrices = [ProjectedMatrices(pieces, subspace, energy)]
+        energy = subspace.constrain(energy, energy)
+    return AffineSystem(
+        matrices, loads, data, equation.fixed, energy, fine.is_scalar, entry_round_off(fine)
+    )
 
 
 def dirichlet_data(problem: SweptProblem, read: Callable[[], np.ndarray]) -> Affine:

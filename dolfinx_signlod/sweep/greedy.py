@@ -96,7 +96,7 @@ class Greedy:
         self._errors = np.full(count, np.inf)
         self._corrections = np.zeros((count, 0), SCALAR)
         self._demands = np.full(count, np.inf)  # on the scaled residuals, after a failed check
-        self._estimator = Estimator(fine, system, basis)
+        self._estimator = Estimator(fine, basis)
         self._pending = np.arange(count)
         own_norms = np.linalg.norm(basis.solve(self._pending).residuals, axis=1)
         self._load_norms = np.minimum(own_norms, load_norms)

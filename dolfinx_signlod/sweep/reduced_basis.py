@@ -9,6 +9,7 @@ Testing with the conjugates keeps the sign of a loss, which keeps these small sy
 
 A fine residual for every value would cost too much while the basis grows. So each term is also
 multiplied by a random "sketch" matrix S with few rows, for which ‖S r‖ is ‖r‖ to about 10 %.
+The sketches include the round-off δA of the matrix, which the estimate of the errors must see.
 """
 
 from collections.abc import Callable
@@ -43,7 +44,7 @@ class ReducedBasis:
     def __init__(self, fine: FineSpace, system: AffineSystem) -> None:
         """Start with the Dirichlet data alone."""
         self._comm = fine.comm
-        self._system = system
+        self.system = system
         self._energy = energy = system.energy
         self._diagonal = energy.getDiagonal().array_r.real.copy()
         self._sketch = _sketch_matrix(fine, system.fixed, self._diagonal)
@@ -56,7 +57,8 @@ class ReducedBasis:
         self._loads = np.empty((0, len(system.loads.terms)), SCALAR)  # v_iᴴ f_q
         self._energies = np.empty((0, 0), SCALAR)
         self._diagonal_energies = np.empty(0)  # v_jᴴ D v_j
-        self._sketched_images = np.empty((terms, 0, 2 * _SKETCH_ROWS), SCALAR)  # S A_q v_j
+        # S (A_q + δA_q) v_j
+        self._sketched_images = np.empty((terms, 0, 2 * _SKETCH_ROWS), SCALAR)
         self._sketched_loads = self._sketched(system.loads.terms)
         self._store(system.boundary_values.terms)
 
@@ -68,7 +70,7 @@ class ReducedBasis:
     @property
     def num_data(self) -> int:
         """The number of the g_p."""
-        return len(self._system.boundary_values.terms)
+        return len(self.system.boundary_values.terms)
 
     def coefficients_of(self, block: np.ndarray) -> np.ndarray:
         """Return the coefficients of some vectors that lie in the span of the v_j."""
@@ -94,7 +96,7 @@ class ReducedBasis:
         plain, scaled = self.sketched_residuals(indices, coefficients)
         squares = self._squared_energies(indices, coefficients)
         # The round-off in the energy of a large constant must not pass for a large field.
-        round_off = np.finfo(float).eps * np.abs(coefficients) ** 2 @ self._diagonal_energies
+        round_off = self.round_off(coefficients) ** 2 / np.finfo(float).eps
         energies = np.maximum(squares - round_off, 0) ** 0.5
         return self._comm.bcast(ReducedSolutions(coefficients, plain, scaled, energies))
 
@@ -115,19 +117,24 @@ class ReducedBasis:
         The coefficients may be for a smaller basis. All ranks get the same bits, since they must
         agree on what to do next.
         """
-        system = self._system
+        system = self.system
         sketches = system.loads.coefficients[indices] @ self._sketched_loads
         terms = zip(system.coefficients[indices].T, self._sketched_images, strict=True)
         for factors, images in terms:
             sketches -= (factors[:, None] * coefficients) @ images[: coefficients.shape[1]]
         return np.hsplit(self._comm.bcast(sketches), 2)
 
+    def round_off(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return about the scaled residual that rounding leaves of each of some fields."""
+        squares = np.abs(coefficients) ** 2 @ self._diagonal_energies[: coefficients.shape[1]]
+        return np.finfo(float).eps * squares**0.5
+
     def _squared_energies(self, indices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Return ∫ |σ| |∇u|² for some values. Without a σ it is Σ_q |c_q uᴴ A_q u|."""
-        if self._system.has_sigma:
+        if self.system.has_sigma:
             return np.einsum("ij,ij->i", coefficients.conj() @ self._energies, coefficients).real
         of_terms = np.einsum("qij,ij->iq", coefficients.conj() @ self._matrices, coefficients)
-        return np.abs(self._system.coefficients[indices] * of_terms).sum(axis=1)
+        return np.abs(self.system.coefficients[indices] * of_terms).sum(axis=1)
 
     def _shared_out(
         self, solve: Callable[[np.ndarray], np.ndarray], indices: np.ndarray, shape: tuple[int, ...]
@@ -143,11 +150,11 @@ class ReducedBasis:
 
     def _reduced_matrices(self, indices: np.ndarray) -> np.ndarray:
         """Return v_jᴴ A(μ) times each vector of the basis, for some values."""
-        coefficients = self._system.coefficients[indices]
+        coefficients = self.system.coefficients[indices]
         return np.tensordot(coefficients, self._matrices[:, self.num_data :], axes=1)
 
     def _galerkin(self, indices: np.ndarray) -> np.ndarray:
-        system = self._system
+        system = self.system
         known = system.boundary_values.coefficients[indices]
         first = known.shape[1]
         A = self._reduced_matrices(indices)
@@ -158,7 +165,7 @@ class ReducedBasis:
     def _project(self, new: np.ndarray) -> None:
         """Add the rows and the columns of the next few vectors to each term."""
         comm = self._comm
-        matrices = self._system.matrices
+        matrices = self.system.matrices
         count = len(new)
         size = len(self._energies) + count
         images = self._images[: (2 * len(matrices) + 1) * count]
@@ -171,7 +178,8 @@ class ReducedBasis:
                 multiply_into(adjoint_image, A, v, adjoint=True)
         for v, image in zip(new, of_energy, strict=True):
             multiply_into(image, self._energy, v)
-        sketches = self._sketched(images[: len(matrices) * count]).reshape(len(matrices), count, -1)
+        perturbed = of_terms + self.system.round_off[:, None] * new
+        sketches = np.array([self._sketched(of_term) for of_term in perturbed])
         self._sketched_images = np.concatenate([self._sketched_images, sketches], axis=1)
 
         # One pass over the basis gives all products. Conjugating in place spares a copy.
@@ -183,7 +191,7 @@ class ReducedBasis:
         self._energies = _bordered(self._energies, energy_rows, energy_rows)
         of_diagonal = total(comm, np.vecdot(new, self._diagonal * new).real)
         self._diagonal_energies = np.append(self._diagonal_energies, of_diagonal)
-        loads = inner_products(comm, self._system.loads.terms, new).conj().T
+        loads = inner_products(comm, self.system.loads.terms, new).conj().T
         self._loads = np.concatenate([self._loads, loads])
 
     def _store(self, new: np.ndarray) -> None:

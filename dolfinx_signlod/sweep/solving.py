@@ -36,8 +36,6 @@ _ACCURACY_OF_TERMS = 1e-5
 #: A residual whose rows are divided by their diagonal may be this many times rtol. The basis does
 #: not aim at that norm, which is larger only where a high contrast hides a part of the domain.
 _MOST_SCALED = 10
-#: A value that is solved for alone gets at least the default tolerance of `solve`.
-_RTOL_ALONE = 1e-8
 #: So many steps take the search for a misleading mesh across all values.
 _STRIDES = 6
 
@@ -201,7 +199,7 @@ def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[Checked, f
     """
     fine = problem.fine
     with problem.at(i) as equation:
-        u, error, _ = solve_with_error(equation, problem.load, min(rtol / 100, _RTOL_ALONE), rtol)
+        u, error, _ = solve_with_error(equation, problem.load, rtol / 100, rtol, always=True)
         f = equation.assemble_load(problem.load)
         g = equation.boundary_values()
         A, _ = assemble_matrices(equation)

@@ -5,7 +5,8 @@ import re
 import known
 import numpy as np
 import pytest
-from support.helpers import COMPLEX, box, diffusion, flat, with_warnings
+import ufl
+from support.helpers import COMPLEX, box, diffusion, flat, h1_error, with_warnings
 from truth import error_of_disc
 
 import dolfinx_signlod as signlod
@@ -37,6 +38,27 @@ def test_each_cause_is_named_with_its_place(make, cause):
     _, (message,) = solve(make())
     assert re.search(f"The mesh may mislead.*{cause}", message)
     assert "adapt" in message
+
+
+def test_the_advice_at_a_straight_interface_lowers_the_error():
+    """The mesh is finer on one side. The exact solution is a sum of two modes."""
+    domain = box(8, diagonal="right")
+    y = domain.geometry.x[:, 1]
+    y += 0.04 * np.sin(2 * np.pi * y) ** 2 * (y > 0.5) * np.cos(25 * domain.geometry.x[:, 0])
+    x = ufl.SpatialCoordinate(domain)
+
+    def error_and_warnings(degree):
+        problem = diffusion(None, domain, flat(1.01), degree=degree)
+        across = ufl.sin(2 * np.pi * x[1]) / problem.sigma + ufl.sin(np.pi * x[1])
+        exact = ufl.sin(np.pi * x[0]) * across
+        L = ufl.inner(problem.sigma * ufl.grad(exact), ufl.grad(problem.arguments[1])) * ufl.dx
+        u, messages = with_warnings(lambda: signlod.solve(problem.a, L, bcs=problem.bcs))
+        return h1_error(u, exact), messages
+
+    error, (message,) = error_and_warnings(1)
+    assert "Raise the degree" in message
+    assert "trace_degree" not in message
+    assert error_and_warnings(3)[0] < error / 20
 
 
 def test_a_space_warns_too():
