@@ -23,6 +23,8 @@ from dolfinx_signlod.fine.system import FineSystem
 #: The estimate may be this many times too small, so refinement aims that much lower.
 _SAFETY = 30
 _MOST_ROUNDS = 12
+#: The relative residual of an iterative solve for the error.
+_RTOL = 1e-6
 
 
 class Checked(NamedTuple):
@@ -46,7 +48,7 @@ def solve_and_check(
     def solve(load: np.ndarray) -> Checked:
         x = solver.solve_anchored(load, rtol)
         if always or solver.has_factors or rtol * _contrast(system) > limit:
-            return _check(solver, load, x, rtol, limit)
+            return _check(solver, load, x, limit)
         return Checked(x, np.zeros_like(x), 0.0)
 
     checked = solve(b)
@@ -64,24 +66,24 @@ def entry_round_off(fine: FineSpace) -> float:
     return float(np.finfo(float).eps) * max(fine.degree, 1) * (1 if fine.is_scalar else 5)
 
 
-def _check(solver: FineSolver, b: np.ndarray, x: np.ndarray, rtol: float, limit: float) -> Checked:
+def _check(solver: FineSolver, b: np.ndarray, x: np.ndarray, limit: float) -> Checked:
     """Estimate the error of a solution of the anchored system, and reduce it if that is needed."""
     system = solver.system
-    error = solver.approximate(b - system.apply(x) + _round_off_of_product(system, x), rtol)
+    error = solver.approximate(b - system.apply(x) + _round_off_of_product(system, x), _RTOL)
     size = _relative_size(system, error, x)
     if not system.fine.is_scalar or size <= limit / _SAFETY:
         return Checked(x, error, size)
 
     size = np.inf
     for _ in range(_MOST_ROUNDS):
-        correction = solver.approximate(b - system.apply_precisely(x), rtol)
+        correction = solver.approximate(b - system.apply_precisely(x), _RTOL)
         last_size, size = size, _relative_size(system, correction, x)
         if not size < last_size:
             break
         x = x + correction
         if size <= limit / _SAFETY:
             break
-    error = correction + solver.approximate(_round_off(system, b), rtol)
+    error = correction + solver.approximate(_round_off(system, b), _RTOL)
     return Checked(x, error, _relative_size(system, error, x))
 
 

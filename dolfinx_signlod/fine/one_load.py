@@ -103,9 +103,10 @@ def lost_in_round_off(equation: Equation, relative_error: float) -> str:
             "or for Maxwell's equations at a very low frequency. Add a Dirichlet condition or a "
             "loss. Far below the first resonance, solve for the quasistatic potential"
         )
+    size = f"may be {relative_error:.1g}" if np.isfinite(relative_error) else "cannot be estimated"
     return (
-        f"Round-off has spoiled the solution: its relative error may be {relative_error:.1g}, "
-        f"although its residual is small. The matrix is nearly singular, as {causes}."
+        f"Round-off may have spoiled the solution: its residual is small, but its relative error "
+        f"{size}. The matrix is nearly singular, as {causes}."
     )
 
 

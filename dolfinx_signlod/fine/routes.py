@@ -187,10 +187,16 @@ class FineSolver:
         )
 
     def approximate(self, r: np.ndarray, rtol: float) -> np.ndarray:
-        """Return what the present route makes of A⁻¹ r, without a test. It may be NaN."""
-        if not self.system.fine.comm.allreduce(int(r.any())):
-            return np.zeros(len(r), SCALAR)
-        return self._solver(self.route).solve(r, self.system.excess_over(r, rtol))[0]
+        """Return about A⁻¹ r for the anchored matrix, or NaN.
+
+        With factors it is one back-substitution. Otherwise it has the relative residual `rtol`.
+        """
+        if self.has_factors and self.system.fine.comm.allreduce(int(r.any())):
+            return self._solver(self.route).solve(r, self.system.excess_over(r, rtol))[0]
+        try:
+            return self.solve_anchored(r, rtol)
+        except FactorizationError:
+            return np.full(len(r), np.nan, SCALAR)
 
     def _refine(
         self, route: str, b: np.ndarray, x: np.ndarray, excess: Excess

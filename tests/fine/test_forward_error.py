@@ -1,0 +1,76 @@
+"""`solve` is right or warns, also where a small residual hides a large error."""
+
+import numpy as np
+import pytest
+import ufl
+from basix.ufl import element, mixed_element
+from dolfinx import fem
+from support.helpers import (
+    box,
+    constant,
+    diffusion,
+    dirichlet,
+    h1_error,
+    integral,
+    l2,
+    nodal,
+    refused,
+    with_warnings,
+)
+from support.particle import Particle
+from ufl import dx, grad, inner
+
+import dolfinx_signlod as signlod
+from dolfinx_signlod.fine import routes
+
+
+@pytest.mark.parametrize("k", [1e-2, 1e-3, 1e-4, 1e-5, 1e-6])
+def test_maxwell_at_a_low_frequency_is_static_or_warned_of(k):
+    particle = Particle(24)
+    particle.k.value = k
+    E, messages = with_warnings(lambda: signlod.solve(particle.a, particle.L, bcs=particle.bcs))
+    if k >= 1e-3:
+        assert not messages
+    if k <= 1e-5:
+        assert "Round-off may have spoiled" in messages[0]
+        assert "quasistatic" in messages[0]
+    static = particle.static_field()
+    assert messages or l2(E - static) < 3e-4 * l2(static)
+
+
+@pytest.mark.parametrize("first_route", ["direct", "multigrid"])
+@pytest.mark.parametrize("contrast", [1e6, 1e9, 1e12])
+def test_a_floating_layer_that_conducts_well(contrast, first_route, monkeypatch):
+    """Two layers touch the walls, and one floats between them. The solution is piecewise linear."""
+    monkeypatch.setattr(routes, "choose_routes", lambda *_: ([first_route, "direct"], 3000))
+    values = np.array([1, 1 / contrast, 1, 1 / contrast, 1 / contrast, 1]) * contrast / 3
+    problem = diffusion(None, box(30), lambda x: values[(6 * x[0]).astype(int)])
+    levels = np.append(0, np.cumsum(1 / values)) / np.sum(1 / values)
+    exact = nodal(problem.V, lambda x: np.interp(x[0], np.linspace(0, 1, 7), levels))
+    bcs = [dirichlet(problem.V, lambda x: x[0], lambda x: abs(x[0] - 0.5) > 0.499)]
+    L = inner(constant(problem.V.mesh, 0), problem.arguments[1]) * dx
+    assert h1_error(signlod.solve(problem.a, L, bcs=bcs), exact) < 1e-4
+
+
+def test_a_load_on_a_copy_of_a_mixed_space():
+    domain = box(3)
+    parts = mixed_element([element("RT", "triangle", 1), element("DG", "triangle", 0)])
+    W, copy = (fem.functionspace(domain, parts) for _ in range(2))
+    a = inner(ufl.TrialFunction(W), ufl.TestFunction(W)) * dx
+    L = inner(constant(domain, [4, 5, 6]), ufl.TestFunction(copy)) * dx
+    assert integral(signlod.solve(a, L)[1] * dx) == pytest.approx(5)
+
+    swapped = fem.functionspace(domain, mixed_element(parts.sub_elements[::-1]))
+    with refused("another space"):
+        signlod.solve(a, inner(constant(domain, [4, 5, 6]), ufl.TestFunction(swapped)) * dx)
+
+
+def test_a_scalar_condition_on_a_vector_space_is_refused():
+    domain = box(3)
+    V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    scalar = dirichlet(fem.functionspace(domain, ("Lagrange", 1)))
+    with refused("boundary condition is on another space"):
+        signlod.solve(
+            inner(grad(u), grad(v)) * dx, inner(ufl.as_vector([1, 0]), v) * dx, bcs=[scalar]
+        )
