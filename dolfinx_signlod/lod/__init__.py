@@ -9,6 +9,7 @@ the order in which a space is built:
     correctors/    the corrector problems (5.2), and the corrected basis
     coarse_problem the problem (5.3) in that basis
     check/         the error of a space and of a solution
+    fine_solver    the way on to the fine solution
 
 `storage/` saves a space, and `kernels/` has the compiled loops.
 """

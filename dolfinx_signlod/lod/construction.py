@@ -119,12 +119,17 @@ class _Builder:
     budget: Budget = field(default_factory=Budget)
 
     def with_either(self, coarse: CoarseMesh) -> CheckedSpace:
-        """Build the paper's space, unless it fails its test and moments do clearly better."""
+        """Build the paper's space, unless it fails its test and moments do clearly better.
+
+        For a σ of one sign, a space that fails only by the size of the coarse cells is kept: that
+        error is the paper's (5.4), which the user has chosen with the coarse mesh.
+        """
         try:
             space = self.with_vertices(coarse)
         except (NotNested, FactorizationError):
             return self.with_moments()
-        if not trial.passes(space):
+        is_as_expected = space.error < _POOR * _EXPECTED * coarse.relative_mesh_size
+        if not trial.passes(space) and (self.equation.sigma.changes_sign or not is_as_expected):
             with suppress(SignLODError):  # if they fail or do not fit, the paper's space is left
                 other = self.with_moments()
                 if trial.passes(other) or other.error < space.error / 2:

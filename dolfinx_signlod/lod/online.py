@@ -23,11 +23,15 @@ from dolfinx.fem import Function
 from dolfinx_signlod.base import log
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.fine.routes import FineSolver
-from dolfinx_signlod.fine.system import FineSystem
-from dolfinx_signlod.lod.check.estimate import estimate_error
 from dolfinx_signlod.lod.check.roughness import Roughness, largest_cells, surface_part
-from dolfinx_signlod.lod.check.trial import LIMIT, CheckedSpace, trial_load, warn_of_solution
-from dolfinx_signlod.lod.coarse_problem import CoarseProblem, Field
+from dolfinx_signlod.lod.check.trial import (
+    LIMIT,
+    CheckedSpace,
+    describe_error,
+    trial_loads,
+    warn_of_solution,
+)
+from dolfinx_signlod.lod.coarse_problem import Field
 
 #: From this error on a rough load gets source correctors, if the space itself does much better.
 _WORTH_CORRECTING = 0.05
@@ -41,8 +45,6 @@ _EXPLAINING_SHARE = 1 / 16
 #: The cells without source correctors may leave the acceptable error, divided by this. Their
 #: indicators can be too small by 2, and the space has an error of its own.
 _MARGIN = 3
-#: From this product of the wave number and the domain's width on, the LOD solve helps multigrid.
-_MANY_WAVES = 12
 
 
 class Solution:
@@ -100,6 +102,15 @@ class Solution:
         return matrices.function(self._field.by_cell + matrices.spread(self._offset))
 
     @cached_property
+    def error(self) -> float:
+        """An estimate of ‖∇(u - u_h)‖ / ‖∇u‖, for the fine solution u_h. First use is collective.
+
+        It costs as much as several loads, and is no strict bound. It leaves out the error of the
+        fine mesh, which `dolfinx_signlod.estimate_error` gives in the same norm.
+        """
+        return self._space.estimator.estimate(self._f, self._field.by_cell)
+
+    @cached_property
     def residual(self) -> float:
         """The relative residual ‖b - A u‖ / ‖b‖. First use is collective.
 
@@ -109,13 +120,10 @@ class Solution:
         residual gives an `AccuracyWarning` if the error is large too.
         """
         space = self._space
-        u = self._field.by_cell
-        residual = space.norm.measure(self._f, u)
-        if not residual < LIMIT:
-            error = estimate_error(space.coarse_problem, space.norm, self._f, u)
-            if not error < LIMIT:
-                finding = f"its relative residual is {residual:.2g}"
-                warn_of_solution(space, finding, self._corrected, self._iterated)
+        residual = space.norm.measure(self._f, self._field.by_cell)
+        if not (residual < LIMIT or self.error < LIMIT):
+            finding = f"its relative residual is {residual:.2g}"
+            warn_of_solution(space, finding, self._corrected, self._iterated)
         return residual
 
 
@@ -149,24 +157,27 @@ class OnlineSolver:
         field = solve(source)
         corrected = bool(source_correctors)
         if rtol is not None:
-            field = _iterate(self._fine_solver, f, field, rtol)
-            return Solution(space, f, field, shifted.c, corrected, self._fine_solver.steps)
+            fine_solver = space.estimator.fine_solver
+            field = _iterate(fine_solver, f, field, rtol)
+            return Solution(space, f, field, shifted.c, corrected, fine_solver.steps)
+        solution = Solution(space, f, field, shifted.c, corrected)
         if self._is_clearly_good(f, field):
-            return Solution(space, f, field, shifted.c, corrected)
+            return solution
 
-        error = self._estimate(f, field)
-        if source_correctors is None and self._adapts and not error < self._acceptable:
-            for marked in self._cells_to_correct(f if source is None else f - source, field, error):
+        if source_correctors is None and self._adapts and not solution.error < self._acceptable:
+            uncorrected = f if source is None else f - source
+            for marked in self._cells_to_correct(uncorrected, field, solution.error):
                 log(matrices.comm, f"{marked.sum()} coarse cells get source correctors.")
                 on_marked = matrices.layout.repeat(marked[matrices.partition.own_cells])
                 field = solve(np.where(on_marked, f, 0 if source is None else source))
-                error = self._estimate(f, field)
                 corrected = True
-                if error < self._acceptable:
+                solution = Solution(space, f, field, shifted.c, corrected)
+                if solution.error < self._acceptable:
                     break
-        if not error < LIMIT:
-            warn_of_solution(space, f"its relative error is about {error:.2g}", corrected, False)
-        return Solution(space, f, field, shifted.c, corrected)
+        if not solution.error < LIMIT:
+            finding = f"its relative error is {describe_error(solution.error)}"
+            warn_of_solution(space, finding, corrected, iterated=False)
+        return solution
 
     @cached_property
     def _acceptable(self) -> float:
@@ -174,32 +185,27 @@ class OnlineSolver:
         usual = max(self._space.error, self._space.basis.constraints.expected_error)
         return float(np.clip(_USUAL_SPREAD * usual, _WORTH_CORRECTING, LIMIT))
 
-    @cached_property
-    def _fine_solver(self) -> FineSolver:
-        return _create_fine_solver(self._space.coarse_problem)
-
-    def _estimate(self, f: np.ndarray, field: Field) -> float:
-        return estimate_error(self._space.coarse_problem, self._space.norm, f, field.by_cell)
-
     def _is_clearly_good(self, f: np.ndarray, field: Field) -> bool:
         """Tell whether a solution needs no estimate, by the indicator ρ of its residual.
 
         With the trial load's error e₀ and indicator ρ₀, the error is taken to be at most
 
-            e₀ + max(2, e₀ / ρ₀) max(0, ρ - ρ₀).
+            e₀ + 2 max(0, ρ - ρ₀).
+
+        That needs an indicator which sees the error: e₀ ≤ 2 ρ₀, which anisotropy or a resonance
+        can spoil. And ρ must be small itself, or the harmless part of ρ₀ could hide a rough load.
         """
-        error, indicator = self._trial
-        slope = max(_SHARPEST, error / indicator) if indicator else _SHARPEST
-        growth = max(0, self._indicator(f, field) - indicator)
-        return bool(np.isfinite(indicator)) and error + slope * growth < self._acceptable
+        if not self._space.errors[0] <= _SHARPEST * self._trial_indicator < np.inf:
+            return False
+        indicator = self._indicator(f, field)
+        growth = max(0, indicator - self._trial_indicator)
+        return indicator < LIMIT and self._space.error + _SHARPEST * growth < self._acceptable
 
     @cached_property
-    def _trial(self) -> tuple[float, float]:
-        """The error and the indicator for the trial load, which excites all modes."""
+    def _trial_indicator(self) -> float:
+        """The indicator for the trial load, which excites all modes."""
         space = self._space
-        f = trial_load(space.basis.constraints)
-        field = space.trial_solution()
-        return space.error or self._estimate(f, field), self._indicator(f, field)
+        return self._indicator(trial_loads(space.basis.constraints)[0], space.trial_solution)
 
     def _indicator(self, f: np.ndarray, field: Field) -> float:
         """Return √(Σ η_K²) of the residual, relative to ‖∇u‖."""
@@ -224,21 +230,6 @@ class OnlineSolver:
         yield marked
         if missed[~marked].any():
             yield np.ones_like(marked)
-
-
-def _create_fine_solver(coarse_problem: CoarseProblem) -> FineSolver:
-    """Return the solver for the fine system, which is added up from the cells. Collective."""
-    matrices = coarse_problem.basis.matrices
-    layout = matrices.layout
-    A = matrices.assemble(lambda cell: cell.values)
-    diffusion = matrices.assemble(lambda cell: cell.energy)
-    system = FineSystem(A, diffusion, matrices.equation.null_space, matrices.sigma)
-
-    def solve_lod(r: np.ndarray) -> np.ndarray:
-        return layout.function_on_fine(coarse_problem.solve(layout.load_by_cell(r)).by_cell)
-
-    k = max(matrices.comm.allgather(matrices.sigma.wave_numbers.max(initial=0)))
-    return FineSolver(system, solve_lod if k * matrices.fine.diameter > _MANY_WAVES else None)
 
 
 def _iterate(solver: FineSolver, f: np.ndarray, field: Field, rtol: float) -> Field:

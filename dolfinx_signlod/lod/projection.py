@@ -13,6 +13,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 from dolfinx_signlod.base import INDEX, SCALAR, SignLODError, memory, on_all_ranks, ragged
+from dolfinx_signlod.base.parallel import without_size_limit
 from dolfinx_signlod.base.petsc import sum_matrices
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
@@ -65,7 +66,7 @@ class Projection:
                 )
         coefficients = vector.array_r.copy()
         if vector.comm.size > 1:
-            coefficients = np.concatenate(self._comm.allgather(coefficients))
+            coefficients = np.concatenate(without_size_limit(self._comm).allgather(coefficients))
         values = np.zeros(self._basis.constraints.size, SCALAR)
         values[self._coarse_dofs] = coefficients
         return values

@@ -119,8 +119,7 @@ class LODSpace:
             facts.append(f"degree={self.degree}")
         facts.append(f"layers={self.layers}")
         facts.append(f"{np.count_nonzero(self._space.basis.constraints.free):,} coarse dofs")
-        if self._space.error:
-            facts.append(f"test error {100 * self._space.error:.2g} %")
+        facts.append(f"test error {100 * self._space.error:.2g} %")
         return f"LODSpace({', '.join(facts)})"
 
     @property

@@ -91,7 +91,7 @@ def test_residual_is_the_dual_norm():
 
 
 def test_one_sign_takes_oswalds_operator():
-    problem = diffusion(box(8), 2, lambda x: -rough(x))
+    problem = diffusion(box(12), 2, lambda x: -rough(x))
     space, one_sided = problem.space(), problem.space(interpolation="one-sided")
     assert space.interpolation == "oswald"
     assert distance(space.solve(problem.L).u, one_sided.solve(problem.L).u) < 1e-12
@@ -122,8 +122,12 @@ def test_helmholtz_on_too_coarse_a_mesh_warns():
         fine = mesh.refine(fine)[0]
     problem = diffusion(coarse, fine, rough)
     problem.a -= 30**2 * ufl.inner(*problem.arguments) * ufl.dx
+    u_h = problem.fine_solution()
+    with pytest.warns(signlod.AccuracyWarning, match="space should not be trusted"):
+        space = problem.space(interpolation="oswald")
     with pytest.warns(signlod.AccuracyWarning, match="solution should not be trusted"):
-        assert h1_error(problem.space().solve(problem.L).u, problem.fine_solution()) > 0.3
+        assert h1_error(space.solve(problem.L).u, u_h) > 0.3
+    assert h1_error(problem.space().solve(problem.L).u, u_h) < 0.1
 
 
 def test_penalty_is_no_reason_to_warn():
@@ -133,16 +137,20 @@ def test_penalty_is_no_reason_to_warn():
     assert max(solution.residual, h1_error(solution.u, problem.fine_solution())) < 0.05
 
 
-def test_choice_by_vertex_cures_an_unstructured_mesh():
+def test_choice_by_vertex_cures_an_unstructured_mesh(request):
     wanted = "five-disks", "unstructured", 7
     (case,) = (c for c in robustness.irregular() if (c.geometry, c.mesh, c.contrast) == wanted)
     result = robustness.run(case)
-    assert (result.interpolation, result.warned) == ("mixed", False)
+    assert not result.warned
+    assert result.error < 0.1
+    request.getfixturevalue("vertices_only")
+    result = robustness.run(case)
+    assert result.interpolation == "mixed"
     assert result.error < 0.1
 
 
 def test_changed_coefficient_without_update():
-    problem = diffusion(box(8), 2, rough)
+    problem = diffusion(box(12), 2, rough)
     space = problem.space()
     problem.sigma.x.array[:] *= 2
     with pytest.warns(signlod.AccuracyWarning, match="update"):
@@ -150,7 +158,7 @@ def test_changed_coefficient_without_update():
 
 
 def test_constant_and_zero_solutions_have_no_residual():
-    problem = diffusion(box(8), 2, rough)
+    problem = diffusion(box(12), 2, rough)
     problem.L = ufl.inner(fem.Function(problem.V), problem.arguments[1]) * ufl.dx
     assert problem.space().solve(problem.L, rtol=1e-8).residual == 0
     problem.bcs[0].g.value[...] = 3

@@ -101,7 +101,7 @@ def test_one_fixed_dof_settles_a_neumann_problem():
 
 
 def test_source_correctors_resolve_a_concentrated_load():
-    problem = diffusion(box(8, "quadrilateral"), 3, rough)
+    problem = diffusion(box(10, "quadrilateral"), 3, rough)
     f = cellwise(problem.V.mesh, lambda x: 1.0 * (np.hypot(x[0] - 0.31, x[1] - 0.43) < 0.015))
     problem.L = inner(f, problem.arguments[1]) * dx
     space, u_h = problem.space(layers=3), problem.fine_solution()

@@ -25,8 +25,8 @@ from support.helpers import (
 from ufl import ds, dx, grad, inner
 
 import dolfinx_signlod as signlod
-from dolfinx_signlod.lod import online
 from dolfinx_signlod.lod.check import residual
+from dolfinx_signlod.lod.check.estimate import ErrorEstimator
 
 
 def disc(contrast):
@@ -186,14 +186,14 @@ def test_a_later_load_is_warned_of_where_it_gets_no_correctors():
 def test_smooth_loads_cost_neither_an_estimate_nor_correctors(coarse_n, monkeypatch):
     problem = diffusion(coarse_n and box(coarse_n), box(64), disc(20.0))
     space, v = problem.space(), problem.arguments[1]
-    monkeypatch.delattr(online, "estimate_error")
+    monkeypatch.delattr(ErrorEstimator, "estimate")
     for phase in range(4):
         problem.L = inner(nodal(problem.V, lambda x, p=phase: 2 + np.sin(4 * x[0] + p)), v) * dx
         assert h1_error(space.solve(problem.L).u, problem.fine_solution()) < 0.06
 
 
 def test_a_point_source_costs_a_few_patches(monkeypatch):
-    problem = diffusion(None, box(64), rough)
+    problem = diffusion(None, box(64), lambda x: 1 + x[0])
     space, counts = problem.space(H=1 / 16), []
     plan = type(space._space.basis.plan)
     solve = plan.solve
@@ -209,14 +209,13 @@ def test_error_where_sigma_is_small_is_seen():
     problem = diffusion(box(6), box(48), channels)
     problem.bcs = [dirichlet(problem.V, lambda x: x[0], lambda x: abs(x[0] - 0.5) > 0.49)]
     problem.L = inner(constant(problem.V.mesh, 0), problem.arguments[1]) * dx
+    u_h = problem.fine_solution()
+    with pytest.warns(signlod.AccuracyWarning, match="space should not be trusted"):
+        space = problem.space(interpolation="oswald")
     with pytest.warns(signlod.AccuracyWarning, match="solution should not be trusted"):
-        assert h1_error(problem.space().solve(problem.L).u, problem.fine_solution()) > 0.15
-    assert (
-        h1_error(
-            signlod.LODSpace(problem.a, bcs=problem.bcs).solve(problem.L).u, problem.fine_solution()
-        )
-        < 0.05
-    )
+        assert h1_error(space.solve(problem.L).u, u_h) > 0.15
+    for space in (problem.space(), signlod.LODSpace(problem.a, bcs=problem.bcs)):
+        assert h1_error(space.solve(problem.L).u, u_h) < 0.05
 
 
 def test_advice_leaves_out_what_was_tried():
@@ -275,7 +274,8 @@ def test_a_later_load_that_excites_another_mode_is_checked():
     problem = diffusion(box(12, "quadrilateral"), 2, lambda x: 1 + 0 * x[0])
     u, v = problem.arguments
     problem.a -= 49.42 * inner(u, v) * dx  # just below the eigenvalue of an odd mode
-    space = problem.space(layers=2)
+    with pytest.warns(signlod.AccuracyWarning, match="space should not be trusted"):
+        space = problem.space(layers=2, interpolation="oswald")
     space.solve(problem.L)
     problem.L = inner(nodal(problem.V, lambda x: 1 + 0.3 * x[0]), v) * dx
     with pytest.warns(signlod.AccuracyWarning, match="solution should not be trusted"):

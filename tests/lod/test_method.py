@@ -144,6 +144,7 @@ def test_a_residual_of_pure_round_off_passes_however_it_rounds():
 
 @pytest.mark.parametrize("engine", ["condensed", "submesh"])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+@too_coarse
 def test_fewer_coarse_cells_than_ranks(cell, engine):
     problem = diffusion(box(1, cell), 3, rough)
     u_h = problem.fine_solution()

@@ -380,7 +380,8 @@ def test_auto_takes_moments_only_in_place_of_a_warning(cell, tmp_path):
     assert distance(loaded.solve(problem.L).u, space.solve(problem.L).u) < 1e-10
     problem.sigma.x.array[:] = 1
     for updated in (space, loaded):
-        updated.update(problem.a)
+        with pytest.warns(signlod.AccuracyWarning, match="coarse cells are too large"):
+            updated.update(problem.a)
         assert updated.interpolation == "oswald"
 
 

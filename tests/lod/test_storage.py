@@ -15,6 +15,7 @@ from support.helpers import (
     distance,
     expecting,
     flat,
+    patchwork,
     rough,
     rough_mesh,
     too_coarse,
@@ -22,6 +23,7 @@ from support.helpers import (
 )
 
 import dolfinx_signlod as signlod
+from dolfinx_signlod.lod.constraints import offers
 
 
 @pytest.fixture
@@ -31,6 +33,13 @@ def path(tmp_path):
 
 def load(path, problem):
     return signlod.LODSpace.load(path, problem.a, problem.coarse, bcs=problem.bcs)
+
+
+def without_extra_moments(problem, **options):
+    """The space with the weight |σ| alone, as the files of formats 2 and 3 in data hold it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(offers, "extra_moments", lambda *given: [])
+        return problem.space(**options)
 
 
 def sample():
@@ -60,11 +69,13 @@ def sample_with_moments():
 
 
 @rough_mesh
+@too_coarse
 def test_file_of_format_2_opens():
     problem, options = sample_with_moments()
     loaded = load(ROOT / "tests" / "data" / "format-2.npz", problem)
     assert (loaded.layers, loaded.degree, loaded.interpolation) == (1, 0, "moments")
-    assert distance(loaded.solve(problem.L).u, problem.space(**options).solve(problem.L).u) < 1e-10
+    saved = without_extra_moments(problem, **options)
+    assert distance(loaded.solve(problem.L).u, saved.solve(problem.L).u) < 1e-10
     problem.sigma.x.array[:] *= 2
     assert loaded.update(problem.a) == 9
     assert distance(loaded.solve(problem.L).u, problem.space(**options).solve(problem.L).u) < 1e-10
@@ -81,7 +92,24 @@ def test_file_of_format_3_opens():
     problem, options = periodic_sample()
     loaded = load(ROOT / "tests" / "data" / "format-3.npz", problem)
     assert len(loaded.patch(0).cells) == 9
+    saved = without_extra_moments(problem, **options)
+    assert distance(loaded.solve(problem.L).u, saved.solve(problem.L).u) < 1e-10
+    loaded.update(problem.a)
     assert distance(loaded.solve(problem.L).u, problem.space(**options).solve(problem.L).u) < 1e-10
+
+
+@pytest.mark.parametrize("tolerance", [0, 0.05])
+def test_file_without_extra_moments_is_tested_anew_and_gains_them_by_an_update(path, tolerance):
+    medium = patchwork(4)
+    problem = diffusion(None, box(48), lambda x: np.where(x[0] < 0.3, medium(x), 1e4))
+    options = {"H": 1 / 8, "layers": 1, "degree": 1}
+    with pytest.warns(signlod.AccuracyWarning, match="space should not be trusted"):
+        without_extra_moments(problem, **options).save(path)
+    with pytest.warns(signlod.AccuracyWarning, match="space should not be trusted"):
+        loaded = load(path, problem)
+    loaded.update(problem.a, tolerance=tolerance)
+    fresh = problem.space(**options)
+    assert distance(loaded.solve(problem.L).u, fresh.solve(problem.L).u) < 1e-9
 
 
 @pytest.mark.parametrize("engine", ["condensed", "submesh"])

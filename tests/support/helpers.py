@@ -114,6 +114,12 @@ def rough(x):
     return np.exp(np.sin(23 * x[0] + 5 * x[1]) * np.cos(17 * x[1] + 11 * x[2]))
 
 
+def patchwork(decades, count=24, seed=0):
+    """A σ that is random over some decades, with one value on each of count patches a side."""
+    values = 10 ** (decades * np.random.default_rng(seed).random((count,) * 3))
+    return lambda x: values[tuple((count * x).astype(int))]
+
+
 def flat(contrast, level=0.5):
     return lambda x: np.where(x[1] > level, -contrast, 1.0)
 

@@ -8,23 +8,33 @@ The blocks of pieces that are copies of another are left empty.
 
 from collections.abc import Iterator
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from dolfinx_signlod.base import on_all_ranks, significant
+from dolfinx_signlod.base import on_all_ranks, ragged, significant
 from dolfinx_signlod.base.internals import local_matrix, local_space
 from dolfinx_signlod.base.parallel import exchange
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient, energy_form, not_finite
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
-from dolfinx_signlod.lod.cells.cell import HIGHEST_DEGREE, Cell, join_pieces, monomials
+from dolfinx_signlod.lod.cells.cell import (
+    EXTRA_POWERS,
+    HIGHEST_DEGREE,
+    Cell,
+    join_pieces,
+    monomials,
+)
 from dolfinx_signlod.lod.cells.layout import Layout, Round, Schedule
 from dolfinx_signlod.lod.cells.reuse import CopyFinder
 from dolfinx_signlod.lod.partition.partition import Partition, not_nested
 
 _REAL = np.dtype(np.float64)
+#: Values of |σ| within this factor are one value. It is far too little for an extra moment.
+_SAME_MODULUS = 1.001
 
 
 class CellAssembler:
@@ -57,9 +67,13 @@ class CellAssembler:
         u = ufl.TrialFunction(fine.V)
         v = ufl.TestFunction(fine.V)
         self._energy = energy_form(sigma, _REAL)
-        weight = 1 if partition.nested else fine.cellwise_function(sigma.moduli, _REAL)
-        self._mass = PiecewiseForm(weight * ufl.inner(u, v) * ufl.dx, mesh, _REAL)
-        if not partition.nested:
+        self._extra_masses = []
+        if partition.nested:
+            self._mass = PiecewiseForm(ufl.inner(u, v) * ufl.dx, mesh, _REAL)
+        else:
+            self._mass = _weighted_mass(sigma, power=1)
+            if varies_on_a_side(sigma):
+                self._extra_masses = [_weighted_mass(sigma, power) for power in EXTRA_POWERS]
             self._integral = PiecewiseForm(ufl.conj(v) * ufl.dx, mesh, _REAL)
 
     def cells(self, first_label: int) -> Iterator[Cell]:
@@ -109,7 +123,10 @@ class CellAssembler:
             raise not_finite(geometry.describe_point(where, fine.dim))
         self.symmetric &= _is_symmetric(A)
 
-        moments, diagonals = self._moments(pattern, chosen, polynomials)
+        moments, diagonals = self._moments(self._mass, pattern, chosen, polynomials)
+        extra_moments = np.empty((size, 2, len(self._extra_masses), polynomials.shape[1]))
+        for i, mass in enumerate(self._extra_masses):
+            extra_moments[:, :, i], _ = self._moments(mass, pattern, chosen, polynomials)
         if self._partition.nested:  # the hat functions add up to 1
             masses = np.einsum("ijk->i", moments)
         else:
@@ -121,6 +138,7 @@ class CellAssembler:
             energy=pattern.assemble(energy).data,
             polynomials=polynomials,
             moments=moments,
+            extra_moments=extra_moments,
             masses=masses,
             diagonals=diagonals,
             skeleton=skeleton,
@@ -128,7 +146,11 @@ class CellAssembler:
         )
 
     def _moments(
-        self, pattern: "_Pattern", fine_cells: np.ndarray, polynomials: np.ndarray
+        self,
+        mass: PiecewiseForm,
+        pattern: "_Pattern",
+        fine_cells: np.ndarray,
+        polynomials: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return `Cell.moments` and `Cell.diagonals`, from the mass matrix of each side."""
         nested = self._partition.nested
@@ -138,7 +160,7 @@ class CellAssembler:
         for side in (0, 1):
             on_side = fine_cells[self._sigma.negative[fine_cells] == side]
             if len(on_side):
-                M = pattern.assemble(self._mass.on(on_side, self._space))
+                M = pattern.assemble(mass.on(on_side, self._space))
                 moments[:, side] = M @ polynomials
                 if not nested:
                     diagonals[:, side] = M.diagonal()
@@ -165,7 +187,7 @@ class _Pattern:
     def __init__(self, real_form: fem.Form, size: int) -> None:
         self._real_matrix = local_matrix(real_form)
         self._shape = size, size
-        self.indptr = self._real_matrix.indptr[: size + 1].astype(np.int32)
+        self.indptr = ragged.as_indices(self._real_matrix.indptr[: size + 1].copy())
         self.indices = self._real_matrix.indices.copy()
 
     def assemble(self, form: fem.Form) -> sp.csr_array:
@@ -173,6 +195,25 @@ class _Pattern:
         matrix.data[:] = 0
         fem.assemble_matrix(matrix, form)
         return sp.csr_array((matrix.data.copy(), self.indices, self.indptr), shape=self._shape)
+
+
+def _weighted_mass(sigma: Coefficient, power: int) -> PiecewiseForm:
+    """Return the form ∫ |σ|^power u v."""
+    fine = sigma.fine
+    weight = fine.cellwise_function(sigma.moduli**power, _REAL)
+    mass = weight * ufl.inner(ufl.TrialFunction(fine.V), ufl.TestFunction(fine.V)) * ufl.dx
+    return PiecewiseForm(mass, fine.V.mesh, _REAL)
+
+
+def varies_on_a_side(sigma: Coefficient) -> bool:
+    """Tell whether |σ| has more than one value in Ω₊ or in Ω₋. Collective."""
+    comm = sigma.fine.comm
+    for on_side in (~sigma.negative, sigma.negative):
+        highest = comm.allreduce(sigma.moduli.max(where=on_side, initial=0), op=MPI.MAX)
+        lowest = comm.allreduce(sigma.moduli.min(where=on_side, initial=np.inf), op=MPI.MIN)
+        if highest > _SAME_MODULUS * lowest:
+            return True
+    return False
 
 
 def _is_symmetric(A: sp.csr_array) -> bool:
@@ -192,6 +233,7 @@ def _block(whole: Cell, start: int, end: int) -> Cell:
         energy=whole.energy[entries],
         polynomials=whole.polynomials[rows],
         moments=whole.moments[rows],
+        extra_moments=whole.extra_moments[rows],
         masses=whole.masses[rows],
         diagonals=whole.diagonals[rows],
         skeleton=whole.skeleton[rows],

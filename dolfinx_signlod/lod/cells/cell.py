@@ -12,14 +12,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_signlod.base import ragged
+
 #: An aggregate holds the monomials up to this degree, which is the highest that its moments have.
 HIGHEST_DEGREE = 2
+#: The powers of |σ| that are the weights of its extra moments. `constraints.extra` says why.
+EXTRA_POWERS = (0, -1)
 
 
 class Cell(NamedTuple):
     """The matrices of a coarse cell K, or of a piece of it, on its fine dofs in sweep order.
 
-    On an aggregate the mass matrices in `moments` have the weight |σ|.
+    On an aggregate the mass matrices in `moments` have the weight |σ|. `extra_moments` has no
+    powers on a nested mesh, or if |σ| has one value on each side.
     """
 
     indptr: np.ndarray
@@ -28,6 +33,7 @@ class Cell(NamedTuple):
     energy: np.ndarray  # of the |σ|-energy product, on the same pattern
     polynomials: np.ndarray  # (dof, polynomial): hat functions, or monomials on an aggregate
     moments: np.ndarray  # (dof, side, polynomial): the mass matrix of K ∩ side times `polynomials`
+    extra_moments: np.ndarray  # (dof, side, power, polynomial): the same for `EXTRA_POWERS`
     masses: np.ndarray  # the integral of each fine basis function φ
     diagonals: np.ndarray  # (dof, side): ∫ |σ| φ² over K ∩ side; on an aggregate only
     skeleton: np.ndarray  # whether a dof is on the boundary of K or has a Dirichlet condition
@@ -83,12 +89,13 @@ def join_pieces(pieces: Sequence[Cell], positions: np.ndarray) -> Cell:
 
     first = np.unique(positions, return_index=True)[1]
     return Cell(
-        indptr=np.searchsorted(entries, np.arange(size + 1) * size).astype(np.int32),
+        indptr=ragged.as_indices(np.searchsorted(entries, np.arange(size + 1) * size)),
         indices=(entries % size).astype(np.int32),
         values=added("values", slots),
         energy=added("energy", slots),
         polynomials=np.concatenate([piece.polynomials for piece in pieces])[first],
         moments=added("moments", positions),
+        extra_moments=added("extra_moments", positions),
         masses=added("masses", positions),
         diagonals=added("diagonals", positions),
         skeleton=added("skeleton", positions),

@@ -8,78 +8,139 @@ small, and an indefinite form amplifies it. So this approximates the error e = A
 E is the |σ|-energy matrix, which is solved with roughly, and D undoes the sign or phase of σ. The
 LOD solve adds what the fine-scale error excites on the coarse scale, as near a resonance.
 
+That formula can miss what the space misses, such as the modes along the weak axis of an anisotropic
+σ. So e counts only once A e explains most of r. Until then it is improved by a Krylov method, and
+if that stalls, the fine solver computes it.
+
 In a metal the dissipated power is a small share of the energy, so a field that is right to 5 % can
 have a power that is wrong by half. The same e tells that error too.
 """
 
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from dolfinx_signlod.base import phase, total
+from dolfinx_signlod.base import SignLODError, log, phase, total
+from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.check.residual import ResidualNorm
 from dolfinx_signlod.lod.coarse_problem import CoarseProblem
+from dolfinx_signlod.lod.fine_solver import create_fine_solver
 
-#: A first estimate below this is good enough. A larger one could decide a warning, and is refined.
-_CLEARLY_SMALL = 0.04
-#: Each direction of the refinement costs an LOD solve and two stored vectors.
-_MOST_DIRECTIONS = 10
-#: The refinement stops at this share of the residual, since one digit of the error is enough.
+#: An error counts if it leaves at most this share of the residual. One digit of it is enough.
 _SOUGHT_REDUCTION = 1 / 8
-#: If it leaves more than this share, its result may be too small, and the first estimate counts.
-_TRUSTED_REDUCTION = 1 / 2
+#: Each direction of the Krylov method costs an LOD solve and two stored vectors.
+_MOST_DIRECTIONS = 10
+#: An estimate outside this range needs no fine solve: it is round-off, or it is warned of anyway.
+_ROUND_OFF_ERROR = 1e-7
+_CLEARLY_LARGE = 0.2
+#: The `rtol` of the fine solve for the error.
+_FINE_RTOL = 1e-3
 #: Keeps D bounded on the interface, where the two signs cancel in the diagonal of A.
 _DAMPING = 0.1
 #: A power below this share of the energy may be the round-off of a form without loss.
 _LEAST_LOSS = 1e-11
 
 
-@phase("check")
-def estimate_error(
-    coarse_problem: CoarseProblem,
-    norm: ResidualNorm,
-    f: np.ndarray,
-    u: np.ndarray,
-    with_power: bool = False,
-) -> float:
-    """Estimate ‖∇(u - u_h)‖ / ‖∇u‖ for a load and a function by cell. Collective.
+class ErrorEstimator:
+    """Estimates errors in one space. Vectors are by cell, and all methods are collective."""
 
-    `with_power` takes the relative error of the dissipated power instead, if that is larger. It is
-    for a real load without Dirichlet data.
-    """
-    matrices = coarse_problem.basis.matrices
-    layout = matrices.layout
-    signs = layout.sum(matrices.A.diagonal()) / norm.diagonal
-    D = (1 + _DAMPING) * signs.conj() / (_DAMPING + np.abs(signs) ** 2)  # 1/signs where |signs| = 1
+    def __init__(self, coarse_problem: CoarseProblem, norm: ResidualNorm) -> None:
+        self._coarse_problem = coarse_problem
+        self._norm = norm
+        self._matrices = coarse_problem.basis.matrices
 
-    def approximate_error(r: np.ndarray) -> np.ndarray:
-        z = norm.approximate_solve(D * r)[0]
-        return z + coarse_problem.solve(r - matrices.A.apply(z)).by_cell
+    @cached_property
+    def fine_solver(self) -> FineSolver:
+        """The solver of the fine system, which also serves the solves to an `rtol`."""
+        return create_fine_solver(self._coarse_problem)
 
-    def seminorm(v: np.ndarray) -> float:
-        return matrices.fine.h1_seminorm(layout.function_on_fine(v))
+    @phase("check")
+    def estimate(self, f: np.ndarray, u: np.ndarray, with_power: bool = False) -> float:
+        """Estimate ‖∇(u - u_h)‖ / ‖∇u‖ for a load and a function. It is infinite if that fails.
 
-    residual = f - matrices.A.apply(u)
-    first_error = approximate_error(residual)
-    size = seminorm(u)
-    if size == 0:
-        return float(seminorm(first_error) != 0)
-    power = _dissipated_power(matrices, u) if with_power else 0.0
+        `with_power` takes the relative error of the dissipated power instead, if that is larger.
+        It is for a real load without Dirichlet data.
+        """
+        matrices = self._matrices
+        residual = f - matrices.A.apply(u)
+        error, converged = self._minimize_residual(residual)
+        size = self._seminorm(u)
+        if size == 0:
+            return float(self._seminorm(error) != 0)
+        power = _dissipated_power(matrices, u) if with_power else 0.0
 
-    def relative(error: np.ndarray) -> float:
-        of_field = seminorm(error) / size
-        if not power:
-            return of_field
-        energy_of_error = matrices.comm.allreduce(error @ residual)  # a(e, e), unconjugated
-        return max(of_field, abs(energy_of_error.imag) / power)
+        def relative(error: np.ndarray) -> float:
+            of_field = self._seminorm(error) / size
+            if not power:
+                return of_field
+            energy_of_error = matrices.comm.allreduce(error @ residual)  # a(e, e), unconjugated
+            return max(of_field, abs(energy_of_error.imag) / power)
 
-    first = relative(first_error)
-    if not first > _CLEARLY_SMALL:
-        return first
-    error, converged = _minimize_residual(matrices, norm, residual, first_error, approximate_error)
-    refined = relative(error)
-    return refined if converged else max(first, refined)
+        estimate = relative(error)
+        if converged or not _ROUND_OFF_ERROR < estimate < _CLEARLY_LARGE:
+            return estimate
+        log(matrices.comm, "The estimate of the error takes a fine solve.")
+        try:
+            return relative(self._fine_error(residual))
+        except SignLODError:
+            return np.inf
+
+    def _seminorm(self, v: np.ndarray) -> float:
+        return self._matrices.fine.h1_seminorm(self._matrices.layout.function_on_fine(v))
+
+    def _fine_error(self, residual: np.ndarray) -> np.ndarray:
+        layout = self._matrices.layout
+        b = layout.on_fine(residual) * ~layout.owned_fixed
+        return layout.by_cell(self.fine_solver.solve(b, _FINE_RTOL))
+
+    def _approximate_error(self, residual: np.ndarray) -> np.ndarray:
+        """Return z + LOD(r - A z), with z = E⁻¹ D r. D is 1 / sign where that has the size 1."""
+        A = self._matrices.A
+        signs = self._matrices.layout.sum(A.diagonal()) / self._norm.diagonal
+        D = (1 + _DAMPING) * signs.conj() / (_DAMPING + np.abs(signs) ** 2)
+        z = self._norm.approximate_solve(D * residual)[0]
+        return z + self._coarse_problem.solve(residual - A.apply(z)).by_cell
+
+    def _minimize_residual(self, residual: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Solve A e = r roughly, as flexible GMRES would.
+
+        With the directions d_j so far, e = Σ c_j d_j minimizes ‖S (r - A e)‖₂, where S =
+        diag(E)^(-1/2). The next direction is the `_approximate_error` for r - A e.
+
+        Returns:
+            e, and whether its residual has fallen enough to trust it.
+        """
+        matrices = self._matrices
+        layout = matrices.layout
+        scale = ~layout.fixed / np.sqrt(self._norm.diagonal * layout.multiplicity)
+
+        def length(v: np.ndarray) -> float:
+            return matrices.comm.allreduce(np.vdot(v, v).real) ** 0.5
+
+        target = scale * layout.sum(residual)
+        sought = _SOUGHT_REDUCTION * length(target)
+        shape = _MOST_DIRECTIONS, len(target)
+        directions = np.empty(shape, target.dtype)  # unused rows cost nothing
+        images = np.empty(shape, target.dtype)  # S A d_j
+        gram = np.zeros((_MOST_DIRECTIONS, _MOST_DIRECTIONS), target.dtype)
+        projections = np.zeros(_MOST_DIRECTIONS, target.dtype)
+        rest = residual
+        for j in range(_MOST_DIRECTIONS):
+            directions[j] = self._approximate_error(rest)
+            images[j] = scale * layout.sum(matrices.A.apply(directions[j]))
+
+            # The normal equations gain a row and a column.
+            n = j + 1
+            gram[j, :n] = total(matrices.comm, images[:n] @ images[j].conj())
+            gram[:n, j] = gram[j, :n].conj()
+            projections[j] = matrices.comm.allreduce(np.vdot(images[j], target))
+            coefficients = np.linalg.lstsq(gram[:n, :n], projections[:n])[0]
+            error = coefficients @ directions[:n]
+            if length(target - coefficients @ images[:n]) <= sought:
+                return error, True
+            rest = residual - matrices.A.apply(error)
+        return error, False
 
 
 def _dissipated_power(matrices: CellMatrices, u: np.ndarray) -> float:
@@ -92,48 +153,3 @@ def _dissipated_power(matrices: CellMatrices, u: np.ndarray) -> float:
     of_cells = matrices.layout.sum_per_cell(u.conj() * matrices.A.apply(u))
     power, energy = total(matrices.comm, np.abs([of_cells.imag, of_cells]).sum(axis=1))
     return float(power) if power > _LEAST_LOSS * energy else 0.0
-
-
-def _minimize_residual(
-    matrices: CellMatrices,
-    norm: ResidualNorm,
-    residual: np.ndarray,
-    first_direction: np.ndarray,
-    next_direction: Callable[[np.ndarray], np.ndarray],
-) -> tuple[np.ndarray, bool]:
-    """Improve on a first solution of A e = r, as flexible GMRES would.
-
-    With the directions d_j so far, e = Σ c_j d_j minimizes ‖S (r - A e)‖₂, where S =
-    diag(E)^(-1/2). The next direction is `next_direction(r - A e)`.
-
-    Returns:
-        e by cell, and whether its residual has fallen enough to trust it.
-    """
-    layout = matrices.layout
-    scale = ~layout.fixed / np.sqrt(norm.diagonal * layout.multiplicity)
-
-    def length(v: np.ndarray) -> float:
-        return matrices.comm.allreduce(np.vdot(v, v).real) ** 0.5
-
-    target = scale * layout.sum(residual)
-    given = length(target)
-    directions = np.empty((_MOST_DIRECTIONS, len(target)), target.dtype)  # unused rows cost nothing
-    images = np.empty_like(directions)  # S A d_j
-    gram = np.zeros((_MOST_DIRECTIONS, _MOST_DIRECTIONS), target.dtype)
-    projections = np.zeros(_MOST_DIRECTIONS, target.dtype)
-    error = first_direction
-    for j in range(_MOST_DIRECTIONS):
-        directions[j] = next_direction(residual - matrices.A.apply(error)) if j else first_direction
-        images[j] = scale * layout.sum(matrices.A.apply(directions[j]))
-
-        # The normal equations gain a row and a column.
-        n = j + 1
-        gram[j, :n] = total(matrices.comm, images[:n] @ images[j].conj())
-        gram[:n, j] = gram[j, :n].conj()
-        projections[j] = matrices.comm.allreduce(np.vdot(images[j], target))
-        coefficients = np.linalg.lstsq(gram[:n, :n], projections[:n])[0]
-        error = coefficients @ directions[:n]
-        left = length(target - coefficients @ images[:n])
-        if j and left < _SOUGHT_REDUCTION * given:
-            break
-    return error, left < _TRUSTED_REDUCTION * given

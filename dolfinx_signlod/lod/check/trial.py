@@ -2,9 +2,11 @@
 
 The paper's estimate (5.4) needs the form to be T-coercive in the kernel of I_H, equation (3.8).
 That is proved for large contrasts only, and not at all for moments. Where it fails, the correctors
-do not decay. So a new space solves for one smooth load, and the error of that solution is
-estimated, relative and in the H¹ seminorm. The limits leave room for the estimate's own error, so
-that a field which is not warned of is within 10 %.
+do not decay. Even for a σ of one sign, the constant in the estimate grows with the contrast.
+
+So every space solves for a smooth load, without source correctors, as a user of `project` would.
+The error of that solution is estimated, relative and in the H¹ seminorm. The limits leave room for
+the estimate's own error, so that a field which is not warned of is within 10 %.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +17,7 @@ from dolfinx_signlod.base import SCALAR, phase, significant, warn
 from dolfinx_signlod.equation.corners import has_critical_stairs
 from dolfinx_signlod.equation.mesh_check import misleads
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
-from dolfinx_signlod.lod.check.estimate import estimate_error
+from dolfinx_signlod.lod.check.estimate import ErrorEstimator
 from dolfinx_signlod.lod.check.residual import ResidualNorm
 from dolfinx_signlod.lod.coarse_problem import CoarseProblem, Field
 from dolfinx_signlod.lod.constraints.constraints import Constraints
@@ -33,12 +35,14 @@ class CheckedSpace(NamedTuple):
 
     coarse_problem: CoarseProblem
     norm: ResidualNorm
-    error: float  # the estimate for the trial load; 0 if the space needs no test
-    solved: Field | None = None  # the solution for that load, if it has had the test
+    estimator: ErrorEstimator
+    errors: list[float]  # the estimate for each of the `trial_loads`
+    trial_solution: Field  # for the first of them
 
-    def trial_solution(self) -> Field:
-        """Return the solution for the trial load. Collective."""
-        return self.solved or self.coarse_problem.solve(trial_load(self.basis.constraints))
+    @property
+    def error(self) -> float:
+        """The test error, which is the largest of the `errors`."""
+        return float(np.max(self.errors))
 
     @property
     def basis(self) -> CorrectedBasis:
@@ -52,19 +56,19 @@ class CheckedSpace(NamedTuple):
 
 
 def check_space(coarse_problem: CoarseProblem, norm: ResidualNorm | None = None) -> CheckedSpace:
-    """Return a space with the error of the field and its power for the trial load. Collective.
+    """Return a space with the error of the field and its power for the trial loads. Collective.
 
-    The paper's method needs no test if σ has one sign, and gets the error 0. A `norm` of the same
-    problem saves setting one up.
+    A `norm` of the same problem saves setting one up.
     """
     constraints = coarse_problem.basis.constraints
     norm = norm or ResidualNorm(constraints.lift_of_means())
-    if not constraints.needs_test:
-        return CheckedSpace(coarse_problem, norm, 0.0)
-    f = trial_load(constraints)
-    field = coarse_problem.solve(f)
-    error = estimate_error(coarse_problem, norm, f, field.by_cell, with_power=True)
-    return CheckedSpace(coarse_problem, norm, error, field)
+    estimator = ErrorEstimator(coarse_problem, norm)
+    fields = []
+    errors = []
+    for f in trial_loads(constraints):
+        fields.append(coarse_problem.solve(f))
+        errors.append(estimator.estimate(f, fields[-1].by_cell, with_power=True))
+    return CheckedSpace(coarse_problem, norm, estimator, errors, fields[0])
 
 
 def is_better(new: Any, old: Any) -> Any:
@@ -75,25 +79,31 @@ def is_better(new: Any, old: Any) -> Any:
 @phase("check")
 def trial_residual(coarse_problem: CoarseProblem, norm: ResidualNorm) -> float:
     """Solve for the trial load, and estimate the relative residual."""
-    f = trial_load(coarse_problem.basis.constraints)
+    f = trial_loads(coarse_problem.basis.constraints)[0]
     return norm.estimate(f, coarse_problem.solve(f).by_cell)
 
 
-def trial_load(constraints: Constraints) -> np.ndarray:
-    """Return a smooth load without symmetries, which has the sum zero on each loose part."""
+def trial_loads(constraints: Constraints) -> list[np.ndarray]:
+    """Return the `smooth_loads` for a density without symmetries. Collective."""
     matrices = constraints.matrices
-    fine = matrices.fine
+    dim = matrices.fine.dim
+    lower, upper = matrices.fine.bounds[:, :dim]
+    wave_vector = np.array([2.3, 1.7, 1.3][:dim]) / (upper - lower) / np.sqrt(dim)
 
     def density(x: np.ndarray) -> np.ndarray:
-        """Return a positive wave, oblique and off centre."""
-        scaled = (x - fine.bounds[0]) / fine.diameter
-        return 1 + 0.7 * np.sin(scaled @ [2.3, 1.7, 1.3] - 1.6)
+        """Return a positive wave, oblique and off centre, which varies across a thin domain too."""
+        return 1 + 0.7 * np.sin((x[:, :dim] - lower) @ wave_vector - 1.6)
 
-    f = constraints.smooth_load(density)
+    loads = constraints.smooth_loads(density)
+    if not matrices.equation.null_space.loose.any():
+        return loads
+    uniform_loads = constraints.smooth_loads(lambda x: np.ones(len(x)))
+    return [_balanced(matrices, *pair) for pair in zip(loads, uniform_loads, strict=True)]
+
+
+def _balanced(matrices: CellMatrices, f: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+    """Return a load less the multiple of a uniform one that makes its sum 0 on each loose part."""
     null_space = matrices.equation.null_space
-    if not null_space.loose.any():
-        return f
-    uniform = constraints.smooth_load(lambda x: np.ones(len(x)))
     sums = [null_space.parts.sums(matrices.layout.on_fine(load)).real for load in (f, uniform)]
     balance = uniform * matrices.spread(null_space.loose * sums[0] / sums[1])
     return significant(f - balance, np.abs(balance))
@@ -114,19 +124,22 @@ def judge_space(space: CheckedSpace, chosen: bool) -> None:
     sigma = space.matrices.sigma
     if passes(space):
         if sigma.changes_sign:
-            u = space.trial_solution().by_cell
+            u = space.trial_solution.by_cell
             if trouble := misleads(sigma, space.matrices.function(u)):
                 warn(trouble)
         return
     remedies = [*_better_spaces(space), "solve(L, rtol=1e-8)"]
     name = space.basis.constraints.name
-    if not chosen and name != MOMENTS:
+    if sigma.changes_sign and not chosen and name != MOMENTS:
         remedies.insert(0, "interpolation='auto'")
     where = " in the field or its dissipated power" if SCALAR.kind == "c" else ""
+    cause = "The coarse cells are too large for this medium"
+    if sigma.changes_sign:
+        cause = "The correctors are resonant and do not decay, or the coarse cells are too large"
     warn(
         f"The LOD space should not be trusted: with interpolation={name!r}, a smooth test load "
-        f"leaves a relative error of about {space.error:.2g}{where}. The correctors are resonant "
-        f"and do not decay, or the coarse cells are too large. {_advice(space, remedies)}"
+        f"leaves a relative error{where} that is {describe_error(space.error)}. "
+        f"{cause}. {_advice(space, remedies)}"
     )
 
 
@@ -146,6 +159,11 @@ def warn_of_solution(space: CheckedSpace, finding: str, corrected: bool, iterate
         if not corrected:
             remedies.insert(0, "solve(L, source_correctors=True) for a rough or concentrated load")
     warn(f"The solution should not be trusted: {finding}. {_advice(space, remedies)}")
+
+
+def describe_error(error: float) -> str:
+    """Return an estimate in words. It is infinite if it would take a fine solve, and that fails."""
+    return f"about {error:.2g}" if np.isfinite(error) else "unknown, since the fine solve fails"
 
 
 def _better_spaces(space: CheckedSpace) -> list[str]:

@@ -7,7 +7,8 @@ three parts of a function: that in Ω₊, that in Ω₋, and its trace on Γ. So
     a trace   Σ_i w_i q(x_i) v_i over the dofs on Γ that K owns, for those of degree ≤ p + 1.
 
 The weight w_i is the diagonal entry of the |σ|-weighted mass matrix. The polynomials of each part
-are orthonormal, and scaled so that the first moment is the mean.
+are orthonormal, and scaled so that the first moment is the mean. Where |σ| varies on a side,
+`extra` adds moments with other weights.
 
 The limits below are uneven numbers, so that no cell of a regular grid meets one exactly and leaves
 the choice to round-off.
@@ -28,7 +29,7 @@ _SQUARE_PER_DEGREE = 0.25
 _LEAST_ON_SIDE = 3.1e-3
 _LEAST_ON_TRACE = 1.1e-2
 #: The share of a moment's squared norm that some dofs must carry for it to be "seen" by them.
-_SEEN = 0.103
+SEEN = 0.103
 #: The share that a moment of a side must have off Γ. Otherwise it would mix the side and the trace.
 _OFF_INTERFACE = 0.703
 
@@ -45,9 +46,7 @@ class MomentSet(NamedTuple):
 def side_moments(cell: Cell, on_interface: np.ndarray, dim: int, degree: int) -> list[MomentSet]:
     """Return the moments over K ∩ Ω₊ and those over K ∩ Ω₋.
 
-    A moment counts only if the dofs strictly inside its part can see it, which makes all
-    constraints independent on every patch, and if it does not lean on Γ. A sliver of a side may so
-    have none.
+    Only the `seen_moments` count, so a sliver of a side may have none.
 
     Args:
         cell: The aggregate K.
@@ -56,9 +55,8 @@ def side_moments(cell: Cell, on_interface: np.ndarray, dim: int, degree: int) ->
         degree: The degree p.
     """
     count = len(factors(dim, degree))
-    least = _least_squares(dim, degree, _LEAST_ON_SIDE)
-    off_interface = ~on_interface
-    inside = ~cell.skeleton & off_interface
+    least = least_squares(dim, degree, _LEAST_ON_SIDE)
+    inside = ~cell.skeleton & ~on_interface
     parts = []
     for side in (0, 1):
         diagonal = cell.diagonals[:, side].copy()
@@ -67,14 +65,27 @@ def side_moments(cell: Cell, on_interface: np.ndarray, dim: int, degree: int) ->
         moments = cell.moments[:, side, :count] / cell.moments[:, side, 0].sum()
         coefficients = orthonormalize(cell.polynomials, moments, least).T
         weights = moments.dot(coefficients)
-        seen = seen_by(inside, weights, diagonal, _SEEN)
-        seen[seen] = seen_by(off_interface, weights.compress(seen, 1), diagonal, _OFF_INTERFACE)
+        seen = seen_moments(cell, side, weights, on_interface, SEEN)
         if seen[0]:  # a part without its mean could not lift a constant
             polynomials = cell.polynomials[:, :count].dot(coefficients.compress(seen, 1))
             offers = diagonal[:, None] * polynomials
             weights = weights.compress(seen, 1)
             parts.append(_part(weights, offers, inner=np.ones(weights.shape[1], bool)))
     return parts
+
+
+def seen_moments(
+    cell: Cell, side: int, weights: np.ndarray, on_interface: np.ndarray, share: float
+) -> np.ndarray:
+    """Mark the moments of a side that count.
+
+    The dofs strictly inside the side must carry a `share` of a moment's squared norm, which makes
+    all constraints independent on every patch. And the moment must not lean on Γ.
+    """
+    diagonal = cell.diagonals[:, side].copy()
+    seen = seen_by(~cell.skeleton & ~on_interface, weights, diagonal, share)
+    seen[seen] = seen_by(~on_interface, weights.compress(seen, 1), diagonal, _OFF_INTERFACE)
+    return seen
 
 
 def nodal_moments(
@@ -95,13 +106,13 @@ def nodal_moments(
     x = cell.polynomials[chosen, 1 : 1 + dim]  # the monomials of degree 1 are the coordinates
     width = (x.max(axis=0) - x.min(axis=0)).max() or 1.0
     values = monomials((x - w.dot(x)) / width, degree)
-    least = _least_squares(dim, degree, _LEAST_ON_TRACE)
+    least = least_squares(dim, degree, _LEAST_ON_TRACE)
     polynomials = values.dot(orthonormalize(values, w[:, None] * values, least).T)
     own_weights = w[:, None] * polynomials
     weights, offers = np.zeros((2, cell.size, polynomials.shape[1]))
     weights[chosen] = own_weights
     offers[chosen] = orphans[chosen, None] * polynomials
-    return _part(weights, offers, inner=seen_by(~cell.skeleton[chosen], own_weights, w, _SEEN))
+    return _part(weights, offers, inner=seen_by(~cell.skeleton[chosen], own_weights, w, SEEN))
 
 
 def join_parts(parts: list[MomentSet], size: int) -> MomentSet:
@@ -117,7 +128,7 @@ def join_parts(parts: list[MomentSet], size: int) -> MomentSet:
 
 
 @cache
-def _least_squares(dim: int, degree: int, share: float) -> np.ndarray:
+def least_squares(dim: int, degree: int, share: float) -> np.ndarray:
     """Return what the lower ones must leave of the mean square of each monomial."""
     degrees = np.array([len(axes) for axes in factors(dim, degree)])
     return share * _SQUARE_PER_DEGREE**degrees

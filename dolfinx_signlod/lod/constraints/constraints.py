@@ -108,11 +108,6 @@ class Constraints(ABC):
     def expected_error(self) -> float:
         """The relative error that a smooth load has even if the patches cover the domain."""
 
-    @property
-    @abstractmethod
-    def needs_test(self) -> bool:
-        """Whether the correctors may fail to decay. First use is collective."""
-
     @abstractmethod
     def inner_constraints(self, position: int) -> np.ndarray:
         """Return the constraints of a cell that can be eliminated with its interior."""
@@ -137,8 +132,11 @@ class Constraints(ABC):
         """Return the coarse values whose lift stands for some Dirichlet data."""
 
     @abstractmethod
-    def smooth_load(self, density: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Return a load that the coarse dofs resolve, for a function of points by (point, 3)."""
+    def smooth_loads(self, density: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
+        """Return the loads to test a space with, for a smooth function f of points by (point, 3).
+
+        The first is ∫ f v. It must not depend on σ or C, or the ideal method could be exact for it.
+        """
 
     @abstractmethod
     def unresolved(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:

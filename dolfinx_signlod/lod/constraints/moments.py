@@ -14,6 +14,7 @@ from dolfinx.fem import Function
 
 from dolfinx_signlod.base import ROUND_OFF, ragged, total
 from dolfinx_signlod.base.parallel import gather_columns
+from dolfinx_signlod.lod.cells.assembly import varies_on_a_side
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints.constraints import Constraints, Lift, place_blocks
 from dolfinx_signlod.lod.constraints.macroscopic import Macroscopic
@@ -43,11 +44,6 @@ class Moments(Constraints):
     def expected_error(self) -> float:
         """0, since the ideal method is exact for the loads in the span of the moments."""
         return 0.0
-
-    @property
-    def needs_test(self) -> bool:
-        """Always, since nothing is proved."""
-        return True
 
     def inner_constraints(self, position: int) -> np.ndarray:
         """Return the moments that the interior of the aggregate sees."""
@@ -86,17 +82,25 @@ class Moments(Constraints):
         """Return zeros, since the lift is zero at all Dirichlet dofs."""
         return np.zeros(self.size)
 
-    def smooth_load(self, density: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Return a constant density on each aggregate, spread over a side in proportion to |σ|.
+    def smooth_loads(self, density: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
+        """Return ∫ f v, and also ∫ |σ| f v if |σ| varies on a side.
 
-        The ideal method is exact for it, so what it leaves is the error of localization alone.
+        The solution for the first then has peaks where |σ| is small, which dwarf the error of
+        localization. The solution for the second has none, like one that boundary data drives.
         """
-        partition = self.matrices.partition
-        sides = self.matrices.sides
-        amounts = density(partition.midpoints)[:, None] * sides.volumes
-        factors = np.divide(amounts, sides.weights, out=amounts, where=sides.weights > 0)
-        cells = zip(self.matrices.cells, factors[partition.own_cells], strict=True)
-        return ragged.join([cell.moments[:, :, 0] @ factor for cell, factor in cells], float)
+        matrices = self.matrices
+        partition = matrices.partition
+        dim = matrices.fine.dim
+        # The aggregates' own coordinates do not wrap around a period.
+        aggregates = matrices.layout.repeat(partition.own_cells)
+        rays = [cell.polynomials[:, 1 : 1 + dim].ravel() for cell in matrices.cells]
+        x = partition.midpoints[aggregates]
+        x[:, :dim] += partition.sizes[aggregates, None] * ragged.join(rays, float).reshape(-1, dim)
+        f = density(x)
+        if not varies_on_a_side(matrices.sigma):
+            return [f * matrices.masses]
+        weighted_masses = matrices.per_cell(lambda cell: cell.moments[:, :, 0].sum(axis=1))
+        return [f * matrices.masses, f * ragged.join(weighted_masses, float)]
 
     def unresolved(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the load less its least squares fit by the constraints of each aggregate."""

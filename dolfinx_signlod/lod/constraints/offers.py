@@ -25,6 +25,7 @@ from dolfinx_signlod.base import ragged, total
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints import aggregate
 from dolfinx_signlod.lod.constraints.aggregate import MomentSet
+from dolfinx_signlod.lod.constraints.extra import extra_moments
 
 #: A dof is an orphan if less than this share of the |σ|-weighted mass around it makes an offer.
 _LEAST_OFFERED = 0.2137
@@ -47,15 +48,18 @@ def cell_moments(matrices: CellMatrices, degree: int) -> list[MomentSet]:
 
     known: dict[tuple[int, bytes], MomentSet] = {}
     moments = []
-    cells = zip(matrices.cells, sides, layout.split(groups), layout.split(orphans), strict=True)
-    for cell, own_sides, own_groups, own_orphans in cells:
+    masks = map(layout.split, (groups, orphans, interface))
+    cells = zip(matrices.cells, sides, *masks, strict=True)
+    for cell, own_sides, own_groups, own_orphans, on_interface in cells:
         key = id(own_sides), own_groups.tobytes() + own_orphans.tobytes()
         if key not in known:
             parts = [own_sides._replace(offers=own_sides.offers * ~own_orphans[:, None])]
             for dofs, own_degree in zip(own_groups.T, degrees, strict=True):
                 if dofs.any():
                     parts.append(aggregate.nodal_moments(cell, dofs, own_orphans, dim, own_degree))
-            known[key] = aggregate.join_parts(parts, cell.size)
+            weighted = aggregate.join_parts(parts, cell.size)
+            extra = extra_moments(cell, weighted, on_interface, dim, degree)
+            known[key] = aggregate.join_parts([weighted, *extra], cell.size)
         moments.append(known[key])
     return moments
 

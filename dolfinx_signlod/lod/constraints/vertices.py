@@ -41,11 +41,6 @@ class Vertices(Constraints):
         """H over the size of the domain, by the paper's estimate (5.4)."""
         return self._mesh.relative_mesh_size
 
-    @property
-    def needs_test(self) -> bool:
-        """Only if σ changes sign. Otherwise the decay is proved."""
-        return self.matrices.sigma.changes_sign
-
     def inner_constraints(self, position: int) -> np.ndarray:
         """Return none, since the cells around a vertex share its constraint."""
         return np.empty(0, dtype=int)
@@ -72,9 +67,9 @@ class Vertices(Constraints):
             np.divide(weights.restrict(g), norms, out=g_H, where=norms > 0)
         return g_H
 
-    def smooth_load(self, density: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def smooth_loads(self, density: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
         """Return the load of the density's interpolant in V_H."""
-        return self.lift.extend(density(self._mesh.x)) * self.matrices.masses
+        return [self.lift.extend(density(self._mesh.x)) * self.matrices.masses]
 
     def unresolved(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the load less a smoothed one, whose density is in V_H."""

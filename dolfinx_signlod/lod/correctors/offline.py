@@ -9,6 +9,7 @@ I_H, hands on all whose key has not changed.
 import numpy as np
 
 from dolfinx_signlod.base import on_all_ranks, phase, ragged, total
+from dolfinx_signlod.base.parallel import without_size_limit
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.correctors import cost
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis, Correctors, sum_correctors
@@ -162,14 +163,14 @@ def _solve_distinct(
     new_keys, unsolved = _find_unsolved(constraints, problems, before, tolerance)
 
     costs = {key: cost.patch_work(problem.unknowns.size) for key, problem in unsolved.items()}
-    new_homes = assign(comm.allgather(costs))
+    new_homes = assign(without_size_limit(comm).allgather(costs))
     mine = {key: problem for key, problem in unsolved.items() if new_homes[key] == comm.rank}
     cost.require_correctors(constraints, plan, list(mine.values()), with_basis=not before.homes)
     solved = plan.solve(matrices, list(mine.values()))
 
     keys = list(before.keys)
     stale = before.stale.copy()
-    for keys_of_rank in comm.allgather(new_keys):
+    for keys_of_rank in without_size_limit(comm).allgather(new_keys):
         for centre, key in keys_of_rank.items():
             keys[centre] = key or keys[centre]
             stale[centre] = key is None

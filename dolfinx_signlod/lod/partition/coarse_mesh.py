@@ -18,7 +18,7 @@ from dolfinx.fem import Function
 from dolfinx.mesh import Mesh
 
 from dolfinx_signlod.base import SignLODError, on_all_ranks, ragged
-from dolfinx_signlod.base.parallel import gather_columns
+from dolfinx_signlod.base.parallel import gather_columns, without_size_limit
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.lod.kernels.location import Locator, create_locator, hat_values, locate
 
@@ -117,7 +117,8 @@ def gather_coarse_mesh(mesh: Mesh, fine: Mesh) -> CoarseMesh:
     dof_index, cell_index = _sweep_order(x, cells)
     x = x[dof_index]
     cells = np.argsort(dof_index)[cells[cell_index]].astype(np.int32)
-    x_on_rank_0 = comm.bcast(x)  # with COMM_SELF, each rank has made a mesh of its own
+    # With COMM_SELF, each rank has made a mesh of its own.
+    x_on_rank_0 = without_size_limit(comm).bcast(x)
     with on_all_ranks(comm):
         if not np.array_equal(x, x_on_rank_0):
             raise SignLODError("The coarse mesh differs between ranks. Give all the same one.")

@@ -18,7 +18,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_signlod.base import SignLODError, on_all_ranks, ragged
-from dolfinx_signlod.base.parallel import exchange
+from dolfinx_signlod.base.parallel import exchange, without_size_limit
 
 #: The most bytes in one message. MPI fails at 2 GiB, and a message is copied on its way.
 BATCH_SIZE = 2**24
@@ -100,7 +100,7 @@ class _Writer:
         comm = self._comm
         cells = np.array(list(own.of_cells), dtype=np.int64)
         offsets = ragged.offsets([record.size for record in own.of_cells.values()])
-        cells, offsets = comm.bcast((cells, offsets), root=rank)
+        cells, offsets = without_size_limit(comm).bcast((cells, offsets), root=rank)
         self.add(f"{rank}/{kind}_cells", cells)
         self.add(f"{rank}/{kind}_offsets", offsets)
 
@@ -193,7 +193,7 @@ class Reader:
                 with self._archive.open(f"{name}.npy") as member:
                     arrays.append(np.lib.format.read_array(member, allow_pickle=False))
                     member.read()  # the checksum is tested at the end
-        return self._comm.bcast(arrays)
+        return without_size_limit(self._comm).bcast(arrays)
 
     def records(self, kind: str, parts: int, owner: np.ndarray) -> dict[int, np.ndarray]:
         """Return the records of a kind by coarse cell, each flat and on its cell's owner.

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from dolfinx_signlod.base import SignLODError, on_all_ranks, ragged, warn
-from dolfinx_signlod.base.parallel import gather_columns
+from dolfinx_signlod.base.parallel import gather_columns, without_size_limit
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient
 from dolfinx_signlod.lod.cells.matrices import Sides
@@ -100,7 +100,8 @@ def _mirrored_pairs(
                 targets = locate(coarse.locator, images(point_map, weights @ corners, coarse.dim))
                 hit = (targets >= 0) & is_target[targets]
                 pairs = np.union1d(pairs, sources[hit] * count + targets[hit])
-    return np.divmod(np.unique(np.concatenate(partition.comm.allgather(pairs))), count)
+    of_all_ranks = without_size_limit(partition.comm).allgather(pairs)
+    return np.divmod(np.unique(np.concatenate(of_all_ranks)), count)
 
 
 def _sample_weights(corners: int) -> np.ndarray:

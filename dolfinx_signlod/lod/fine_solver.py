@@ -1,0 +1,25 @@
+"""The solver of `dolfinx_signlod.solve`, for the system that the cells of a space add up to."""
+
+import numpy as np
+
+from dolfinx_signlod.fine.routes import FineSolver
+from dolfinx_signlod.fine.system import FineSystem
+from dolfinx_signlod.lod.coarse_problem import CoarseProblem
+
+#: From this product of the wave number and the domain's width on, the LOD solve helps multigrid.
+_MANY_WAVES = 12
+
+
+def create_fine_solver(coarse_problem: CoarseProblem) -> FineSolver:
+    """Return the solver for the fine system, which is added up from the cells. Collective."""
+    matrices = coarse_problem.basis.matrices
+    layout = matrices.layout
+    A = matrices.assemble(lambda cell: cell.values)
+    diffusion = matrices.assemble(lambda cell: cell.energy)
+    system = FineSystem(A, diffusion, matrices.equation.null_space, matrices.sigma)
+
+    def solve_lod(r: np.ndarray) -> np.ndarray:
+        return layout.function_on_fine(coarse_problem.solve(layout.load_by_cell(r)).by_cell)
+
+    k = max(matrices.comm.allgather(matrices.sigma.wave_numbers.max(initial=0)))
+    return FineSolver(system, solve_lod if k * matrices.fine.diameter > _MANY_WAVES else None)
