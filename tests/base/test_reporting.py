@@ -65,7 +65,7 @@ def test_each_public_class_describes_itself():
         cells.append(cell)
         return cell.moments @ np.linalg.inv(cell.hats.T @ cell.moments)
 
-    diffusion(box(8), 2, rough).space(interpolation=operator)
+    diffusion(box(12), 2, rough).space(interpolation=operator)
     space = problem.space(interpolation="moments", degree=1, layers=2)
     factor = constant(problem.V.mesh, 1)
     sweep = signlod.Sweep(factor * problem.a, problem.L, {factor: [1, 2]}, bcs=problem.bcs)

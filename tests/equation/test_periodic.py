@@ -28,6 +28,7 @@ from support.helpers import (
     rough,
     rough_mesh,
     scattered,
+    too_coarse,
     unstructured,
     without_cells,
 )
@@ -157,6 +158,7 @@ def test_a_uniform_medium_has_no_corrector():
         assert not u.x.array.any()
 
 
+@too_coarse
 def test_one_aggregate_is_the_whole_cell():
     problem = cell_problem(box(5), rough)
     space = signlod.LODSpace(problem.a, periodic=SQUARE)
@@ -236,6 +238,7 @@ def test_bloch_envelope():
 
 
 @pytest.mark.parametrize("method", ["galerkin", "petrov-galerkin"])
+@too_coarse
 def test_pure_neumann_with_the_papers_method(method):
     """With source correctors on patches that cover the domain, the method is exact."""
     problem = diffusion(box(3), 3, rough)

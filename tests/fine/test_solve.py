@@ -32,7 +32,7 @@ from ufl import dx, inner
 import dolfinx_signlod as signlod
 from dolfinx_signlod.base import memory
 from dolfinx_signlod.fine import multigrid, routes
-from dolfinx_signlod.lod import online
+from dolfinx_signlod.lod import fine_solver
 
 
 def solve(problem, **options):
@@ -260,5 +260,5 @@ def test_lod_solve_takes_the_waves_off_multigrid(multigrid_only, monkeypatch):
     problem.L = wavy_load(problem.V)
     with_lod = problem.space().solve(problem.L, rtol=1e-8)
     assert h1_error(with_lod.u, problem.fine_solution()) < 1e-6
-    monkeypatch.setattr(online, "_MANY_WAVES", np.inf)
+    monkeypatch.setattr(fine_solver, "_MANY_WAVES", np.inf)
     assert 5 * with_lod.iterations < problem.space().solve(problem.L, rtol=1e-8).iterations
