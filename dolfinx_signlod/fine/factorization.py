@@ -73,6 +73,18 @@ class DirectSolver:
         """Return A⁻¹ r, whatever the tolerance, as one step. It is NaN if A is singular."""
         return substitute(self._ksp, r), 1
 
+    def solve_block(self, block: np.ndarray) -> np.ndarray:
+        """Return A⁻¹ times each row of a block. MUMPS then reads its factors only once."""
+        A = self._ksp.getOperators()[0]
+        arrays = np.array(block, petsc.SCALAR), np.full(block.shape, np.nan, petsc.SCALAR)
+        sizes = A.sizes[0], (PETSc.DECIDE, len(block))
+        loads, solutions = (PETSc.Mat().createDense(sizes, array=x.T, comm=A.comm) for x in arrays)
+        if not self._ksp.getPC().getFailedReason():
+            self._ksp.matSolve(loads, solutions)
+        loads.destroy()
+        solutions.destroy()
+        return arrays[1]
+
 
 class UserSolver:
     """The solver that `petsc_options` describe, as in `LinearProblem`. Collective."""

@@ -198,6 +198,14 @@ class FineSolver:
         except FactorizationError:
             return np.full(len(r), np.nan, SCALAR)
 
+    def approximate_block(self, block: np.ndarray, rtol: float) -> np.ndarray:
+        """Do as `approximate` for each row of a block."""
+        if self.route == "direct" and len(block) > 1:
+            solver = self._solver(self.route)
+            assert isinstance(solver, DirectSolver)
+            return solver.solve_block(block)
+        return np.array([self.approximate(r, rtol) for r in block])
+
     def _refine(
         self, route: str, b: np.ndarray, x: np.ndarray, excess: Excess
     ) -> tuple[np.ndarray, bool]:

@@ -233,9 +233,8 @@ class AffineSystem:
     ) -> np.ndarray:
         """Return Σ_i w_i (f - (A + δA) u), for some values with a field and a weight each."""
         r = weights @ self.loads.coefficients[indices] @ self.loads.terms
-        terms = zip(self.coefficients[indices].T, self.matrices, self.round_off, strict=True)
-        for factors, A, round_off in terms:
-            u = (weights * factors) @ fields.coefficients @ fields.terms
+        sums = weights * self.coefficients[indices].T @ fields.coefficients @ fields.terms
+        for A, round_off, u in zip(self.matrices, self.round_off, sums, strict=True):
             r -= multiply(A, u)
             r -= round_off * u
         return r * ~self.fixed

@@ -1,15 +1,13 @@
 """The errors of the reduced solutions, which their residuals do not show.
 
 The error for the value μ is A(μ)⁻¹ r(μ). The sweep holds the factors of another matrix A*, so it
-can form z(μ) = A*⁻¹ r(μ). `sampling` does so with a few solves, whose results are added to the
-basis. That gives two estimates, of which the larger counts:
+can form z(μ) = A*⁻¹ r(μ). `sampling` does so with a few solves. That gives two estimates, of
+which the larger counts:
 
-1. How far the Galerkin solution moves in the larger basis.
-2. κ(μ) ‖z(μ)‖, where κ is the factor by which A(μ)⁻¹ A* stretches a random vector of the basis. It
+1. κ(μ) ‖z(μ)‖, where κ is the factor by which A(μ)⁻¹ A* stretches a random vector of the basis. It
    is large near a resonance, and where A(μ) holds some fields more weakly than A* does.
-
-The first is the sharper one, but one step of the basis may gain little by chance. The second does
-not depend on that.
+2. How far the Galerkin solution moves when the largest z are added to the basis. That shows a
+   resonance which the basis has lacked, and which κ therefore could not know of.
 """
 
 from typing import NamedTuple
@@ -23,10 +21,12 @@ from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.sweep.affine_system import relative_residuals
 from dolfinx_signlod.sweep.reduced_basis import ReducedBasis
 from dolfinx_signlod.sweep.sampling import ResidualSamples
-from dolfinx_signlod.sweep.vectors import inner_products, norms, products
+from dolfinx_signlod.sweep.vectors import Affine, inner_products, norms, products
 
 #: The random vectors from which κ is found.
 _PROBES = 4
+#: So many samples are added to the basis at first. Projecting one costs more than solving for it.
+_FIRST_STEP = 2
 #: A solution is clearly better if it leaves this share of the residual.
 _CLEARLY_BETTER = 0.3
 #: The basis takes at most so many further steps to get there.
@@ -39,7 +39,7 @@ class Errors(NamedTuple):
     """The estimates for some values, which are the first axis of each array."""
 
     sizes: np.ndarray  # relative to the fields
-    coefficients: np.ndarray  # of the error fields in the basis, by the first estimate
+    fields: Affine  # z(μ), scaled to that size
 
 
 class Estimator:
@@ -71,10 +71,9 @@ class Estimator:
         samples.take(allowed)
         samples.probe()
         samples.take(allowed)
-        for z in samples.solutions:
+        plain_sizes = samples.norms()
+        for z in samples.solutions[:_FIRST_STEP]:
             basis.extend(z)
-        corrections = samples.weights @ basis.coefficients_of(samples.solutions)
-        plain_sizes = np.hypot(self._norms(corrections), samples.left_out)
 
         matters = self._comm.bcast(plain_sizes > _FAR_BELOW * allowed)
         self._step_on(solver, indices[matters], coefficients[matters], allowed[matters])
@@ -82,8 +81,10 @@ class Estimator:
         changes[:, : coefficients.shape[1]] -= coefficients
         gains = np.maximum(gains, self._gains(solver, indices))
         sizes = np.maximum(self._norms(changes), gains * plain_sizes)
-        sizes = relative_residuals(np.where(np.isnan(sizes), np.inf, sizes), field_norms)
-        return self._comm.bcast(Errors(sizes, changes))
+        sizes[np.isnan(sizes)] = np.inf
+        weights = np.nan_to_num(relative_residuals(sizes, plain_sizes))[:, None] * samples.weights
+        sizes, weights = self._comm.bcast((relative_residuals(sizes, field_norms), weights))
+        return Errors(sizes, Affine(weights, samples.solutions))
 
     def _step_on(
         self, solver: FineSolver, indices: np.ndarray, coefficients: np.ndarray, allowed: np.ndarray
@@ -102,7 +103,7 @@ class Estimator:
                 return
             indices, aims, allowed = indices[lags], aims[lags], allowed[lags]
             samples = ResidualSamples(solver, basis, self._G, indices, solutions.coefficients[lags])
-            samples.take(allowed)
+            samples.take(allowed, most=1)
             for z in samples.solutions:
                 basis.extend(z)
 

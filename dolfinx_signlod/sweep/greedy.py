@@ -52,7 +52,7 @@ _SHARE_OF_FIELD = 0.05
 #: The relative residual of each solve with A(μ*).
 _INNER_RTOL = 1e-6
 #: A value whose error is too large aims at this share of rtol.
-_AIM = 0.3
+_AIM = 0.5
 
 
 class Reduced(NamedTuple):
@@ -60,7 +60,7 @@ class Reduced(NamedTuple):
 
     fields: Affine
     errors: np.ndarray  # estimated; infinite for a value that the basis does not serve
-    corrections: np.ndarray  # the coefficients of the estimated error fields
+    corrections: Affine  # the estimated error fields
     efforts: np.ndarray  # the size of the basis that made the value's residual small
 
 
@@ -94,7 +94,7 @@ class Greedy:
         self._coefficients = np.zeros((count, 0), SCALAR)
         self._efforts = np.full(count, np.inf)
         self._errors = np.full(count, np.inf)
-        self._corrections = np.zeros((count, 0), SCALAR)
+        self._corrections = Affine(self._coefficients, basis.vectors[:0])
         self._demands = np.full(count, np.inf)  # on the scaled residuals, after a failed check
         self._estimator = Estimator(fine, basis)
         self._pending = np.arange(count)
@@ -136,8 +136,8 @@ class Greedy:
                 f"The route {solver.route} for the value i = {centre} has brought the basis to "
                 f"{self._basis.size} vectors. {len(self._pending)} values are left.",
             )
-        self._widen()
-        fields = Affine(self._coefficients, self._basis.vectors)
+        used = self._coefficients.any(axis=0).nonzero()[0].max(initial=-1) + 1
+        fields = Affine(self._coefficients[:, :used], self._basis.vectors[:used])
         return Reduced(fields, self._errors, self._corrections, self._efforts)
 
     @property
@@ -193,12 +193,13 @@ class Greedy:
         coefficients = self._coefficients[indices]
         residuals = np.linalg.norm(self._basis.sketched_residuals(indices, coefficients)[1], axis=1)
         sizes, corrections = self._estimator.estimate(solver, indices, coefficients, self._rtol)
-        self._widen()
 
         is_good = sizes <= self._rtol
         good, bad = indices[is_good], indices[~is_good]
         self._errors[good] = sizes[is_good]
-        self._corrections[good] = corrections[is_good]
+        weights = np.zeros((len(self._errors), len(corrections.terms)), SCALAR)
+        weights[good] = corrections.coefficients[is_good]
+        self._corrections = self._corrections.plus(Affine(weights, corrections.terms))
         self._efforts[good] = np.minimum(self._efforts[good], self._basis.size)
         self._efforts[bad] = np.inf
         self._demands[bad] = residuals[~is_good] * _AIM * self._rtol / sizes[~is_good]
@@ -283,7 +284,6 @@ class Greedy:
         """Give the coefficients a zero for each new vector of the basis."""
         growth = [(0, 0), (0, self._basis.size - self._coefficients.shape[1])]
         self._coefficients = np.pad(self._coefficients, growth)
-        self._corrections = np.pad(self._corrections, growth)
 
     def _give_up(self, value: int) -> None:
         if np.isinf(self._errors[value]):

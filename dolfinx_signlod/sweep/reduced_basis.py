@@ -72,11 +72,6 @@ class ReducedBasis:
         """The number of the g_p."""
         return len(self.system.boundary_values.terms)
 
-    def coefficients_of(self, block: np.ndarray) -> np.ndarray:
-        """Return the coefficients of some vectors that lie in the span of the v_j."""
-        of_vectors = inner_products(self._comm, self.vectors[self.num_data :], block).T
-        return np.pad(of_vectors, [(0, 0), (self.num_data, 0)])
-
     def extend(self, vector: np.ndarray) -> bool:
         """Add what is new in a vector that is zero at the Dirichlet dofs. Tells if there is any."""
         comm = self._comm
@@ -178,8 +173,8 @@ class ReducedBasis:
                 multiply_into(adjoint_image, A, v, adjoint=True)
         for v, image in zip(new, of_energy, strict=True):
             multiply_into(image, self._energy, v)
-        perturbed = of_terms + self.system.round_off[:, None] * new
-        sketches = np.array([self._sketched(of_term) for of_term in perturbed])
+        terms = zip(of_terms, self.system.round_off, strict=True)
+        sketches = np.array([self._sketched(own + round_off * new) for own, round_off in terms])
         self._sketched_images = np.concatenate([self._sketched_images, sketches], axis=1)
 
         # One pass over the basis gives all products. Conjugating in place spares a copy.

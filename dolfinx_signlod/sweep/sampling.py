@@ -8,12 +8,12 @@ leave of each residual is its "rest". All functions are collective.
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import SCALAR
+from dolfinx_signlod.base import SCALAR, total
 from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.sweep.affine_system import relative_residuals
 from dolfinx_signlod.sweep.reduced_basis import ReducedBasis
-from dolfinx_signlod.sweep.vectors import Affine, inner_products, products
+from dolfinx_signlod.sweep.vectors import BATCH, Affine, inner_products, products
 
 #: The sketches of the residuals cannot tell more directions apart than this.
 _MOST_SAMPLES = 64
@@ -52,20 +52,23 @@ class ResidualSamples:
         self.solutions = self._samples
         self.weights = np.empty((len(indices), 0), SCALAR)
 
-    @property
-    def left_out(self) -> np.ndarray:
-        """About the norm of A*⁻¹ times the rest of each residual."""
-        return self._amplification * np.linalg.norm(self._rests, axis=1)
+    def norms(self) -> np.ndarray:
+        """Return the norm of A*⁻¹ r for each value, with an allowance for its rest."""
+        gram = inner_products(self._comm, self.solutions, products(self._G, self.solutions))
+        of_samples = np.abs(np.vecdot(self.weights, self.weights @ gram.T)) ** 0.5
+        return np.hypot(of_samples, self._amplification * np.linalg.norm(self._rests, axis=1))
 
-    def take(self, allowed: np.ndarray) -> None:
+    def take(self, allowed: np.ndarray, most: int = _MOST_SAMPLES) -> None:
         """Take samples until what they leave out is small beside each value's allowed error."""
-        while len(self._samples) < _MOST_SAMPLES:
-            sizes = np.linalg.norm(self._rests, axis=1)
-            excess = self._comm.bcast(relative_residuals(sizes, allowed))
-            is_enough = len(self._samples) and self._amplification * excess.max() <= _NEGLIGIBLE
-            if is_enough or not excess.any():
+        while len(self._samples) < most:
+            pivots: list[tuple[int, float]] = []
+            count = min(BATCH, most - len(self._samples)) if self._amplification else 1
+            while len(pivots) < count and (position := self._worst(allowed)) is not None:
+                pivots.append((position, self._eliminate(position)))
+            if not pivots:
                 return
-            self._add(int(excess.argmax()))
+            positions, sizes = map(np.array, zip(*pivots, strict=True))
+            self._add(positions, sizes)
 
     def probe(self) -> None:
         """Measure how much A*⁻¹ amplifies the rests, by a random sum of all at the same length.
@@ -77,29 +80,43 @@ class ResidualSamples:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(sizes))
         factors = np.divide(signs, sizes, out=np.zeros_like(sizes), where=sizes > floors)
         if (factors := self._comm.bcast(factors)).any():
-            self._solve(self._sum_of_rests(factors), np.count_nonzero(factors) ** 0.5)
+            r = self._basis.system.sum_of_residuals(self._indices, self._fields, factors)
+            r -= factors @ self.weights @ self._samples
+            self._solve(r[None], np.sqrt([np.count_nonzero(factors)]))
 
-    def _add(self, position: int) -> None:
-        """Take the rest of one residual as a sample."""
-        r = self._sum_of_rests(np.arange(len(self._indices)) == position)
+    def _worst(self, allowed: np.ndarray) -> int | None:
+        """Return the position of the value whose rest matters most, or None if none matters."""
+        excess = self._comm.bcast(relative_residuals(np.linalg.norm(self._rests, axis=1), allowed))
+        is_enough = 0 < self._amplification * excess.max() <= _NEGLIGIBLE
+        return None if is_enough or not excess.any() else int(excess.argmax())
+
+    def _eliminate(self, position: int) -> float:
+        """Take the direction of one rest out of all sketches, and return its length."""
         sketch = self._rests[position]
         size = float(np.linalg.norm(sketch))
-        self.solutions = np.vstack([self.solutions, self._solve(r, size)])
-        self._samples = np.vstack([self._samples, r])
-
         weights = self._rests @ sketch.conj() / size**2
         self.weights = np.column_stack([self.weights, weights])
         self._rests = self._rests - np.outer(weights, sketch)
+        return size
 
-    def _sum_of_rests(self, factors: np.ndarray) -> np.ndarray:
-        residuals = self._basis.system.sum_of_residuals(self._indices, self._fields, factors)
-        return residuals - factors @ self.weights @ self._samples
+    def _add(self, positions: np.ndarray, sizes: np.ndarray) -> None:
+        """Form the samples for the last pivots on the fine mesh, and solve for them."""
+        system = self._basis.system
+        indices = self._indices[positions]
+        known = len(self._samples)
+        fields = self._fields.of(positions)
+        new = system.residuals(indices, fields)
+        new -= system.coefficients[indices] @ system.round_off * fields * ~system.fixed
+        weights = self.weights[positions]
+        new = np.linalg.inv(weights[:, known:]) @ (new - weights[:, :known] @ self._samples)
+        self.solutions = np.vstack([self.solutions, self._solve(new, sizes)])
+        self._samples = np.vstack([self._samples, new])
 
-    def _solve(self, r: np.ndarray, size: float) -> np.ndarray:
-        """Return A*⁻¹ r, and note its norm over a size of r."""
-        z = self._solver.approximate(r, _RTOL)
-        square = abs(inner_products(self._comm, z[None], products(self._G, z[None])).item())
-        if not np.isfinite(square):
+    def _solve(self, block: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Return A*⁻¹ times each row of a block, and note its norm over a size of that row."""
+        solutions = self._solver.approximate_block(block, _RTOL)
+        squares = np.abs(total(self._comm, np.vecdot(solutions, products(self._G, solutions))))
+        if not np.isfinite(squares).all():
             raise FactorizationError("The factors of the sweep are singular.")
-        self._amplification = self._comm.bcast(max(self._amplification, square**0.5 / size))
-        return z
+        self._amplification = self._comm.bcast(max(self._amplification, *(squares**0.5 / sizes)))
+        return solutions

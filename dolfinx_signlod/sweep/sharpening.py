@@ -95,7 +95,7 @@ def _with_errors(
     parameters = problem.parameters
     fields = swept.fields
     results = functionals.evaluate(form, fine, parameters, fields)
-    corrected = Affine(fields.coefficients + swept.corrections, fields.terms)
+    corrected = fields.plus(swept.corrections)
     changes = np.abs(functionals.evaluate(form, fine, parameters, corrected) - results)
     sizes = np.abs(results)
     small = fine.comm.bcast(np.flatnonzero(changes > _ALLOWED * rtol * sizes))

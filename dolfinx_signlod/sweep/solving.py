@@ -45,7 +45,7 @@ class Swept(NamedTuple):
 
     fields: Affine
     errors: np.ndarray  # relative, and estimated
-    corrections: np.ndarray  # the coefficients of the estimated error fields, in the same terms
+    corrections: Affine  # the estimated error fields
     residuals: np.ndarray  # relative, and measured
     efforts: np.ndarray  # the size of the basis that each value needed; infinite if none did
     sharpness: np.ndarray  # about the share of each field's energy that lies in single cells
@@ -80,26 +80,17 @@ def solve_all(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
 
     for sizes in (swept.errors, swept.residuals):
         sizes[np.isinf(sizes)] = 1  # nothing is known of the field
-    return _with_solutions(swept, solved_alone)
-
-
-def _with_solutions(swept: Swept, solutions: dict[int, Checked]) -> Swept:
-    """Put other fields and error fields in the place of those of some values."""
-    if not solutions:
-        return swept
-    fields = swept.fields.replacing({i: solution.x for i, solution in solutions.items()})
-    errors = np.nan_to_num([solution.error for solution in solutions.values()], posinf=0, neginf=0)
-    is_own = np.equal.outer(np.arange(len(swept.errors)), list(solutions))
-    corrections = np.hstack([swept.corrections, np.zeros(is_own.shape), is_own])
-    fields = fields.plus(Affine(np.zeros(is_own.shape), errors))
-    return swept._replace(fields=fields, corrections=corrections)
+    return swept._replace(
+        fields=swept.fields.replacing({i: own.x for i, own in solved_alone.items()}),
+        corrections=swept.corrections.replacing({i: own.error for i, own in solved_alone.items()}),
+    )
 
 
 def _unsolved(problem: SweptProblem) -> Swept:
     count = problem.parameters.count
     fields = Affine(np.empty((count, 0), SCALAR), np.empty((0, problem.fine.num_owned), SCALAR))
     errors, residuals, efforts = np.full((3, count), np.inf)
-    return Swept(fields, errors, fields.coefficients, residuals, efforts, np.zeros(count), {})
+    return Swept(fields, errors, fields, residuals, efforts, np.zeros(count), {})
 
 
 class _Typical(NamedTuple):
@@ -139,14 +130,11 @@ def _solve_reduced(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     residuals, scaled = relative_residuals(shifted.residual_norms(comm, fields), load_norms)
     efforts[~((residuals <= rtol) & (scaled <= _MOST_SCALED * rtol))] = np.inf
     errors[np.isinf(efforts)] = np.inf
-    corrections[np.isinf(efforts)] = 0
     is_unusable = ~np.isfinite(residuals)
     residuals[is_unusable] = np.inf
     fields.coefficients[is_unusable] = 0
     sharpness = _sharpness(problem, energy, fields)
-    fields = constants.restored(fields)
-    corrections = np.pad(corrections, [(0, 0), (0, len(fields.terms) - basis.size)])
-    return Swept(fields, errors, corrections, residuals, efforts, sharpness, {})
+    return Swept(constants.restored(fields), errors, corrections, residuals, efforts, sharpness, {})
 
 
 def _sharpness(problem: SweptProblem, E: PETSc.Mat, fields: Affine) -> np.ndarray:
@@ -208,6 +196,7 @@ def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[Checked, f
     residual_norm, load_norm = np.split(norms(fine.comm, residual_and_load), 2)
     error_norm, field_norm = np.array([[fine.h1_seminorm(error)], [fine.h1_seminorm(u)]])
     relative_error = np.nan_to_num(relative_residuals(error_norm, field_norm)[0], nan=np.inf)
+    error = np.nan_to_num(error, posinf=0, neginf=0)
     return Checked(u, error, relative_error), relative_residuals(residual_norm, load_norm)[0]
 
 
