@@ -52,11 +52,26 @@ def balls(cells: int) -> list[tiles.Kind]:
     return [tiles.in_applied_field(cube, marker, -10) for marker in markers]
 
 
-def cases(random: np.random.Generator) -> Iterator[tuple[str, Case]]:
-    """Yield the cases that suit this build, each with a random layout."""
+def rings(sigma: float) -> list[tiles.Kind]:
+    """Return kinds with a uniform source, a ring around each vertex, and a disc in their middle."""
+    domain = mesh.create_unit_square(COMM, 100, 100)
+    corners = [(x, y) for x in (0, 1) for y in (0, 1)]
+    outer, inner = (tiles.inside([(*corner, r) for corner in corners]) for r in (0.35, 0.3))
+
+    def kind(is_disc: tiles.OfPoints) -> tiles.Kind:
+        def values(x: np.ndarray) -> np.ndarray:
+            return np.where(outer(x) & ~inner(x) | is_disc(x), sigma, 1)
+
+        return tiles.Kind(domain, values, f=lambda x: 1)
+
+    return [kind(tiles.inside([(0.5, 0.5, r)])) for r in SMALL]
+
+
+def cases(random: np.random.Generator, most_tiles: int) -> Iterator[tuple[str, Case]]:
+    """Yield the cases that suit this build, each with a random layout of some tiles a side."""
 
     def layout(*shape: int) -> np.ndarray:
-        return random.integers(5, size=shape)
+        return random.integers(5, size=np.minimum(shape, most_tiles))
 
     if np.issubdtype(default_scalar_type, np.complexfloating):
         yield (
@@ -77,13 +92,16 @@ def cases(random: np.random.Generator) -> Iterator[tuple[str, Case]]:
     yield "discs up to 0.45, σ = -3", (discs(LARGE, -3), 1, layout(20, 20), 1)
     yield "discs across the faces, σ = -3", (across, 1, layout(12, 12), 1)
     yield "gaps of a twentieth, σ = -10 and -20", (narrow, 1, layout(12, 12), 1)
+    yield "rings around the vertices, σ = 1e-4", (rings(1e-4), 1, layout(12, 12), 1)
+    yield "rings around the vertices, σ = -1000", (rings(-1000), 1, layout(12, 12), 1)
     yield "P2 on curved cells, σ = -3", (discs(LARGE, -3, degree=2), 2, layout(12, 12), 1)
-    yield "balls, σ = -10", (balls(CUBE_CELLS), 1, layout(4, 4, 3), 1)
+    yield "balls, σ = -10", (balls(CUBE_CELLS), 1, layout(3, 2, 2), 1)
 
 
 def accuracy(arguments: argparse.Namespace) -> None:
     """The error over rtol, against solve on the glued mesh; and its estimate over the error."""
-    for name, (kinds, degree, layout, amplitude) in cases(np.random.default_rng(arguments.seed)):
+    random = np.random.default_rng(arguments.seed)
+    for name, (kinds, degree, layout, amplitude) in cases(random, arguments.most_tiles):
         glued = tiles.Glued(kinds, degree, layout, amplitude)
         fine = signlod.solve(glued.a, glued.L, bcs=glued.bcs)
         forms, loads = tiles.forms_of(kinds, degree)
@@ -177,6 +195,7 @@ if __name__ == "__main__":
     parser.add_argument("job", nargs="?", type=json.loads, help=argparse.SUPPRESS)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="parts to run")
     parser.add_argument("--seed", type=int, default=2027, help="of the random layouts")
+    parser.add_argument("--most-tiles", type=int, default=20, help="a side, in the part accuracy")
     parser.add_argument("--sides", type=int, nargs="+", default=[23], help="of the layouts in 3D")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "The mesh may mislead")  # the reference has the same mesh

@@ -20,7 +20,7 @@ CELLS = {
     "hexahedron": [3, 5],
 }
 #: The glued mesh has about this many dofs at most, for each dimension.
-MOST_DOFS = {2: 30_000, 3: 5_000}
+MOST_DOFS = {2: 15_000, 3: 4_000}
 #: This warning is about the true solution too.
 ILL_POSED = ("For the kind",)
 #: Below this, an error may be the round-off of the reference.

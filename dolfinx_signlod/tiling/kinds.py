@@ -109,10 +109,6 @@ class Interior:
         block = self._block
         all_points = np.full((len(self._order), points.shape[1]), 0.5)
         all_points[self._places[rim]] = points
-        K = self._K
-        images = K[:, block.inner] @ block.extension[TRIAL]
-        images += K[:, block.kept].toarray()
-        gram = self._restrict(images)
         schur = np.asarray(block.schur)
         diagonal = self._diagonal[block.kept]
         parts = self._parts[block.kept]
@@ -124,7 +120,7 @@ class Interior:
             points=all_points[block.kept],
             schur=schur,
             diagonal=diagonal,
-            gram=gram,
+            gram=self._gram(),
             is_symmetric=self._is_symmetric,
             parts=parts,
             leak=leak,
@@ -156,6 +152,23 @@ class Interior:
     def extend(self, traces: np.ndarray) -> np.ndarray:
         """Return X z, by (dof, column)."""
         return self._block.extend(traces, TRIAL)[self._places]
+
+    def _gram(self) -> np.ndarray:
+        """Return Xᴴ K X.
+
+        Where σ is uniform, X is harmonic and the rows of K X vanish. A probe finds the other rows,
+        which are few in most kinds.
+        """
+        block = self._block
+        probe = np.random.default_rng(0).uniform(-1, 1, (len(block.kept), 1)).astype(SCALAR)
+        field = block.extend(probe, TRIAL)[:, 0]
+        matters = significant(self._K @ field, abs(self._K) @ np.abs(field))[block.inner] != 0
+        X = block.extension[TRIAL]
+        rows = self._K[np.concatenate([block.kept, block.inner[matters]])]
+        images = rows[:, block.inner] @ X
+        images += rows[:, block.kept].toarray()
+        of_kept, of_inner = np.split(images, [len(block.kept)])
+        return of_kept + X[matters].conj().T @ of_inner
 
     def _restrict(self, images: np.ndarray) -> np.ndarray:
         """Multiply by Xᴴ."""
