@@ -15,7 +15,7 @@ from search import draws
 from search.draws import Box, Medium, cellwise, constant, decades, sometimes
 
 #: The cells along each axis, for elements of degree 1. Each is a multiple of `REFINEMENT`.
-SIZES = {"quadrilateral": [48, 64], "triangle": [48, 64], "hexahedron": [12], "tetrahedron": [12]}
+SIZES = {"quadrilateral": [40, 48], "triangle": [40, 48], "hexahedron": [10], "tetrahedron": [10]}
 #: The ratio H/h of a nested coarse mesh, by dimension.
 REFINEMENT = {2: 4, 3: 2}
 LOADS = ["smooth", "wavy", "spot", "cell problem", "flux", "none"]
@@ -28,6 +28,7 @@ class Problem:
 
     box: Box
     medium: Medium
+    repeats: int = 1  # of the medium, along each axis
     degree: int = 1  # of the element
     method: str = "moments"  # or a name of `interpolation` for a nested coarse mesh
     layers: int | None = None
@@ -65,6 +66,7 @@ def problems(draw: st.DrawFn) -> Problem:
     return Problem(
         box=draw(draws.boxes(sizes, most_aspect=1)),
         medium=draw(draws.media()),
+        repeats=draw(sometimes(1, st.sampled_from([2, 5]))),
         degree=degree,
         method=method,
         layers=draw(_rarely(None, st.integers(1, 3))),
@@ -93,7 +95,7 @@ class Forms:
         self._v = ufl.TestFunction(self.V)
         self._length = box.sides.max()
         self._y = box.own(self.V.tabulate_dof_coordinates().T)
-        self.sigma = cellwise(self.mesh, lambda x: problem.scale * problem.medium.sigma(box.own(x)))
+        self.sigma = cellwise(self.mesh, self._sigma)
         self.a = self._bilinear_form()
         self.mass = inner(self._u, self._v) * dx
         self.periodic = np.eye(box.dim)[1:] * box.sides if problem.walls == "periodic" else None
@@ -149,6 +151,10 @@ class Forms:
         """Return the H¹ seminorm of the function with some values."""
         values = values - values.mean()
         return abs(np.vdot(values, self._laplacian @ values)) ** 0.5
+
+    def _sigma(self, x: np.ndarray) -> np.ndarray:
+        problem = self.problem
+        return problem.scale * problem.medium.sigma(problem.repeats * problem.box.own(x))
 
     def _bilinear_form(self) -> ufl.Form:
         problem = self.problem

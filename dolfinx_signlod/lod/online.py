@@ -192,8 +192,8 @@ class OnlineSolver:
 
             e₀ + 2 max(0, ρ - ρ₀).
 
-        That needs an indicator which sees the error: e₀ ≤ 2 ρ₀, which anisotropy or a resonance
-        can spoil. And ρ must be small itself, or the harmless part of ρ₀ could hide a rough load.
+        That needs an indicator which sees the error: e₀ ≤ 2 ρ₀, which a resonance can spoil.
+        And ρ must be small itself, or the harmless part of ρ₀ could hide a rough load.
         """
         if not self._space.errors[0] <= _SHARPEST * self._trial_indicator < np.inf:
             return False
@@ -208,10 +208,10 @@ class OnlineSolver:
         return self._indicator(trial_loads(space.basis.constraints)[0], space.trial_solution)
 
     def _indicator(self, f: np.ndarray, field: Field) -> float:
-        """Return √(Σ η_K²) of the residual, relative to ‖∇u‖."""
+        """Return √(Σ η_K²) of the residual, relative to ‖∇u‖, and raised for an anisotropic σ."""
         residual = self._roughness.of_residual(f, field.by_cell)
         size = self._roughness.gradient_norm(field.y)
-        return residual / size if size else np.inf
+        return self._space.estimator.blindness * residual / size if size else np.inf
 
     def _cells_to_correct(self, f: np.ndarray, field: Field, error: float) -> Iterator[np.ndarray]:
         """Yield the mask of the roughest cells, and then that of all, if a load explains an error.

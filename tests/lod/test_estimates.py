@@ -74,6 +74,18 @@ def test_estimates_follow_the_true_error(name):
     assert projected < 3 * reported_error(space)
 
 
+@too_coarse
+def test_error_along_the_weak_axis_is_seen_though_it_leaves_little_residual():
+    problem = anisotropic(300.0, lambda x: np.where(patchwork(1, count=6)(x) > 6, 200.0, 1.0))
+    problem.coarse = box(12)
+    problem.bcs = [dirichlet(problem.V, where=lambda x: x[0] < 0.01)]
+    problem.a -= 3 * problem.sigma * ufl.inner(*problem.arguments) * ufl.dx
+    for domain in (problem.coarse, problem.V.mesh):
+        domain.geometry.x[:, 1] *= 3
+    solution = problem.space(interpolation="oswald", layers=2).solve(problem.L)
+    assert 0.5 < solution.error / true_error(solution, problem) < 2
+
+
 def test_error_of_the_fine_solution_and_of_zero():
     problem = diffusion(None, box(32), rough)
     space = problem.space()

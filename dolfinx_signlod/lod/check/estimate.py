@@ -18,9 +18,12 @@ have a power that is wrong by half. The same e tells that error too.
 
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_signlod.base import SignLODError, log, phase, total
+from dolfinx_signlod.equation.coefficient import Coefficient, read_tensors
 from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.check.residual import ResidualNorm
@@ -43,12 +46,18 @@ _LEAST_LOSS = 1e-11
 
 
 class ErrorEstimator:
-    """Estimates errors in one space. Vectors are by cell, and all methods are collective."""
+    """Estimates errors in one space. Vectors are by cell, and all methods are collective.
+
+    Attributes:
+        blindness: The root of the anisotropy of σ. A norm with the weight |σ| can make a residual
+            look smaller by that factor than it is in the dual of the true energy norm.
+    """
 
     def __init__(self, coarse_problem: CoarseProblem, norm: ResidualNorm) -> None:
         self._coarse_problem = coarse_problem
         self._norm = norm
         self._matrices = coarse_problem.basis.matrices
+        self.blindness = _anisotropy(self._matrices.sigma) ** 0.5
 
     @cached_property
     def fine_solver(self) -> FineSolver:
@@ -119,7 +128,7 @@ class ErrorEstimator:
             return matrices.comm.allreduce(np.vdot(v, v).real) ** 0.5
 
         target = scale * layout.sum(residual)
-        sought = _SOUGHT_REDUCTION * length(target)
+        sought = _SOUGHT_REDUCTION / self.blindness * length(target)
         shape = _MOST_DIRECTIONS, len(target)
         directions = np.empty(shape, target.dtype)  # unused rows cost nothing
         images = np.empty(shape, target.dtype)  # S A d_j
@@ -141,6 +150,14 @@ class ErrorEstimator:
                 return error, True
             rest = residual - matrices.A.apply(error)
         return error, False
+
+
+def _anisotropy(sigma: Coefficient) -> float:
+    """Return the largest condition number of the tensor σ on a cell, or 1 for a scalar."""
+    if sigma.is_scalar:
+        return 1.0
+    conditions = np.linalg.cond(read_tensors(sigma.form, sigma.fine), 1)
+    return sigma.fine.comm.allreduce(float(conditions.real.max(initial=1)), op=MPI.MAX)
 
 
 def _dissipated_power(matrices: CellMatrices, u: np.ndarray) -> float:
