@@ -17,7 +17,10 @@ import numpy as np
 import ufl
 from common import COMM, Forms, create_mesh, h1_error, say
 from dolfinx import default_scalar_type, fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
 from dolfinx.io.gmsh import read_from_msh
+from petsc4py import PETSc
+from slepc4py import SLEPc
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod import analysis
@@ -94,6 +97,42 @@ def degrees(options: argparse.Namespace) -> None:
     signlod.LODSpace(problem.a, bcs=problem.bcs, progress=False).solve(problem.L)  # warms caches
     for degree in (0, 1, 2):
         measure(f"degree {degree}", problem, degree=degree, layers=2)
+
+
+def rough(options: argparse.Namespace) -> None:
+    """A σ that is random over some decades on 32² patches of 4² cells, through `project`."""
+    domain = create_mesh("quadrilateral", 128)
+    sigma = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    problem = media.diffusion(sigma)
+    v, u = problem.a.arguments()
+    mass = ufl.inner(u, v) * ufl.dx
+    exponents = np.random.default_rng(options.seed).random((32, 32))
+    for decades in (1, 2, 4, 6):
+        sigma.interpolate(media.from_pixels(10 ** (decades * exponents), (1, 1)))
+        space = signlod.LODSpace(problem.a, bcs=problem.bcs, progress=False)
+        error = h1_error(
+            space.solve(problem.L, source_correctors=False).u, problem.direct().solve()
+        )
+        A = assemble_matrix(fem.form(problem.a), problem.bcs)
+        M = assemble_matrix(fem.form(mass), problem.bcs, diag=0)
+        A.assemble()
+        M.assemble()
+        projected = ten_eigenvalues(space.project(problem.a), space.project(mass))
+        errors = abs(projected / ten_eigenvalues(A, M) - 1)
+        say(f"  {decades} decades, {space}: H1 error {error:.2g}")
+        say(f"    the lowest eigenvalue {errors[0]:.2g}, the worst of ten {errors.max():.2g}")
+
+
+def ten_eigenvalues(K: PETSc.Mat, M: PETSc.Mat) -> np.ndarray:
+    """Return the lowest eigenvalues of K y = λ M y, for a positive definite K."""
+    solver = SLEPc.EPS().create(COMM)
+    solver.setOperators(K, M)
+    solver.setDimensions(10)
+    solver.setTarget(0)
+    solver.getST().setType("sinvert")
+    solver.getST().getKSP().getPC().setFactorSolverType("mumps")
+    solver.solve()
+    return np.sort([solver.getEigenvalue(i).real for i in range(10)])
 
 
 def contrasts(options: argparse.Namespace) -> None:
@@ -173,7 +212,8 @@ def scattering(path: Path) -> Forms:
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (fitted, particles, layers, degrees, contrasts, public)
+        part.__name__: part
+        for part in (fitted, particles, layers, degrees, rough, contrasts, public)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
