@@ -204,5 +204,5 @@ def lowest_eigenvalue(K: sp.csr_array, M: sp.csr_array) -> float:
     """Return the least λ of K y = λ M y, for real, positive definite matrices in any units."""
     stiffness = K.diagonal().real.max()
     mass = M.diagonal().real.max()
-    K, M = (sp.csc_array(matrix.real) for matrix in (K / stiffness, M / mass))
+    K, M = (sp.csc_array(matrix.real, copy=True) for matrix in (K / stiffness, M / mass))
     return eigsh(K, 1, M, sigma=0, v0=np.ones(K.shape[0]), tol=1e-6)[0][0] * stiffness / mass

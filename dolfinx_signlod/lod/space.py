@@ -69,7 +69,7 @@ class LODSpace:
         interpolation: `"moments"`, or an operator I_H on a coarse mesh in which a P1 or Q1 space
             is nested: `"oswald"`, `"one-sided"`, `"half-nodal"` or a function of a `CoarseCell`.
             `"auto"` tries the three named operators on such a pair, and takes moments otherwise
-            or if none of them passes the test.
+            or if the medium makes them fail the test.
         engine: `"condensed"`, or `"submesh"`, the slow and literal one. Both give the same result.
         petsc_options: Options for the PETSc solves of the patches and the coarse system.
         progress: Whether rank 0 shows a progress bar. By default it does at a terminal.
@@ -177,7 +177,8 @@ class LODSpace:
                 unless one of the paper's operators was named, those where the load is rough.
 
         Returns:
-            The `Solution`, with the fine field `u` and its macroscopic part `u_coarse`.
+            The `Solution`, with the fine field `u`, its macroscopic part `u_coarse`, and the
+            estimate `error`.
 
         Raises:
             SignLODError: For bad input, an incompatible load, a mesh that has moved, or if `rtol`
@@ -200,6 +201,9 @@ class LODSpace:
 
         For a real symmetric `a` these are Bᵀ b and Bᵀ M B, where B is `basis`. Otherwise the test
         functions are those of the adjoint problem, as in `solve`.
+
+        The basis has been tested for smooth loads. A rough load gets neither source correctors nor
+        a warning here, so give it to `solve`.
         """
         self._check_not_moved()
         V = self._equation.fine.user_space

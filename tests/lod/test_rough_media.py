@@ -71,7 +71,7 @@ def test_projected_eigenvalues_are_those_of_the_fine_problem():
     problem = diffusion(None, box(96, "quadrilateral"), patchwork(4))
     space = problem.space()
     mass = ufl.inner(*problem.arguments) * ufl.dx
-    K, M = (to_scipy(space.project(form)).real for form in (problem.a, mass))
+    K, M = (to_scipy(space.project(form)).real.copy() for form in (problem.a, mass))
 
     alone = diffusion(None, box(96, "quadrilateral", comm=MPI.COMM_SELF), patchwork(4))
     free = np.ones(97**2, dtype=bool)
