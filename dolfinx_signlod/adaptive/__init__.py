@@ -6,6 +6,6 @@ a solution against that of the next degree. The other modules serve these:
     a step of adapt     `stage`, `bisection`, `answer`
     another space       `carrier`, with `ancestry`, `elements` and `measures`
     Dirichlet data      `conditions`, with `regions` and `walls`
-    quadrature          `quadrature`, `goal`, and `features` with `intervals`
+    quadrature          `quadrature`, `goal`, `unfitted`, and `features` with `intervals`
     absorb_corners      `layers`, with `critical` and `stretch`
 """

@@ -111,7 +111,7 @@ class Answer:
         """
         source = self._check(form)
         carrier = Carrier(Ancestry(source, self._simplices, self._fine().V.mesh))
-        result = self._evaluate(prepared(form, self._layers, self._rtol), carrier)
+        result = self._evaluate(prepared(form, self._layers, self._rtol, is_goal=True), carrier)
         if self._layers and (inside := stretch.unstretched_part(form, self._layers.stretch)):
             warn_of_inside(self._evaluate(inside, carrier), result, self._rtol)
         return result

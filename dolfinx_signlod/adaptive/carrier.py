@@ -10,6 +10,7 @@ from ufl.algorithms import extract_type
 from dolfinx_signlod.adaptive.ancestry import Ancestry
 from dolfinx_signlod.adaptive.conditions import Condition, impose
 from dolfinx_signlod.adaptive.elements import has_point_values, raised
+from dolfinx_signlod.adaptive.features import jumps_inside_cells
 from dolfinx_signlod.adaptive.measures import carried_domains
 from dolfinx_signlod.adaptive.quadrature import finer_metadata
 from dolfinx_signlod.base import SignLODError
@@ -29,9 +30,10 @@ class Carrier:
         self._constants: dict[fem.Constant, fem.Constant] = {}
         self._functions: dict[fem.Function, fem.Function] = {}
 
-    def space(self, V: fem.FunctionSpace, rise: bool = False) -> fem.FunctionSpace:
-        """Return the space with the element of V, or with the element of the next degree."""
-        return fem.functionspace(self.mesh, raised(V.ufl_element()) if rise else V.ufl_element())
+    def space(self, V: fem.FunctionSpace, rise: int = 0) -> fem.FunctionSpace:
+        """Return the space with the element of V, or with one of a higher degree."""
+        element = V.ufl_element()
+        return fem.functionspace(self.mesh, raised(element, rise) if rise else element)
 
     def form(self, form: ufl.Form, W: fem.FunctionSpace, is_goal: bool = False) -> ufl.Form:
         """Return a form with its arguments in W. For the next degree it gets finer rules."""
@@ -57,10 +59,13 @@ class Carrier:
                 subdomain_id=subdomain_id,
                 subdomain_data=data,
             )
-            if is_richer:
-                rank = 1 if is_goal else len(arguments)
-                carried = carried.reconstruct(metadata=finer_metadata(carried, rank))
             integrals.append(carried)
+        if is_richer:
+            rank = 1 if is_goal else len(arguments)
+            has_jumps = jumps_inside_cells(ufl.Form(integrals), self.mesh)
+            integrals = [
+                i.reconstruct(metadata=finer_metadata(i, rank, has_jumps)) for i in integrals
+            ]
         return ufl.Form(integrals)
 
     def constant(self, constant: fem.Constant) -> fem.Constant:

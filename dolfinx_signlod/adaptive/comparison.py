@@ -24,6 +24,7 @@ from dolfinx import fem
 
 from dolfinx_signlod.adaptive.features import cut_cells
 from dolfinx_signlod.adaptive.goal import Goal
+from dolfinx_signlod.adaptive.unfitted import energies, unseen_energies
 from dolfinx_signlod.base import ROUND_OFF
 from dolfinx_signlod.base.petsc import multiply
 from dolfinx_signlod.equation import forms, geometry
@@ -83,15 +84,22 @@ def compare(
     else:  # there is no σ to weigh a residual with, or to tell the exponent of a corner
         shares = _shares(fine, np.abs(fine.squared_gradients(fine.function(w - given))))
         exponents = np.ones((len(shares), geometry.num_corners(fine.V.mesh)))
+    is_cut = cut_cells(a, fine.V.mesh)
+    is_unfitted = fine.is_scalar and fine.comm.allreduce(int(is_cut.any()))
     slowest = np.abs(exponents).min(axis=1)
-    slowest = np.where(cut_cells(a, fine.V.mesh), np.minimum(slowest, _OF_CUT_CELL), slowest)
-    removed = np.maximum(1 - (1 - 1 / fine.degree) ** (4 * slowest), _LEAST_REMOVED)
+    slowest = np.where(is_cut, np.minimum(slowest, _OF_CUT_CELL), slowest)
+    ratio_of_degrees = u.ufl_element().embedded_superdegree / fine.degree
+    removed = np.maximum(1 - ratio_of_degrees ** (4 * slowest), _LEAST_REMOVED)
+    unseen = np.zeros(len(shares))  # the relative error of the energy that no degree sees
+    if is_unfitted:
+        unseen = unseen_energies(richer, is_cut, _shares(fine, energies(richer, w, w)))
 
     def by_field() -> Comparison:
         term_sizes = fine.h1_seminorm(w * _zigzag(len(w)))
         error = relative(fine.h1_seminorm(w - given), fine.h1_seminorm(w), term_sizes)
-        factor = max(1, fine.comm.allreduce((shares / removed).sum()))
-        return Comparison(error * factor**0.5, _shares(fine, shares / removed), exponents, 0j, 0)
+        parts = error**2 * shares / removed + unseen
+        error = float(fine.comm.allreduce(parts.sum())) ** 0.5
+        return Comparison(error, _shares(fine, parts), exponents, 0j, 0)
 
     if goal is None:
         return by_field()
@@ -109,16 +117,16 @@ def compare(
         shares = _shares(fine, np.sqrt(indicators * missed)) + _OF_FIELD * _shares(fine, indicators)
     else:
         term_sizes = abs(functionals.assemble(goal.richer, fine.function(w * _zigzag(len(w)))))
-    shares = _shares(fine, shares) / removed
-    of_field = abs(functionals.assemble(goal.own, u) - value)
-    of_field *= max(1, fine.comm.allreduce(shares.sum()))
-
-    # The errors of the goal's rule may cancel on this mesh by chance, so they count as noise too.
     defects = goal.quadrature_errors(u, fine)
-    of_rule = fine.comm.allreduce(defects @ defects) ** 0.5
-    shares = _shares(fine, of_field * _shares(fine, shares) + of_rule * _shares(fine, defects))
-    error = relative(of_field + of_rule, abs(value), term_sizes)
-    return Comparison(error, shares, exponents, value, term_sizes)
+    shares = _shares(fine, shares + ROUND_OFF * _shares(fine, defects))  # for an exact field
+    parts = abs(functionals.assemble(goal.own, u) - value) * shares / removed
+    if is_unfitted:  # z alone would miss a goal that is an energy, for which it is 0
+        weighted = unseen_energies(richer, is_cut, energies(richer, w, z))
+        parts += np.maximum(weighted, abs(value) * unseen)
+    # The errors of the goal's rule may cancel on this mesh by chance, so they count as noise too.
+    parts += fine.comm.allreduce(defects @ defects) ** 0.5 * _shares(fine, defects)
+    error = relative(fine.comm.allreduce(parts.sum()), abs(value), term_sizes)
+    return Comparison(error, _shares(fine, parts), exponents, value, term_sizes)
 
 
 def lifted(u: fem.Function, fine: FineSpace) -> np.ndarray:
@@ -148,6 +156,7 @@ def _by_cell(fine: FineSpace, values: np.ndarray) -> np.ndarray:
 
 
 def _shares(fine: FineSpace, values: np.ndarray) -> np.ndarray:
+    """Scale values on the owned cells so that they add up to 1, unless all are 0."""
     return values / (fine.comm.allreduce(values.sum()) or 1)
 
 

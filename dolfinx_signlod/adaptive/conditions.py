@@ -45,6 +45,7 @@ def read_conditions(equation: Equation, swept: Sequence[fem.Constant] = ()) -> l
     is_fixed, all_values = _with_images(equation, whole)
     masks = [whole.marked(bc.dof_indices()[0]) for bc in bcs]
     constants = [next((c for c in swept if unwrap(c) is unwrap(bc.g)), None) for bc in bcs]
+    num_fixed = whole.comm.allreduce(int(equation.fixed.sum()))
 
     conditions = []
     doubts = []
@@ -59,6 +60,8 @@ def read_conditions(equation: Equation, swept: Sequence[fem.Constant] = ()) -> l
         ]
         reader = RegionReader(whole, component, walls, is_fixed)
         regions = reader.read([masks[k] & in_component for k in present], keys)
+        if equation.fine.is_scalar and num_fixed > equation.parts.count:  # more than a pin for each
+            reader.doubt_points(regions, np.any(masks, axis=0))
         doubts += reader.doubts
         for k, region in zip(present, regions, strict=True):
             own_values = dirichlet.boundary_values([bcs[k]], whole)

@@ -25,14 +25,14 @@ def has_point_values(element: Any) -> bool:
     )
 
 
-def raised(element: Any) -> Any:
-    """Return the element of the same kind and the next degree."""
+def raised(element: Any, rise: int) -> Any:
+    """Return the element of the same kind whose degree is higher by `rise`."""
     if element.is_mixed:
-        return basix.ufl.mixed_element([raised(part) for part in element.sub_elements])
+        return basix.ufl.mixed_element([raised(part, rise) for part in element.sub_elements])
     if element.sub_elements:
         symmetry = element.is_symmetric or None
         shape = element.reference_value_shape
-        return basix.ufl.blocked_element(raised(element.sub_elements[0]), shape, symmetry)
+        return basix.ufl.blocked_element(raised(element.sub_elements[0], rise), shape, symmetry)
     refusal = SignLODError(
         f"The error is estimated with the next degree, and {element} has none. Use a Lagrange, a "
         "Nédélec or another element that exists for every degree."
@@ -42,7 +42,7 @@ def raised(element: Any) -> Any:
     family = element.element_family
     try:
         return basix.ufl.element(
-            family, element.cell_type, element.degree + 1, discontinuous=element.discontinuous
+            family, element.cell_type, element.degree + rise, discontinuous=element.discontinuous
         )
     except (RuntimeError, ValueError):
         raise refusal from None

@@ -25,6 +25,12 @@ from dolfinx_signlod.equation.diagnosis import diagnosed
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.reader import read_any_equation
 
+#: On a mesh with so few dofs, the field may be symmetric within each cell, and then the next degree
+#: adds nothing to it. So the degree rises by 2 there, which costs little.
+_FEW_DOFS = 300
+#: An estimate above this says that no digit is right, which needs no warning beside it.
+_USELESS = 1 / 3
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -86,7 +92,7 @@ def estimate_error(
     u = fine.function(field)
 
     carrier = Carrier(Ancestry(posed.V.mesh))
-    W = carrier.space(posed.V, rise=True)
+    W = carrier.space(posed.V, rise=2 if fine.size <= _FEW_DOFS else 1)
     richer_a = carrier.form(posed.a, W)
     richer = read_any_equation(richer_a, carrier.conditions(posed.conditions, W), periodic)
     goals = None
@@ -96,7 +102,8 @@ def estimate_error(
         load = richer.compile_load(carrier.form(posed.L, W))
         comparison = compare(richer, richer_a, load, u, goals)
     PETSc.garbage_cleanup(fine.comm)
-    _warn_of_narrow_data(posed.forms, fine)
+    if comparison.error < _USELESS:
+        _warn_of_narrow_data(posed.forms, fine)
     if posed.layers is not None and goal is not None:
         posed.layers.check_goal(goal, u, comparison.value, comparison.error)
 

@@ -30,8 +30,12 @@ from dolfinx_signlod.sweep.parameters import Parameters
 
 #: A feature does not count if it holds less than this share of all that a profile varies by.
 _NEGLIGIBLE = 1e-4
-#: The samples cover a cell that is enlarged by this factor, with so many steps along an edge.
-_ENLARGED, _STEPS = 2.5, 7
+#: The samples cover a cell that is enlarged by this factor.
+_ENLARGED = 2.5
+#: By dimension, the number of steps between them along an edge.
+_STEPS = {1: 30, 2: 7, 3: 7}
+#: A jump that is nearer to a facet than this share of the cell counts as lying on it.
+_SLIVER = 1e-3
 #: A rule is sure to see a value that so many samples reach.
 _WITNESSES = 3
 #: The search follows at most so many pieces of cells, down to this share of a cell's width.
@@ -77,25 +81,46 @@ def hiding_cells(given: Sequence[ufl.Form], mesh: Mesh, swept: Parameters | None
 def cut_cells(form: ufl.Form, mesh: Mesh) -> np.ndarray:
     """Mark the owned cells inside which a condition on the coordinates changes its truth."""
     is_cut = np.zeros(geometry.num_cells(mesh), dtype=bool)
+    if not extract_type(form, classes.Condition):
+        return is_cut
     for integral in form.integrals_by_type("cell"):
         conditions = [p for p in _profiles(integral) if isinstance(p, classes.Condition)]
         if conditions:
             pieces = _pieces_of(form, integral, mesh)
-            points = _samples(pieces.corners, enlarged=0.9, steps=3)
+            near_corners = _scaled(np.eye(pieces.corners.shape[1]), 1 - _SLIVER) @ pieces.corners
+            points = np.hstack([near_corners, _samples(pieces.corners, enlarged=0.9, steps=3)])
             for condition in conditions:
                 is_cut[pieces.cells[np.ptp(_values(condition, points), axis=1) > 0]] = True
     return is_cut
 
 
+def jumps_inside_cells(form: ufl.Form, mesh: Mesh) -> bool:
+    """Tell whether a form may jump inside a cell, as at a level of the field. Collective."""
+    conditions = extract_type(form, classes.Condition)
+    fields = [f for condition in conditions for f in extract_type(condition, classes.FormArgument)]
+    if any(f.ufl_element().embedded_superdegree > 0 for f in fields):
+        return True
+    return bool(conditions and mesh.comm.allreduce(int(cut_cells(form, mesh).any())))
+
+
 def _profiles(integral: ufl.Integral) -> list[Expr]:
-    """Return the nonlinear functions of x in an integrand, and the largest terms made of them."""
-    if not extract_type(integral.integrand(), classes.SpatialCoordinate):
+    """Return the scalar profiles of an integrand, without indices."""
+    if not _nonlinear_terms(integral.integrand()):  # which saves the time to expand it
         return []
+    return [
+        expand_indices(term)
+        for term in _nonlinear_terms(expand_derivatives(integral.integrand()))
+        if isinstance(term, classes.Condition) or not (term.ufl_shape or term.ufl_free_indices)
+    ]
+
+
+def _nonlinear_terms(integrand: Expr) -> list[Expr]:
+    """Return the nonlinear functions of x in an integrand, and the largest terms made of them."""
     varying: set[Expr] = set()  # with x
     impure: set[Expr] = set()  # with anything but x, numbers and Constants
     nonlinear: set[Expr] = set()
     profiles: dict[Expr, None] = {}  # a set that keeps its order, as all ranks must
-    for node in unique_post_traversal(expand_derivatives(integral.integrand())):
+    for node in unique_post_traversal(integrand):
         operands = node.ufl_operands
         if isinstance(node, classes.SpatialCoordinate) or varying.intersection(operands):
             varying.add(node)
@@ -109,12 +134,7 @@ def _profiles(integral: ufl.Integral) -> list[Expr]:
             profiles[node] = None
         elif nonlinear.intersection(operands):
             nonlinear.add(node)
-    return [
-        expand_indices(profile)
-        for profile in profiles
-        if isinstance(profile, classes.Condition)
-        or not (profile.ufl_shape or profile.ufl_free_indices)
-    ]
+    return list(profiles)
 
 
 def _pieces_of(form: ufl.Form, integral: ufl.Integral, mesh: Mesh) -> _Pieces:
@@ -143,10 +163,12 @@ def _search(profile: Expr, pieces: _Pieces, mesh: Mesh) -> np.ndarray:
     threshold = _NEGLIGIBLE * _variation(np.median(values, axis=1), pieces.sizes, mesh)
     may_leave = _excess(_enclosure(profile, pieces), _range(values, 2)) * pieces.sizes > threshold
     pieces = pieces.chosen(may_leave)
-    seen = np.array(_range(_values(profile, _samples(pieces.corners)), _WITNESSES))
+    dim = pieces.corners.shape[1] - 1
+    points = _samples(pieces.corners, _ENLARGED, _STEPS[dim])
+    seen = np.array(_range(_values(profile, points), _WITNESSES))
 
     found = [pieces.cells[:0]]
-    for _ in range(int(-np.log2(_NARROWEST)) * (pieces.corners.shape[1] - 1)):
+    for _ in range(int(-np.log2(_NARROWEST)) * dim):
         at_centres = _values(profile, pieces.corners.mean(axis=1))
         is_outside = _excess((at_centres, at_centres), seen) * pieces.sizes > threshold
         found.append(pieces.cells[is_outside])
@@ -167,7 +189,7 @@ def _variation(values: np.ndarray, sizes: np.ndarray, mesh: Mesh) -> float:
     return mesh.comm.allreduce(np.abs(values - integral / (size or 1)) @ sizes)
 
 
-def _samples(corners: np.ndarray, enlarged: float = _ENLARGED, steps: int = _STEPS) -> np.ndarray:
+def _samples(corners: np.ndarray, enlarged: float, steps: int) -> np.ndarray:
     """Return points all over each simplex, scaled about its centre, by (piece, point, 3).
 
     They are a shaken lattice, so that no thin sheet passes through a whole row of them.

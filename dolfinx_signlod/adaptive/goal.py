@@ -10,6 +10,7 @@ from ufl.algorithms import expand_derivatives, extract_type
 from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.core.expr import Expr
 
+from dolfinx_signlod.adaptive.features import jumps_inside_cells
 from dolfinx_signlod.adaptive.quadrature import finer_metadata, may_be_inexact
 from dolfinx_signlod.base import SCALAR
 from dolfinx_signlod.equation import forms, geometry
@@ -38,11 +39,12 @@ class Goal(NamedTuple):
             return np.zeros(len(fine.volumes))
         cellwise = fem.functionspace(fine.V.mesh, ("DG", 0))
         v = ufl.conj(ufl.TestFunction(cellwise))
+        has_jumps = jumps_inside_cells(self.own, fine.V.mesh)
         differences = []
         for integral in inexact:
             test = v("+") if integral.integral_type() == "interior_facet" else v
             integrand = integral.integrand() * test
-            finer = finer_metadata(integral, rank=1)
+            finer = finer_metadata(integral, 1, has_jumps)
             differences.append(integral.reconstruct(integrand=integrand, metadata=finer))
             differences.append(integral.reconstruct(integrand=-integrand))
         by_cell = forms.assemble_vector(forms.compile_form(ufl.Form(differences), cellwise, [1]))

@@ -122,7 +122,9 @@ class Layers:
         self._fill(tables)
         self._sampled = [values.copy() for values in present]
 
-    def rewritten(self, form: ufl.Form | fem.Form, rtol: float = 0) -> ufl.Form | fem.Form:
+    def rewritten(
+        self, form: ufl.Form | fem.Form, rtol: float = 0, is_goal: bool = False
+    ) -> ufl.Form | fem.Form:
         """Return a load or a goal in the stretched coordinates, as far as it can be.
 
         Leaving it as it is costs an error of about the relative radius, which `rtol` may allow.
@@ -136,7 +138,7 @@ class Layers:
             )
         if not isinstance(form, ufl.Form) or rewriter_of(form) is not None:
             return form
-        return stretch.functional(form, self.stretch, self._equation.fine.degree)
+        return stretch.functional(form, self.stretch, self._equation.fine.degree, is_goal)
 
     def can_stretch(self, goal: ufl.Form) -> bool:
         """Tell whether a goal has its true value in the stretched coordinates."""

@@ -65,12 +65,12 @@ def pose(
     if layers is not None:
         layers.check_data([L] if goal is None else [L, goal], rtol or _USUAL_RTOL)
     a = with_fitted_data(a)
-    L = prepared(L, layers, rtol)
-    goal = None if goal is None else prepared(goal, layers, rtol)
+    L = prepared(L, layers, rtol, is_goal=False)
+    goal = None if goal is None else prepared(goal, layers, rtol, is_goal=True)
     return Posed(V, a, L, conditions, periodic, goal, parameters, trace_degree, rtol, layers)
 
 
-def prepared(form: ufl.Form, layers: Layers | None, rtol: float) -> ufl.Form:
+def prepared(form: ufl.Form, layers: Layers | None, rtol: float, is_goal: bool) -> ufl.Form:
     """Return a load or a goal of the user as it is carried to other spaces. Collective."""
     form = with_fitted_data(form)
-    return form if layers is None else layers.rewritten(form, rtol)
+    return form if layers is None else layers.rewritten(form, rtol, is_goal)

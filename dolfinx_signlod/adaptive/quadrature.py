@@ -2,59 +2,98 @@
 
 Two degrees that share a rule agree on its error. So the next degree gets a rule that is exact for a
 polynomial integrand, and a much finer one than the user's for any other.
+
+Gauss points keep away from the facets, so all such rules miss the sliver between a facet and a jump
+beside it. An integrand that jumps inside cells gets a rule with points at the facets too.
 """
 
+import itertools
 from typing import Any
 
+import basix
+import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 #: How many degrees finer the rule is, by the number of the form's arguments: 1 or 2. A matrix has
 #: far more entries to integrate than a load or a goal.
-_FINER = {1: 12, 2: 6}
+_FINER = {1: 12, 2: 4}
 #: By dimension, the degree from which on a rule is finer by only 2. Its points would cost too much.
 _HIGH_DEGREE = {1: 30, 2: 24, 3: 14}
+#: The points at a facet lie inside by this share of the cell, on their own side of a fitted jump.
+_INSET = 1e-7
 
 _NONLINEAR = (
     classes.Abs,
     classes.Atan2,
     classes.BesselFunction,
     classes.Condition,
+    classes.Inverse,
     classes.MathFunction,
     classes.MaxValue,
     classes.MinValue,
 )
 
 
-def finer_metadata(integral: ufl.Integral, rank: int) -> dict[str, Any]:
-    """Return the metadata for an integral of the next degree, in a form with `rank` arguments."""
+def finer_metadata(integral: ufl.Integral, rank: int, has_jumps: bool) -> dict[str, Any]:
+    """Return the metadata for an integral of the next degree.
+
+    Its form has `rank` arguments, and `has_jumps` tells whether it may jump inside a cell.
+    """
     given = integral.metadata()
-    integrand = expand_derivatives(integral.integrand())
     dim = integral.ufl_domain().topological_dimension
-    estimated = estimate_total_polynomial_degree(integrand)
     chosen = given.get("quadrature_degree", -1)
     metadata = {key: value for key, value in given.items() if not key.startswith("quadrature_")}
-    if is_polynomial(integrand):
+    if is_polynomial(integral.integrand()):
         if chosen >= 0:
-            metadata["quadrature_degree"] = max(chosen + 2, min(estimated, _HIGH_DEGREE[dim]))
+            exact = min(estimated_degree(integral), _HIGH_DEGREE[dim])
+            metadata["quadrature_degree"] = max(chosen + 2, exact)
         return metadata
-    degree = chosen if chosen >= 0 else estimated
+    degree = chosen if chosen >= 0 else estimated_degree(integral)
     finer = max(degree + 2, min(degree + _FINER[rank], _HIGH_DEGREE[dim]))
-    return metadata | {"quadrature_degree": finer}
+    metadata["quadrature_degree"] = finer
+    is_cell = integral.integral_type() == "cell"
+    if has_jumps and is_cell and extract_type(integral.integrand(), classes.Condition):
+        metadata |= _lobatto_rule(dim, integral.ufl_domain().ufl_cell().is_simplex, finer)
+    return metadata
+
+
+def _lobatto_rule(dim: int, is_simplex: bool, degree: int) -> dict[str, Any]:
+    """Return the metadata of a Gauss-Lobatto rule on the cube, which is collapsed for a simplex."""
+    line = basix.CellType.interval
+    degree += (dim - 1) * is_simplex  # for the Jacobian of the collapse
+    nodes, node_weights = basix.make_quadrature(line, degree, basix.QuadratureType.gll)
+    points = np.array(list(itertools.product(nodes.ravel(), repeat=dim)))
+    weights = np.prod(list(itertools.product(node_weights, repeat=dim)), axis=1)
+    for axis in range(1, dim) if is_simplex else []:
+        width = 1 - points[:, :axis].sum(axis=1)
+        points[:, axis] *= width
+        weights *= width
+    centre = weights @ points / weights.sum()
+    points += _INSET * (centre - points)
+    return {
+        "quadrature_rule": "custom",
+        "quadrature_points": points[weights > 0].tolist(),
+        "quadrature_weights": weights[weights > 0].tolist(),
+    }
 
 
 def may_be_inexact(integral: ufl.Integral) -> bool:
     """Tell whether the rule of an integral may leave an error on a straight cell."""
-    integrand = expand_derivatives(integral.integrand())
     chosen = integral.metadata().get("quadrature_degree", -1)
-    return not is_polynomial(integrand) or 0 <= chosen < estimate_total_polynomial_degree(integrand)
+    return not is_polynomial(integral.integrand()) or 0 <= chosen < estimated_degree(integral)
+
+
+def estimated_degree(integral: ufl.Integral) -> int:
+    """Return the degree that UFL estimates for an integrand."""
+    return estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
 
 
 def is_polynomial(integrand: Expr) -> bool:
-    """Tell whether an integrand with expanded derivatives is a polynomial on each cell."""
+    """Tell whether an integrand is a polynomial on each cell."""
     varying: set[Expr] = set()
     for node in unique_post_traversal(integrand):
         if isinstance(node, classes.FormArgument):

@@ -99,6 +99,17 @@ class RegionReader:
             regions.append(Region(entities, pins))
         return regions
 
+    def doubt_points(self, regions: list[Region], is_listed: np.ndarray) -> None:
+        """Note the listed dofs that lie on no fixed facet or cell, for a problem in H¹."""
+        fixed = np.any([region.entities for region in regions], axis=0)
+        wide = [e for e in self._entities if e.dim >= self._whole.dim - 1]
+        held = np.concatenate([e.closure[fixed[:, e.support]].ravel() for e in wide])
+        self._doubt(
+            (is_listed & ~self._whole.marked(held))[self._dofs].any(axis=1),
+            "holds at a point, or in 3D along a line, near {}. The finer the mesh, the less flux "
+            "passes there, so the problem has no true solution. Fix a facet or a cell instead.",
+        )
+
     def _fix(self, entities: np.ndarray, entity: _Entity, cells: np.ndarray) -> None:
         """Mark an entity in some cells, and the entities on its rim that have no dofs to tell."""
         rim = [e for e in self._entities if not e.support & ~entity.support and not e.own.shape[1]]

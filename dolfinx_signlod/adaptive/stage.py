@@ -32,6 +32,8 @@ _RTOL = 1e-11
 _OF_RTOL = 1e-3
 #: How many values of a spectrum the steps follow.
 _FOLLOWED = 3
+#: A goal counts as zero once it has looked so on this many meshes in a row.
+_MESHES_FOR_ZERO = 4
 
 
 class _Problem:
@@ -101,6 +103,7 @@ class Stage:
         self.dofs = self.V.dofmap.index_map.size_global * self.V.dofmap.index_map_bs
         self._comparisons: dict[int, Comparison] = {}  # by the index of the value
         self._drifts: dict[int, float] = {}
+        self._meshes_without_goal = 0  # in a row, on which it is far below its terms and its error
         self._has_seen_all = posed.parameters is None
 
     def hiding_cells(self) -> np.ndarray:
@@ -124,6 +127,10 @@ class Stage:
             self._follow([0], None)
         if previous is None or self.error <= self.posed.rtol:
             self.estimate_all_values()
+        worst = self._comparisons[self._worst]
+        is_small = abs(worst.value) < min(self.posed.rtol, 1e-2) ** 2 * worst.term_sizes
+        if is_small and worst.error > 1 / 2:
+            self._meshes_without_goal = 1 + (previous._meshes_without_goal if previous else 0)
 
     def estimate_all_values(self) -> None:
         """Find the worst values of a spectrum, which should lie apart, and follow those."""
@@ -148,10 +155,8 @@ class Stage:
 
     @property
     def goal_vanishes(self) -> bool:
-        """Whether the goal is lost in its error, and far below the terms that it is a sum of."""
-        worst = self._comparisons[self._worst]
-        is_small = abs(worst.value) < self.posed.rtol**2 * worst.term_sizes
-        return self.posed.goal is not None and is_small and worst.error > 1 / 2
+        """Whether the goal has been lost in its error for several meshes, and not by chance."""
+        return self._meshes_without_goal >= _MESHES_FOR_ZERO
 
     def fields(self) -> Affine:
         """Return the solutions for all values, at the owned dofs of V."""
@@ -198,7 +203,7 @@ class Stage:
 
     @cached_property
     def _richer(self) -> _Problem:
-        return _Problem(self.posed, self._carrier, self._carrier.space(self.posed.V, rise=True))
+        return _Problem(self.posed, self._carrier, self._carrier.space(self.posed.V, rise=1))
 
     @property
     def _worst(self) -> int:

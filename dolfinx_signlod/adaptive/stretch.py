@@ -14,9 +14,11 @@ from typing import NamedTuple
 
 import ufl
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
+from ufl.algorithms import expand_derivatives, extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
+
+from dolfinx_signlod.adaptive.quadrature import estimated_degree
 
 #: The operators that are linear over the real numbers.
 _PARTS = classes.Conj, classes.Imag, classes.Real
@@ -92,11 +94,11 @@ def bilinear(a: ufl.Form, stretch: Stretch, degree: int) -> ufl.Form:
     return ufl.Form(integrals)
 
 
-def functional(form: ufl.Form, stretch: Stretch, degree: int) -> ufl.Form:
+def functional(form: ufl.Form, stretch: Stretch, degree: int, is_goal: bool) -> ufl.Form:
     """Return a load or a goal in the complex coordinates. What cannot be stretched stays."""
     integrals = []
     for integral in form.integrals():
-        stretched = _stretched(integral, stretch)
+        stretched = _stretched(integral, stretch, is_goal)
         is_kept = stretched is None
         integrals.append(integral if is_kept else _with_integrand(integral, stretched, degree))
     return ufl.Form(integrals)
@@ -106,7 +108,7 @@ def unstretched_part(form: ufl.Form, stretch: Stretch) -> ufl.Form | None:
     """Return the part of a functional that lies in the layers and cannot be stretched, if any."""
     integrals = []
     for integral in form.integrals():
-        if _stretched(integral, stretch) is None:
+        if _stretched(integral, stretch, is_goal=True) is None:
             inside = _on_side(integral, stretch.inside)
             integrals.append(_with_integrand(integral, integral.integrand() * inside, 1))
     return ufl.Form(integrals) if integrals else None
@@ -120,11 +122,12 @@ def has_real_data(form: ufl.Form) -> bool:
     return any(extract_type(node, classes.SpatialCoordinate) for node in nodes)
 
 
-def _stretched(integral: ufl.Integral, stretch: Stretch) -> Expr | None:
+def _stretched(integral: ufl.Integral, stretch: Stretch, is_goal: bool) -> Expr | None:
     """Return the integrand of a functional times the factor of its measure, if it can be stretched.
 
     It can be if it is holomorphic in the field or in its conjugate, or is a sum of real and
-    imaginary parts of such terms.
+    imaginary parts of such terms. In a load the conjugate of v is the test function itself, while
+    in a goal the conjugate of the field lives on the conjugate coordinates.
     """
     kind = integral.integral_type()
     if kind not in ("cell", "exterior_facet", "interior_facet"):
@@ -133,7 +136,10 @@ def _stretched(integral: ufl.Integral, stretch: Stretch) -> Expr | None:
     measure = _on_side(integral, m * m if kind == "cell" else m * stretch.root)
 
     def term(node: Expr) -> Expr | None:
-        if (is_conjugated := _is_conjugated(node)) is not None:
+        is_conjugated = _is_conjugated(node)
+        if is_conjugated and is_goal:
+            return ufl.conj(term(ufl.conj(node)))
+        if is_conjugated is not None:
             G = ufl.conj(stretch.G / m) if is_conjugated else stretch.G / m
             fields = extract_type(node, classes.Argument)
             gradients = {ufl.grad(w): G * ufl.grad(w) for w in fields}
@@ -199,6 +205,8 @@ def _on_side(integral: ufl.Integral, factor: Expr) -> Expr:
 
 def _with_integrand(integral: ufl.Integral, integrand: Expr, degree: int) -> ufl.Integral:
     """Return an integral with a stretched integrand, and the rule that its own would have had."""
-    estimated = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
-    metadata = {"quadrature_degree": max(estimated, 2 * degree), **integral.metadata()}
+    metadata = {
+        "quadrature_degree": max(estimated_degree(integral), 2 * degree),
+        **integral.metadata(),
+    }
     return integral.reconstruct(integrand, metadata=metadata)

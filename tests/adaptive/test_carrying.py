@@ -75,6 +75,7 @@ def test_the_ends_of_a_duct_stay_open(cells):
     [
         (lambda: mesh.create_unit_square(COMM, 4, 1), 1, [on(1, 0, 1)], "fixed or free"),
         (lambda: box(4), 2, [lambda x: on(1, 0)(x) & (x[0] < 0.4)], "ends inside an edge"),
+        (lambda: box(4), 1, [on(0, 0), lambda x: on(0, 1)(x) & on(1, 0.5)(x)], "at a point"),
         (
             lambda: box(4),
             1,

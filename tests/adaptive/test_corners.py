@@ -72,9 +72,9 @@ def test_a_loss_of_the_other_sign_gives_the_conjugate():
     assert error_with_layers(replace(problem, exact=lambda s: exact(s.conj()).conj())) < 0.015
 
 
-def quarter_cell(sigma_of):
+def quarter_cell(sigma_of, cells=4):
     """Return σ, a, the load of an applied field along x, and the plates for Obnosov's squares."""
-    problem = diffusion(None, box(4), lambda x: 1.0 * (x[:2].max(axis=0) < 0.5), degree=2)
+    problem = diffusion(None, box(cells), lambda x: 1.0 * (x[:2].max(axis=0) < 0.5), degree=2)
     u, v = problem.arguments
     sigma = sigma_of(problem.sigma)
     plates = dirichlet(problem.V, where=lambda x: np.isclose(abs(x[0] - 0.5), 0.5))
@@ -111,7 +111,7 @@ def test_wide_layers_stretch_the_load_and_the_goal_and_follow_a_function():
 def test_solve_and_a_sweep_stretch_the_load_too():
     """The scattered field is the total one less x, which needs no load."""
     _, a, L, bcs = quarter_cell(
-        lambda metal: 1 + (constant(metal.function_space.mesh, -2) - 1) * metal
+        lambda metal: 1 + (constant(metal.function_space.mesh, -2) - 1) * metal, cells=16
     )
     (eps,) = a.constants()
     u = a.arguments()[1]
@@ -127,7 +127,10 @@ def test_solve_and_a_sweep_stretch_the_load_too():
         )
     )
     expected = integral(beyond * (total.dx(0) - 1) * dx)
-    assert integral(beyond * scattered.dx(0) * dx) == pytest.approx(expected, rel=0.03)
+    assert integral(beyond * scattered.dx(0) * dx) == pytest.approx(expected, rel=0.01)
+    unstretched, messages = with_warnings(lambda: signlod.solve(a, fem.form(L), bcs=bcs))
+    assert integral(beyond * unstretched.dx(0) * dx) != pytest.approx(expected, rel=0.05)
+    assert "compiled load cannot be stretched" in messages[0]
     assert distance(sweep.u(0), scattered) < 1e-3
 
 

@@ -99,6 +99,25 @@ def test_a_thin_barrier_in_sigma_is_found():
     assert flux == pytest.approx(1 / (1 + 0.3 * np.pi**0.5), rel=3e-2)
 
 
+@pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+def test_a_jump_just_beside_a_facet_is_seen_in_sigma_and_in_the_goal(cell):
+    """The jump lies at x = 0.49, and a row of facets at 0.5."""
+    strip = Strip(cell, degree=1)
+    left = ufl.conditional(ufl.real(strip.x[0]) < 0.49, 1, 0)
+    V = strip.u.ufl_function_space()
+    bcs = [dirichlet(V, lambda x: x[0], lambda x: np.isclose(abs(x[0] - 0.5), 0.5))]
+    no_load = strip.load(constant(strip.mesh, 0))
+    conduction = (1 + 9 * left) * strip.stiffness * dx
+    for a, L, goal, exact in [
+        (conduction, no_load, strip.u.dx(0) ** 2 * dx, (0.51 + 0.0049) / (0.51 + 0.049) ** 2),
+        (strip.a, no_load, left * strip.u * dx, 0.49**2 / 2),
+    ]:
+        field = signlod.solve(a, L, bcs=bcs)
+        error = abs(integral(ufl.replace(goal, {strip.u: field})) / exact - 1)
+        estimate = signlod.estimate_error(a, L, field, bcs=bcs, goal=goal)
+        assert error / 2 < estimate.error < 10 * error
+
+
 def test_a_source_that_stays_hidden_is_named():
     strip = Strip()
     L = strip.load(strip.gaussian(1e-3) + constant(strip.mesh, 1))
