@@ -1,7 +1,7 @@
 # Each target first finds or creates an environment; see scripts/with-environment.
 RUN = bash scripts/with-environment
 
-.PHONY: demo complex docs pictures test test-slow test-ranks test-complex test-lossy test-install lint benchmark
+.PHONY: demo complex docs pictures test test-slow test-ranks test-complex test-lossy test-install search lint benchmark
 
 demo:
 	@$(RUN) mpirun -n 2 python demos/demo_flat_interface.py --brief
@@ -47,6 +47,10 @@ test-lossy:
 # Installs a wheel and a git URL of the last commit into new environments.
 test-install:
 	$(RUN) bash scripts/test-install
+
+# Draws problems, and looks for a wrong answer without a warning. For OPTIONS see docs/search.md.
+search:
+	OPENBLAS_NUM_THREADS=1 $(RUN) python -m search $(OPTIONS)
 
 lint:
 	EXTRAS=lint $(RUN) sh -c 'python -m ruff check . && python -m ruff format --check . && python -m mypy'

@@ -27,11 +27,9 @@ from dolfinx_signlod.sweep.vectors import Affine, inner_products, norms, product
 _PROBES = 4
 #: So many samples are added to the basis at first. Projecting one costs more than solving for it.
 _FIRST_STEP = 2
-#: A solution is clearly better if it leaves this share of the residual.
-_CLEARLY_BETTER = 0.3
-#: The basis takes at most so many further steps to get there.
+#: So many further vectors follow, one by one.
 _FURTHER_STEPS = 2
-#: It takes none for an error below this share of rtol, whose residual may well be round-off.
+#: None follow for an error below this share of rtol, whose residual may well be round-off.
 _FAR_BELOW = 1e-3
 
 
@@ -75,8 +73,8 @@ class Estimator:
         for z in samples.solutions[:_FIRST_STEP]:
             basis.extend(z)
 
-        matters = self._comm.bcast(plain_sizes > _FAR_BELOW * allowed)
-        self._step_on(solver, indices[matters], coefficients[matters], allowed[matters])
+        if (matters := self._comm.bcast(plain_sizes > _FAR_BELOW * allowed)).any():
+            self._step_on(solver, indices[matters], allowed[matters])
         changes = basis.solve(indices).coefficients
         changes[:, : coefficients.shape[1]] -= coefficients
         gains = np.maximum(gains, self._gains(solver, indices))
@@ -86,23 +84,15 @@ class Estimator:
         sizes, weights = self._comm.bcast((relative_residuals(sizes, field_norms), weights))
         return Errors(sizes, Affine(weights, samples.solutions))
 
-    def _step_on(
-        self, solver: FineSolver, indices: np.ndarray, coefficients: np.ndarray, allowed: np.ndarray
-    ) -> None:
-        """Enrich the basis until its solutions are clearly better than some from a smaller one.
+    def _step_on(self, solver: FineSolver, indices: np.ndarray, allowed: np.ndarray) -> None:
+        """Enrich the basis a few more times, each time for the worst of some values.
 
-        Only then do they stand in for the exact solutions.
+        One step may gain little, since its vector mixes fields that A(μ) holds very differently.
         """
         basis = self._basis
-        aims = np.linalg.norm(basis.sketched_residuals(indices, coefficients)[1], axis=1)
-        aims *= _CLEARLY_BETTER
         for _ in range(_FURTHER_STEPS):
-            solutions = basis.solve(indices)
-            lags = np.linalg.norm(solutions.scaled_residuals, axis=1) > aims
-            if not lags.any():
-                return
-            indices, aims, allowed = indices[lags], aims[lags], allowed[lags]
-            samples = ResidualSamples(solver, basis, self._G, indices, solutions.coefficients[lags])
+            coefficients = basis.solve(indices).coefficients
+            samples = ResidualSamples(solver, basis, self._G, indices, coefficients)
             samples.take(allowed, most=1)
             for z in samples.solutions:
                 basis.extend(z)

@@ -76,9 +76,9 @@ class ResidualSamples:
         A rest may be amplified far more than the samples are, as that of a gradient is.
         """
         sizes = np.linalg.norm(self._rests, axis=1)
-        floors = 10 * self._basis.round_off(self._fields.coefficients)
+        floors = self._basis.round_off(self._fields.coefficients)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(sizes))
-        factors = np.divide(signs, sizes, out=np.zeros_like(sizes), where=sizes > floors)
+        factors = np.divide(signs, sizes + floors, out=np.zeros_like(sizes), where=sizes > 0)
         if (factors := self._comm.bcast(factors)).any():
             r = self._basis.system.sum_of_residuals(self._indices, self._fields, factors)
             r -= factors @ self.weights @ self._samples
@@ -97,6 +97,7 @@ class ResidualSamples:
         weights = self._rests @ sketch.conj() / size**2
         self.weights = np.column_stack([self.weights, weights])
         self._rests = self._rests - np.outer(weights, sketch)
+        self._rests[position] = 0
         return size
 
     def _add(self, positions: np.ndarray, sizes: np.ndarray) -> None:
