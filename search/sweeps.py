@@ -21,6 +21,8 @@ _FOR_FUNCTIONALS = 10
 _COMPARED = 6
 #: An estimate below this share of `rtol` only says that the error is negligible.
 _NEGLIGIBLE = 0.03
+#: The direct solution has an error of about this times the contrast.
+_EXTENDED_ROUND_OFF = 1e-18
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,8 @@ def check(problem: Problem) -> Iterator[Verdict]:
     if said:
         return
     if hasattr(sweep, "errors"):  # older commits have none
-        estimates = np.maximum(sweep.errors, _NEGLIGIBLE * problem.rtol)
+        of_reference = _EXTENDED_ROUND_OFF * np.abs(values[forms.contrast])
+        estimates = np.maximum(sweep.errors, _NEGLIGIBLE * problem.rtol + of_reference)
         worst = max(errors, key=lambda i: errors[i] / estimates[i])
         yield Verdict("Sweep.errors", errors[worst], estimates[worst])
     for goal in forms.goals:
