@@ -88,7 +88,7 @@ def trial_loads(constraints: Constraints) -> list[np.ndarray]:
     matrices = constraints.matrices
     dim = matrices.fine.dim
     lower, upper = matrices.fine.bounds[:, :dim]
-    wave_vector = np.array([2.3, 1.7, 1.3][:dim]) / (upper - lower) / np.sqrt(dim)
+    wave_vector = np.array([2.3, 1.7, 1.3][:dim]) / (upper - lower)
 
     def density(x: np.ndarray) -> np.ndarray:
         """Return a positive wave, oblique and off centre, which varies across a thin domain too."""
