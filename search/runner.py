@@ -114,6 +114,7 @@ class Search:
         except Exception:
             crash = traceback.format_exc()
         gc.collect()  # each mesh holds some of MPI's few communicators
+        gc.freeze()  # or else each collection would go through all compiled forms again
         return Trial(verdicts, crash)
 
     def _run(self, test: Callable[[tuple[int, Hashable]], None], phases: list[Phase]) -> None:

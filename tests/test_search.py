@@ -22,7 +22,7 @@ def search(monkeypatch):
         pairs = st.tuples(st.integers(0, 100), st.integers(0, 100))
         family = SimpleNamespace(problems=lambda: pairs, check=check)
         monkeypatch.setitem(sys.modules, "search.planted", family)
-        monkeypatch.setattr("search.runner.gc.collect", lambda: None)
+        monkeypatch.setattr("search.runner.gc", SimpleNamespace(collect=int, freeze=int))
         return Search("planted", seed=0, climbs=climbs)
 
     return create
