@@ -15,6 +15,7 @@ error. For any other problem the error remains, and the caller warns of it.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.fine.routes import FineSolver
@@ -123,8 +124,8 @@ def _relative_size(system: FineSystem, error: np.ndarray, x: np.ndarray) -> floa
     The dofs of a problem without a σ may have different units, so each is weighted by its row.
     """
     weights = 1 if system.fine.is_scalar else system.row_sizes**0.5
-    squares = np.array([np.linalg.norm(weights * vector) ** 2 for vector in (error, x)])
-    of_error, of_x = system.fine.comm.allreduce(squares)
+    own_norms = [scipy.linalg.norm(weights * vector, check_finite=False) for vector in (error, x)]
+    of_error, of_x = np.hypot.reduce(system.fine.comm.allgather(own_norms))
     if of_error == 0:
         return 0.0
-    return float((of_error / of_x) ** 0.5) if np.isfinite(of_error) and of_x else np.inf
+    return float(of_error / of_x) if np.isfinite(of_error) and of_x else np.inf

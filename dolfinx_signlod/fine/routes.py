@@ -145,12 +145,20 @@ class FineSolver:
     def solve_anchored(
         self, b: np.ndarray, rtol: float, guess: np.ndarray | None = None
     ) -> np.ndarray:
-        """Do as `solve`, but leave the anchor of each loose part in the matrix."""
+        """Do as `solve`, but leave the anchor of each loose part in the matrix.
+
+        The load is scaled by a power of 2, so that the squares in its norms cannot underflow.
+        """
+        largest = max(self.system.fine.comm.allgather(np.abs(b).max(initial=0)))
+        if largest < np.finfo(float).tiny:
+            return np.zeros(len(b), SCALAR)
+        scale = 2.0 ** np.frexp(largest)[1]
+        x = np.zeros(len(b), SCALAR) if guess is None else guess / scale
+        return scale * self._try_routes(b / scale, rtol, x)
+
+    def _try_routes(self, b: np.ndarray, rtol: float, x: np.ndarray) -> np.ndarray:
         system = self.system
         comm = system.fine.comm
-        if not comm.allreduce(int(b.any())):
-            return np.zeros(len(b), SCALAR)
-        x = np.zeros(len(b), SCALAR) if guess is None else guess
         excess = system.excess_over(b, rtol)
         refusal = ""
         for route in self._routes:
@@ -191,8 +199,8 @@ class FineSolver:
 
         With factors it is one back-substitution. Otherwise it has the relative residual `rtol`.
         """
-        if self.has_factors and self.system.fine.comm.allreduce(int(r.any())):
-            return self._solver(self.route).solve(r, self.system.excess_over(r, rtol))[0]
+        if self.has_factors and self.route in self._solvers:
+            return self._solver(self.route).solve(r, lambda _: np.inf)[0]
         try:
             return self.solve_anchored(r, rtol)
         except FactorizationError:

@@ -85,7 +85,7 @@ def test_each_public_class_describes_itself():
         (space.solve(problem.L), r"Solution\(LOD, 1,089 dofs\)"),
         (space.solve(problem.L, rtol=1e-8), r"Solution\(the fine solution, iterations=1, .*"),
         (space.patch(0), r"Patch\(of the cell 0, \d+ coarse cells\)"),
-        (sweep, r"Sweep\(2 values, 1,089 dofs, 2 vectors, largest residual .*"),
+        (sweep, r"Sweep\(2 values, 1,089 dofs, 2 vectors, largest error .*"),
         (cells[0], r"CoarseCell\(3 vertices, 15 fine dofs\)"),
         (mirror, r"Reflection\(\[0.0, 0.5, 0.0\], \[0.0, 1.0, 0.0\]\)"),
         (signlod.SphericalInclusion((0, 1), 2), r"SphericalInclusion\(\[0.0, 1.0, 0.0\], 2\)"),

@@ -52,6 +52,14 @@ def test_a_floating_layer_that_conducts_well(contrast, first_route, monkeypatch)
     assert h1_error(signlod.solve(problem.a, L, bcs=bcs), exact) < 1e-4
 
 
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_a_load_whose_square_is_out_of_range(size, route):
+    problem = diffusion(None, box(6), lambda x: 1 + x[0])
+    L = inner(constant(problem.V.mesh, size), problem.arguments[1]) * dx
+    u = signlod.solve(problem.a, L, bcs=problem.bcs)
+    assert u.x.array / size == pytest.approx(problem.fine_solution().x.array, abs=1e-8)
+
+
 def test_a_load_on_a_copy_of_a_mixed_space():
     domain = box(3)
     parts = mixed_element([element("RT", "triangle", 1), element("DG", "triangle", 0)])
