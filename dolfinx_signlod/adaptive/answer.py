@@ -10,6 +10,7 @@ import weakref
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from numbers import Integral
 from typing import ClassVar, NamedTuple
 
@@ -20,11 +21,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_signlod.adaptive import stretch
 from dolfinx_signlod.adaptive.ancestry import Ancestry
 from dolfinx_signlod.adaptive.carrier import Carrier
-from dolfinx_signlod.adaptive.layers import warn_of_inside
-from dolfinx_signlod.adaptive.posed import prepared
+from dolfinx_signlod.adaptive.elements import with_fitted_data
 from dolfinx_signlod.adaptive.stage import Stage
 from dolfinx_signlod.base import SignLODError, on_all_ranks, require_same
 from dolfinx_signlod.base.parallel import one_thread
@@ -111,10 +110,9 @@ class Answer:
         """
         source = self._check(form)
         carrier = Carrier(Ancestry(source, self._simplices, self._fine().V.mesh))
-        result = self._evaluate(prepared(form, self._layers, self._rtol, is_goal=True), carrier)
-        if self._layers and (inside := stretch.unstretched_part(form, self._layers.stretch)):
-            warn_of_inside(self._evaluate(inside, carrier), result, self._rtol)
-        return result
+        evaluate = partial(self._evaluate, carrier=carrier)
+        form = with_fitted_data(form)
+        return self._layers.evaluate(form, evaluate, self._rtol) if self._layers else evaluate(form)
 
     def _check(self, form: ufl.Form) -> Mesh:
         """Refuse a form that is no functional on the user's space. Returns the user's mesh."""

@@ -15,7 +15,9 @@ logarithm of g = (1 + |s|) / |1 + s|. β = 1 / max(1, log g) keeps Re γλ posit
 """
 
 import itertools
+from collections.abc import Callable
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import ufl
@@ -140,6 +142,13 @@ class Layers:
             return form
         return stretch.functional(form, self.stretch, self._equation.fine.degree, is_goal)
 
+    def evaluate[T](self, goal: ufl.Form, evaluate: Callable[[ufl.Form], T], rtol: float) -> T:
+        """Return a goal in the stretched coordinates. Warns if too much of it is not stretched."""
+        result = evaluate(self.rewritten(goal, rtol, is_goal=True))
+        if (inside := stretch.unstretched_part(goal, self.stretch)) is not None:
+            warn_of_inside(evaluate(inside), result, rtol)
+        return result
+
     def can_stretch(self, goal: ufl.Form) -> bool:
         """Tell whether a goal has its true value in the stretched coordinates."""
         return stretch.unstretched_part(goal, self.stretch) is None
@@ -166,7 +175,7 @@ class Layers:
             blocks[function.function_space.dofmap.list[:, 0]] = table
 
 
-def warn_of_inside(inside: ArrayLike, whole: ArrayLike, rtol: float) -> None:
+def warn_of_inside(inside: Any, whole: Any, rtol: float) -> None:
     """Warn if the part of a functional that lies unstretched in the layers exceeds a tolerance."""
     if (np.abs(inside) > rtol * np.abs(whole)).any():
         warn(

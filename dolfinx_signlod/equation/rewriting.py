@@ -4,6 +4,7 @@ Such a form is plain UFL, and holds Functions that are derived from the user's d
 every call finds the rewriter, which keeps them up to date and rewrites the load to match.
 """
 
+from collections.abc import Callable
 from typing import Protocol
 
 import ufl
@@ -18,6 +19,9 @@ class Rewriter(Protocol):
 
     def rewritten(self, form: ufl.Form | fem.Form) -> ufl.Form | fem.Form:
         """Return the load that belongs to the rewritten form, given the user's load."""
+
+    def evaluate[T](self, goal: ufl.Form, evaluate: Callable[[ufl.Form], T], rtol: float) -> T:
+        """Return the user's functional to a tolerance, given a way to evaluate any form."""
 
 
 class RewriterData(fem.Function):

@@ -21,8 +21,9 @@ from dolfinx_signlod.sweep.affine_system import SweptProblem, relative_residuals
 from dolfinx_signlod.sweep.solving import Swept, solve_all
 from dolfinx_signlod.sweep.vectors import Affine
 
-#: The estimated error of a functional may be this many times rtol. The manual promises 10 times,
-#: since the estimate may be too small.
+#: The error of a functional is at most this many times rtol.
+PROMISED = 10
+#: Its estimate has to be smaller, since it may fall short of the error.
 _ALLOWED = 3
 #: Round-off leaves little room for a smaller tolerance.
 _LEAST_RTOL = 1e-12

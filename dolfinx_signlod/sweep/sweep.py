@@ -14,6 +14,8 @@ from dolfinx_signlod.base import SignLODError, log, on_all_ranks, require_same
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.reporting import shows_progress
 from dolfinx_signlod.equation.reader import check_rtol, read_any_equation
+from dolfinx_signlod.equation.rewriting import rewriter_of
+from dolfinx_signlod.outputs.functionals import check_functional
 from dolfinx_signlod.sweep import sharpening
 from dolfinx_signlod.sweep.affine_system import read_swept_problem
 from dolfinx_signlod.sweep.solving import solve_all, warn_of_misses, warn_of_troubles
@@ -127,6 +129,14 @@ class Sweep:
             SignLODError: If the form has no such function, or is not finite.
 
         Warns:
-            AccuracyWarning: For the values whose error stays larger.
+            AccuracyWarning: For the values whose error stays larger, or if the form needs the field
+                inside the layers of `absorb_corners`.
         """
-        return sharpening.evaluate(form, self._problem, self._swept, self._rtol, self._data)
+        check_functional(form, self._fine.user_space, "evaluate")
+
+        def evaluate(form: ufl.Form) -> np.ndarray:
+            return sharpening.evaluate(form, self._problem, self._swept, self._rtol, self._data)
+
+        if (layers := rewriter_of(self._problem.a)) is None:
+            return evaluate(form)
+        return layers.evaluate(form, evaluate, sharpening.PROMISED * self._rtol)

@@ -110,8 +110,8 @@ def test_wide_layers_stretch_the_load_and_the_goal_and_follow_a_function():
 @complex_only
 def test_solve_and_a_sweep_stretch_the_load_too():
     """The scattered field is the total one less x, which needs no load."""
-    _, a, L, bcs = quarter_cell(
-        lambda metal: 1 + (constant(metal.function_space.mesh, -2) - 1) * metal, cells=16
+    sigma, a, L, bcs = quarter_cell(
+        lambda metal: 1 + (constant(metal.function_space.mesh, -2) - 1) * metal, cells=48
     )
     (eps,) = a.constants()
     u = a.arguments()[1]
@@ -132,6 +132,9 @@ def test_solve_and_a_sweep_stretch_the_load_too():
     assert integral(beyond * unstretched.dx(0) * dx) != pytest.approx(expected, rel=0.05)
     assert "compiled load cannot be stretched" in messages[0]
     assert distance(sweep.u(0), scattered) < 1e-3
+    assert sweep.evaluate(sigma * (1 + u.dx(0)) * dx)[0] == pytest.approx(obnosov(-2), rel=0.03)
+    with pytest.warns(signlod.AccuracyWarning, match="reaches into the absorbing layers"):
+        sweep.evaluate(inner(grad(u), grad(u)) * dx)
 
 
 def square(contrast, cell="triangle"):
