@@ -118,7 +118,7 @@ def _refine_until_data_shows(stage: Stage, max_dofs: float) -> Stage:
         if following is None:
             warn(
                 f"An expression in the forms has a feature near {stage.describe_place(marked)} "
-                "that is much narrower than the cell there. The quadrature may miss it, so the "
+                "that is much narrower than the cell there. Both degrees may miss it, so the "
                 f"error may be far above the estimate. {obstacle}"
             )
             break

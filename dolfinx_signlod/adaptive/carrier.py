@@ -5,7 +5,9 @@ That is a space of the next degree on the user's mesh, or a space on a refinemen
 
 import ufl
 from dolfinx import fem
+from ufl import classes
 from ufl.algorithms import extract_type
+from ufl.core.expr import Expr
 
 from dolfinx_signlod.adaptive.ancestry import Ancestry
 from dolfinx_signlod.adaptive.conditions import Condition, impose
@@ -15,6 +17,17 @@ from dolfinx_signlod.adaptive.measures import carried_domains
 from dolfinx_signlod.adaptive.quadrature import finer_metadata
 from dolfinx_signlod.base import SignLODError
 from dolfinx_signlod.sweep.parameters import Parameters
+
+#: How much smaller the cells count as for the next degree.
+_SHRINK = 1 / 4
+_LENGTHS = (
+    classes.CellDiameter,
+    classes.Circumradius,
+    classes.MaxCellEdgeLength,
+    classes.MaxFacetEdgeLength,
+    classes.MinCellEdgeLength,
+    classes.MinFacetEdgeLength,
+)
 
 
 class Carrier:
@@ -36,7 +49,11 @@ class Carrier:
         return fem.functionspace(self.mesh, raised(element, rise) if rise else element)
 
     def form(self, form: ufl.Form, W: fem.FunctionSpace, is_goal: bool = False) -> ufl.Form:
-        """Return a form with its arguments in W. For the next degree it gets finer rules."""
+        """Return a form with its arguments in W. For the next degree it gets finer rules.
+
+        A term in the size of the cells, such as artificial diffusion, is an error of the method and
+        no part of the problem. So for the next degree, the cells count as smaller there.
+        """
         domain = self.mesh.ufl_domain()
         arguments = form.arguments()
         degree = arguments[0].ufl_element().embedded_superdegree
@@ -44,8 +61,9 @@ class Carrier:
         replacements = {w: ufl.Argument(W, w.number()) for w in arguments}
         replacements |= {f: self._function(f) for f in form.coefficients()}
         replacements |= {c: self.constant(c) for c in form.constants()}
-        quantities = extract_type(form, ufl.classes.GeometricQuantity)
-        replacements |= {quantity: type(quantity)(domain) for quantity in quantities}
+        quantities = extract_type(form, classes.GeometricQuantity)
+        shrink = _SHRINK if is_richer and not is_goal else 1
+        replacements |= {q: _on_smaller_cells(type(q)(domain), shrink) for q in quantities}
 
         if self._ancestry.is_refined:
             subdomains = carried_domains(form, self._ancestry)
@@ -97,3 +115,10 @@ class Carrier:
             space = fem.functionspace(self.mesh, element)
             self._functions[f] = self._ancestry.interpolated(f, space)
         return self._functions[f]
+
+
+def _on_smaller_cells(quantity: Expr, factor: float) -> Expr:
+    """Return a geometric quantity as it would be if all lengths were smaller by a factor."""
+    dim = ufl.domain.extract_unique_domain(quantity).topological_dimension
+    powers = dict.fromkeys(_LENGTHS, 1) | {classes.FacetArea: dim - 1, classes.CellVolume: dim}
+    return factor ** powers.get(type(quantity), 0) * quantity

@@ -103,7 +103,7 @@ def estimate_error(
         comparison = compare(richer, richer_a, load, u, goals)
     PETSc.garbage_cleanup(fine.comm)
     if comparison.error < _USELESS:
-        _warn_of_narrow_data(posed.forms, fine)
+        _warn_of_narrow_data(posed.forms, fine, comparison.error)
     if posed.layers is not None and goal is not None:
         posed.layers.check_goal(goal, u, comparison.value, comparison.error)
 
@@ -113,12 +113,12 @@ def estimate_error(
     return Estimate(comparison.error, cells)
 
 
-def _warn_of_narrow_data(given: list[ufl.Form], fine: FineSpace) -> None:
-    is_hiding = hiding_cells(given, fine.V.mesh, None)[: len(fine.volumes)]
+def _warn_of_narrow_data(given: list[ufl.Form], fine: FineSpace, error: float) -> None:
+    is_hiding = hiding_cells(given, fine.V.mesh, None, error)[: len(fine.volumes)]
     own = fine.describe_cell(int(is_hiding.argmax())) if is_hiding.any() else None
     if place := first_found(fine.comm, own):
         warn(
             f"An expression in the forms has a feature near {place} that is much narrower than the "
-            "cell there. The quadrature may miss it, so the error may be far above the estimate. "
+            "cell there. Both degrees may miss it, so the error may be far above the estimate. "
             "Refine the mesh there, or call adapt."
         )

@@ -38,6 +38,10 @@ _STEPS = {1: 30, 2: 7, 3: 7}
 _SLIVER = 1e-3
 #: A rule is sure to see a value that so many samples reach.
 _WITNESSES = 3
+#: A coefficient may swing across its range so many times along an edge. A period has two swings.
+_MOST_SWINGS = 2.5
+#: The samples along an edge by which the swings are counted.
+_ALONG_EDGE = 24
 #: The search follows at most so many pieces of cells, down to this share of a cell's width.
 _MOST_PIECES, _NARROWEST = 1000, 1e-7
 
@@ -58,8 +62,13 @@ def has_profiles(given: Sequence[ufl.Form]) -> bool:
     return any(_profiles(integral) for form in given for integral in form.integrals())
 
 
-def hiding_cells(given: Sequence[ufl.Form], mesh: Mesh, swept: Parameters | None) -> np.ndarray:
-    """Mark the local cells in which a form has a feature that no rule would see. Collective."""
+def hiding_cells(
+    given: Sequence[ufl.Form], mesh: Mesh, swept: Parameters | None, rtol: float
+) -> np.ndarray:
+    """Mark the local cells in which a form has a feature that no degree would see. Collective.
+
+    That is a narrow one, or a coefficient of the bilinear form that oscillates by more than `rtol`.
+    """
     numbering = mesh.topology.index_map(mesh.topology.dim)
     is_hiding = np.zeros(numbering.size_local + numbering.num_ghosts, dtype=bool)
     for form in given:
@@ -68,13 +77,17 @@ def hiding_cells(given: Sequence[ufl.Form], mesh: Mesh, swept: Parameters | None
             if not profiles or not entity_dimension(mesh, integral.integral_type()):
                 continue
             pieces = _pieces_of(form, integral, mesh)
+            inner = {node for p in profiles for node in unique_post_traversal(p) if node is not p}
             for profile in profiles:
+                is_coefficient = len(form.arguments()) == 2 and profile not in inner
                 is_swept = swept is not None and any(
                     constant in swept.values for constant in extract_type(profile, classes.Constant)
                 )
                 for i in range(swept.count) if swept and is_swept else [None]:
                     with swept.at(i) if swept and i is not None else nullcontext():
                         is_hiding[_search(profile, pieces, mesh)] = True
+                        if is_coefficient:
+                            is_hiding[_oscillating(profile, pieces, rtol)] = True
     return is_hiding
 
 
@@ -166,6 +179,9 @@ def _search(profile: Expr, pieces: _Pieces, mesh: Mesh) -> np.ndarray:
     dim = pieces.corners.shape[1] - 1
     points = _samples(pieces.corners, _ENLARGED, _STEPS[dim])
     seen = np.array(_range(_values(profile, points), _WITNESSES))
+    # An enlarged cell reaches beyond a wall, where a boundary layer grows and no rule has points.
+    inside = _values(profile, _samples(pieces.corners, enlarged=0.9, steps=_STEPS[dim]))
+    seen = np.clip(seen, *_whole_range(np.append(values, inside), mesh))
 
     found = [pieces.cells[:0]]
     for _ in range(int(-np.log2(_NARROWEST)) * dim):
@@ -180,6 +196,24 @@ def _search(profile: Expr, pieces: _Pieces, mesh: Mesh) -> np.ndarray:
         pieces = _halved(pieces.chosen(kept))
         seen = seen[:, kept]
     return np.concatenate(found)
+
+
+def _oscillating(profile: Expr, pieces: _Pieces, rtol: float) -> np.ndarray:
+    """Return the cells along whose edges a profile rises and falls several times.
+
+    Every degree sees only the arithmetic mean of such a coefficient, and the true field feels a
+    harmonic one too. The points along an edge are random, so that no period can fit between them.
+    """
+    corners = _scaled(np.eye(pieces.corners.shape[1]), 0.9) @ pieces.corners
+    places = (np.arange(_ALONG_EDGE) + np.random.default_rng(0).random(_ALONG_EDGE)) / _ALONG_EDGE
+    oscillates = np.zeros(len(corners), dtype=bool)
+    for start, end in itertools.combinations(corners.swapaxes(0, 1)[:, :, None], 2):
+        values = _values(profile, start + places[:, None] * (end - start))
+        with np.errstate(invalid="ignore"):
+            ranges = np.ptp(values, axis=1)
+            turns = np.abs(np.diff(values)).sum(axis=1) > _MOST_SWINGS * ranges
+            oscillates |= turns & (ranges > max(rtol, _NARROWEST) * np.abs(values).max(axis=1))
+    return pieces.cells[oscillates]
 
 
 def _variation(values: np.ndarray, sizes: np.ndarray, mesh: Mesh) -> float:
@@ -224,6 +258,13 @@ def _range(values: np.ndarray, witnesses: int) -> Bounds:
     with np.errstate(invalid="ignore"):
         margin = most - least + _NARROWEST * np.abs(most)
         return least - margin, most + margin
+
+
+def _whole_range(values: np.ndarray, mesh: Mesh) -> Bounds:
+    """Return the range of the values of all ranks, widened as by `_range`. Collective."""
+    finite = values[np.isfinite(values)]
+    ends = np.concatenate(mesh.comm.allgather([finite.min(), finite.max()] if len(finite) else []))
+    return _range(ends[None] if len(ends) else np.full((1, 1), np.nan), 1)
 
 
 def _excess(values: Bounds, seen: Bounds | np.ndarray) -> np.ndarray:

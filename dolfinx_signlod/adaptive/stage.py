@@ -113,7 +113,7 @@ class Stage:
             return np.zeros(len(self.simplices.cells), dtype=bool)
         carried = [self._carrier.form(form, self.V) for form in posed.forms]
         swept = posed.parameters and self._carrier.parameters(posed.parameters)
-        return self._whole(hiding_cells(carried, self.V.mesh, swept)) > 0
+        return self._whole(hiding_cells(carried, self.V.mesh, swept, posed.rtol)) > 0
 
     def estimate(self, previous: "Stage | None") -> None:
         """Estimate the errors of the values that the previous stage has followed.

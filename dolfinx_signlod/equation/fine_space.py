@@ -169,6 +169,11 @@ class FineSpace:
             np.add.at(sums, dofs, values)
         return self.sum_over_ranks(sums)
 
+    def local_sizes(self, owned: np.ndarray) -> np.ndarray:
+        """Return about the size of some values in the cells around each owned dof. Collective."""
+        by_cell = self.with_ghosts(np.abs(owned))[self.cell_dofs].mean(axis=1)
+        return self.sum_at_dofs(by_cell)[: self.num_owned] / self.cells_per_dof
+
     def measured(self, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         """Return the quantity whose norm in L² measures errors: the gradient."""
         return ufl.grad(u)

@@ -209,8 +209,7 @@ class NullSpace:
         fine = self.fine
         if not fine.comm.allreduce(int(self.A1.any())):
             return np.zeros(fine.num_owned)
-        by_cell = fine.with_ghosts(np.abs(self.A1))[fine.cell_dofs].mean(axis=1)
-        return fine.sum_at_dofs(by_cell)[: fine.num_owned] / fine.cells_per_dof
+        return fine.local_sizes(self.A1)
 
 
 class NoNullSpace(NullSpace):

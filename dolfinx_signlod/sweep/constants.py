@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import ROUND_OFF, SCALAR
+from dolfinx_signlod.base import ROUND_OFF, SCALAR, significant, total
 from dolfinx_signlod.base.petsc import multiply
+from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.null_space import WEAK, NullSpace
 from dolfinx_signlod.equation.parts import Parts
@@ -85,7 +86,7 @@ class Constants:
             loads = loads.plus(self._A1.times(self._on_parts(-self._offsets)))
             data = dirichlet_data(self._problem, self._shifted_data)
         if loads is not system.loads:
-            loads = loads.without_noise(typical.fine.comm)
+            loads = _without_noise_at_every_dof(loads, typical.fine)
         return replace(system, loads=loads, boundary_values=data)
 
     def settled(self, shifted: AffineSystem, fields: Affine) -> Affine:
@@ -150,6 +151,18 @@ class Constants:
             return Affine(constants[:, :0], np.empty((0, len(parts.of_dofs)), SCALAR))
         indices, coefficients = spanning_rows(parts.comm, constants, ROUND_OFF)
         return Affine(coefficients, constants[indices][:, parts.of_dofs])
+
+
+def _without_noise_at_every_dof(sums: Affine, fine: FineSpace) -> Affine:
+    """Return an exact zero for the values whose terms cancel at every dof.
+
+    A norm would not do: the round-off of a penalty can exceed the whole load elsewhere.
+    """
+    sizes = Affine(np.abs(sums.coefficients), np.array(list(map(fine.local_sizes, sums.terms))))
+    has_data = np.zeros(len(sums.coefficients), dtype=int)
+    for (_, block), (_, term_sizes) in zip(sums.stretches(), sizes.stretches(), strict=True):
+        has_data |= significant(block, term_sizes).any(axis=1)
+    return Affine(sums.coefficients * (total(fine.comm, has_data) > 0)[:, None], sums.terms)
 
 
 def _without_noise(sums: Affine, i: int, parts: Parts) -> np.ndarray:

@@ -14,7 +14,7 @@ from support.helpers import (
     l2,
 )
 from support.particle import Particle
-from ufl import SpatialCoordinate, dx, grad, inner
+from ufl import SpatialCoordinate, conditional, ds, dx, grad, inner
 
 import dolfinx_signlod as signlod
 
@@ -124,3 +124,16 @@ def test_a_residual_above_rtol_is_given_as_measured():
     sweep = conductor.sweep([3e11, 7e11], rtol=1e-7)
     assert sweep.residuals.min() > 1e-6
     assert sweep.errors.max() <= 1e-7
+
+
+def test_a_small_flux_beside_a_penalty_at_300_kelvin():
+    """The flux 1 enters on the left, so the temperature falls by 1 towards the right."""
+    problem = diffusion(None, box(8), lambda x: 1 + 0 * x[0])
+    u, v = problem.arguments
+    x = SpatialCoordinate(problem.V.mesh)
+    left, right = (conditional(abs(x[0] - end) < 1e-9, 1, 0) for end in (0, 1))
+    h = constant(problem.V.mesh, 1)
+    L = inner(300 * h * right + left, v) * ds
+    a = problem.a + inner(h * right * u, v) * ds
+    sweep = signlod.Sweep(a, L, {h: np.geomspace(1e2, 1e13, 12)})
+    assert sweep.evaluate(u.dx(0) * dx) == pytest.approx(-1, rel=1e-3)

@@ -1,0 +1,68 @@
+"""Terms on which two degrees would agree: fine layers, and a size of the cells in the form."""
+
+import numpy as np
+import pytest
+import ufl
+from support.helpers import box, constant, diffusion, dirichlet, integral, with_warnings
+from ufl import ds, dx, grad, inner
+
+import dolfinx_signlod as signlod
+
+
+def laplace():
+    problem = diffusion(None, box(4), lambda x: 1 + 0 * x[0], degree=2)
+    u, v = problem.arguments
+    return problem.V, u, v, ufl.SpatialCoordinate(problem.V.mesh)
+
+
+@pytest.mark.parametrize(("periods", "amplitude"), [(9, 0.8), (16, 0.8), (400, 0.8), (400, 1e-4)])
+def test_fine_layers_give_the_harmonic_mean_or_a_warning(periods, amplitude):
+    V, u, v, x = laplace()
+    sigma = 1 + constant(V.mesh, amplitude) * ufl.cos(constant(V.mesh, 2 * np.pi * periods) * x[0])
+    a = sigma * inner(grad(u), grad(v)) * dx
+    L = inner(ufl.FacetNormal(V.mesh)[0], v) * ds
+    given = {"bcs": [dirichlet(V, where=lambda x: x[0] < 1e-9)], "goal": u.dx(0) * dx}
+    exact = (1 - amplitude**2) ** -0.5
+    is_out_of_reach = periods > 100 and amplitude > 0.1
+
+    answer, messages = with_warnings(
+        lambda: signlod.adapt(a, L, rtol=3e-2, max_dofs=20_000, **given)
+    )
+    assert bool(messages) == is_out_of_reach
+    assert messages or answer.evaluate(given["goal"]) == pytest.approx(exact, rel=5e-2)
+
+    w = signlod.solve(a, L, bcs=given["bcs"])
+    estimate, messages = with_warnings(lambda: signlod.estimate_error(a, L, w, **given))
+    assert messages or abs(integral(w.dx(0) * dx) / exact - 1) < 3 * estimate.error + 1e-6
+
+
+def test_artificial_diffusion_is_an_error():
+    """-u'' + 40 u' = 1 between two walls has the mean (1/2 - 1/40) / 40."""
+    V, u, v, _ = laplace()
+    a = (1 + 20 * ufl.CellDiameter(V.mesh)) * inner(grad(u), grad(v)) * dx
+    a += inner(40 * u.dx(0), v) * dx
+    L = inner(constant(V.mesh, 1), v) * dx
+    given = {"bcs": [dirichlet(V, where=lambda x: abs(x[0] - 0.5) > 0.499)], "goal": u * dx}
+    exact = (1 / 2 - 1 / 40) / 40
+
+    w = signlod.solve(a, L, bcs=given["bcs"])
+    error = abs(integral(w * dx) / exact - 1)
+    assert 1 / 2 < signlod.estimate_error(a, L, w, **given).error / error < 2
+    answer = signlod.adapt(a, L, rtol=3e-2, **given)
+    assert answer.evaluate(u * dx) == pytest.approx(exact, rel=6e-2)
+
+
+@pytest.mark.parametrize("depth", [1e-3, 1e-6])
+def test_a_source_in_a_thin_layer_at_a_wall(depth):
+    """The layer holds as much heat as the uniform source. All of it leaves on the right."""
+    V, u, v, x = laplace()
+    d = constant(V.mesh, depth)
+    a = inner(grad(u), grad(v)) * dx
+    L = inner(1 + ufl.exp(-x[0] / d) / d, v) * dx
+    given = {"bcs": [dirichlet(V, where=lambda x: x[0] > 1 - 1e-9)], "goal": u * dx}
+    answer, messages = with_warnings(lambda: signlod.adapt(a, L, max_dofs=30_000, **given))
+    assert bool(messages) == (depth < 1e-5)
+    assert messages or answer.evaluate(u * dx) == pytest.approx(1 / 3 + 1 / 2, rel=2e-2)
+    w = signlod.solve(a, L, bcs=given["bcs"])
+    estimate, messages = with_warnings(lambda: signlod.estimate_error(a, L, w, **given))
+    assert messages or estimate.error > 0.2
