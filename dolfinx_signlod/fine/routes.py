@@ -197,14 +197,15 @@ class FineSolver:
     def approximate(self, r: np.ndarray, rtol: float) -> np.ndarray:
         """Return about A⁻¹ r for the anchored matrix, or NaN.
 
-        With factors it is one back-substitution. Otherwise it has the relative residual `rtol`.
+        With factors it is one back-substitution. Otherwise it has the relative residual `rtol`, or
+        √rtol if round-off stalls the iteration before that.
         """
         if self.has_factors and self.route in self._solvers:
             return self._solver(self.route).solve(r, lambda _: np.inf)[0]
-        try:
-            return self.solve_anchored(r, rtol)
-        except FactorizationError:
-            return np.full(len(r), np.nan, SCALAR)
+        for tolerance in (rtol, rtol**0.5):
+            with suppress(FactorizationError):
+                return self.solve_anchored(r, tolerance)
+        return np.full(len(r), np.nan, SCALAR)
 
     def approximate_block(self, block: np.ndarray, rtol: float) -> np.ndarray:
         """Do as `approximate` for each row of a block."""
