@@ -157,7 +157,7 @@ def _next_stage(stage: Stage, max_dofs: float) -> tuple[Stage | None, str]:
     can_shrink = simplices.can_shrink()
     if stage.shares[~can_shrink].sum() > 1 / 2:
         remedy = "Round the corner."
-        if simplices.dim == 2 and stage.posed.layers is None:
+        if simplices.dim == 2 and stage.posed.layers is None and stage.changes_sign:
             remedy = "Use absorb_corners(a), or round the corner."
         return None, (
             f"The cells at {stage.describe_place(stage.shares)} have reached the round-off of "

@@ -41,7 +41,7 @@ from dolfinx_signlod.outputs import functionals
 #: The relative residual for w - u and for z. A plasmon may amplify it a hundred times.
 _RTOL = 1e-4
 #: The next degree is taken to remove at least this share of the error. With λ = 0 it would be none.
-_LEAST_REMOVED = 0.1
+_LEAST_REMOVED = 1e-8
 #: The indicators of the field count this much beside those of a goal, whose z may miss a part.
 _OF_FIELD = 0.03
 #: The λ of a cell that a jump of a coefficient runs through. The error of the energy goes as h / p.

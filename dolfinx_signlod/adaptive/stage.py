@@ -158,6 +158,12 @@ class Stage:
         """Whether the goal has been lost in its error for several meshes, and not by chance."""
         return self._meshes_without_goal >= _MESHES_FOR_ZERO
 
+    @property
+    def changes_sign(self) -> bool:
+        """Whether the problem has a σ of both signs, for the value with the largest error."""
+        with self._own.at(self._worst) as equation:
+            return equation.fine.is_scalar and equation.sigma.changes_sign
+
     def fields(self) -> Affine:
         """Return the solutions for all values, at the owned dofs of V."""
         if self.posed.parameters is None:

@@ -8,8 +8,8 @@ the error is estimated by one more solve,
 
 for the residual r and a perturbation δA of the size of the round-off in A.
 
-Scalar diffusion has a product with exact row sums. With it, iterative refinement removes that
-error. For any other problem the error remains, and the caller warns of it.
+Iterative refinement removes the part that is due to r. Scalar diffusion has a product with exact
+row sums, which removes the other part too. The caller warns of what remains.
 """
 
 from typing import NamedTuple
@@ -70,21 +70,28 @@ def entry_round_off(fine: FineSpace) -> float:
 def _check(solver: FineSolver, b: np.ndarray, x: np.ndarray, limit: float) -> Checked:
     """Estimate the error of a solution of the anchored system, and reduce it if that is needed."""
     system = solver.system
-    error = solver.approximate(b - system.apply(x) + _round_off_of_product(system, x), _RTOL)
-    size = _relative_size(system, error, x)
-    if not system.fine.is_scalar or size <= limit / _SAFETY:
+
+    def with_round_off(x: np.ndarray) -> np.ndarray:
+        return solver.approximate(b - system.apply(x) + _round_off_of_product(system, x), _RTOL)
+
+    error = with_round_off(x)
+    if (size := _relative_size(system, error, x)) <= limit / _SAFETY:
         return Checked(x, error, size)
 
+    apply = system.apply_precisely if system.fine.is_scalar else system.apply
     size = np.inf
     for _ in range(_MOST_ROUNDS):
-        correction = solver.approximate(b - system.apply_precisely(x), _RTOL)
+        correction = solver.approximate(b - apply(x), _RTOL)
         last_size, size = size, _relative_size(system, correction, x)
         if not size < last_size:
             break
         x = x + correction
         if size <= limit / _SAFETY:
             break
-    error = correction + solver.approximate(_round_off(system, b), _RTOL)
+    if system.fine.is_scalar:
+        error = correction + solver.approximate(_round_off(system, b), _RTOL)
+    else:
+        error = with_round_off(x)
     return Checked(x, error, _relative_size(system, error, x))
 
 
@@ -109,7 +116,8 @@ def _round_off_of_product(system: FineSystem, x: np.ndarray) -> np.ndarray:
     """
     signs = np.random.default_rng([1, system.fine.comm.rank]).choice([-1.0, 1.0], len(x))
     term_sizes = system.apply(signs * x)
-    return _round_off(system, term_sizes) + entry_round_off(system.fine) * system.row_sizes * x
+    of_diagonal = entry_round_off(system.fine) * system.A.getDiagonal().array_r * x
+    return _round_off(system, term_sizes) + of_diagonal
 
 
 def _round_off(system: FineSystem, values: np.ndarray) -> np.ndarray:

@@ -53,8 +53,9 @@ def solve(
             periodic medium. Its opposite faces must match.
         rtol: The largest relative residual, without the solution's constant. It holds in two
             norms: the Euclidean one, with the rows of a penalty scaled down to the others, and
-            the one that divides each row by its diagonal. The error is checked too, against
-            √rtol or 1e-4, whichever is larger.
+            the one that divides each row by its diagonal. For a problem other than scalar
+            diffusion it holds for the balanced rows, whatever their units. The error is checked
+            too, against √rtol or 1e-4, whichever is larger.
         trace_degree: The degree of the solution on the interface, below that of V. It removes the
             false plasmons of the mesh at a curved interface, best if it is less by 2. The error
             then falls only as for that degree, so do not use it at a straight interface.

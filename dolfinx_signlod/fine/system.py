@@ -76,6 +76,8 @@ class FineSystem:
         diagonal.array[:] = self.row_sizes
         diffusion.setDiagonal(diagonal)
         self._weights = np.array([1 / penalties, 1 / self.row_sizes])
+        if not self.fine.is_scalar:
+            self._weights = self.row_sizes[None] ** -0.5
         self.has_penalties = not self._on_all_ranks(penalties < _STRONG_PENALTY)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
@@ -100,6 +102,9 @@ class FineSystem:
 
         One is the Euclidean norm, with the rows of a penalty scaled down to their diffusion. The
         other divides each row by its diagonal, so that a large σ does not hide where σ is small.
+
+        The rows of a problem without a σ may have different units, as for a velocity and a
+        pressure. It has one norm, which divides each row by the root of its size and so has none.
         """
         limits = rtol * self._norms(b)
         return lambda r: float(np.max(self._norms(r) / limits))

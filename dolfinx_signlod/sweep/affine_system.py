@@ -245,12 +245,12 @@ class AffineSystem:
         They are the Euclidean one, and the one that divides each row by the size of its diagonal.
         """
         squares = np.zeros((2, len(self.coefficients)))
-        sizes = np.abs(self.coefficients)
-        matrices = self.matrices
-        if not self.has_sigma:  # a diagonal entry may be zero
-            sizes = np.ones((len(sizes), 1))
-            matrices = [self.energy]
-        diagonals = np.abs([A.getDiagonal().array_r for A in matrices])
+        if self.has_sigma:
+            sizes = np.abs(self.coefficients)
+            diagonals = np.abs([A.getDiagonal().array_r for A in self.matrices])
+        else:  # a diagonal entry may be zero, and the root takes out the units of each row
+            sizes = np.ones((len(self.coefficients), 1))
+            diagonals = np.abs([self.energy.getDiagonal().array_r]) ** 0.5
         for values, dofs, block in self._residual_blocks(fields):
             moduli = np.abs(block)
             row_sizes = sizes[values] @ diagonals[:, dofs]

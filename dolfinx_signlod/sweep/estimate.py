@@ -69,7 +69,7 @@ class Estimator:
         samples.take(allowed)
         samples.probe()
         samples.take(allowed)
-        plain_sizes = samples.norms()
+        sampled_sizes, plain_sizes = samples.norms()
         for z in samples.solutions[:_FIRST_STEP]:
             basis.extend(z)
 
@@ -80,7 +80,7 @@ class Estimator:
         gains = np.maximum(gains, self._gains(solver, indices))
         sizes = np.maximum(self._norms(changes), gains * plain_sizes)
         sizes[np.isnan(sizes)] = np.inf
-        weights = np.nan_to_num(relative_residuals(sizes, plain_sizes))[:, None] * samples.weights
+        weights = np.nan_to_num(relative_residuals(sizes, sampled_sizes))[:, None] * samples.weights
         sizes, weights = self._comm.bcast((relative_residuals(sizes, field_norms), weights))
         return Errors(sizes, Affine(weights, samples.solutions))
 

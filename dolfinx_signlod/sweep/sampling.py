@@ -52,11 +52,12 @@ class ResidualSamples:
         self.solutions = self._samples
         self.weights = np.empty((len(indices), 0), SCALAR)
 
-    def norms(self) -> np.ndarray:
-        """Return the norm of A*⁻¹ r for each value, with an allowance for its rest."""
+    def norms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the norm of A*⁻¹ r for each value: by the samples, and with its rest too."""
         gram = inner_products(self._comm, self.solutions, products(self._G, self.solutions))
         of_samples = np.abs(np.vecdot(self.weights, self.weights @ gram.T)) ** 0.5
-        return np.hypot(of_samples, self._amplification * np.linalg.norm(self._rests, axis=1))
+        of_rests = self._amplification * np.linalg.norm(self._rests, axis=1)
+        return of_samples, np.hypot(of_samples, of_rests)
 
     def take(self, allowed: np.ndarray, most: int = _MOST_SAMPLES) -> None:
         """Take samples until what they leave out is small beside each value's allowed error."""

@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 from tqdm import tqdm
 
-from dolfinx_signlod.base import log, ragged, warn
+from dolfinx_signlod.base import SCALAR, log, ragged, warn
 from dolfinx_signlod.sweep import functionals
 from dolfinx_signlod.sweep.affine_system import SweptProblem, relative_residuals
 from dolfinx_signlod.sweep.solving import Swept, solve_all
@@ -25,6 +25,8 @@ from dolfinx_signlod.sweep.vectors import Affine
 PROMISED = 10
 #: Its estimate has to be smaller, since it may fall short of the error.
 _ALLOWED = 3
+#: The estimated error of a field has about the right shape, and no known phase.
+_PHASES = [1, 1j] if SCALAR.kind == "c" else [1]
 #: Round-off leaves little room for a smaller tolerance.
 _LEAST_RTOL = 1e-12
 #: A further sweep aims this many times lower than the last estimate calls for.
@@ -96,8 +98,11 @@ def _with_errors(
     parameters = problem.parameters
     fields = swept.fields
     results = functionals.evaluate(form, fine, parameters, fields)
-    corrected = fields.plus(swept.corrections)
-    changes = np.abs(functionals.evaluate(form, fine, parameters, corrected) - results)
+    changes = np.zeros(len(results))
+    for phase in _PHASES:
+        errors = Affine(phase * swept.corrections.coefficients, swept.corrections.terms)
+        moved = functionals.evaluate(form, fine, parameters, fields.plus(errors))
+        changes = np.hypot(changes, np.abs(moved - results))
     sizes = np.abs(results)
     small = fine.comm.bcast(np.flatnonzero(changes > _ALLOWED * rtol * sizes))
     if len(small):

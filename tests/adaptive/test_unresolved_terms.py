@@ -66,3 +66,22 @@ def test_a_source_in_a_thin_layer_at_a_wall(depth):
     w = signlod.solve(a, L, bcs=given["bcs"])
     estimate, messages = with_warnings(lambda: signlod.estimate_error(a, L, w, **given))
     assert messages or estimate.error > 0.2
+
+
+@pytest.mark.parametrize("contrast", [1e4, 1e8])
+def test_conductors_that_touch_at_a_point(contrast):
+    """A chessboard conducts √contrast, by Keller and Dykhne. On a mesh its corner is a short."""
+    problem = diffusion(
+        None, box(4), lambda x: np.where((x[0] < 0.5) == (x[1] < 0.5), contrast, 1), degree=2
+    )
+    u, v = problem.arguments
+    right = ufl.conditional(ufl.real(ufl.SpatialCoordinate(problem.V.mesh)[0]) > 1 - 1e-9, 1, 0)
+    contact = constant(problem.V.mesh, 2 * contrast**0.5) * right
+    a = problem.a + inner(contact * u, v) * ds
+    bcs = [dirichlet(problem.V, where=lambda x: x[0] < 1e-9)]
+    with pytest.warns(
+        signlod.AccuracyWarning, match=r"\(0.5, 0.5\) have reached.*\. Round the corner"
+    ):
+        answer = signlod.adapt(a, inner(contact, v) * ds, bcs=bcs, goal=contact * (1 - u) * ds)
+    true_error = abs(contrast**0.5 / 2 / answer.evaluate(contact * (1 - u) * ds) - 1)
+    assert answer.error > true_error / 3

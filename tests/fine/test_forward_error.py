@@ -60,6 +60,21 @@ def test_a_load_whose_square_is_out_of_range(size, route):
     assert u.x.array / size == pytest.approx(problem.fine_solution().x.array, abs=1e-8)
 
 
+@pytest.mark.parametrize("mobility", [1e-15, 1e-9, 1, 1e12])
+def test_mixed_darcy_flow_in_any_units(mobility):
+    """The pressure is x, and the flux is uniform."""
+    domain = box(6)
+    parts = mixed_element([element("RT", "triangle", 1), element("DG", "triangle", 0)])
+    W = fem.functionspace(domain, parts)
+    (q, p), (w, s) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    k = constant(domain, mobility)
+    a = (inner(q / k, w) - inner(p, ufl.div(w)) - inner(ufl.div(q), s)) * dx
+    L = -inner(ufl.SpatialCoordinate(domain)[0] * ufl.FacetNormal(domain), w) * ufl.ds
+    assert integral(signlod.solve(a, L)[0] / k * dx) == pytest.approx(-1)
+    sweep = signlod.Sweep(a, L, {k: mobility * np.linspace(1, 2, 5)})
+    assert sweep.evaluate(q[0] / k * dx) == pytest.approx(-1, rel=1e-3)
+
+
 def test_a_load_on_a_copy_of_a_mixed_space():
     domain = box(3)
     parts = mixed_element([element("RT", "triangle", 1), element("DG", "triangle", 0)])

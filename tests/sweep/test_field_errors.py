@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from support.helpers import (
+    COMPLEX,
     Problem,
     box,
     cellwise,
@@ -14,7 +15,7 @@ from support.helpers import (
     l2,
 )
 from support.particle import Particle
-from ufl import SpatialCoordinate, conditional, ds, dx, grad, inner
+from ufl import SpatialCoordinate, conditional, ds, dx, grad, imag, inner
 
 import dolfinx_signlod as signlod
 
@@ -94,7 +95,7 @@ def test_the_loss_in_a_good_conductor(values):
     for i in (0, 10, 20, 29):
         conductor.eps.value = values[i]
         u = conductor.problem.fine_solution()
-        assert losses[i] == pytest.approx(integral(conductor.loss(u, u)), rel=1e-3)
+        assert losses[i] == pytest.approx(integral(conductor.loss(u, u)), rel=1e-3, abs=0)
 
 
 def test_a_sensitive_functional_is_warned_of_once_the_data_has_changed():
@@ -137,3 +138,19 @@ def test_a_small_flux_beside_a_penalty_at_300_kelvin():
     a = problem.a + inner(h * right * u, v) * ds
     sweep = signlod.Sweep(a, L, {h: np.geomspace(1e2, 1e13, 12)})
     assert sweep.evaluate(u.dx(0) * dx) == pytest.approx(-1, rel=1e-3)
+
+
+@pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
+def test_a_tiny_imaginary_part_of_eddy_currents():
+    problem = diffusion(None, box(24), lambda x: 1.0 * (abs(x[:2] - 0.5).max(axis=0) < 0.21))
+    u, v = problem.arguments
+    omega = constant(problem.V.mesh, 1)
+    problem.a = (1 - 0.999 * problem.sigma) * inner(grad(u), grad(v)) * dx
+    problem.a += 1j * omega * problem.sigma * inner(u, v) * dx
+    values = np.geomspace(1e-4, 1e11, 31)
+    sweep = signlod.Sweep(problem.a, problem.L, {omega: values}, bcs=problem.bcs)
+    squares = sweep.evaluate(imag(u) * imag(v) * dx)
+    for i in (0, 24, 27, 30):
+        omega.value = values[i]
+        expected = integral(imag(problem.fine_solution()) ** 2 * dx)
+        assert squares[i] == pytest.approx(expected, rel=1e-3, abs=0)
