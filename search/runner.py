@@ -18,7 +18,9 @@ from search.verdict import Verdict
 #: The modules of this folder that draw problems.
 FAMILIES = ["solves", "sweeps", "spaces", "refinements", "tilings"]
 #: Hypothesis repeats problems, so it may draw this many times the wanted number.
-_MOST_DRAWS_PER_PROBLEM = 6
+_MOST_DRAWS_PER_PROBLEM = 12
+#: At most this share of the problems are variants of another one.
+_VARIANTS = 1 / 4
 
 
 class Trial(NamedTuple):
@@ -65,7 +67,8 @@ class Search:
         def record(drawn: tuple[int, Hashable]) -> None:
             lineage, problem = drawn
             is_best = self._climbs and scores.get(lineage) == max(scores.values(), default=0)
-            is_wanted = lineage not in scores or is_best
+            variants = len(self.trials) - len(scores)
+            is_wanted = lineage not in scores or (is_best and variants < _VARIANTS * count)
             if is_wanted and len(self.trials) < count and time.monotonic() < end:
                 self._try(problem)
             if problem in self.trials:

@@ -103,6 +103,8 @@ def _check_solves(forms: Forms, space: signlod.LODSpace) -> Iterator[Verdict]:
     problem = forms.problem
     L = forms.load(problem.load)
     exact = forms.solution(L)
+    if not forms.seminorm(exact):  # the solution is a constant, and has no relative error
+        return
     solved = watch(lambda: space.solve(L))
     yield solved.verdict("LODSpace.solve", PROMISED, lambda s: _error(forms, s.u, exact))
     if hasattr(solved.result, "error") and not solved.said:  # older commits have no estimate

@@ -6,7 +6,8 @@ much better than u of the degree p. It removes a share of only about
 
     1 - (p / (p + 1))^(4 |λ|)
 
-of the error of an energy, and the difference is divided by that share.
+of the error of an energy, and the difference is divided by that share. The same goes for a layer
+that is thinner than a cell. A mesh that is too coarse for a wave has the error 1.
 
 Where the error arises is told by the residual r of u in the richer space, which needs no strong
 form. With the energy matrix E, a dof has the indicator |r_i|² / E_ii. For a goal, the root of that
@@ -22,6 +23,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_signlod.adaptive import lengths
 from dolfinx_signlod.adaptive.features import cut_cells
 from dolfinx_signlod.adaptive.goal import Goal
 from dolfinx_signlod.adaptive.unfitted import energies, unseen_energies
@@ -80,16 +82,24 @@ def compare(
         at_dofs = np.abs(r) ** 2 / diagonal + np.abs(start - given) ** 2 * diagonal
         indicators = _by_cell(fine, at_dofs)
         shares = _shares(fine, indicators / richer.sigma.moduli)
-        exponents = exponents_at(richer.sigma, _may_be_singular(richer))[fine.cell_corners]
+        may_be_singular = _may_be_singular(richer)
+        exponents = exponents_at(richer.sigma, may_be_singular)[fine.cell_corners]
+        phases = lengths.phases(richer.sigma)
+        may_have_layer = may_be_singular[fine.cell_corners].any(axis=1)
     else:  # there is no σ to weigh a residual with, or to tell the exponent of a corner
         shares = _shares(fine, np.abs(fine.squared_gradients(fine.function(w - given))))
         exponents = np.ones((len(shares), geometry.num_corners(fine.V.mesh)))
+        phases = may_have_layer = np.zeros(len(shares))
     is_cut = cut_cells(a, fine.V.mesh)
     is_unfitted = fine.is_scalar and fine.comm.allreduce(int(is_cut.any()))
     slowest = np.abs(exponents).min(axis=1)
     slowest = np.where(is_cut, np.minimum(slowest, _OF_CUT_CELL), slowest)
-    ratio_of_degrees = u.ufl_element().embedded_superdegree / fine.degree
-    removed = np.maximum(1 - ratio_of_degrees ** (4 * slowest), _LEAST_REMOVED)
+    degree = u.ufl_element().embedded_superdegree
+    removed = 1 - (degree / fine.degree) ** (4 * slowest)
+    removed = np.minimum(removed, lengths.share_of_layer(phases * may_have_layer, fine.degree))
+    removed = np.maximum(removed, _LEAST_REMOVED)
+    if fine.comm.allreduce(int((is_blind := lengths.misses_waves(phases, degree)).any())):
+        return Comparison(1.0, _shares(fine, 1.0 * is_blind), exponents, 0j, 0)
     unseen = np.zeros(len(shares))  # the relative error of the energy that no degree sees
     if is_unfitted:
         unseen = unseen_energies(richer, is_cut, _shares(fine, energies(richer, w, w)))

@@ -57,8 +57,8 @@ class Coefficient:
         return in_plus & in_minus
 
     @cached_property
-    def wave_numbers(self) -> np.ndarray:
-        """The k of a term -k² σ u v on each cell, or 0 for no wave. First use is collective.
+    def reactions(self) -> np.ndarray:
+        """The mean c of a term c u v on each cell. First use is collective.
 
         Like `values`, it does not follow later changes of the form's data: an update reads a new
         `Coefficient`.
@@ -71,7 +71,12 @@ class Coefficient:
                 terms.append((integral, ufl.as_vector([reaction])))
         if not terms:
             return np.zeros(len(self.values))
-        reactions = _integrate_by_cell(self.form, terms)[:, 0].real / self.fine.volumes
+        return _integrate_by_cell(self.form, terms)[:, 0] / self.fine.volumes
+
+    @cached_property
+    def wave_numbers(self) -> np.ndarray:
+        """The k of a term -k² σ u v on each cell, or 0 for no wave. First use is collective."""
+        reactions = self.reactions.real
         k_squared = np.where(self.negative, reactions, -reactions) / self.moduli
         return np.sqrt(np.where(np.isfinite(k_squared), k_squared, 0).clip(min=0))
 

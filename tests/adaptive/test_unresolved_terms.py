@@ -85,3 +85,32 @@ def test_conductors_that_touch_at_a_point(contrast):
         answer = signlod.adapt(a, inner(contact, v) * ds, bcs=bcs, goal=contact * (1 - u) * ds)
     true_error = abs(contrast**0.5 / 2 / answer.evaluate(contact * (1 - u) * ds) - 1)
     assert answer.error > true_error / 3
+
+
+def test_waves_that_are_shorter_than_the_cells():
+    """-u'' - k² u = 1 in a duct with one soft end has the mean (tan k / k - 1) / k²."""
+    V, u, v, _ = laplace()
+    k = 20.5 * np.pi + 0.01
+    a = (inner(grad(u), grad(v)) - inner(constant(V.mesh, k**2) * u, v)) * dx
+    L = inner(constant(V.mesh, 1), v) * dx
+    given = {"bcs": [dirichlet(V, where=lambda x: x[0] < 1e-9)], "goal": u * dx}
+    w = signlod.solve(a, L, bcs=given["bcs"])
+    assert abs(integral(w * dx) * k**2 / (np.tan(k) / k - 1) - 1) > 0.3
+    assert signlod.estimate_error(a, L, w, **given).error == 1
+    with pytest.warns(signlod.AccuracyWarning, match="max_dofs"):
+        signlod.adapt(a, L, max_dofs=300, **given)
+
+
+@pytest.mark.parametrize("k", [300, 1e4])
+def test_a_thin_thermal_layer(k):
+    """A flux into the left wall raises its temperature from 300 to 400."""
+    V, u, v, x = laplace()
+    left = ufl.conditional(ufl.real(x[0]) < 1e-9, 1, 0)
+    a = (inner(grad(u), grad(v)) + inner(constant(V.mesh, k**2) * u, v)) * dx
+    L = (
+        inner(constant(V.mesh, 300 * k**2), v) * dx
+        + inner(constant(V.mesh, 100 * k) * left, v) * ds
+    )
+    w = signlod.solve(a, L)
+    error = abs(integral(left * w * ds) / 400 - 1)
+    assert 1 / 3 < signlod.estimate_error(a, L, w, goal=left * u * ds).error / error < 5
