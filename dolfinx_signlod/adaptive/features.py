@@ -1,28 +1,29 @@
 """Finding data that is too narrow for any quadrature rule to see, such as a tiny source.
 
-Every rule has gaps between its points. So this looks at the expression itself: at each "profile" in
-a form, which is a function of the coordinates and of Constants that is no polynomial. Samples in
-and around a cell give the range that a rule sees there. Interval arithmetic tells whether the
-profile may leave that range, and bisection then finds the point where it does.
+Every rule has gaps between its points. So this looks at the expression itself: at each of the
+`profiles` in a form. Samples in and around a cell give the range that a rule sees there. Interval
+arithmetic tells whether the profile may leave that range, and bisection then finds the point where
+it does.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from typing import NamedTuple
 
 import basix
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices, extract_type
+from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_signlod.adaptive.intervals import Bounds, bounds
 from dolfinx_signlod.adaptive.measures import entity_dimension
-from dolfinx_signlod.adaptive.quadrature import is_nonlinear
+from dolfinx_signlod.adaptive.profiles import profiles_of, profiles_of_functions
 from dolfinx_signlod.base import total
 from dolfinx_signlod.equation import forms, geometry
 from dolfinx_signlod.equation.piecewise import integration_entities
@@ -59,7 +60,8 @@ class _Pieces(NamedTuple):
 
 def has_profiles(given: Sequence[ufl.Form]) -> bool:
     """Tell whether some forms have any data that may be too narrow."""
-    return any(_profiles(integral) for form in given for integral in form.integrals())
+    integrals = [integral for form in given for integral in form.integrals()]
+    return any(profiles_of(integral) or profiles_of_functions(integral) for integral in integrals)
 
 
 def hiding_cells(
@@ -72,11 +74,7 @@ def hiding_cells(
     numbering = mesh.topology.index_map(mesh.topology.dim)
     is_hiding = np.zeros(numbering.size_local + numbering.num_ghosts, dtype=bool)
     for form in given:
-        for integral in form.integrals():
-            profiles = _profiles(integral)
-            if not profiles or not entity_dimension(mesh, integral.integral_type()):
-                continue
-            pieces = _pieces_of(form, integral, mesh)
+        for profiles, pieces in _profiles_with_pieces(form, mesh):
             inner = {node for p in profiles for node in unique_post_traversal(p) if node is not p}
             for profile in profiles:
                 is_coefficient = len(form.arguments()) == 2 and profile not in inner
@@ -91,13 +89,32 @@ def hiding_cells(
     return is_hiding
 
 
+def _profiles_with_pieces(form: ufl.Form, mesh: Mesh) -> Iterator[tuple[list[Expr], _Pieces]]:
+    """Yield the profiles of a form, in groups with the pieces over which they are searched."""
+    for integral in form.integrals():
+        if not entity_dimension(mesh, integral.integral_type()):
+            continue
+        if profiles := profiles_of(integral):
+            yield profiles, _pieces_of(form, integral, mesh)
+        for function, profiles in profiles_of_functions(integral).items():
+            yield profiles, _ranges_of(function, _pieces_of(form, integral, mesh))
+
+
+def _ranges_of(function: fem.Function, pieces: _Pieces) -> _Pieces:
+    """Replace each piece by the stretch of the first axis that a Function covers in its cell."""
+    values = function.x.array[function.function_space.dofmap.list[pieces.cells]]
+    values = np.where(values.imag == 0, values.real, np.nan)
+    ends = np.column_stack([values.min(axis=1), values.max(axis=1)])
+    return pieces._replace(corners=ends[:, :, None] * [1, 0, 0])
+
+
 def cut_cells(form: ufl.Form, mesh: Mesh) -> np.ndarray:
     """Mark the owned cells inside which a condition on the coordinates changes its truth."""
     is_cut = np.zeros(geometry.num_cells(mesh), dtype=bool)
     if not extract_type(form, classes.Condition):
         return is_cut
     for integral in form.integrals_by_type("cell"):
-        conditions = [p for p in _profiles(integral) if isinstance(p, classes.Condition)]
+        conditions = [p for p in profiles_of(integral) if isinstance(p, classes.Condition)]
         if conditions:
             pieces = _pieces_of(form, integral, mesh)
             near_corners = _scaled(np.eye(pieces.corners.shape[1]), 1 - _SLIVER) @ pieces.corners
@@ -114,40 +131,6 @@ def jumps_inside_cells(form: ufl.Form, mesh: Mesh) -> bool:
     if any(f.ufl_element().embedded_superdegree > 0 for f in fields):
         return True
     return bool(conditions and mesh.comm.allreduce(int(cut_cells(form, mesh).any())))
-
-
-def _profiles(integral: ufl.Integral) -> list[Expr]:
-    """Return the scalar profiles of an integrand, without indices."""
-    if not _nonlinear_terms(integral.integrand()):  # which saves the time to expand it
-        return []
-    return [
-        expand_indices(term)
-        for term in _nonlinear_terms(expand_derivatives(integral.integrand()))
-        if isinstance(term, classes.Condition) or not (term.ufl_shape or term.ufl_free_indices)
-    ]
-
-
-def _nonlinear_terms(integrand: Expr) -> list[Expr]:
-    """Return the nonlinear functions of x in an integrand, and the largest terms made of them."""
-    varying: set[Expr] = set()  # with x
-    impure: set[Expr] = set()  # with anything but x, numbers and Constants
-    nonlinear: set[Expr] = set()
-    profiles: dict[Expr, None] = {}  # a set that keeps its order, as all ranks must
-    for node in unique_post_traversal(integrand):
-        operands = node.ufl_operands
-        if isinstance(node, classes.SpatialCoordinate) or varying.intersection(operands):
-            varying.add(node)
-        elif isinstance(node, classes.FormArgument | classes.GeometricQuantity):
-            impure.add(node)
-        if impure.intersection(operands) or isinstance(node, classes.Restricted):
-            impure.add(node)
-            profiles |= dict.fromkeys(o for o in operands if o in nonlinear and o not in impure)
-        elif node in varying and is_nonlinear(node, varying):
-            nonlinear.add(node)
-            profiles[node] = None
-        elif nonlinear.intersection(operands):
-            nonlinear.add(node)
-    return list(profiles)
 
 
 def _pieces_of(form: ufl.Form, integral: ufl.Integral, mesh: Mesh) -> _Pieces:

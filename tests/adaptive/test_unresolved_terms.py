@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import ufl
-from support.helpers import box, constant, diffusion, dirichlet, integral, with_warnings
+from dolfinx import fem
+from support.helpers import box, constant, diffusion, dirichlet, integral, nodal, with_warnings
 from ufl import ds, dx, grad, inner
 
 import dolfinx_signlod as signlod
@@ -114,3 +115,19 @@ def test_a_thin_thermal_layer(k):
     w = signlod.solve(a, L)
     error = abs(integral(left * w * ds) / 400 - 1)
     assert 1 / 3 < signlod.estimate_error(a, L, w, goal=left * u * ds).error / error < 5
+
+
+def test_a_narrow_source_along_a_level_set():
+    """A line at x = 0.4 holds as much heat as the uniform source. All of it leaves on the right."""
+    V, u, v, _ = laplace()
+    distance = nodal(fem.functionspace(V.mesh, ("Lagrange", 1)), lambda x: x[0] - 0.4)
+    width = constant(V.mesh, 1)
+    a = inner(grad(u), grad(v)) * dx
+    L = inner(1 + ufl.exp(-((distance / width) ** 2)) / width / np.pi**0.5, v) * dx
+    given = {"bcs": [dirichlet(V, where=lambda x: x[0] > 1 - 1e-9)], "goal": u * dx}
+    width.value = 1e-3
+    mean = signlod.adapt(a, L, **given).evaluate(u * dx)
+    assert mean == pytest.approx(1 / 3 + (1 - 0.4**2) / 2, rel=2e-2)
+    width.value = 1e-5
+    with pytest.warns(signlod.AccuracyWarning, match="much narrower"):
+        signlod.estimate_error(a, L, signlod.solve(a, L, bcs=given["bcs"]), **given)
