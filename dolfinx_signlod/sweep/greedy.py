@@ -197,14 +197,20 @@ class Greedy:
         is_good = sizes <= self._rtol
         good, bad = indices[is_good], indices[~is_good]
         self._errors[good] = sizes[is_good]
-        weights = np.zeros((len(self._errors), len(corrections.terms)), SCALAR)
-        weights[good] = corrections.coefficients[is_good]
-        self._corrections = self._corrections.plus(Affine(weights, corrections.terms))
+        self._keep_corrections(good, Affine(corrections.coefficients[is_good], corrections.terms))
         self._efforts[good] = np.minimum(self._efforts[good], self._basis.size)
         self._efforts[bad] = np.inf
         self._demands[bad] = residuals[~is_good] * _AIM * self._rtol / sizes[~is_good]
         self._pending = np.union1d(np.setdiff1d(self._pending, good), bad)
         self._update()
+
+    def _keep_corrections(self, indices: np.ndarray, corrections: Affine) -> None:
+        """Store the error fields of some values, in at most one vector for each."""
+        if len(indices) < len(corrections.terms):
+            corrections = Affine(np.eye(len(indices)), corrections.of(np.arange(len(indices))))
+        weights = np.zeros((len(self._errors), len(corrections.terms)), SCALAR)
+        weights[indices] = corrections.coefficients
+        self._corrections = self._corrections.plus(Affine(weights, corrections.terms))
 
     def _enrich_around(
         self, centre: int, solver: FineSolver, on_vector: Callable[[int], object]
