@@ -41,7 +41,7 @@ test-complex:
 test-lossy:
 	SCALAR=complex $(RUN) python -m pytest -n 2 --dist worksteal -m "not both_cores" \
 		tests/demos/test_photonics.py tests/equation tests/fine tests/sweep tests/adaptive \
-		tests/tiling/test_tiling.py $(foreach name,forms kernels loads,tests/lod/test_$(name).py)
+		tests/tiling $(foreach name,forms kernels loads,tests/lod/test_$(name).py)
 	SCALAR=complex $(RUN) python -m pytest -m both_cores tests/demos/test_photonics.py
 
 # Installs a wheel and a git URL of the last commit into new environments.

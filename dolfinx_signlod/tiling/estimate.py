@@ -30,8 +30,9 @@ from dolfinx_signlod.tiling.reduced import ReducedSystem, Terms, residual_loads
 from dolfinx_signlod.tiling.rim_system import RimSystem
 from dolfinx_signlod.tiling.slab import Slab
 
-#: The iteration has settled when the remainder is this share of the error that it has found.
-_SETTLED = 0.25
+#: The iteration has settled when the remainder is this share of the error that it has found. A
+#: resonance may amplify the remainder, so one that has not settled is divided by this share.
+_SETTLED = 0.06
 #: The remainder is taken to be at least this many times the last step.
 _STEPS_TO_COME = 4
 #: After so many steps, further modes are the cheaper way to make the remainder small.
@@ -102,6 +103,7 @@ def estimate_error(
             small_step = iterate.step_size * allowed / remainder
     else:
         error, remainder, on_faces = equation.measure(iterate)
+        error = max(error, remainder / _SETTLED - negligible)
     return Estimate(_relative(error + remainder + round_off, size), on_faces)
 
 

@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
-from support.helpers import COMPLEX, box, expecting, rough_mesh, without_cells
+from support.helpers import COMM, COMPLEX, box, expecting, rough_mesh, without_cells
 from support.tilings import check, drawn
 from tiles import Kind, forms_of, in_applied_field, inside
 
 import dolfinx_signlod as signlod
+from search import tilings
+from search.draws import Box, Medium
+from search.tiled_media import TiledMedium
 
 pytestmark = rough_mesh
 RTOLS = 1e-1, 1e-2, 1e-4
@@ -88,3 +91,15 @@ def test_a_wave_without_loss_in_a_closed_box():
     domain = box(12)
     kinds = [loaded(domain, lambda x, s=s: 1 + s * x[0])._replace(c=lambda x: -23) for s in (0, 1)]
     check(kinds, drawn(kinds, 6, 5), rtols=RTOLS)
+
+
+@pytest.mark.skipif(not COMPLEX or COMM.size > 1, reason="needs the complex build and one rank")
+@pytest.mark.parametrize("drive", ["applied field", "wall values"])
+def test_a_resonance_behind_a_plateau_of_the_iteration(drive):
+    """The search has found this problem, whose error was four times its estimate."""
+    kinds = Medium("stripes", -1e6 + 1e3j, seed=32), Medium("pixels", -3.803, seed=19)
+    tile = Box("triangle", 18, unit=400, aspect=17.8, offset=30)
+    medium = TiledMedium(tile, 1, kinds, (6, 1), 1, 0.785, 0, 0, "none", "a patch", drive, 0, 88)
+    verdicts = list(tilings.check(tilings.Problem(medium, rtol=0.1, before="nothing")))
+    assert verdicts
+    assert not any(verdict.said or verdict.ratio > 2 for verdict in verdicts)
