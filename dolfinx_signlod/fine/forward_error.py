@@ -14,6 +14,8 @@ row sums, which removes the other part too. The caller warns of what remains.
 
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.linalg
 
@@ -26,6 +28,8 @@ _SAFETY = 30
 _MOST_ROUNDS = 12
 #: The relative residual of an iterative solve for the error.
 _RTOL = 1e-6
+#: A field that varies by less than this share of its size counts as constant.
+_CONSTANT = 1e-9
 
 
 class Checked(NamedTuple):
@@ -129,11 +133,26 @@ def _round_off(system: FineSystem, values: np.ndarray) -> np.ndarray:
 def _relative_size(system: FineSystem, error: np.ndarray, x: np.ndarray) -> float:
     """Return ‖e‖ / ‖x‖. It is infinite if e is NaN.
 
-    The dofs of a problem without a σ may have different units, so each is weighted by its row.
+    The dofs of a problem without a σ may have different units, so each is weighted by its row. For
+    diffusion, a large constant in x must not hide an error in the rest.
     """
-    weights = 1 if system.fine.is_scalar else system.row_sizes**0.5
-    own_norms = [scipy.linalg.norm(weights * vector, check_finite=False) for vector in (error, x)]
-    of_error, of_x = np.hypot.reduce(system.fine.comm.allgather(own_norms))
-    if of_error == 0:
+    comm = system.fine.comm
+    if not system.fine.is_scalar:
+        weights = system.row_sizes**0.5
+        return _ratio(_norm(comm, weights * error), _norm(comm, weights * x))
+    parts = system.null_space.parts
+    counts = parts.sums(np.ones(len(x)))
+    of_error, of_x = (_norm(comm, v - (parts.sums(v) / counts)[parts.of_dofs]) for v in (error, x))
+    whole = _norm(comm, x)
+    return max(_ratio(_norm(comm, error), whole), _ratio(of_error, of_x + _CONSTANT * whole))
+
+
+def _norm(comm: MPI.Intracomm, vector: np.ndarray) -> float:
+    """Return the Euclidean norm, without squares that could underflow."""
+    return float(np.hypot.reduce(comm.allgather(scipy.linalg.norm(vector, check_finite=False))))
+
+
+def _ratio(error: float, size: float) -> float:
+    if error == 0:
         return 0.0
-    return float(of_error / of_x) if np.isfinite(of_error) and of_x else np.inf
+    return error / size if np.isfinite(error) and size else np.inf

@@ -75,6 +75,20 @@ def test_mixed_darcy_flow_in_any_units(mobility):
     assert sweep.evaluate(q[0] / k * dx) == pytest.approx(-1, rel=1e-3)
 
 
+@pytest.mark.parametrize("robin", [30, 300, 3000])
+def test_good_conductors_at_a_robin_wall(robin):
+    """The load on the wall suggests a huge constant, which the solution does not have."""
+    pixels = np.random.default_rng(0).random((6, 6)) < 0.3
+    problem = diffusion(None, box(24), lambda x: 1.0 * pixels[tuple((6 * x[:2]).astype(int))])
+    u, v = problem.arguments
+    sigma = 1 + constant(problem.V.mesh, 3e8) * problem.sigma
+    problem.a = sigma * inner(grad(u), grad(v)) * dx
+    problem.a += inner(constant(problem.V.mesh, robin) * u, v) * ufl.ds
+    problem.L = -inner(sigma, v.dx(0)) * dx
+    problem.bcs = []
+    assert h1_error(signlod.solve(problem.a, problem.L), problem.fine_solution()) < 1e-4
+
+
 def test_a_load_on_a_copy_of_a_mixed_space():
     domain = box(3)
     parts = mixed_element([element("RT", "triangle", 1), element("DG", "triangle", 0)])
