@@ -61,7 +61,8 @@ def read_data(
             first_amplitudes[k] = amplitudes[slab.layout == k][0]
             of_offset = ambient * kind.A1
             joined = first_amplitudes[k] * f - of_offset
-            columns[k] = np.array([f, significant(joined, np.abs(of_offset))])
+            term_sizes = kind.equation.fine.local_sizes(of_offset)
+            columns[k] = np.array([f, kind.equation.parts.without_noise(joined, term_sizes)])
     rim_loads = loads.condense(columns)
 
     data = []
