@@ -12,7 +12,7 @@ import dolfinx_signlod as signlod
 #: An answer is wrong if its error is more than this many times the promised one.
 MOST_RATIO = 3
 #: These warnings are about the true solution. They excuse no error against the fine solution.
-ABOUT_THE_MESH = ("The mesh may mislead", "ill-posed", "critical")
+ABOUT_THE_MESH = ("The mesh may mislead", "ill-posed", "near the critical value")
 
 
 @dataclass(frozen=True)
