@@ -23,6 +23,10 @@ _MOST_DRAWS_PER_PROBLEM = 12
 _VARIANTS = 1 / 4
 
 
+class _Enough(BaseException):
+    """Ends a run of Hypothesis, which would take an `Exception` for a failure."""
+
+
 class Trial(NamedTuple):
     """What has come of one problem."""
 
@@ -65,18 +69,20 @@ class Search:
         scores: dict[int, float] = {}
 
         def record(drawn: tuple[int, Hashable]) -> None:
+            if len(self.trials) >= count or time.monotonic() >= end:
+                raise _Enough
             lineage, problem = drawn
             is_best = self._climbs and scores.get(lineage) == max(scores.values(), default=0)
             variants = len(self.trials) - len(scores)
-            is_wanted = lineage not in scores or (is_best and variants < _VARIANTS * count)
-            if is_wanted and len(self.trials) < count and time.monotonic() < end:
+            if lineage not in scores or (is_best and variants < _VARIANTS * count):
                 self._try(problem)
             if problem in self.trials:
                 score = self.trials[problem].score
                 scores[lineage] = max(score, scores.get(lineage, score))
                 hypothesis.target(score)
 
-        self._run(record, self._phases)
+        with suppress(_Enough):
+            self._run(record, self._phases)
 
     def shrink(self, seconds: float) -> tuple[Hashable, Trial]:
         """Draw the same problems again, and simplify the first that fails, for some time."""

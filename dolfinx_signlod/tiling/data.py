@@ -16,7 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_signlod.base import SCALAR, on_all_ranks, significant, total
+from dolfinx_signlod.base import ROUND_OFF, SCALAR, on_all_ranks, significant, total
 from dolfinx_signlod.tiling.kinds import RimLoads
 from dolfinx_signlod.tiling.loads import Loads
 from dolfinx_signlod.tiling.ports import Rim
@@ -30,6 +30,7 @@ class Data(NamedTuple):
     loads: RimLoads
     lifts: np.ndarray  # Λ, by (dof of the rim, term)
     known: np.ndarray  # the factors γ of the lifts and α of the loads, by (tile, term)
+    round_off: np.ndarray  # about the errors of those factors, where a load cancels the offset's
 
 
 def read_data(
@@ -76,7 +77,9 @@ def read_data(
         known[: len(of_lifts), : len(terms)] = of_lifts
         known[:, len(terms)] = amplitudes[tuple(group.tiles.T)] - first_amplitudes.get(k, 0)
         known[:, len(terms) + 1 :] = 1
-        data.append(Data(rim_loads[k], terms.T, known))
+        round_off = np.zeros_like(known)
+        round_off[:, len(terms)] = ROUND_OFF * first_amplitudes.get(k, 0)
+        data.append(Data(rim_loads[k], terms.T, known, round_off))
     return data, offsets
 
 

@@ -88,6 +88,10 @@ def _solve(whole: RimSystem, data: Sequence[Data], limit: float) -> tuple[Reduce
     ]
     for state, y in zip(states, system.solve(residual_loads(slab, terms, states)), strict=True):
         state[:, : y.shape[1]] = np.where(np.isfinite(y), y, 0)
-    estimate = estimate_error(whole, system, terms, states, limit)
+    noise = [
+        np.pad(given.round_off, [(0, 0), (own.num_modes, 0)])
+        for given, own in zip(data, terms, strict=True)
+    ]
+    estimate = estimate_error(whole, system, terms, states, noise, limit)
     log(slab.comm, f"With {system.size:,} unknowns the error is about {estimate.error:.2g}.")
     return Reduced(terms, states, estimate.error), estimate

@@ -30,9 +30,10 @@ from dolfinx_signlod.tiling.reduced import ReducedSystem, Terms, residual_loads
 from dolfinx_signlod.tiling.rim_system import RimSystem
 from dolfinx_signlod.tiling.slab import Slab
 
-#: The iteration has settled when the remainder is this share of the error that it has found. A
-#: resonance may amplify the remainder, so one that has not settled is divided by this share.
-_SETTLED = 0.06
+#: The iteration has settled when the remainder is this share of the error that it has found.
+_SETTLED = 0.25
+#: The share where a resonance may amplify the remainder, behind a plateau of the iteration.
+_SETTLED_NEAR_RESONANCE = 0.06
 #: The remainder is taken to be at least this many times the last step.
 _STEPS_TO_COME = 4
 #: After so many steps, further modes are the cheaper way to make the remainder small.
@@ -77,11 +78,13 @@ def estimate_error(
     reduced: ReducedSystem,
     terms: Sequence[Terms],
     states: Sequence[np.ndarray],
+    noise: Sequence[np.ndarray],
     limit: float,
 ) -> Estimate:
     """Estimate the relative error in the H¹ seminorm. Collective.
 
-    If the first step alone exceeds `limit`, the result is its size, which may be far too small.
+    `noise` has the round-off of the data in the `states`. If the first step alone exceeds `limit`,
+    the result is its size, which may be far too small.
     """
     equation = _ErrorEquation(rims, reduced, terms)
     size = _size_of_field(rims.slab, terms, states)
@@ -91,19 +94,24 @@ def estimate_error(
         return Estimate(rough, first.step.d)
 
     round_off = equation.norm_of_modes(reduced.solve(_round_off(rims.slab, terms, states)))
+    if rims.slab.comm.allreduce(sum(int(own.any()) for own in noise)):
+        round_off += equation.norm_of_modes(reduced.solve(residual_loads(rims.slab, terms, noise)))
     negligible = max(round_off, _NEGLIGIBLE * size)
+    can_resonate = _can_resonate(rims.slab)
+    settled = _SETTLED_NEAR_RESONANCE if can_resonate else _SETTLED
     # Measuring costs as much as two steps. So it waits until a step is so small that it may pass.
-    small_step = _SETTLED * max(first.step_size, negligible) / _STEPS_TO_COME
+    small_step = settled * max(first.step_size, negligible) / _STEPS_TO_COME
     for iterate in itertools.chain([first], iterates):
         if iterate.step_size <= small_step:
             error, remainder, on_faces = equation.measure(iterate)
-            allowed = _SETTLED * max(error, negligible)
+            allowed = settled * max(error, negligible)
             if remainder <= allowed:
                 break
             small_step = iterate.step_size * allowed / remainder
     else:
         error, remainder, on_faces = equation.measure(iterate)
-        error = max(error, remainder / _SETTLED - negligible)
+        if can_resonate:
+            error = max(error, remainder / settled - negligible)
     return Estimate(_relative(error + remainder + round_off, size), on_faces)
 
 
@@ -189,6 +197,13 @@ class _ErrorEquation:
     def _completed(self, d: np.ndarray) -> _Change:
         """Return d + R c, with the c that leaves the reduced equations as they are."""
         return _Change(d, self._reduced.solve(self._rims.moments(d, self._couplings)))
+
+
+def _can_resonate(slab: Slab) -> bool:
+    """Tell whether any kind has a negative σ or a wave. Collective."""
+    sigmas = [group.rim.kind.equation.sigma for group in slab.groups]
+    counts = [np.count_nonzero(sigma.negative | (sigma.wave_numbers > 0)) for sigma in sigmas]
+    return bool(slab.comm.allreduce(sum(counts)))
 
 
 def _add(vector: np.ndarray, factor: complex, other: np.ndarray) -> None:
