@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import signal
 import time
 import traceback
 from collections.abc import Callable, Hashable
@@ -21,6 +22,8 @@ FAMILIES = ["solves", "sweeps", "spaces", "refinements", "tilings"]
 _MOST_DRAWS_PER_PROBLEM = 12
 #: At most this share of the problems are variants of another one.
 _VARIANTS = 1 / 4
+#: The climb of Hypothesis can loop without drawing anything. It is ended after this long.
+_MOST_IDLE_SECONDS = 20
 
 
 class _Enough(BaseException):
@@ -79,10 +82,12 @@ class Search:
             if problem in self.trials:
                 score = self.trials[problem].score
                 scores[lineage] = max(score, scores.get(lineage, score))
-                hypothesis.target(score)
+                self._aim_at(score)
 
         with suppress(_Enough):
             self._run(record, self._phases)
+        with suppress(_Enough):  # if the climb has stalled, the rest is drawn without it
+            self._run(record, [Phase.generate])
 
     def shrink(self, seconds: float) -> tuple[Hashable, Trial]:
         """Draw the same problems again, and simplify the first that fails, for some time."""
@@ -98,15 +103,19 @@ class Search:
             if has_failed and problem not in known and time.monotonic() < end:
                 known[problem] = self._check(problem)
             if problem in known:
-                hypothesis.target(known[problem].score)
+                self._aim_at(known[problem].score)
                 if known[problem].has_failed:
                     has_failed = True
                     failures.append(problem)
                     raise AssertionError
 
-        with suppress(AssertionError):  # the last run of Hypothesis is with the simplest failure
+        with suppress(AssertionError, _Enough):  # the last failure is the simplest
             self._run(fail, [*self._phases, Phase.shrink])
         return failures[-1], known[failures[-1]]
+
+    def _aim_at(self, score: float) -> None:
+        if self._climbs:  # a target steers even the plain draws
+            hypothesis.target(score)
 
     def _try(self, problem: Hashable) -> None:
         if problem not in self.trials:
@@ -138,5 +147,21 @@ class Search:
             report_multiple_bugs=False,
         )
         lineages = st.binary(min_size=8, max_size=8).map(int.from_bytes)
-        drawn = hypothesis.given(st.tuples(lineages, self._family.problems()))(test)
-        hypothesis.seed(self._seed)(settings(drawn))()
+
+        def watched(drawn: tuple[int, Hashable]) -> None:
+            signal.alarm(0)
+            try:
+                test(drawn)
+            finally:
+                signal.alarm(_MOST_IDLE_SECONDS)
+
+        def give_up(*_: object) -> None:
+            raise _Enough
+
+        runs = hypothesis.given(st.tuples(lineages, self._family.problems()))(watched)
+        usual_handler = signal.signal(signal.SIGALRM, give_up)
+        try:
+            hypothesis.seed(self._seed)(settings(runs))()
+        finally:
+            signal.alarm(0)
+            signal.signal(signal.SIGALRM, usual_handler)
