@@ -12,6 +12,7 @@ from typing import ClassVar
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
 import numpy as np
 import ufl
@@ -189,6 +190,11 @@ class FineSpace:
         by_cell = dolfinx.fem.assemble_vector(self._squares_by_cell).array.real
         return by_cell[geometry.cell_dofs(self._dg0)[:, 0]]
 
+    def gradients_at_corners(self, u: Function, cells: np.ndarray) -> np.ndarray:
+        """Return ∇u at the corners of some cells. The first call is collective."""
+        self._template.x.array[:] = u.x.array
+        return self._gradient_at_corners.eval(self.V.mesh, cells)
+
     def midpoints(self) -> np.ndarray:
         """Return the mean of the vertices of each owned cell."""
         mesh = self.V.mesh
@@ -281,6 +287,11 @@ class FineSpace:
     def _template(self) -> Function:
         """A function whose copies share its communicators, of which MPI has few."""
         return Function(self.user_space, name="u")
+
+    @cached_property
+    def _gradient_at_corners(self) -> dolfinx.fem.Expression:
+        corners = basix.geometry(self.V.mesh.basix_cell())
+        return dolfinx.fem.Expression(ufl.grad(self._template), corners)
 
     @cached_property
     def _squares_by_cell(self) -> dolfinx.fem.Form:

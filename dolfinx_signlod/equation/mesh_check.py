@@ -13,9 +13,7 @@ falls. The second term is a true plasmon of the quality Q, which the coarseness 
 
 from typing import NamedTuple
 
-import basix
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from dolfinx_signlod.base import phase, significant
@@ -109,10 +107,9 @@ def _roughness(sigma: Coefficient, u: fem.Function, marked: np.ndarray) -> _Roug
     mesh = fine.V.mesh
     vertices = fine.cell_corners
     near = np.flatnonzero(marked[vertices].any(axis=1)).astype(np.int32)
-    at_corners = fem.Expression(ufl.grad(u), basix.geometry(mesh.basix_cell()), dtype=u.dtype)
     shape = len(near), vertices.shape[1], mesh.geometry.dim
     rows, places = np.nonzero(marked[vertices[near]])
-    gradients = at_corners.eval(mesh, near).reshape(shape)[rows, places]
+    gradients = fine.gradients_at_corners(u, near).reshape(shape)[rows, places]
     cells = near[rows]
     slots = sigma.negative[cells] * len(fine.x) + vertices[cells, places]
     volumes = fine.volumes[cells] / vertices.shape[1]

@@ -61,6 +61,8 @@ class Affine(NamedTuple):
 
     def without_noise(self, comm: MPI.Intracomm) -> "Affine":
         """Return the sums with an exact zero where the terms cancel up to round-off. Collective."""
+        if len(self.terms) == 1:
+            return self
         squares = sum(
             (squared_norms(block) for _, block in self.stretches()),
             np.zeros(len(self.coefficients)),
