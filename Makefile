@@ -56,11 +56,11 @@ lint:
 	EXTRAS=lint $(RUN) sh -c 'python -m ruff check . && python -m ruff format --check . && python -m mypy'
 
 benchmark:
-	$(RUN) python benchmarks/race.py
-	$(RUN) python benchmarks/run.py $(if $(GRIDLOD),--gridlod "$(GRIDLOD)")
-	SCALAR=complex $(RUN) python benchmarks/race.py --only cube
-	SCALAR=complex $(RUN) python benchmarks/spectra.py
-	SCALAR=complex $(RUN) python benchmarks/truth.py
-	$(RUN) python benchmarks/tiling.py
-	SCALAR=complex $(RUN) python benchmarks/tiling.py --only accuracy
-	SCALAR=complex $(RUN) python benchmarks/maxwell.py
+	$(RUN) env PYTHONPATH=. python benchmarks/race.py
+	$(RUN) env PYTHONPATH=. python benchmarks/run.py $(if $(GRIDLOD),--gridlod "$(GRIDLOD)")
+	SCALAR=complex $(RUN) env PYTHONPATH=. python benchmarks/race.py --only cube
+	SCALAR=complex $(RUN) env PYTHONPATH=. python benchmarks/spectra.py
+	SCALAR=complex $(RUN) env PYTHONPATH=. python benchmarks/truth.py
+	$(RUN) env PYTHONPATH=. python benchmarks/tiling.py
+	SCALAR=complex $(RUN) env PYTHONPATH=. python benchmarks/tiling.py --only accuracy
+	SCALAR=complex $(RUN) env PYTHONPATH=. python benchmarks/maxwell.py

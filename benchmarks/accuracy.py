@@ -12,10 +12,9 @@ from typing import Any
 
 from mpi4py import MPI
 
-import media
 import numpy as np
 import ufl
-from common import COMM, Forms, create_mesh, h1_error, say
+from common import say
 from dolfinx import default_scalar_type, fem, mesh
 from dolfinx.fem.petsc import assemble_matrix
 from dolfinx.io.gmsh import read_from_msh
@@ -23,6 +22,9 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 import dolfinx_signlod as signlod
+from cases import random_media
+from cases.diffusion import Forms, h1_error, two_phases, with_smooth_load
+from cases.meshes import COMM, create_mesh
 from dolfinx_signlod import analysis
 
 
@@ -60,10 +62,10 @@ def energy(a: ufl.Form, u: fem.Function) -> complex:
 def fitted(options: argparse.Namespace) -> None:
     """A graded gmsh mesh that fits 30 discs, with u = x₁ on the boundary."""
     for degree, cells_a_radius in [(1, 10), (2, 6)]:
-        domain, discs = media.fitted_discs(30, options.seed, degree, cells_a_radius)
+        domain, discs = random_media.fitted_discs(30, options.seed, degree, cells_a_radius)
         for value in (-0.1, -3, -5, -10, -40):
-            sigma = media.two_phases(domain, discs, value)
-            problem = media.diffusion(sigma, degree, boundary=lambda x: x[0], load=0)
+            sigma = two_phases(domain, discs, value)
+            problem = with_smooth_load(sigma, degree, boundary=lambda x: x[0], load=0)
             measure(f"P{degree}, sigma = {value}", problem)
 
 
@@ -71,11 +73,11 @@ def particles(options: argparse.Namespace) -> None:
     """400 random discs in 512² cells, and 27 random spheres in 48³."""
     square = create_mesh("quadrilateral", 512)
     for value in (-5, -10, -30):
-        sigma = media.two_phases(square, media.particles(400, 0.15, 2, options.seed), value)
-        measure(f"discs, sigma = {value}", media.diffusion(sigma))
-    spheres = media.particles(27, 0.08, 3, options.seed)
-    sigma = media.two_phases(create_mesh("hexahedron", 48), spheres, -20)
-    measure("spheres, sigma = -20", media.diffusion(sigma))
+        sigma = two_phases(square, random_media.particles(400, 0.15, 2, options.seed), value)
+        measure(f"discs, sigma = {value}", with_smooth_load(sigma))
+    spheres = random_media.particles(27, 0.08, 3, options.seed)
+    sigma = two_phases(create_mesh("hexahedron", 48), spheres, -20)
+    measure("spheres, sigma = -20", with_smooth_load(sigma))
 
 
 def disc(x: np.ndarray) -> np.ndarray:
@@ -85,15 +87,15 @@ def disc(x: np.ndarray) -> np.ndarray:
 
 def layers(options: argparse.Namespace) -> None:
     """A disc with σ = -10 in 128² squares, with H = 1/16 and degree 1."""
-    problem = media.diffusion(media.two_phases(create_mesh("left_right", 128), disc, -10))
+    problem = with_smooth_load(two_phases(create_mesh("left_right", 128), disc, -10))
     for count in (1, 2, 3, 4):
         measure(f"{count} layers", problem, H=1 / 16, degree=1, layers=count)
 
 
 def degrees(options: argparse.Namespace) -> None:
     """100 random discs with σ = -10 in 256² cells, with two layers and each degree."""
-    discs = media.particles(100, 0.15, 2, options.seed)
-    problem = media.diffusion(media.two_phases(create_mesh("quadrilateral", 256), discs, -10))
+    discs = random_media.particles(100, 0.15, 2, options.seed)
+    problem = with_smooth_load(two_phases(create_mesh("quadrilateral", 256), discs, -10))
     signlod.LODSpace(problem.a, bcs=problem.bcs, progress=False).solve(problem.L)  # warms caches
     for degree in (0, 1, 2):
         measure(f"degree {degree}", problem, degree=degree, layers=2)
@@ -103,12 +105,12 @@ def rough(options: argparse.Namespace) -> None:
     """A σ that is random over some decades on 32² patches of 4² cells, through `project`."""
     domain = create_mesh("quadrilateral", 128)
     sigma = fem.Function(fem.functionspace(domain, ("DG", 0)))
-    problem = media.diffusion(sigma)
+    problem = with_smooth_load(sigma)
     v, u = problem.a.arguments()
     mass = ufl.inner(u, v) * ufl.dx
     exponents = np.random.default_rng(options.seed).random((32, 32))
     for decades in (1, 2, 4, 6):
-        sigma.interpolate(media.from_pixels(10 ** (decades * exponents), (1, 1)))
+        sigma.interpolate(random_media.from_pixels(10 ** (decades * exponents), (1, 1)))
         space = signlod.LODSpace(problem.a, bcs=problem.bcs, progress=False)
         error = h1_error(
             space.solve(problem.L, source_correctors=False).u, problem.direct().solve()
@@ -149,7 +151,7 @@ def contrasts(options: argparse.Namespace) -> None:
         **{f"degree {p}": {"interpolation": "moments", "H": 1 / 8, "degree": p} for p in (0, 1, 2)},
     }
     for name, shape in shapes.items():
-        a, _, bcs = media.diffusion(media.two_phases(create_mesh("left_right", 64), shape, -10))
+        a, _, bcs = with_smooth_load(two_phases(create_mesh("left_right", 64), shape, -10))
         ranges = []
         for kernel, arguments in kernels.items():
             critical = analysis.critical_contrasts(a, bcs, **arguments)
@@ -159,11 +161,11 @@ def contrasts(options: argparse.Namespace) -> None:
 
 def public(options: argparse.Namespace) -> None:
     """A segmented image, a layer of rock, and a wave that a cylinder scatters."""
-    phases = media.read_phases(options.data / "microstructure.png")
+    phases = random_media.read_phases(options.data / "microstructure.png")
     pixels = create_mesh("quadrilateral", len(phases))
     for phase in (1, 2, 3):
-        sigma = media.two_phases(pixels, media.from_pixels(phases == phase, (1, 1)), -10 + 1j)
-        measure(f"microstructure, phase {phase}", media.diffusion(sigma))
+        sigma = two_phases(pixels, random_media.from_pixels(phases == phase, (1, 1)), -10 + 1j)
+        measure(f"microstructure, phase {phase}", with_smooth_load(sigma))
     measure("SPE10", pressure_drop(np.loadtxt(options.data / "spe10_layer.txt")))
     measure("cylinder with a PML", scattering(options.data / "gridap_cylinder_pml.msh"))
 
@@ -174,8 +176,8 @@ def pressure_drop(permeability: np.ndarray) -> Forms:
     cells = [2 * count for count in permeability.shape]
     domain = mesh.create_rectangle(COMM, [(0, 0), size], cells, mesh.CellType.quadrilateral)
     sigma = fem.Function(fem.functionspace(domain, ("DG", 0)))
-    sigma.interpolate(media.from_pixels(permeability, size))
-    a, L, _ = media.diffusion(sigma, load=0)
+    sigma.interpolate(random_media.from_pixels(permeability, size))
+    a, L, _ = with_smooth_load(sigma, load=0)
     V = a.arguments()[0].ufl_function_space()
     drop = fem.Function(V)
     drop.interpolate(lambda x: 1 - x[0] / size[0])
@@ -191,7 +193,7 @@ def scattering(path: Path) -> Forms:
     u = ufl.TrialFunction(V)
     v = ufl.TestFunction(V)
     k = 2 * np.pi
-    epsilon = media.two_phases(data.mesh, data.cell_tags.find(5), 3)
+    epsilon = two_phases(data.mesh, data.cell_tags.find(5), 3)
 
     def stretch(axis: int, start: float) -> ufl.core.expr.Expr:
         """Return the complex stretching of the PML, which is 0.8 thick beyond `start`."""

@@ -30,12 +30,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from common import COMM, Forms, create_mesh, forms, phase_times, save_answer, timed
+from common import phase_times, save_answer, timed
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from peak import peak_memory
 
 import dolfinx_signlod as signlod
+from cases.diffusion import Forms, with_unit_load
+from cases.meshes import COMM, create_mesh
 from dolfinx_signlod import problems
 from dolfinx_signlod.base import parallel
 from dolfinx_signlod.lod.cells import assembly, layout
@@ -95,7 +97,7 @@ def create_problem(job: Job) -> tuple[Forms, Mesh]:
         fine = signlod.refine(coarse, levels=(job["n"] // job["N"]).bit_length() - 1)
     else:
         fine = create_mesh(job["kind"], job["n"])
-    return forms(fine, coefficient(job["sigma"], job["n"], job.get("noise", 0))), coarse
+    return with_unit_load(fine, coefficient(job["sigma"], job["n"], job.get("noise", 0))), coarse
 
 
 def solve(job: Job, problem: Forms, coarse: Mesh) -> Run:

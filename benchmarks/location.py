@@ -11,9 +11,9 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-from common import create_mesh
 from dolfinx import geometry, mesh
 
+from cases.meshes import create_mesh
 from dolfinx_signlod.lod.kernels.location import locate
 from dolfinx_signlod.lod.partition.coarse_mesh import gather_coarse_mesh
 

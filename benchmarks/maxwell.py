@@ -5,7 +5,6 @@ known values is in photonics.py.
 """
 
 import argparse
-import sys
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -13,17 +12,15 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-import photonics
-import photonics_exact
 import ufl
-from common import Forms, l2_norm, say, timed
+from common import say, timed
 from dolfinx import fem
 from peak import peak_memory
 
 import dolfinx_signlod as signlod
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from support.scrambled import scrambled
+from cases import series_solutions, tutorial_errors
+from cases.diffusion import Forms, l2_norm
+from cases.meshes import scrambled
 
 WAVELENGTHS = np.linspace(400, 800, 100)
 #: The loop is timed for every so many wavelengths.
@@ -31,10 +28,10 @@ STRIDE = 25
 
 
 @cache
-def tutorial() -> photonics.Tutorial:
+def tutorial() -> tutorial_errors.Tutorial:
     """Return the names of the tutorial on the sphere. Running it compiles its forms."""
     with tempfile.TemporaryDirectory() as folder:
-        return photonics.run_tutorial(photonics.DEMOS / "demo_sphere.py", Path(folder))
+        return tutorial_errors.run_tutorial(tutorial_errors.DEMOS / "demo_sphere.py", Path(folder))
 
 
 def sweep_sphere(cell_size: float, quarter: bool) -> tuple[object, float]:
@@ -45,11 +42,11 @@ def sweep_sphere(cell_size: float, quarter: bool) -> tuple[object, float]:
     seconds, sweep = timed(lambda: problem.sweep(WAVELENGTHS))
     of_far_field, _ = timed(lambda: sweep.evaluate(problem.extinction))
     sections = problem.cross_sections(sweep)
-    gold = photonics.johnson_christy("Au", WAVELENGTHS)
+    gold = tutorial_errors.johnson_christy("Au", WAVELENGTHS)
     shadow = np.pi * 40**2 / (4 if quarter else 1)
     errors = [
-        f"{name} {100 * photonics.relative_error(sections[name] / shadow, exact):.2f} %"
-        for name, exact in photonics_exact.sphere_efficiencies(gold, 40, WAVELENGTHS).items()
+        f"{name} {100 * tutorial_errors.relative_error(sections[name] / shadow, exact):.2f} %"
+        for name, exact in series_solutions.sphere_efficiencies(gold, 40, WAVELENGTHS).items()
     ]
     say(f"  {sweep}: {seconds:.1f} s, {peak_memory():.0f} MB; {', '.join(errors)}")
     say(f"  a far field over the sweep: {of_far_field / seconds:.2f}")
@@ -64,7 +61,7 @@ def sphere(arguments: argparse.Namespace) -> None:
         times = []
         for wavelength in [WAVELENGTHS[-1], *WAVELENGTHS[::STRIDE]]:
             problem.k.value = 2 * np.pi / wavelength
-            problem.eps.value = photonics.johnson_christy("Au", wavelength)
+            problem.eps.value = tutorial_errors.johnson_christy("Au", wavelength)
             times.append(timed(kept.solve)[0])
         of_loop = times[0] + np.mean(times[1:]) * (len(WAVELENGTHS) - 1)
         say(f"  the loop over the sweep: {of_loop / seconds:.1f}")

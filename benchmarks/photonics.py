@@ -5,189 +5,30 @@ is relative to the reference at the same wavelength unless its name says otherwi
 """
 
 import argparse
-import contextlib
-import io
-import runpy
-import sys
 import tempfile
-from functools import partial
 from pathlib import Path
-from typing import Any
-from unittest import mock
 
 from mpi4py import MPI
 
-import numpy as np
-import photonics_exact as exact
-from dolfinx import mesh
-from refractiveindex import RefractiveIndexMaterial
-from scipy.constants import speed_of_light
-
-DEMOS = Path(__file__).resolve().parents[1] / "demos"
-REFERENCE = DEMOS.parent / "tests" / "reference"
-CELL_CENTRES = {"in the middle": (0.5, 0.5), "across the corner": (0.125, 0.0625)}
-
-type Tutorial = dict[str, Any]  # its global names
-type Errors = dict[str, float]
-
-
-def run_tutorial(script: Path, folder: Path, *arguments: str) -> Tutorial:
-    """Run a tutorial silently in this process. It writes to `folder / "output"`."""
-    with (
-        contextlib.chdir(folder),
-        contextlib.redirect_stdout(io.StringIO()),
-        mock.patch.object(sys, "argv", [str(script), *arguments]),
-    ):
-        return runpy.run_path(str(script))
-
-
-def johnson_christy(metal: str, wavelengths: np.ndarray) -> np.ndarray:
-    """Return the measured permittivity of a metal."""
-    return RefractiveIndexMaterial("main", metal, "Johnson").get_epsilon(wavelengths)
-
-
-def relative_error(computed: np.ndarray, reference: np.ndarray) -> float:
-    """Return the largest relative error."""
-    return float(np.max(np.abs(computed / reference - 1)))
-
-
-def nanoparticle_errors(output: Path) -> Errors:
-    """Compare the files of demo_nanoparticles with the solutions in free space."""
-    radius = 10.0
-    wire = np.load(output / "silver_wire.npz")
-    dimer = np.load(output / "silver_dimer.npz")
-    sphere = np.load(output / "gold_sphere_in_water.npz")
-    wavelengths = wire["wavelengths"]
-    k = 2 * np.pi / wavelengths
-    silver = johnson_christy("Ag", wavelengths)
-    gold_in_water = johnson_christy("Au", wavelengths) / 1.33**2
-    of_dimer, gap_field = exact.dimer(silver, radius, gap=2.0)
-
-    def compare(
-        name: str, saved: Any, alpha: np.ndarray, k_over_shadow: np.ndarray, central: np.ndarray
-    ) -> Errors:
-        rows, columns = saved["near_field"].shape
-        at_origin = saved["near_field"][rows // 2, columns // 2]
-        return {
-            f"{name}, polarizability": relative_error(saved["polarizability"], alpha),
-            f"{name}, its imaginary part": relative_error(saved["polarizability"].imag, alpha.imag),
-            f"{name}, efficiency": relative_error(saved["efficiency"], k_over_shadow * alpha.imag),
-            f"{name}, field at the centre": relative_error(at_origin, abs(central[saved["peak"]])),
-        }
-
-    of_wire = exact.wire_polarizability(silver, radius)
-    of_sphere = exact.sphere_polarizability(gold_in_water, radius)
-    sphere_shadow = np.pi * radius**2
-    return (
-        compare("wire", wire, of_wire, k / (2 * radius), 2 / (silver + 1))
-        | compare("dimer", dimer, of_dimer, k / (4 * radius), gap_field)
-        | compare("sphere", sphere, of_sphere, 1.33 * k / sphere_shadow, 3 / (gold_in_water + 2))
-    )
-
-
-def mie_errors(output: Path) -> Errors:
-    """Compare the wire of demo_scattering with the Mie series."""
-    radius = 50.0
-    saved = np.load(output / "gold_wire.npz")
-    wavelengths = saved["wavelengths"]
-    mie = exact.mie_cross_sections({radius: johnson_christy("Au", wavelengths)}, wavelengths)
-    return {f"wire, {name}": relative_error(saved[name], mie[name] / (2 * radius)) for name in mie}
-
-
-def grating_errors(output: Path) -> Errors:
-    """Check the grating of demo_scattering. The errors are fractions of the incident power."""
-    saved = np.load(output / "gold_grating.npz")
-    wavelengths = saved["wavelengths"]
-    gold = johnson_christy("Au", wavelengths)
-    total = saved["absorbed"]
-    deviations = []
-    for order in (0, -1):
-        computed = [saved[f"{side}, order {order}"] for side in ("reflected", "transmitted")]
-        multipoles = [
-            exact.grating_order(eps, wavelength, 120.0, 600.0, np.radians(30), order)
-            for eps, wavelength in zip(gold, wavelengths, strict=True)
-        ]
-        deviations.append(np.transpose(multipoles) - computed)
-        total = total + sum(computed)
-    return {
-        "grating, R + T + A - 1": float(np.abs(total - 1).max()),
-        "grating, each order (of the incident power)": float(np.abs(deviations).max()),
-    }
-
-
-def lattice_errors(output: Path) -> Errors:
-    """Compare the lattice of demo_effective_permittivity with the formula of Perrins et al."""
-    saved = np.load(output / "effective_permittivity.npz")
-    glass = 2.25
-    reference = glass * exact.perrins(johnson_christy("Ag", saved["wavelengths"]) / glass, f=0.4)
-    return {"silver wires in glass, Perrins": relative_error(saved["of_lattice"], reference)}
-
-
-def coefficient_errors(tutorial: Tutorial, centre: tuple[float, float]) -> Errors:
-    """Give the cell problem of demo_effective_permittivity a disc and a square with s = -10."""
-    s = -10.0
-    inclusion = tutorial["WIRE"]
-    host = tutorial["HOST"]
-    materials = {inclusion: np.array([s]), host: np.array([1.0])}
-    homogenize = tutorial["effective_permittivity"]
-
-    cell = tutorial["mesh_cell"](0.4, centre)
-    of_discs = homogenize(cell.mesh, cell.cell_tags, materials, size=(1, 1), degree=2)
-
-    n = 64
-    grid = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
-    cells = np.arange(n * n, dtype=np.int32)
-    from_centre = (mesh.compute_midpoints(grid, 2, cells)[:, :2] - centre + 0.5) % 1 - 0.5
-    in_square = np.abs(from_centre).max(axis=1) < 0.25
-    tags = mesh.meshtags(grid, 2, cells, np.where(in_square, inclusion, host).astype(np.int32))
-    of_squares = homogenize(grid, tags, materials, size=(1, 1), degree=2)
-    return {
-        "discs, Perrins": relative_error(of_discs, exact.perrins(s, f=0.4)),
-        "squares, Obnosov": relative_error(of_squares, exact.obnosov(s)),
-    }
-
-
-def image_mesh_dependence(tutorial: Tutorial) -> Errors:
-    """Solve the image of demo_effective_permittivity again with elements of degree 2."""
-    materials = dict(tutorial["options"].materials)
-    size = (tutorial["columns"], tutorial["rows"])
-    finer = tutorial["effective_permittivity"](
-        tutorial["pixels"], tutorial["grey_tags"], materials, size, degree=2
-    )
-    return {"image, degree 1 against degree 2": relative_error(tutorial["of_image"], finer)}
-
-
-def drude_lorentz_silver(wavelengths: np.ndarray) -> np.ndarray:
-    """Return silver's permittivity in the model of the published core-shell spectra.
-
-    The parameters are those of examples/scattering/plot_silver_core_shell.py in benvial/gyptis,
-    which credits the spectra to Jandieri (2015). The frequencies are in 10¹⁵ rad/s.
-    """
-    omega = 2 * np.pi * speed_of_light / wavelengths * 1e-6
-    free_electrons = 13.42**2 / (omega**2 + 0.084j * omega)
-    bound_electrons = 0.76 * 6.87**2 / (6.87**2 - omega**2 - 12.34j * omega)
-    return 3.91 - free_electrons + bound_electrons
-
-
-def core_shell_errors(tutorial: Tutorial, data: Path) -> Errors:
-    """Give the wire of demo_scattering a core, and compare at each published wavelength."""
-    errors = {}
-    for name, file in [
-        ("scattering", "ag_coreshell_scs.csv"),
-        ("absorption", "ag_coreshell_acs.csv"),
-    ]:
-        wavelengths, published = np.loadtxt(data / file, delimiter=",", unpack=True)
-        layers = {30.0: np.full(len(wavelengths), 2.0), 60.0: drude_lorentz_silver(wavelengths)}
-        _, computed = tutorial["scatter"](layers, wavelengths)
-        mie = exact.mie_cross_sections(layers, wavelengths)
-        pairs = {
-            "against the published": computed[name] - published,
-            "against Mie": computed[name] - mie[name],
-            "Mie against the published": mie[name] - published,
-        }
-        for pair, difference in pairs.items():
-            errors[f"{name}, {pair}"] = float(np.abs(difference).max() / published.max())
-    return errors
+from cases.tutorial_errors import (
+    CELL_CENTRES,
+    DEMOS,
+    Errors,
+    coefficient_errors,
+    core_shell_errors,
+    finer_metasurface_errors,
+    grating_errors,
+    image_mesh_dependence,
+    lamellar_errors,
+    lattice_errors,
+    metasurface_errors,
+    mie_errors,
+    nanoparticle_errors,
+    revolution_errors,
+    run_tutorial,
+    sphere_errors,
+    wire_array_errors,
+)
 
 
 def report(title: str, errors: Errors) -> None:
@@ -195,90 +36,6 @@ def report(title: str, errors: Errors) -> None:
     print(title)
     for name, error in errors.items():
         print(f"  {name:48}{100 * error:.2g} %", flush=True)
-
-
-def wire_array_errors(output: Path) -> Errors:
-    """Compare the file of demo_wire_array with the multipole series."""
-    saved = np.load(output / "wire_array.npz")
-    wavelength = 450.0
-    series = partial(exact.array_absorption, johnson_christy("Ag", wavelength), wavelength, 150)
-    is_wire = saved["graded"] > 0
-    of_wires = saved["absorption"][is_wire], series(saved["graded"])[is_wire]
-    of_arrays = saved["cross_sections"], np.array([series(r).sum() for r in saved["random"]])
-    return {
-        "graded array, absorption of each wire": relative_error(*of_wires),
-        "random arrays of 5 × 5 wires, absorption": relative_error(*of_arrays),
-    }
-
-
-def sphere_errors(output: Path) -> Errors:
-    """Compare the file of demo_sphere with Mie's series."""
-    saved = np.load(output / "sphere.npz")
-    wavelengths = saved["wavelengths"]
-    series = exact.sphere_efficiencies(johnson_christy("Au", wavelengths), 40.0, wavelengths)
-    return {f"gold sphere, {name}": relative_error(saved[name], series[name]) for name in series}
-
-
-def revolution_errors(tutorial: Tutorial) -> Errors:
-    """Solve two published problems with the functions of demo_dimer."""
-    radius = 25.0
-    sphere = tutorial["mesh_spheres"]([0.0], radius)
-    of_sphere = tutorial["spectra"](sphere, np.array([400.0]), np.array([-1.0782 + 5.8089j]))
-    of_dimer = tutorial["spectra"](
-        tutorial["dimer"], np.array([632.0]), np.array([-11.685 + 1.267j]), 0
-    )
-    shadow = np.pi * radius**2
-    return {
-        "one sphere, absorption": relative_error(of_sphere["absorption"] / shadow, 0.9622728),
-        "one sphere, scattering": relative_error(of_sphere["scattering"] / shadow, 0.0777040),
-        "dimer, |E|² in the gap": relative_error(np.abs(of_dimer["field"]) ** 2, 2.97239e5),
-    }
-
-
-def metasurface_errors(powers: Any, wavelengths: np.ndarray, relative: bool) -> Errors:
-    """Compare shares with those of treams, relative to each or to the incident power."""
-    known, *columns = np.loadtxt(REFERENCE / "metasurface.csv", delimiter=",", skiprows=1).T
-    names = "reflection 0", "transmission 0", "absorption"
-    rows = np.abs(wavelengths - known[:, None]).argmin(axis=1)
-    errors = {"their sum": relative_error(sum(powers[name] for name in names), 1)}
-    for name, column in zip(names, columns, strict=True):
-        differences = np.abs(powers[name][rows] - column)
-        errors[name] = float(np.max(differences / column if relative else differences))
-    return errors
-
-
-def finer_metasurface_errors(tutorial: Tutorial) -> Errors:
-    """Solve the problem of demo_metasurface with cells half as large at the sphere."""
-    cell, centre, radius = (tutorial[name] for name in ("cell", "centre", "RADIUS"))
-
-    def size_at(*point: float) -> float:
-        return min(8 + 0.35 * abs(np.linalg.norm(point - centre) - radius), 50)
-
-    add_sphere = partial(tutorial["gmsh"].model.occ.addSphere, *centre, radius)
-    meshed = tutorial["mesh_cell"](cell, add_sphere, size_at)
-    wavelengths = tutorial["wavelengths"]
-    powers = tutorial["respond"](cell, meshed, np.radians(30), wavelengths, tutorial["materials"])
-    return metasurface_errors(powers, wavelengths, relative=True)
-
-
-def lamellar_errors(tutorial: Tutorial) -> Errors:
-    """Solve the grating of Granet and Guizal (1996) with the functions of demo_metasurface."""
-    depth = 0.06  # of the cell, along the ridges
-    cell = tutorial["Cell"](period_x=1, period_y=depth, air=0.5, host=0.1, below=0.12, pml=1)
-    corners = np.array([(x, z) for x in (0.25, 0.75) for z in (-0.1, 0)])
-
-    def size_at(x: float, y: float, z: float) -> float:
-        return min(0.012 + 0.35 * np.linalg.norm(corners - (x, z), axis=1).min(), 0.12)
-
-    def add_ridge() -> int:
-        return tutorial["gmsh"].model.occ.addBox(0.25, 0, -0.1, 0.5, depth, 0.1)
-
-    metal = (0.22 + 6.71j) ** 2
-    materials = {tutorial["METAL"]: metal, tutorial["HOST"]: 1, tutorial["BELOW"]: metal}
-    meshed = tutorial["mesh_cell"](cell, add_ridge, size_at)
-    powers = tutorial["respond"](cell, meshed, np.radians(30), np.ones(1), materials, (-1, 0))
-    published = {"reflection -1": 0.3408, "reflection 0": 0.6312}
-    return {f"lamellar grating, {n}": relative_error(powers[n], r) for n, r in published.items()}
 
 
 def main(folder: Path, data: Path | None) -> None:

@@ -24,16 +24,18 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import media
 import numpy as np
 import scipy.linalg
-from common import COMM, Forms, create_mesh, h1_error, phase_times, save_answer, timed
+from common import phase_times, save_answer, timed
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, assemble_vector, set_bc
 from peak import peak_memory
 from petsc4py import PETSc
 
 import dolfinx_signlod as signlod
+from cases import random_media
+from cases.diffusion import Forms, h1_error, two_phases, with_smooth_load
+from cases.meshes import COMM, create_mesh
 from dolfinx_signlod.lod.correctors import condensed
 from dolfinx_signlod.lod.kernels import interiors
 
@@ -47,23 +49,23 @@ def create_problem(job: dict[str, Any], n: int) -> Forms:
     match job["medium"]:
         case "discs":
             domain = create_mesh("quadrilateral", n)
-            inside = media.particles(job.get("count", 400), 0.15, 2, seed)
+            inside = random_media.particles(job.get("count", 400), 0.15, 2, seed)
         case "spheres":
             domain = create_mesh("hexahedron", n)
-            inside = media.particles(27, 0.08, 3, seed)
+            inside = random_media.particles(27, 0.08, 3, seed)
         case "fitted":
-            domain, inside = media.fitted_discs(30, seed, cells_a_radius=n)
+            domain, inside = random_media.fitted_discs(30, seed, cells_a_radius=n)
         case "cube":
-            domain, tags = media.fitted_cube(seed, cells_a_side=n)
+            domain, tags = random_media.fitted_cube(seed, cells_a_side=n)
             inside = tags.find(2)
         case "image":
             domain = create_mesh("quadrilateral", n)
-            inside = media.from_pixels(media.read_phases(job["path"]) == 1, (1, 1))
+            inside = random_media.from_pixels(random_media.read_phases(job["path"]) == 1, (1, 1))
     sigma = np.real_if_close(complex(job["sigma"])).item()
-    coefficient = media.two_phases(domain, inside, sigma)
+    coefficient = two_phases(domain, inside, sigma)
     if job["medium"] == "cube":
-        return media.diffusion(coefficient, degree=2, boundary=lambda x: x[0], load=0)
-    return media.diffusion(coefficient)
+        return with_smooth_load(coefficient, degree=2, boundary=lambda x: x[0], load=0)
+    return with_smooth_load(coefficient)
 
 
 def first_solve(job: dict[str, Any], problem: Forms) -> tuple[Any, fem.Function]:

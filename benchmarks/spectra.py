@@ -16,15 +16,16 @@ from mpi4py import MPI  # noqa: F401
 import gmsh
 import numpy as np
 import ufl
-from common import COMM, timed
+from common import timed
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.io.gmsh import model_to_mesh
-from media import fitted_cube, scatter
 from refractiveindex import RefractiveIndexMaterial
 from ufl import grad, inner
 
 import dolfinx_signlod as signlod
+from cases.meshes import COMM
+from cases.random_media import fitted_cube, scatter
 
 WAVELENGTHS = np.linspace(300, 700, 200)  # in nm, as all lengths here
 ACROSS_CUBE_MODES = np.linspace(340, 450, 101)

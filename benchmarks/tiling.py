@@ -15,12 +15,13 @@ from mpi4py import MPI
 
 import numpy as np
 import processes
-import tiles
 from common import say, timed
 from dolfinx import default_scalar_type, mesh
 from peak import peak_memory
 
 import dolfinx_signlod as signlod
+from cases import tile_kinds
+from cases.glued_mesh import Glued
 
 COMM = MPI.COMM_WORLD
 #: Meshes of the unit square with this cell size have about 10,000 vertices, and so has a cube with
@@ -31,40 +32,42 @@ SMALL = (0, 0.15, 0.2, 0.25, 0.3)
 LARGE = (0, 0.2, 0.3, 0.4, 0.45)
 USUAL = (0, 0.15, 0.2, 0.3, 0.4)
 
-type Case = tuple[list[tiles.Kind], int, np.ndarray, Any]  # kinds, degree, layout and amplitude
+type Case = tuple[
+    list[tile_kinds.Kind], int, np.ndarray, Any
+]  # kinds, degree, layout and amplitude
 
 
 @cache
-def fitted(discs: tiles.Balls, degree: int) -> tuple[mesh.Mesh, tiles.OfPoints]:
+def fitted(discs: tile_kinds.Balls, degree: int) -> tuple[mesh.Mesh, tile_kinds.OfPoints]:
     """Return a mesh with about 10,000 dofs of some degree, and the marker of its discs."""
-    return tiles.mesh_with_discs(COMM, discs, degree * H, degree), tiles.inside(discs)
+    return tile_kinds.mesh_with_discs(COMM, discs, degree * H, degree), tile_kinds.inside(discs)
 
 
-def discs(radii: tuple[float, ...], sigma: complex, degree: int = 1) -> list[tiles.Kind]:
+def discs(radii: tuple[float, ...], sigma: complex, degree: int = 1) -> list[tile_kinds.Kind]:
     """Return kinds with a disc in their middle, in a uniform field."""
-    return [tiles.in_applied_field(*fitted(((0.5, 0.5, r),), degree), sigma) for r in radii]
+    return [tile_kinds.in_applied_field(*fitted(((0.5, 0.5, r),), degree), sigma) for r in radii]
 
 
-def balls(cells: int) -> list[tiles.Kind]:
+def balls(cells: int) -> list[tile_kinds.Kind]:
     """Return kinds with a ball of σ = -10 in their middle, in a uniform field."""
     cube = mesh.create_unit_cube(COMM, cells, cells, cells)
-    markers = [tiles.inside([(0.5, 0.5, 0.5, r)]) for r in (0, 0.2, 0.25, 0.3, 0.4)]
-    return [tiles.in_applied_field(cube, marker, -10) for marker in markers]
+    markers = [tile_kinds.inside([(0.5, 0.5, 0.5, r)]) for r in (0, 0.2, 0.25, 0.3, 0.4)]
+    return [tile_kinds.in_applied_field(cube, marker, -10) for marker in markers]
 
 
-def rings(sigma: float) -> list[tiles.Kind]:
+def rings(sigma: float) -> list[tile_kinds.Kind]:
     """Return kinds with a uniform source, a ring around each vertex, and a disc in their middle."""
     domain = mesh.create_unit_square(COMM, 100, 100)
     corners = [(x, y) for x in (0, 1) for y in (0, 1)]
-    outer, inner = (tiles.inside([(*corner, r) for corner in corners]) for r in (0.35, 0.3))
+    outer, inner = (tile_kinds.inside([(*corner, r) for corner in corners]) for r in (0.35, 0.3))
 
-    def kind(is_disc: tiles.OfPoints) -> tiles.Kind:
+    def kind(is_disc: tile_kinds.OfPoints) -> tile_kinds.Kind:
         def values(x: np.ndarray) -> np.ndarray:
             return np.where(outer(x) & ~inner(x) | is_disc(x), sigma, 1)
 
-        return tiles.Kind(domain, values, f=lambda x: 1)
+        return tile_kinds.Kind(domain, values, f=lambda x: 1)
 
-    return [kind(tiles.inside([(0.5, 0.5, r)])) for r in SMALL]
+    return [kind(tile_kinds.inside([(0.5, 0.5, r)])) for r in SMALL]
 
 
 def cases(random: np.random.Generator, most_tiles: int) -> Iterator[tuple[str, Case]]:
@@ -80,13 +83,13 @@ def cases(random: np.random.Generator, most_tiles: int) -> Iterator[tuple[str, C
         )
         for k in (2, 0.5):
             meshes = [fitted(((0.5, 0.5, r),), 1) for r in USUAL]
-            wires = [tiles.in_plane_wave(*meshed, -10 + 0.3j, k) for meshed in meshes]
-            kinds, with_pml, phases = tiles.with_pml(wires, layout(8, 8), k)
+            wires = [tile_kinds.in_plane_wave(*meshed, -10 + 0.3j, k) for meshed in meshes]
+            kinds, with_pml, phases = tile_kinds.with_pml(wires, layout(8, 8), k)
             yield f"scatterers in a PML, k = {k}", (kinds, 1, with_pml, phases)
         return
     corners = tuple((x, y, 0.3) for x in (0, 1) for y in (0, 1))
     meshes = [fitted((*corners, (0.5, 0.5, r)), 1) for r in SMALL]
-    across = [tiles.in_applied_field(*meshed, -3) for meshed in meshes]
+    across = [tile_kinds.in_applied_field(*meshed, -3) for meshed in meshes]
     narrow = discs((0.3, 0.4, 0.45, 0.475), -10) + discs((0.475,), -20)
     yield "discs up to 0.3, σ = -10", (discs(SMALL, -10), 1, layout(20, 20), 1)
     yield "discs up to 0.45, σ = -3", (discs(LARGE, -3), 1, layout(20, 20), 1)
@@ -102,9 +105,9 @@ def accuracy(arguments: argparse.Namespace) -> None:
     """The error over rtol, against solve on the glued mesh; and its estimate over the error."""
     random = np.random.default_rng(arguments.seed)
     for name, (kinds, degree, layout, amplitude) in cases(random, arguments.most_tiles):
-        glued = tiles.Glued(kinds, degree, layout, amplitude)
+        glued = Glued(kinds, degree, layout, amplitude)
         fine = signlod.solve(glued.a, glued.L, bcs=glued.bcs)
-        forms, loads = tiles.forms_of(kinds, degree)
+        forms, loads = tile_kinds.forms_of(kinds, degree)
         tiling = signlod.Tiling(forms, layout)
         assert tiling.num_dofs == len(fine.x.array)
         results = []
@@ -120,15 +123,15 @@ def measure(job: dict[str, Any]) -> processes.Report:
     """Time a tiling with its set-up, and a new layout; or `solve` on the glued mesh."""
     shape = job["shape"]
     kinds = discs(USUAL, -10) if len(shape) == 2 else balls(CUBE_CELLS)
-    forms, loads = tiles.forms_of(kinds, 1)
+    forms, loads = tile_kinds.forms_of(kinds, 1)
     random = np.random.default_rng(job["seed"])
     layout = random.integers(5, size=shape)
     points = random.uniform(0, shape, (1000, len(shape)))
     small = discs((0.3,), -10) if len(shape) == 2 else balls(4)[-1:]
-    warm_up = tiles.Glued(small, 1, np.zeros((1,) * len(shape), int))  # which compiles the forms
+    warm_up = Glued(small, 1, np.zeros((1,) * len(shape), int))  # which compiles the forms
     signlod.solve(warm_up.a, warm_up.L, bcs=warm_up.bcs)
     if job["call"] == "solve":
-        glued = tiles.Glued(kinds, 1, layout)
+        glued = Glued(kinds, 1, layout)
         seconds, u = timed(lambda: signlod.solve(glued.a, glued.L, bcs=glued.bcs))
         np.save(job["answer"], u.x.array[:1])
         return {"seconds": seconds, "memory": peak_memory()}

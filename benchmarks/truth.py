@@ -6,25 +6,20 @@ It needs the complex build. The part `held_out` draws problems at random, and `-
 import argparse
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import known
-import known_waves
 import numpy as np
-import ufl
-from common import h1_error, say, timed
-from dolfinx import fem
-from known import Known
+from common import say, timed
 
 import dolfinx_signlod as signlod
+from cases import published_waves, quasistatic
+from cases.diffusion import h1_error
+from cases.quasistatic import Known, error_of_disc
 from dolfinx_signlod import analysis
 from dolfinx_signlod.adaptive.ancestry import Ancestry
 from dolfinx_signlod.adaptive.carrier import Carrier
 from dolfinx_signlod.adaptive.conditions import read_conditions
 from dolfinx_signlod.equation.reader import read_any_equation
-
-SQUARE_WIRE = Path(__file__).parents[1] / "tests" / "reference" / "square_wire.csv"
 
 
 def with_warnings[T](call: Callable[[], T]) -> tuple[T, list[str]]:
@@ -53,10 +48,8 @@ def report(name: str, problem: Known, rtol: float, absorb: bool = False) -> None
 
 def wire(options: argparse.Namespace) -> None:
     """The spectrum of a square silver wire, without and with layers."""
-    table = np.loadtxt(SQUARE_WIRE, delimiter=",", skiprows=1)
-    silver = table[:, 1] + 1j * table[:, 2]
-    exact = table[:, 3] + 1j * table[:, 4]
-    problem = known.block(1, dim=2)
+    silver, exact = quasistatic.square_wire_spectrum()
+    problem = quasistatic.block(1, dim=2)
     for absorb in (False, True):
         answer = adapt(problem, 3e-3, absorb, values={problem.eps: silver})
         alpha = answer.evaluate(problem.goal)
@@ -66,7 +59,7 @@ def wire(options: argparse.Namespace) -> None:
 
 def cells(options: argparse.Namespace) -> None:
     """Obnosov's squares and the chessboard, as a quarter cell and as a periodic one."""
-    report("squares at -4 + 0.2i", known.cell("squares", -4 + 0.2j, 0.125), 1e-3)
+    report("squares at -4 + 0.2i", quasistatic.cell("squares", -4 + 0.2j, 0.125), 1e-3)
     for shift in (None, (0.1, 0.25)):
         for name, eps, absorb in [
             ("squares", -2.5 + 0.25j, False),
@@ -74,30 +67,30 @@ def cells(options: argparse.Namespace) -> None:
             ("squares", -0.5, True),
             ("chessboard", -10 + 1j, True),
         ]:
-            problem = known.cell(name, eps, 0.125, shift=shift)
+            problem = quasistatic.cell(name, eps, 0.125, shift=shift)
             report(f"{name} at {eps}, shift {shift}", problem, 5e-3, absorb)
 
 
 def waves(options: argparse.Namespace) -> None:
     """The silver grating, and the slit with a groove."""
-    reflectance, answer = known_waves.grating(5e-4)
-    error = abs(reflectance / known_waves.GRATING_REFLECTANCE - 1)
+    reflectance, answer = published_waves.grating(5e-4)
+    error = abs(reflectance / published_waves.GRATING_REFLECTANCE - 1)
     say(f"  grating: {answer}, true error {error:.2g}")
-    (flux, answer), (alone, _) = (known_waves.slit(groove, 3e-5) for groove in (True, False))
-    say(f"  slit: {answer}, true error {abs(flux / alone / known_waves.SLIT_RATIO - 1):.2g}")
+    (flux, answer), (alone, _) = (published_waves.slit(groove, 3e-5) for groove in (True, False))
+    say(f"  slit: {answer}, true error {abs(flux / alone / published_waves.SLIT_RATIO - 1):.2g}")
 
 
 def cube(options: argparse.Namespace) -> None:
     """An octant of a conducting and of an insulating cube."""
     for eps in (1e6, 1e-6):
-        report(f"ε = {eps:g}", known.block(eps, dim=3), 8e-4)
+        report(f"ε = {eps:g}", quasistatic.block(eps, dim=3), 8e-4)
 
 
 def trace(options: argparse.Namespace) -> None:
     """The field of a disc at 100 lossless contrasts, and the critical contrasts of a ball."""
     values = -np.linspace(1.03, 1.2, 100)
     for h in (0.2, 0.12, 0.07):
-        problem = known.ball(-2, h, degree=3)
+        problem = quasistatic.ball(-2, h, degree=3)
         for degree in (None, 1):
             given = {"trace_degree": degree, "rtol": 1e-7, **problem.conditions}
             arguments = problem.a, problem.L, {problem.eps: values}
@@ -105,26 +98,12 @@ def trace(options: argparse.Namespace) -> None:
             errors = [error_of_disc(sweep.u(i), eps) for i, eps in enumerate(values)]
             say(f"  h {h}, trace {degree}: median {np.median(errors):.2g}, most {max(errors):.2g}")
 
-    problem = known.ball(-2, 0.6, degree=3, order=2, dim=3)
+    problem = quasistatic.ball(-2, 0.6, degree=3, order=2, dim=3)
     for degree in (None, 1):
         contrasts = analysis.critical_contrasts(
             problem.a, trace_degree=degree, **problem.conditions
         )
         say(f"  ball, trace {degree}: largest {contrasts[-1]:.4g}, true {55 / 26:.4g}")
-
-
-def error_of_disc(u: fem.Function, eps: complex) -> float:
-    """Return the error in the gradient of a solution of `known.ball` in 2D."""
-    domain = u.function_space.mesh
-    x = ufl.SpatialCoordinate(domain)
-    squared_radius = ufl.real(ufl.dot(x, x))
-    beta = (eps - 1) / (eps + 1)
-    amplitude = fem.Constant(domain, u.dtype.type(beta / (1 - beta / 9)))
-    dx = ufl.dx(domain, degree=8)
-    exact = amplitude * x[0] * (1 / ufl.max_value(squared_radius, 1) - 1 / 9)
-    forms = [fem.form(ufl.inner(ufl.grad(w), ufl.grad(w)) * dx) for w in (u - exact, exact)]
-    squares = [abs(domain.comm.allreduce(fem.assemble_scalar(form))) for form in forms]
-    return (squares[0] / squares[1]) ** 0.5
 
 
 def random_problem(random: np.random.Generator) -> tuple[str, Known]:
@@ -137,9 +116,9 @@ def random_problem(random: np.random.Generator) -> tuple[str, Known]:
     sign = 1 if random.random() < 0.1 else -1
     eps = contrast ** random.choice([1, 1, -1]) * (sign + 1j * 10 ** random.uniform(-1.7, -0.7))
     if name == "ellipse":
-        return name, known.ellipse(eps, 0.3 * fineness, degree, random.uniform(0.3, 0.9))
+        return name, quasistatic.ellipse(eps, 0.3 * fineness, degree, random.uniform(0.3, 0.9))
     shift = None if random.random() < 0.7 else tuple(random.uniform(0.32, 0.45, 2))
-    return name, known.cell(name, eps, 0.15 * fineness, degree, shift)
+    return name, quasistatic.cell(name, eps, 0.15 * fineness, degree, shift)
 
 
 def held_out(options: argparse.Namespace) -> None:
@@ -183,10 +162,10 @@ def _judge(problem: Known, absorb: bool) -> list[float]:
 def speed(options: argparse.Namespace) -> None:
     """The time of all of `adapt`, over that of one `solve` on its last mesh."""
     for name, problem, rtol in [
-        ("disc, P2", known.ball(-1.2, 0.3), 3e-6),
-        ("disc, P1", known.ball(-2, 0.3, degree=1), 1e-4),
-        ("squares, P2", known.cell("squares", -2.5 + 0.25j, 0.125, shift=(0.1, 0.25)), 5e-3),
-        ("cube, P2", known.block(1e-6, dim=3), 8e-4),
+        ("disc, P2", quasistatic.ball(-1.2, 0.3), 3e-6),
+        ("disc, P1", quasistatic.ball(-2, 0.3, degree=1), 1e-4),
+        ("squares, P2", quasistatic.cell("squares", -2.5 + 0.25j, 0.125, shift=(0.1, 0.25)), 5e-3),
+        ("cube, P2", quasistatic.block(1e-6, dim=3), 8e-4),
     ]:
         adapt(problem, 0.5)  # which compiles the forms
         seconds, answer = timed(lambda: adapt(problem, rtol))  # noqa: B023

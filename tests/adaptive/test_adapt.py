@@ -1,6 +1,5 @@
 """`adapt` and `estimate_error` against known answers, and the meshes that `adapt` makes."""
 
-import known
 import numpy as np
 import pytest
 import ufl
@@ -23,10 +22,11 @@ from support.helpers import (
     with_warnings,
 )
 from support.kinds import tagged
-from truth import error_of_disc
 from ufl import dx, grad, inner
 
 import dolfinx_signlod as signlod
+from cases import quasistatic
+from cases.quasistatic import error_of_disc
 from dolfinx_signlod.adaptive.ancestry import Ancestry
 from dolfinx_signlod.adaptive.bisection import read_simplices
 from dolfinx_signlod.adaptive.carrier import Carrier
@@ -51,7 +51,7 @@ def true_error(problem, answer):
 
 @pytest.mark.parametrize("shift", [None, (0.25, 0.25)], ids=["plates", "corners on the seam"])
 def test_obnosovs_squares(shift):
-    problem = known.cell("squares", -4 + LOSS, 0.2, shift=shift)
+    problem = quasistatic.cell("squares", -4 + LOSS, 0.2, shift=shift)
     answer = adapt(problem, rtol=1e-3)
     assert max(true_error(problem, answer), answer.error) < 1e-3 < 0.03 < answer.history[0].error
     assert answer.history[-1].dofs < (15_000 if shift else 3000)
@@ -60,13 +60,13 @@ def test_obnosovs_squares(shift):
 
 @pytest.mark.parametrize("trace_degree", [None, 1])
 def test_the_field_of_a_curved_disc_near_its_plasmon(trace_degree):
-    problem = known.ball(-1.2, 0.3)
+    problem = quasistatic.ball(-1.2, 0.3)
     answer = adapt(problem, goal=None, rtol=0.02, trace_degree=trace_degree)
     assert answer.error / 2 < error_of_disc(answer.u(), -1.2) < 0.03
 
 
 def test_one_mesh_serves_a_spectrum():
-    problem = known.cell("squares", 1, 0.2)
+    problem = quasistatic.cell("squares", 1, 0.2)
     values = -np.geomspace(3.6, 30, 12) + LOSS
     answer = adapt(problem, values={problem.eps: values}, rtol=2e-3)
     assert problem.eps.value == 1
@@ -77,7 +77,7 @@ def test_one_mesh_serves_a_spectrum():
 
 
 def test_an_insulating_cube():
-    problem = known.block(1e-6, dim=3, h=0.5)
+    problem = quasistatic.block(1e-6, dim=3, h=0.5)
     assert true_error(problem, adapt(problem, rtol=0.02)) < 0.02
 
 
@@ -104,7 +104,7 @@ def test_the_estimate_on_every_cell_type(cell):
 
 
 def test_the_estimate_of_a_goal_allows_for_a_corner_and_points_at_it():
-    problem = known.cell("squares", -3.3 + LOSS, 0.05)
+    problem = quasistatic.cell("squares", -3.3 + LOSS, 0.05)
     u, _ = with_warnings(lambda: signlod.solve(problem.a, problem.L, **problem.conditions))
     estimate = signlod.estimate_error(
         problem.a, problem.L, u, goal=problem.goal, **problem.conditions
@@ -208,7 +208,7 @@ def test_a_swept_boundary_value_and_a_tensor():
 
 
 def test_each_limit_is_named(monkeypatch):
-    problem = known.cell("squares", -4 + LOSS, 0.2)
+    problem = quasistatic.cell("squares", -4 + LOSS, 0.2)
     with pytest.warns(signlod.AccuracyWarning, match="exceed max_dofs. Raise that. Or raise"):
         answer = adapt(problem, rtol=1e-6, max_dofs=700)
     assert 100 < answer.history[-1].dofs <= 700
@@ -227,7 +227,7 @@ def test_each_limit_is_named(monkeypatch):
 
 
 def test_a_goal_that_is_zero():
-    problem = known.ball(-5, 0.3)
+    problem = quasistatic.ball(-5, 0.3)
     u = problem.a.arguments()[1]
     with pytest.warns(signlod.AccuracyWarning, match="goal seems to be zero"):
         answer = adapt(problem, goal=u * dx)

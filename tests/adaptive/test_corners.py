@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import known
 import numpy as np
 import pytest
 import ufl
@@ -23,10 +22,11 @@ from support.helpers import (
     refused,
     with_warnings,
 )
-from truth import error_of_disc
 from ufl import dx, grad, inner
 
 import dolfinx_signlod as signlod
+from cases import quasistatic
+from cases.quasistatic import error_of_disc
 from dolfinx_signlod import analysis
 from dolfinx_signlod.equation.sectors import exponents
 
@@ -56,18 +56,18 @@ def error_with_layers(problem, values=None):
     [("squares", -2, None), ("chessboard", -10 + 1j, None), ("squares", -0.5, (0.25, 0.1))],
 )
 def test_layers_give_the_limit_of_a_vanishing_loss(name, eps, shift):
-    assert error_with_layers(known.cell(name, eps, 0.2, shift=shift)) < 0.015
+    assert error_with_layers(quasistatic.cell(name, eps, 0.2, shift=shift)) < 0.015
 
 
 @complex_only
 def test_layers_serve_a_sweep_with_both_signs_and_none():
-    problem = known.cell("squares", 0, 0.2)
+    problem = quasistatic.cell("squares", 0, 0.2)
     assert error_with_layers(problem, {problem.eps: [-8, -2, -1.6 + 0.1j, -0.5, 2]}) < 0.015
 
 
 @complex_only
 def test_a_loss_of_the_other_sign_gives_the_conjugate():
-    problem = known.cell("squares", -2 - 0.01j, 0.2)
+    problem = quasistatic.cell("squares", -2 - 0.01j, 0.2)
     exact = problem.exact
     assert error_with_layers(replace(problem, exact=lambda s: exact(s.conj()).conj())) < 0.015
 
@@ -82,7 +82,7 @@ def quarter_cell(sigma_of, cells=4):
 
 
 def obnosov(s):
-    return complex(known.passive_root((1 + 3 * s) / (3 + s)))
+    return complex(quasistatic.passive_root((1 + 3 * s) / (3 + s)))
 
 
 @complex_only
@@ -158,7 +158,7 @@ def test_what_absorb_corners_refuses():
 
 
 def test_a_trace_of_lower_degree_removes_the_spikes():
-    problem = known.ball(-2, 0.2, degree=3)
+    problem = quasistatic.ball(-2, 0.2, degree=3)
     values = -np.linspace(1.03, 1.2, 60)
     spreads = []
     for degree in (None, 1):
@@ -176,7 +176,7 @@ def test_a_trace_of_lower_degree_removes_the_spikes():
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_critical_contrasts_with_a_trace_are_the_true_ones(dim):
-    problem = known.ball(-2, 0.2 if dim == 2 else 0.6, degree=3, order=2, dim=dim)
+    problem = quasistatic.ball(-2, 0.2 if dim == 2 else 0.6, degree=3, order=2, dim=dim)
     largest = analysis.critical_contrasts(problem.a, trace_degree=1, **problem.conditions)[-1]
     assert largest == pytest.approx((dim - 1 + 3**-dim) / (1 - 3**-dim), rel=0.01)
 

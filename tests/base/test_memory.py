@@ -4,7 +4,7 @@ import re
 
 import pytest
 from support.helpers import box, diffusion, distance, rough
-from support.launch import PRELUDE, ROOT, launch
+from support.launch import PRELUDE, launch
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod.base import memory, solvers
@@ -69,7 +69,7 @@ def test_mumps_gets_more_room_when_it_asks(monkeypatch):
 @pytest.mark.both_cores
 @pytest.mark.slow
 def test_new_meshes_leak_nothing():
-    output = launch(2, ROOT / "benchmarks" / "leaks.py", "--meshes", 60)[1]
+    output = launch(2, "-m", "support.leaks", "--meshes", 60)[1]
     communicators, megabytes = map(float, re.findall(r"lost: (\S+) comm.*, (\S+) MB", output)[0])
     assert communicators <= 0
     assert megabytes < 5
@@ -81,7 +81,7 @@ def test_two_hundred_spaces_leak_nothing():
     program = """
 import psutil
 from petsc4py import PETSc
-from leaks import free_communicators
+from support.leaks import free_communicators
 
 problem, options, states = diffusion(box(3), 3), PETSc.Options().getAll(), []
 for count in (20, 200):

@@ -17,7 +17,7 @@ if not np.issubdtype(default_scalar_type, np.complexfloating):
 if MPI.COMM_WORLD.size > 1:
     pytest.skip("starts its own ranks", allow_module_level=True)
 
-import photonics
+from cases import DATA, tutorial_errors
 
 ONE_AND_TWO = [1, pytest.param(2, marks=pytest.mark.both_cores)]
 
@@ -63,7 +63,7 @@ def pixel_permittivity(eps):
 
 def assert_random_islands(output):
     saved = np.load(output / "effective_permittivity.npz")
-    gold = photonics.johnson_christy("Au", saved["wavelengths"][::20])
+    gold = tutorial_errors.johnson_christy("Au", saved["wavelengths"][::20])
     expected = [pixel_permittivity(np.where(saved["image"] == 255, eps, 1)) for eps in gold]
     np.testing.assert_allclose(saved["of_image"][::20], expected, rtol=1e-4)
 
@@ -71,13 +71,13 @@ def assert_random_islands(output):
 @pytest.mark.parametrize("ranks", ONE_AND_TWO)
 def test_nanoparticles(tmp_path, ranks):
     output = run_alone("nanoparticles", tmp_path, ranks)
-    assert_within_one_percent(photonics.nanoparticle_errors(output))
+    assert_within_one_percent(tutorial_errors.nanoparticle_errors(output))
 
 
 @pytest.mark.both_cores
 def test_square_wire_on_two_ranks(tmp_path):
     saved = np.load(run_alone("square_wire", tmp_path, 2) / "square_wire.npz")
-    table = np.loadtxt(ROOT / "tests" / "reference" / "square_wire.csv", delimiter=",", skiprows=1)
+    table = np.loadtxt(DATA / "square_wire.csv", delimiter=",", skiprows=1)
     np.testing.assert_allclose(saved["adapted"], table[:, 3] + 1j * table[:, 4], rtol=0.01)
     np.testing.assert_allclose(saved["adapted"].imag, table[:, 4], rtol=0.01)
     assert abs(saved["on_mesh"].imag / table[:, 4] - 1).max() > 0.4
@@ -86,23 +86,25 @@ def test_square_wire_on_two_ranks(tmp_path):
 @pytest.mark.parametrize("ranks", ONE_AND_TWO)
 def test_wire_and_grating(tmp_path, ranks):
     output = run_alone("scattering", tmp_path, ranks)
-    assert_within_one_percent(photonics.mie_errors(output))
-    assert_within_one_percent(photonics.grating_errors(output))
+    assert_within_one_percent(tutorial_errors.mie_errors(output))
+    assert_within_one_percent(tutorial_errors.grating_errors(output))
 
 
 @pytest.mark.both_cores
 def test_wire_array_on_two_ranks(tmp_path):
-    assert_within_one_percent(photonics.wire_array_errors(run_alone("wire_array", tmp_path, 2)))
+    assert_within_one_percent(
+        tutorial_errors.wire_array_errors(run_alone("wire_array", tmp_path, 2))
+    )
 
 
 @pytest.mark.both_cores
 def test_sphere_on_two_ranks(tmp_path):
-    assert_within_one_percent(photonics.sphere_errors(run_alone("sphere", tmp_path, 2)))
+    assert_within_one_percent(tutorial_errors.sphere_errors(run_alone("sphere", tmp_path, 2)))
 
 
 def test_bodies_of_revolution(tmp_path):
-    errors = photonics.revolution_errors(
-        photonics.run_tutorial(copy_tutorial("dimer", tmp_path), tmp_path)
+    errors = tutorial_errors.revolution_errors(
+        tutorial_errors.run_tutorial(copy_tutorial("dimer", tmp_path), tmp_path)
     )
     assert_within_one_percent(errors)
     assert errors["one sphere, absorption"] < 1e-3
@@ -113,7 +115,7 @@ def test_bodies_of_revolution(tmp_path):
 @pytest.mark.both_cores
 def test_metasurface_on_two_ranks(tmp_path):
     saved = np.load(run_alone("metasurface", tmp_path, 2) / "metasurface.npz")
-    errors = photonics.metasurface_errors(saved, saved["wavelengths"], relative=False)
+    errors = tutorial_errors.metasurface_errors(saved, saved["wavelengths"], relative=False)
     assert errors["their sum"] < 0.005
     assert max(errors.values()) < 0.02
 
@@ -123,20 +125,22 @@ def composite(tmp_path_factory):
     """The global names of the tutorial on effective permittivities, and its results' folder."""
     folder = tmp_path_factory.mktemp("composite")
     script = copy_tutorial("effective_permittivity", folder)
-    return photonics.run_tutorial(script, folder), folder / "output"
+    return tutorial_errors.run_tutorial(script, folder), folder / "output"
 
 
 def test_lattice_and_random_islands(composite):
     tutorial, output = composite
     assert "The mesh may mislead" in str(tutorial["caught"][0].message)
-    assert_within_one_percent(photonics.lattice_errors(output))
+    assert_within_one_percent(tutorial_errors.lattice_errors(output))
     assert_random_islands(output)
 
 
-@pytest.mark.parametrize("place", photonics.CELL_CENTRES)
+@pytest.mark.parametrize("place", tutorial_errors.CELL_CENTRES)
 def test_obnosov_and_perrins(composite, place):
     tutorial, _ = composite
-    assert_within_one_percent(photonics.coefficient_errors(tutorial, photonics.CELL_CENTRES[place]))
+    assert_within_one_percent(
+        tutorial_errors.coefficient_errors(tutorial, tutorial_errors.CELL_CENTRES[place])
+    )
 
 
 @pytest.mark.both_cores
@@ -148,10 +152,10 @@ def test_own_image_on_two_ranks(tmp_path):
     output = run_alone("effective_permittivity", tmp_path, 2, *arguments)
 
     saved = np.load(output / "effective_permittivity.npz")
-    silver = photonics.johnson_christy("Ag", saved["wavelengths"])
+    silver = tutorial_errors.johnson_christy("Ag", saved["wavelengths"])
     harmonic_mean = 24 / (4 / silver + 12 / 2.25 + 8 / (-10 + 1.5j))
     np.testing.assert_allclose(saved["of_image"], harmonic_mean, rtol=1e-4)
-    assert_within_one_percent(photonics.lattice_errors(output))
+    assert_within_one_percent(tutorial_errors.lattice_errors(output))
 
 
 @pytest.mark.parametrize(
@@ -165,7 +169,7 @@ def test_own_image_on_two_ranks(tmp_path):
 def test_bad_arguments_are_named(tmp_path, capsys, arguments, cause):
     script = copy_tutorial("effective_permittivity", tmp_path)
     with pytest.raises(SystemExit):
-        photonics.run_tutorial(script, tmp_path, *arguments)
+        tutorial_errors.run_tutorial(script, tmp_path, *arguments)
     assert cause in capsys.readouterr().err
 
 
@@ -190,5 +194,5 @@ def test_an_image_whose_greys_hide_a_phase_is_refused(tmp_path, capsys, save, ca
     script = copy_tutorial("effective_permittivity", tmp_path)
     save(tmp_path / "image.tif")
     with pytest.raises(SystemExit):
-        photonics.run_tutorial(script, tmp_path, "--image", "image.tif")
+        tutorial_errors.run_tutorial(script, tmp_path, "--image", "image.tif")
     assert cause in capsys.readouterr().err

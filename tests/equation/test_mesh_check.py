@@ -2,22 +2,25 @@
 
 import re
 
-import known
 import numpy as np
 import pytest
 import ufl
 from support.helpers import COMPLEX, box, diffusion, flat, h1_error, with_warnings
-from truth import error_of_disc
 
 import dolfinx_signlod as signlod
+from cases import quasistatic
+from cases.quasistatic import error_of_disc
 
 LOSSY = [
     (
-        lambda: known.cell("squares", -2.5 + 0.25j, 0.05),
+        lambda: quasistatic.cell("squares", -2.5 + 0.25j, 0.05),
         r"corner of the interface at \(0.25, 0.25\)",
     ),
-    (lambda: known.cell("chessboard", -10 + 1j, 0.05), r"several sectors meet at \(0.25, 0.25\)"),
-    (lambda: known.block(-2.5 + 0.25j, dim=3, degree=1), "edge or corner of the interface"),
+    (
+        lambda: quasistatic.cell("chessboard", -10 + 1j, 0.05),
+        r"several sectors meet at \(0.25, 0.25\)",
+    ),
+    (lambda: quasistatic.block(-2.5 + 0.25j, dim=3, degree=1), "edge or corner of the interface"),
 ]
 
 
@@ -28,9 +31,9 @@ def solve(problem):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: known.cell("squares", -3.2, 0.05, degree=1), "corner.*absorb_corners"),
-        (lambda: known.ball(-1.2, 0.1, degree=1, order=1), "plasmon"),
-        (lambda: known.ball(-1.1, 0.4, degree=3, order=1), "polygon.*curved cells"),
+        (lambda: quasistatic.cell("squares", -3.2, 0.05, degree=1), "corner.*absorb_corners"),
+        (lambda: quasistatic.ball(-1.2, 0.1, degree=1, order=1), "plasmon"),
+        (lambda: quasistatic.ball(-1.1, 0.4, degree=3, order=1), "polygon.*curved cells"),
         *(LOSSY if COMPLEX else []),
     ],
 )
@@ -62,20 +65,20 @@ def test_the_advice_at_a_straight_interface_lowers_the_error():
 
 
 def test_a_space_warns_too():
-    problem = known.cell("squares", -3.2, 0.02, degree=1)
+    problem = quasistatic.cell("squares", -3.2, 0.02, degree=1)
     with pytest.warns(signlod.AccuracyWarning, match=r"mesh may mislead.*\(0.25, 0.25\)"):
         signlod.LODSpace(problem.a, **problem.conditions)
 
 
 def test_a_sweep_names_the_values():
-    problem = known.cell("squares", 1, 0.05)
+    problem = quasistatic.cell("squares", 1, 0.05)
     values = [-40, -20, -10, -3.15, -3.05, 2, 5]
     with pytest.warns(signlod.AccuracyWarning, match=r"values i = 3 \(-3.15\), i = 4 \(-3.05\)\.$"):
         signlod.Sweep(problem.a, problem.L, {problem.eps: values}, **problem.conditions)
 
 
 def test_a_long_sweep_names_those_that_a_loop_of_solves_names():
-    problem = known.cell("squares", 1, 0.05)
+    problem = quasistatic.cell("squares", 1, 0.05)
     values = np.linspace(-12, -3.05, 60)
     warned = [i for i, problem.eps.value in enumerate(values) if solve(problem)[1]]
     assert 6 < len(warned) < 50
@@ -86,7 +89,7 @@ def test_a_long_sweep_names_those_that_a_loop_of_solves_names():
 
 
 def test_the_warning_follows_the_true_error_of_a_disc():
-    problem = known.ball(-2, 0.15, order=2)
+    problem = quasistatic.ball(-2, 0.15, order=2)
     errors = {False: [], True: []}
     for problem.eps.value in -1 - np.geomspace(0.02, 1, 40):
         u, messages = solve(problem)

@@ -8,10 +8,10 @@ import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem, geometry
 from support.helpers import COMM, box, constant, dirichlet, l2, nodal, refused
-from support.scrambled import scrambled
 from ufl import curl, dx, grad, inner
 
 import dolfinx_signlod as signlod
+from cases.meshes import scrambled
 from dolfinx_signlod.base.petsc import multiply
 from dolfinx_signlod.equation.general_space import GeneralSpace
 from dolfinx_signlod.equation.geometry import components

@@ -19,10 +19,10 @@ from support.helpers import (
     nodal,
     refused,
 )
-from support.scrambled import scrambled
 from ufl import avg, curl, div, dS, dx, grad, inner, jump
 
 import dolfinx_signlod as signlod
+from cases.meshes import scrambled
 from dolfinx_signlod.base import memory
 from dolfinx_signlod.sweep import functionals
 

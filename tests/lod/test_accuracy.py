@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import robustness
 import ufl
 from dolfinx import fem, mesh
 from support.helpers import (
@@ -18,6 +17,7 @@ from support.helpers import (
 )
 
 import dolfinx_signlod as signlod
+from cases import interfaces
 
 
 @pytest.fixture(scope="module")
@@ -51,8 +51,8 @@ QUICK = [
 
 @pytest.mark.parametrize("name", QUICK, ids=str)
 def test_cases_of_the_sweep(name):
-    (case,) = (c for c in robustness.sweep() if (c.geometry, c.mesh, c.contrast) == name)
-    result = robustness.run(case)
+    (case,) = (c for c in interfaces.regular() if (c.geometry, c.mesh, c.contrast) == name)
+    result = interfaces.run(case)
     assert result.error < 0.1
     assert not result.warned
     assert result.iterated_error < 1e-6
@@ -139,12 +139,12 @@ def test_penalty_is_no_reason_to_warn():
 
 def test_choice_by_vertex_cures_an_unstructured_mesh(request):
     wanted = "five-disks", "unstructured", 7
-    (case,) = (c for c in robustness.irregular() if (c.geometry, c.mesh, c.contrast) == wanted)
-    result = robustness.run(case)
+    (case,) = (c for c in interfaces.irregular() if (c.geometry, c.mesh, c.contrast) == wanted)
+    result = interfaces.run(case)
     assert not result.warned
     assert result.error < 0.1
     request.getfixturevalue("vertices_only")
-    result = robustness.run(case)
+    result = interfaces.run(case)
     assert result.interpolation == "mixed"
     assert result.error < 0.1
 

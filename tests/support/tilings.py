@@ -1,9 +1,10 @@
 """Holding a `Tiling` against the finite element solution on the glued mesh."""
 
 import numpy as np
-from tiles import Glued, forms_of
 
 import dolfinx_signlod as signlod
+from cases.glued_mesh import Glued
+from cases.tile_kinds import forms_of
 from support.helpers import Problem
 
 

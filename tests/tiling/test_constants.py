@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from support.helpers import box, integral, refused, rough_mesh, with_warnings, without_cells
 from support.tilings import reference
-from tiles import Glued, Kind, forms_of, inside
 from ufl import dx, grad, inner
 
 import dolfinx_signlod as signlod
+from cases.glued_mesh import Glued
+from cases.tile_kinds import Kind, forms_of, inside
 
 pytestmark = rough_mesh
 LEVEL = 1e8

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from support.helpers import COMM, COMPLEX, box, expecting, rough_mesh, without_cells
 from support.tilings import check, drawn
-from tiles import Kind, forms_of, in_applied_field, inside
 
 import dolfinx_signlod as signlod
+from cases.tile_kinds import Kind, forms_of, in_applied_field, inside
 from search import tilings
 from search.draws import Box, Medium
 from search.tiled_media import TiledMedium

@@ -5,10 +5,10 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from support.helpers import COMM, COMPLEX, box, refused, without_cells
-from tiles import Kind, forms_of
 from ufl import dx
 
 import dolfinx_signlod as signlod
+from cases.tile_kinds import Kind, forms_of
 
 
 def forms_on(*meshes, degree=1):

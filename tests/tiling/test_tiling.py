@@ -5,7 +5,6 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.linalg
-import tiles
 import ufl
 from dolfinx import fem, mesh
 from support.helpers import (
@@ -22,10 +21,11 @@ from support.helpers import (
     without_cells,
 )
 from support.tilings import check, drawn, reference
-from tiles import Kind, forms_of, in_applied_field, inside
 from ufl import dx, grad, inner
 
 import dolfinx_signlod as signlod
+from cases import tile_kinds
+from cases.tile_kinds import Kind, forms_of, in_applied_field, inside
 from dolfinx_signlod.tiling import enrichment
 
 pytestmark = rough_mesh
@@ -142,8 +142,8 @@ def test_a_singular_interior_is_no_obstacle():
 @pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
 def test_a_wave_in_tiles_of_pml():
     markers = [inside([(0.5, 0.5, radius)]) for radius in (0, 0.3)]
-    wires = [tiles.in_plane_wave(box(12), marker, -10 + 1j, 2) for marker in markers]
-    kinds, layout, phases = tiles.with_pml(wires, drawn(wires, 3, 3), 2)
+    wires = [tile_kinds.in_plane_wave(box(12), marker, -10 + 1j, 2) for marker in markers]
+    kinds, layout, phases = tile_kinds.with_pml(wires, drawn(wires, 3, 3), 2)
     check(kinds, layout, amplitude=phases)
 
 

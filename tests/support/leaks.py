@@ -11,9 +11,10 @@ from mpi4py import MPI
 
 import numpy as np
 import psutil
-from common import COMM, create_mesh, forms, say
 
 import dolfinx_signlod as signlod
+from cases.diffusion import with_unit_load
+from cases.meshes import COMM, create_mesh
 
 #: The designs that fill the caches before anything is counted.
 WARM_UP = 20
@@ -37,7 +38,9 @@ def free_communicators() -> int:
 def solve_design(number: int) -> float:
     """Solve on a new mesh, in turn with the paper's method and with moments."""
     coarse = create_mesh("quadrilateral", 6)
-    problem = forms(signlod.refine(coarse, 1), lambda x: np.where(x[1] > 0.5, 3.0 + number, 1.0))
+    problem = with_unit_load(
+        signlod.refine(coarse, 1), lambda x: np.where(x[1] > 0.5, 3.0 + number, 1.0)
+    )
     space = signlod.LODSpace(problem.a, coarse if number % 2 else None, bcs=problem.bcs)
     return space.solve(problem.L, rtol=1e-6).residual
 
@@ -59,4 +62,5 @@ if __name__ == "__main__":
             solve_design(number)
         states.append(state())
     communicators, megabytes = np.max(COMM.allgather(states[1] - states[0]), axis=0)
-    say(f"{meshes} meshes; lost: {communicators:.0f} communicators, {megabytes:.1f} MB")
+    if COMM.rank == 0:
+        print(f"{meshes} meshes; lost: {communicators:.0f} communicators, {megabytes:.1f} MB")

@@ -12,16 +12,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from mpi4py import MPI
-
-import gmsh
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
-from dolfinx.io.gmsh import MeshData, model_to_mesh
+from dolfinx.io.gmsh import MeshData
 from ufl import grad, inner
 
-COMM = MPI.COMM_WORLD
+from cases import DATA
+from cases.meshes import COMM, mesh_shapes
+
 HOST, METAL = 1, 2
 
 
@@ -50,49 +49,6 @@ def passive_root(square: Any) -> Any:
     """Return the root whose imaginary part is not negative."""
     root = np.sqrt(np.asarray(square, dtype=complex))
     return np.where(root.imag < 0, -root, root)
-
-
-def meshed(
-    dim: int,
-    draw: Callable[[Any], list[list[int]]],
-    size: Callable[..., float],
-    order: int = 1,
-    periods: tuple[tuple[float, float], ...] = (),
-) -> MeshData:
-    """Mesh what `draw` makes with gmsh's shapes. It returns the shapes for the tags 1, 2, ...
-
-    Where shapes overlap, the later tag holds. What lies outside the first shape is dropped.
-    """
-    gmsh.initialize(readConfigFiles=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    if COMM.rank == 0:
-        shapes = gmsh.model.occ
-        groups = draw(shapes)
-        tags = [tag for tag, group in enumerate(groups, start=1) for _ in group]
-        everything, pieces = shapes.fragment([(dim, s) for group in groups for s in group], [])
-        shapes.remove(sorted(set(everything) - set(pieces[0])), recursive=True)
-        shapes.synchronize()
-        tag_of = {p: tag for tag, own in zip(tags, pieces, strict=True) for p in own}
-        for tag in sorted({tag_of[p] for p in pieces[0]}):
-            gmsh.model.addPhysicalGroup(dim, [p[1] for p in pieces[0] if tag_of[p] == tag], tag)
-        for period in periods:
-            _match_sides(period)
-        gmsh.model.mesh.setSizeCallback(lambda dim, tag, x, y, z, default: size(x, y, z))
-        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
-        gmsh.model.mesh.generate(dim)
-        gmsh.model.mesh.setOrder(order)
-    result = model_to_mesh(gmsh.model, COMM, 0, gdim=dim)
-    gmsh.finalize()
-    return result
-
-
-def _match_sides(period: tuple[float, float]) -> None:
-    curves = [tag for _, tag in gmsh.model.getEntities(1)]
-    middles = np.array([gmsh.model.occ.getCenterOfMass(1, tag)[:2] for tag in curves])
-    translation = np.eye(4)
-    translation[:2, 3] = period
-    for copy, source in np.argwhere(np.isclose(middles[:, None] - middles, period).all(axis=2)):
-        gmsh.model.mesh.setPeriodic(1, [curves[copy]], [curves[source]], translation.ravel())
 
 
 def _two_phases(data: MeshData, eps: complex, degree: int) -> tuple[Any, ...]:
@@ -131,7 +87,9 @@ def ball(eps: complex, h: float, degree: int = 2, order: int = 3, dim: int = 2) 
         beta = (s - 1) / (s + dim - 1)
         return 2 * (dim - 1) * np.pi * beta / (1 - beta / 3**dim)
 
-    data = meshed(dim, draw, lambda *x: h + 0.3 * (dim - 1) * abs(np.linalg.norm(x) - 1), order)
+    data = mesh_shapes(
+        dim, draw, lambda *x: h + 0.3 * (dim - 1) * abs(np.linalg.norm(x) - 1), order
+    )
     *forms, V = _two_phases(data, eps, degree)
     return Known(*forms, exact, _grounded(V, _everywhere))
 
@@ -147,7 +105,7 @@ def ellipse(eps: complex, h: float, degree: int, minor: float) -> Known:
         depolarization = minor / (1 + minor) - minor / outer.prod() * outer[1] / outer.sum()
         return np.pi * minor * (s - 1) / (1 + (s - 1) * depolarization)
 
-    data = meshed(2, draw, lambda x, y, z: h * (1 + abs(np.hypot(x, y / minor) - 1)), order=3)
+    data = mesh_shapes(2, draw, lambda x, y, z: h * (1 + abs(np.hypot(x, y / minor) - 1)), order=3)
     *forms, V = _two_phases(data, eps, degree)
     return Known(*forms, exact, _grounded(V, _everywhere))
 
@@ -183,7 +141,7 @@ def cell(
         return 1 - 2 * f / (T + f - higher)
 
     periods = () if shift is None else ((1.0, 0.0), (0.0, 1.0))
-    data = meshed(2, draw, lambda *x: h, 3 if name == "discs" else 1, periods)
+    data = mesh_shapes(2, draw, lambda *x: h, 3 if name == "discs" else 1, periods)
     a, L, dipole, constant, V = _two_phases(data, eps, degree)
     goal = (1 / width**2) * (dipole + 1 * ufl.dx(data.mesh, subdomain_data=data.cell_tags))
     plates = _grounded(V, lambda x: np.isclose(abs(x[0] - 0.25), 0.25))
@@ -202,7 +160,7 @@ def block(eps: complex, dim: int, degree: int = 2, h: float = 0.25) -> Known:
             return [[shapes.addBox(0, 0, 0, side, side, side)] for side in (wall, 0.5)]
         return [[shapes.addRectangle(0, 0, 0, side, side)] for side in (wall, 0.5)]
 
-    data = meshed(dim, draw, lambda *x: h + 0.5 * max(0, max(x) - 0.5))
+    data = mesh_shapes(dim, draw, lambda *x: h + 0.5 * max(0, max(x) - 0.5))
     a, L, dipole, constant, V = _two_phases(data, eps, degree)
     walls = _grounded(V, lambda x: np.isclose(x[0], 0) | np.isclose(x.max(axis=0), wall))
 
@@ -210,3 +168,23 @@ def block(eps: complex, dim: int, degree: int = 2, h: float = 0.25) -> Known:
         return 3.644305190268 if abs(s) > 1 else -1.638415712936517
 
     return Known(a, L, 2**dim * dipole, constant, exact, walls)
+
+
+def error_of_disc(u: fem.Function, eps: complex) -> float:
+    """Return the error in the gradient of a solution of `ball` in 2D."""
+    domain = u.function_space.mesh
+    x = ufl.SpatialCoordinate(domain)
+    squared_radius = ufl.real(ufl.dot(x, x))
+    beta = (eps - 1) / (eps + 1)
+    amplitude = fem.Constant(domain, u.dtype.type(beta / (1 - beta / 9)))
+    dx = ufl.dx(domain, degree=8)
+    exact = amplitude * x[0] * (1 / ufl.max_value(squared_radius, 1) - 1 / 9)
+    forms = [fem.form(ufl.inner(ufl.grad(w), ufl.grad(w)) * dx) for w in (u - exact, exact)]
+    squares = [abs(domain.comm.allreduce(fem.assemble_scalar(form))) for form in forms]
+    return (squares[0] / squares[1]) ** 0.5
+
+
+def square_wire_spectrum() -> tuple[np.ndarray, np.ndarray]:
+    """Return ε of silver at 101 wavelengths, and the true goal of `block` in 2D for each."""
+    table = np.loadtxt(DATA / "square_wire.csv", delimiter=",", skiprows=1)
+    return table[:, 1] + 1j * table[:, 2], table[:, 3] + 1j * table[:, 4]

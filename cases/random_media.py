@@ -1,16 +1,14 @@
 """Media as users have them: fitted gmsh meshes, and random particles in a grid of pixels."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-import ufl
-from common import COMM, Forms
-from dolfinx import default_scalar_type, fem, mesh
+from dolfinx import mesh
 from dolfinx.io.gmsh import model_to_mesh
 from scipy.spatial import KDTree
 
-type Field = Callable[[np.ndarray], np.ndarray]
+from cases.diffusion import Field
+from cases.meshes import COMM
 
 
 def scatter(count: int, radius: float, dim: int, seed: int, gap: float = 0.5) -> np.ndarray:
@@ -108,42 +106,3 @@ def fitted_cube(seed: int, cells_a_side: float) -> tuple[mesh.Mesh, mesh.MeshTag
     data = model_to_mesh(gmsh.model, COMM, 0)
     gmsh.finalize()
     return data.mesh, data.cell_tags
-
-
-def diffusion(
-    sigma: fem.Function, degree: int = 1, boundary: Field | None = None, load: float = 1.0
-) -> Forms:
-    """Return -div(σ ∇u) = f with Dirichlet data on the whole boundary.
-
-    Args:
-        sigma: The coefficient, on the mesh of the problem.
-        degree: The degree of the element.
-        boundary: The Dirichlet data; by default 0.
-        load: The size of f. It is smooth but no polynomial, which moments would reproduce exactly.
-    """
-    domain = sigma.function_space.mesh
-    dim = domain.topology.dim
-    V = fem.functionspace(domain, ("Lagrange", degree))
-    u = ufl.TrialFunction(V)
-    v = ufl.TestFunction(V)
-    f = fem.Function(V)
-    f.interpolate(lambda x: load * (1 + np.sin(4.6 * x[0] + 3.4 * x[1] + 2.2 * x[2])))
-    g = fem.Function(V, dtype=default_scalar_type)
-    if boundary is not None:
-        g.interpolate(boundary)
-    domain.topology.create_connectivity(dim - 1, dim)
-    walls = fem.locate_dofs_topological(V, dim - 1, mesh.exterior_facet_indices(domain.topology))
-    a = ufl.inner(sigma * ufl.grad(u), ufl.grad(v)) * ufl.dx
-    return Forms(a, ufl.inner(f, v) * ufl.dx, [fem.dirichletbc(g, walls)])
-
-
-def two_phases(domain: mesh.Mesh, inside: Field | np.ndarray, value: complex) -> fem.Function:
-    """Return σ, which is `value` where an indicator holds or in some cells, and 1 elsewhere."""
-    sigma = fem.Function(fem.functionspace(domain, ("DG", 0)))
-    if callable(inside):
-        sigma.interpolate(lambda x: np.where(inside(x), value, 1.0))
-    else:
-        sigma.x.array[:] = 1
-        sigma.x.array[inside] = value
-        sigma.x.scatter_forward()
-    return sigma

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from known import meshed
 from ufl import grad, inner
 
 import dolfinx_signlod as signlod
+from cases.meshes import mesh_shapes
 
 GRATING_REFLECTANCE = 0.07795
 SLIT_RATIO = 2.198825944
@@ -39,7 +39,7 @@ def grating(rtol: float) -> tuple[float, signlod.Answer]:
         metal = [box(0, -200, period, 200), box(100, 0, 200, 148)]
         return [[box(0, -200, period, 1300)], metal, [box(0, 400, period, 100)]]
 
-    data = meshed(2, draw, lambda *x: 60, periods=((period, 0.0),))
+    data = mesh_shapes(2, draw, lambda *x: 60, periods=((period, 0.0),))
     V = fem.functionspace(data.mesh, ("Lagrange", 2))
     u = ufl.TrialFunction(V)
     v = ufl.TestFunction(V)
@@ -75,7 +75,7 @@ def slit(with_groove: bool, rtol: float) -> tuple[float, signlod.Answer]:
         cuts = [box(-50, 50, -400, 0), *([box(-550, -450, -100, 0)] if with_groove else [])]
         return [*([box(*across, *layer)] for layer in layers), cuts, [box(-100, 100, -900, -800)]]
 
-    data = meshed(2, draw, lambda *x: 150)
+    data = mesh_shapes(2, draw, lambda *x: 150)
     domain = data.mesh
     V = fem.functionspace(domain, ("Lagrange", 3))
     u = ufl.TrialFunction(V)
