@@ -36,8 +36,8 @@ import dolfinx_signlod as signlod
 from cases import random_media
 from cases.diffusion import Forms, h1_error, two_phases, with_smooth_load
 from cases.meshes import COMM, create_mesh
+from dolfinx_signlod.condensation import interiors
 from dolfinx_signlod.lod.correctors import condensed
-from dolfinx_signlod.lod.kernels import interiors
 
 #: The size of each medium for the first solve, which only loads the kernels.
 WARM_UP_SIZES = {"discs": 64, "spheres": 24, "fitted": 4, "cube": 2, "image": 64}

@@ -22,9 +22,10 @@ from dolfinx_signlod.fine.one_load import solve
 from dolfinx_signlod.lod.constraints.vertices import CoarseCell
 from dolfinx_signlod.lod.online import Solution
 from dolfinx_signlod.lod.partition.patches import Patch
-from dolfinx_signlod.lod.partition.refinement import refine, transfer_tags
 from dolfinx_signlod.lod.space import LODSpace
 from dolfinx_signlod.lod.symmetry.maps import PolygonalInclusion, Reflection, SphericalInclusion
+from dolfinx_signlod.meshes.refinement import refine
+from dolfinx_signlod.meshes.tags import transfer_tags
 from dolfinx_signlod.sweep import Sweep
 from dolfinx_signlod.tiling.solution import TiledSolution
 from dolfinx_signlod.tiling.tiling import Tiling

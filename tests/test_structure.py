@@ -15,11 +15,13 @@ MAY_IMPORT = {
     "equation": ["base"],
     "outputs": ["base", "equation"],
     "fine": ["base", "equation"],
-    "lod": ["base", "equation", "fine"],
+    "condensation": ["base"],
+    "meshes": ["base", "equation"],
+    "lod": ["base", "condensation", "equation", "fine", "meshes"],
     "sweep": ["base", "equation", "fine", "outputs"],
     "adaptive": ["base", "equation", "fine", "outputs", "sweep"],
-    "tiling": ["base", "equation", "fine", "lod", "outputs"],
-    "analysis": ["base", "equation", "lod"],
+    "tiling": ["base", "condensation", "equation", "fine", "outputs"],
+    "analysis": ["base", "equation", "lod", "meshes"],
     "problems.py": ["lod"],
 }
 #: The folders of `lod`. Each may import those before it, and none the modules beside them.

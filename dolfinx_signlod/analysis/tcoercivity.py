@@ -23,9 +23,9 @@ from dolfinx_signlod.analysis.gathered import (
     largest_eigenvalue,
 )
 from dolfinx_signlod.base import SignLODError, ragged
-from dolfinx_signlod.lod.partition.coarse_mesh import gather_coarse_mesh
 from dolfinx_signlod.lod.symmetry.maps import PointMap, cutoff
 from dolfinx_signlod.lod.symmetry.mirror import check_symmetrization, find_point_map, images
+from dolfinx_signlod.meshes.coarse_mesh import gather_coarse_mesh
 
 #: T-conformity is tested at this many random points of each fine cell, to this tolerance.
 _POINTS_PER_CELL = 4

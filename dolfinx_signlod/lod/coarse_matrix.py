@@ -19,8 +19,8 @@ from dolfinx_signlod.base import ROUND_OFF, SCALAR, Options, memory, petsc, tota
 from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.base.parallel import even_shares
 from dolfinx_signlod.base.solvers import CAREFUL, create_solver, direct
+from dolfinx_signlod.condensation.schur import TEST, TRIAL
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
-from dolfinx_signlod.lod.correctors.blocks import TEST, TRIAL
 from dolfinx_signlod.lod.kernels.summation import add_cell_matrices
 
 #: A solver that leaves less than this relative residual is sound, be it direct or the user's.

@@ -39,13 +39,14 @@ from dolfinx_signlod.lod.correctors.engines import Plan
 from dolfinx_signlod.lod.correctors.offline import build_basis
 from dolfinx_signlod.lod.partition.aggregates import aggregate
 from dolfinx_signlod.lod.partition.boxes import cut_boxes
-from dolfinx_signlod.lod.partition.coarse_mesh import CoarseMesh
-from dolfinx_signlod.lod.partition.partition import NotNested, Partition, nested_partition
+from dolfinx_signlod.lod.partition.partition import Partition, nested_partition
 from dolfinx_signlod.lod.partition.patches import corrector_patches, default_layers
 from dolfinx_signlod.lod.repair import repairs
 from dolfinx_signlod.lod.request import Request
 from dolfinx_signlod.lod.steps import moment_steps
 from dolfinx_signlod.lod.symmetry.mirror import mirror_matrix
+from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh
+from dolfinx_signlod.meshes.nesting import NotNested
 
 #: A space without resonance leaves a residual below this many coarse mesh sizes per domain size.
 _EXPECTED = 1.1

@@ -15,11 +15,11 @@ from petsc4py import PETSc
 from dolfinx_signlod.base import INDEX, SCALAR, SignLODError, memory, on_all_ranks, ragged
 from dolfinx_signlod.base.parallel import without_size_limit
 from dolfinx_signlod.base.petsc import sum_matrices
+from dolfinx_signlod.condensation.schur import TEST, TRIAL
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.periodic import Periodicity
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
-from dolfinx_signlod.lod.correctors.blocks import TEST, TRIAL
 
 #: An entry is held about four times while the matrix is added up, with its indices beside it.
 _BYTES_PER_ENTRY = 4 * SCALAR.itemsize + 24

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_signlod.base import total
+from dolfinx_signlod.condensation.schur import TRIAL
 from dolfinx_signlod.lod.budget import Budget
 from dolfinx_signlod.lod.check.trial import is_better
 from dolfinx_signlod.lod.constraints.operators import OPERATORS
 from dolfinx_signlod.lod.constraints.vertices import Vertices
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
-from dolfinx_signlod.lod.correctors.blocks import TRIAL
 from dolfinx_signlod.lod.correctors.offline import build_basis
 
 #: A vertex is suspect if its amplification is this many times the median on the interface.

@@ -16,9 +16,9 @@ from dolfinx_signlod.lod.cells.cell import HIGHEST_DEGREE
 from dolfinx_signlod.lod.constraints.moments import MOMENTS
 from dolfinx_signlod.lod.constraints.operators import Interpolation, check_interpolation
 from dolfinx_signlod.lod.correctors.engines import check_engine
-from dolfinx_signlod.lod.partition.coarse_mesh import CoarseMesh, gather_coarse_mesh
 from dolfinx_signlod.lod.symmetry.maps import PointMap
 from dolfinx_signlod.lod.symmetry.mirror import check_symmetrization
+from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh, gather_coarse_mesh
 
 
 @dataclass(frozen=True)

@@ -32,12 +32,12 @@ from dolfinx_signlod.lod.constraints.moments import MOMENTS, Moments
 from dolfinx_signlod.lod.constraints.operators import Interpolation
 from dolfinx_signlod.lod.construction import build_space
 from dolfinx_signlod.lod.online import OnlineSolver, Solution
-from dolfinx_signlod.lod.partition.coarse_mesh import gather_coarse_mesh
 from dolfinx_signlod.lod.partition.patches import Patch
 from dolfinx_signlod.lod.projection import Projection
 from dolfinx_signlod.lod.request import Request
 from dolfinx_signlod.lod.storage import loading, saving
 from dolfinx_signlod.lod.symmetry.maps import PointMap
+from dolfinx_signlod.meshes.coarse_mesh import gather_coarse_mesh
 
 
 class LODSpace:

@@ -7,7 +7,7 @@ The "rim" is the dofs on the faces of the box. With the values z there, the fiel
 where X extends z by a(u, v) = 0 for the inner v, w is the response to the load, and α is the
 tile's amplitude. What the tile adds to the equations of its rim is then S z - α g.
 
-LOD's `condense` gives X and S. If the interior is nearly singular it keeps some inner dofs, which
+`condense` gives X and S. If the interior is nearly singular it keeps some inner dofs, which
 then count with the rim. Each kind has one rank as its owner, which alone holds X.
 """
 
@@ -27,9 +27,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from dolfinx_signlod.base import SCALAR, SignLODError, memory, on_all_ranks, phase, significant
 from dolfinx_signlod.base.errors import require_same
 from dolfinx_signlod.base.petsc import own_rows
+from dolfinx_signlod.condensation.schur import TRIAL, condense
 from dolfinx_signlod.equation.reader import Equation, read_equation
 from dolfinx_signlod.fine.assembler import MatrixAssembler
-from dolfinx_signlod.lod.correctors.blocks import TRIAL, condense
 from dolfinx_signlod.tiling.box import BETWEEN, Boundary, Box, sides_of
 
 #: While it works, `condense` takes the memory of so many arrays like X.
@@ -63,14 +63,6 @@ class RimLoads(NamedTuple):
     responses: np.ndarray  # w, at this rank's dofs of the kind
 
 
-class _Tile(NamedTuple):
-    """The matrix of a kind, as `condense` takes it."""
-
-    csr: tuple[np.ndarray, ...]
-    energy: np.ndarray
-    skeleton: np.ndarray
-
-
 class Interior:
     """What only the owner knows of a kind. Arrays are over all its dofs, by their global number."""
 
@@ -98,11 +90,8 @@ class Interior:
         is_kept = np.isin(order, rim)
         first_dofs = np.unique(parts, return_index=True)[1]
         is_kept[first_dofs[np.bincount(parts, is_kept) == 0]] = True
-        self._tile = _Tile((A.indptr, A.indices, A.data), np.abs(A.data), is_kept)
-        no_constraints = np.empty((len(order), 0))
-        roles = 1 if self._is_symmetric else 2
-        no_moments = np.empty(0, int)
-        self._block = condense(self._tile, no_constraints, roles, self._tile.skeleton, no_moments)
+        self._csr = A.indptr, A.indices, A.data
+        self._block = condense(self._csr, is_kept, self._is_symmetric)
 
     def matrices(self, rim: np.ndarray, points: np.ndarray) -> RimMatrices:
         """Return the condensed matrices, given the dofs of the rim and their points."""
@@ -136,7 +125,7 @@ class Interior:
         responses = np.zeros(loads.shape, SCALAR)
         for f, g, w in zip(loads, values, responses, strict=True):
             if f.any():
-                w[block.inner], g[:] = block.condense_source(self._tile, f, np.empty(0))
+                w[block.inner], g[:] = block.condense_load(self._csr, f)
         images = self._K @ responses.T
         dofs = np.arange(len(self._parts))
         in_parts = sp.csr_array((np.ones(len(dofs)), (dofs, self._parts)))

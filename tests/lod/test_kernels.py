@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse as sp
 
 from dolfinx_signlod.base import SCALAR
+from dolfinx_signlod.condensation.interiors import solve_interior
 from dolfinx_signlod.lod.kernels.elimination import Elimination, Workspace
-from dolfinx_signlod.lod.kernels.interiors import solve_interior
-from dolfinx_signlod.lod.kernels.intrinsics import SquareBlocks
+from dolfinx_signlod.lod.kernels.intrinsics import addresses
 from dolfinx_signlod.lod.kernels.numbering import Unknowns
 
 
@@ -62,7 +62,7 @@ def test_elimination_of_a_chain_of_blocks(seed):
     elimination = Elimination(unknowns, np.ones(count, dtype=int), Workspace(SCALAR))
     remainder = np.empty((count, count), SCALAR)
     scaling = random.uniform(0.5, 2, size)
-    elimination.factorize(SquareBlocks(blocks, SCALAR), np.arange(count), scaling, remainder)
+    elimination.factorize(addresses(blocks, SCALAR), scaling, remainder)
     B = random_entries(random, size, 3)
     X = elimination.solve(B, lambda loads: np.linalg.solve(remainder, loads.T).T)
     assert backward_error(M, X, B) < 1e-13

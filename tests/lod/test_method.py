@@ -28,9 +28,9 @@ from support.helpers import (
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod import analysis
+from dolfinx_signlod.condensation import interiors
 from dolfinx_signlod.lod.cells import layout
 from dolfinx_signlod.lod.correctors import condensed
-from dolfinx_signlod.lod.kernels import interiors
 
 
 def distorted(cell):

@@ -30,7 +30,8 @@ from dolfinx_signlod.lod.cells.cell import (
 )
 from dolfinx_signlod.lod.cells.layout import Layout, Round, Schedule
 from dolfinx_signlod.lod.cells.reuse import CopyFinder
-from dolfinx_signlod.lod.partition.partition import Partition, not_nested
+from dolfinx_signlod.lod.partition.partition import Partition
+from dolfinx_signlod.meshes.nesting import not_nested
 
 _REAL = np.dtype(np.float64)
 #: Values of |σ| within this factor are one value. It is far too little for an extra moment.

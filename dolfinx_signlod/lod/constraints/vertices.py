@@ -16,8 +16,8 @@ from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints import operators
 from dolfinx_signlod.lod.constraints.constraints import Constraints, Lift
 from dolfinx_signlod.lod.constraints.operators import OPERATORS, CoarseCell, Interpolation
-from dolfinx_signlod.lod.partition.coarse_mesh import CoarseMesh
-from dolfinx_signlod.lod.partition.partition import not_nested
+from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh
+from dolfinx_signlod.meshes.nesting import not_nested
 
 #: A hat function may jump by this many times the tolerance with which points are located.
 _JUMP_TOLERANCE = 100

@@ -24,9 +24,10 @@ import scipy.sparse as sp
 
 from dolfinx_signlod.base import SCALAR, phase, ragged, total
 from dolfinx_signlod.base.parallel import fetch
+from dolfinx_signlod.condensation.schur import TEST, TRIAL
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints.constraints import Constraints
-from dolfinx_signlod.lod.correctors.blocks import TEST, TRIAL, Block, Blocks
+from dolfinx_signlod.lod.correctors.blocks import Block, Blocks
 from dolfinx_signlod.lod.correctors.engines import Plan
 from dolfinx_signlod.lod.correctors.halo import Halo
 from dolfinx_signlod.lod.correctors.problem import Corrector

@@ -15,8 +15,8 @@ import numpy as np
 
 from dolfinx_signlod.base import ROUND_OFF, Options, on_all_ranks, petsc
 from dolfinx_signlod.base.solvers import ManyLoads, create_solver
+from dolfinx_signlod.condensation.schur import TRIAL
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
-from dolfinx_signlod.lod.correctors.blocks import TRIAL
 from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem, Key
 from dolfinx_signlod.lod.correctors.saddle import SaddleSolver, column_weights, stores_upper_half
 from dolfinx_signlod.lod.kernels.elimination import Elimination, Workspace
@@ -107,9 +107,8 @@ class _DenseSolver:
             self._elimination = Elimination(problem.unknowns, multipliers, self._workspace)
             self._remainder = self._remainder_of_size(self._elimination.num_multipliers)
         if is_new_pattern or problem.key.matrix != self._key.matrix:
-            blocks = problem.halo.schur_complements
-            remainder = self._remainder.entries
-            self._elimination.factorize(blocks, problem.members, problem.scaling(), remainder)
+            blocks = problem.halo.schur_addresses[problem.members]
+            self._elimination.factorize(blocks, problem.scaling(), self._remainder.entries)
             self._remainder.entries_changed()
         self._key = problem.key
 
@@ -143,7 +142,7 @@ class _PivotedSolver:
         """Return the corrector. The matrix is assembled only if it differs from the last."""
         scaling = problem.scaling()
         if self._assembled != problem.key.matrix:
-            self._matrix.assemble(problem.halo.schur_complements, problem.members, scaling)
+            self._matrix.assemble(problem.halo.schur_addresses[problem.members], scaling)
             self._solver.values_changed()
             self._assembled = problem.key.matrix
         return self._solver.solve(problem, scaling)

@@ -23,18 +23,18 @@ class Engine(NamedTuple):
     """A way to solve the corrector problems.
 
     Attributes:
-        make_block: Prepares a coarse cell, with the arguments of `blocks.condense`.
+        make_block: Prepares a coarse cell, with the arguments of `blocks.condense_cell`.
         solve_patches: Solves this rank's problems, which come grouped by key. Collective.
         reuses: Whether identical patches are solved only once.
     """
 
-    make_block: Callable[[Cell, np.ndarray, int, np.ndarray, np.ndarray], blocks.Block]
+    make_block: Callable[[Cell, np.ndarray, bool, np.ndarray, np.ndarray], blocks.Block]
     solve_patches: Callable[[CellMatrices, Iterable[CorrectorProblem], Options], list[Corrector]]
     reuses: bool
 
 
 ENGINES = {
-    "condensed": Engine(blocks.condense, condensed.solve_patches, reuses=True),
+    "condensed": Engine(blocks.condense_cell, condensed.solve_patches, reuses=True),
     "submesh": Engine(blocks.keep_whole, submesh.solve_patches, reuses=False),
 }
 

@@ -5,6 +5,7 @@ then solve its patches without communication. The choice of the unknowns is what
 W(Pᵐ(K)) of (5.2): functions that vanish on the rim of the patch, with its constraints.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from dolfinx_signlod.base.parallel import fetch
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.correctors.blocks import Block, Blocks
 from dolfinx_signlod.lod.kernels import numbering
-from dolfinx_signlod.lod.kernels.intrinsics import SquareBlocks
+from dolfinx_signlod.lod.kernels.intrinsics import addresses
 from dolfinx_signlod.lod.kernels.numbering import ALWAYS, NEVER, Unknowns
 
 
@@ -60,9 +61,9 @@ class Halo:
         self._patterns: dict[bytes, Unknowns] = {}
 
     @cached_property
-    def schur_complements(self) -> SquareBlocks:
-        """The dense matrices S of `blocks`."""
-        return SquareBlocks([block.schur for block in self.blocks], SCALAR)
+    def schur_addresses(self) -> np.ndarray:
+        """The memory address of the dense matrix S of each block, for the compiled loops."""
+        return addresses([block.schur for block in self.blocks], SCALAR)
 
     @cached_property
     def multiplier_counts(self) -> np.ndarray:
@@ -131,7 +132,7 @@ def _fetch_blocks(constraints: Constraints, own: Blocks, cells: np.ndarray) -> l
         block = own.of_cells[i]
         key = own.keys[i]
         if key not in without_interior:
-            without_interior[key] = block._replace(extension=block.extension[:, :0])
+            without_interior[key] = replace(block, extension=block.extension[:, :0])
         kept = layout.offsets[i] + block.kept
         coarse_dofs = ragged.row(constraints.rows, cell)
         needed_for_constraints = needed_for_multiplier[coarse_dofs]

@@ -80,7 +80,7 @@ def make_blocks(
             mask = cell.skeleton if keep is None else keep[i]
             moments = constraints.inner_constraints(i)
             weights = constraints.weights[i]
-            block = plan.engine.make_block(cell, weights, matrices.roles, mask, moments)
+            block = plan.engine.make_block(cell, weights, matrices.symmetric, mask, moments)
             key = ragged.digest(origin.label.to_bytes(8), origin.weights, block.kept, block.moments)
             known[origin] = block, key
     blocks = [known[origin][0] for origin in origins]

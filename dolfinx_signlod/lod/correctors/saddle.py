@@ -20,7 +20,7 @@ from petsc4py import PETSc
 from dolfinx_signlod.base import Options, petsc
 from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.base.solvers import CAREFUL, SKIP_NULL_PIVOTS, ManyLoads, create_solver, direct
-from dolfinx_signlod.lod.correctors.blocks import TRIAL
+from dolfinx_signlod.condensation.schur import TRIAL
 from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem
 
 #: A larger relative residual is an error.

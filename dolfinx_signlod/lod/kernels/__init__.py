@@ -1,6 +1,12 @@
-"""Compiled loops, behind functions that say what they compute.
+"""The compiled loops of LOD. They work on arrays, and know nothing of meshes or forms.
 
-This folder knows arrays, and nothing of meshes or forms. `intrinsics` has what Numba lacks.
+- Cells: `numbering` numbers their dofs, `comparison` finds identical ones, and `gram_schmidt` picks
+  their moments.
+- Patches: `elimination` is the dense solver, which uses `dissection`, `fronts` and `residuals`.
+  `skeleton` assembles the sparse matrix for PETSc instead.
+- The basis: `summation` adds up correctors and coarse matrices, and `products` multiplies by
+  matrices that have a block for each cell.
+- `intrinsics` has the few operations that Numba lacks.
 
 Three habits recur, all for the sake of speed:
 

@@ -1,13 +1,13 @@
-"""Telling whether coarse cells have the same data, so that their work can be shared or kept.
+"""Telling whether coarse cells have the same data, so that work can be shared or kept.
 
-`base.ragged.digest` identifies arrays that are equal bit for bit. It cannot answer the two
-questions here:
+`base.ragged.digest` identifies arrays that are equal bit for bit. Two questions need more than
+that:
 
 - Has the input of a cell changed? Its fine cells lie on several ranks, in any order. So
-  `add_hashes` makes a hash that is a sum, to which each rank adds its part.
+  `add_hashes` computes a hash that is a sum, to which each rank adds its part.
 - Are two cells equal up to round-off? `signature` proposes candidates, and `is_same` decides.
 
-A `cell` is a named tuple with the fields of `cells.cell.Cell`.
+A cell here is a `cells.cell.Cell`.
 """
 
 from typing import Any
@@ -18,10 +18,10 @@ from dolfinx_signlod.base import kernel
 
 #: 2⁶⁴ over the golden ratio: the odd multiplier of Fibonacci hashing.
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-#: Two primes. i * STRIDE % PERIOD is a weight for the position i that follows no pattern of a mesh.
-STRIDE = 7919
-PERIOD = 1009
-#: A signature keeps eight digits. Round-off seldom reaches them, and then only costs some reuse.
+#: Two primes. The weight i * _STRIDE % _PERIOD of the position i follows no pattern of a mesh.
+_STRIDE = 7919
+_PERIOD = 1009
+#: A signature keeps eight digits. Round-off seldom changes them, and then only prevents some reuse.
 _RESOLUTION = 1e8
 
 
@@ -58,18 +58,18 @@ def add_hashes(
 
 @kernel
 def signature(cell: Any) -> tuple[int, float, float]:
-    """Return three numbers that cells nearly always share if they are equal up to round-off.
+    """Return three numbers that are nearly always equal for cells that agree up to round-off.
 
-    They are the number of entries of a_K, and rounded, weighted sums of a_K and of the moments.
+    They are the number of entries of a_K, and rounded weighted sums of a_K and of the moments.
     """
     of_form = 0.0
     for i in range(len(cell.values)):
-        of_form += abs(cell.values[i]) * (1 + i * STRIDE % PERIOD)
+        of_form += abs(cell.values[i]) * (1 + i * _STRIDE % _PERIOD)
     of_moments = 0.0
     for i in range(len(cell.polynomials)):
         # The factors tell Ω₋ from Ω₊, and the skeleton from the interior.
         mass = abs(cell.moments[i, 0, 0]) + 2.5 * abs(cell.moments[i, 1, 0])
-        of_moments += mass * (1 + cell.skeleton[i]) * (1 + i * STRIDE % PERIOD)
+        of_moments += mass * (1 + cell.skeleton[i]) * (1 + i * _STRIDE % _PERIOD)
     return (
         len(cell.values),
         np.floor(_RESOLUTION * np.log(of_form)),
@@ -79,9 +79,9 @@ def signature(cell: Any) -> tuple[int, float, float]:
 
 @kernel
 def is_same(a: Any, b: Any, tolerance: float) -> bool:
-    """Tell whether two cells have one pattern, and entries that agree to a relative tolerance.
+    """Tell whether two cells have the same pattern, and entries that agree to a relative tolerance.
 
-    Each row is held to its own scale, so that a large σ in one part hides no difference in another.
+    Each row is compared on its own scale, so a large σ in one part hides no difference in another.
     """
     if len(a.polynomials) != len(b.polynomials) or len(a.values) != len(b.values):
         return False

@@ -1,11 +1,11 @@
 """The order in which the unknowns of a patch are eliminated: a nested dissection, bottom up.
 
 The matrix of a patch is a sum of dense blocks, one for each coarse cell. At first each block is a
-group of its own, and then neighbouring groups merge in pairs. Once all blocks that hold a dof are
-in one group, nothing outside that group couples to it, and the dof is "ready" to be eliminated.
-The ready dofs of a group make up one "step" of `kernels.fronts`.
+group of its own, and then neighbouring groups are merged in pairs. Once all blocks that contain a
+dof are in one group, nothing outside that group is coupled to it, and the dof is "ready" to be
+eliminated. The ready dofs of a group make up one step of the factorization in `fronts`.
 
-The multipliers come last, in a step that is not eliminated: their diagonal starts as zero, so they
+The multipliers come last, in a step that is not eliminated. Their diagonal starts as zero, so they
 need pivoting.
 """
 
@@ -53,11 +53,9 @@ class Dissection(NamedTuple):
 
 
 def dissect(unknowns: Unknowns, multipliers: np.ndarray) -> Dissection:
-    """Find the order of elimination for a pattern, and the fill that it causes.
+    """Find the order of elimination for a sparsity pattern, and the fill that it causes.
 
-    Args:
-        unknowns: The unknowns of the patch.
-        multipliers: For each block, how many of its last rows are multipliers.
+    `multipliers` says, for each block, how many of its last rows are multipliers.
     """
     joined, next_merge = _choose_merges(_count_shared(unknowns, multipliers))
     number, steps = _order(_find_ready(unknowns, multipliers, joined), next_merge)
@@ -95,9 +93,9 @@ def _nones(size: int) -> np.ndarray:
 
 @kernel
 def _count_shared(unknowns: Unknowns, multipliers: np.ndarray) -> np.ndarray:
-    """Count the dofs that two blocks have in common, by (block, block).
+    """Count the dofs that each pair of blocks has in common.
 
-    A dof in many blocks counts between each and the one before.
+    A dof in more than two blocks is counted only for each block and the previous one that has it.
     """
     blocks = len(multipliers)
     shared = np.zeros((blocks, blocks), np.int64)
@@ -116,14 +114,14 @@ def _count_shared(unknowns: Unknowns, multipliers: np.ndarray) -> np.ndarray:
 
 @kernel
 def _choose_merges(shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Merge again and again the two touching groups whose union has the least border.
+    """Repeatedly merge the two touching groups whose union has the smallest border.
 
-    The border of a group counts the dofs that it shares with others. The merge b, for each block b,
-    only makes that block a group. `shared` is used up.
+    The border of a group is the number of dofs that it shares with other groups. The first merges,
+    one for each block, only make that block a group. `shared` is overwritten.
 
     Returns:
-        The merge that brings two blocks together, by (block, block); and for each merge the next
-        one of its group.
+        For each pair of blocks, the merge that brings them together. And for each merge, the next
+        merge of the group that it forms.
     """
     blocks = len(shared)
     joined = np.zeros((blocks, blocks), np.int64)

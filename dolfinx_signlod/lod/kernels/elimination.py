@@ -5,9 +5,10 @@ The saddle point system
     ⎡A Cᵀ⎤ ⎡q⎤   ⎡f⎤
     ⎣C D ⎦ ⎣λ⎦ = ⎣g⎦
 
-is reduced to the "remainder" D - C A⁻¹ Cᵀ on the multipliers, for which the caller has a solver
-that pivots. D comes from the interiors of the cells. A is factorized by `kernels.fronts` in the
-order of `kernels.dissection`, without pivoting, so the caller must check the result.
+is reduced to the Schur complement D - C A⁻¹ Cᵀ on the multipliers, which is called the "remainder"
+here. The caller solves with the remainder, and pivots to do so. The block D comes from the
+interiors of the cells. `fronts` factorizes A in the order that `dissection` finds. It does not
+pivot, so the caller must check the result.
 """
 
 from collections.abc import Callable
@@ -16,33 +17,28 @@ import numpy as np
 
 from dolfinx_signlod.lod.kernels import fronts, residuals
 from dolfinx_signlod.lod.kernels.dissection import dissect
-from dolfinx_signlod.lod.kernels.intrinsics import SquareBlocks
 from dolfinx_signlod.lod.kernels.numbering import Unknowns
 
-#: Solves with the matrix of the multipliers, for loads by (column, multiplier).
+#: Solves with the remainder, for right-hand sides indexed by (column, multiplier).
 type SolveRemainder = Callable[[np.ndarray], np.ndarray]
 
 
 class Workspace:
-    """Arrays that one patch after the other uses, since fresh memory is slow to touch."""
+    """Work arrays that are reused from patch to patch, since fresh memory is slow to touch."""
 
     def __init__(self, dtype: np.dtype) -> None:
         self._dtype = dtype
         self._arrays: dict[str, np.ndarray] = {}
 
     def get(self, name: str, size: int) -> np.ndarray:
-        """Return an array of this size. It shares its memory with the earlier ones of its name."""
+        """Return an array of this size. It may overwrite the earlier arrays with the same name."""
         if name not in self._arrays or len(self._arrays[name]) < size:
             self._arrays[name] = np.empty(2 * size, self._dtype)
         return self._arrays[name][:size]
 
 
 class Elimination:
-    """The factors of the patches of one pattern, one patch at a time.
-
-    Attributes:
-        num_multipliers: How many unknowns are left over.
-    """
+    """The factorization for all patches with one sparsity pattern. It holds one patch at a time."""
 
     def __init__(self, unknowns: Unknowns, multipliers: np.ndarray, workspace: Workspace) -> None:
         """Analyse a pattern, given how many of the last rows of each block are multipliers."""
@@ -59,18 +55,13 @@ class Elimination:
         self._work = workspace.get("front", self._largest_front**2)
         self.num_multipliers = unknowns.size - self._num_dofs
 
-    def factorize(
-        self, blocks: SquareBlocks, members: np.ndarray, scaling: np.ndarray, remainder: np.ndarray
-    ) -> None:
-        """Eliminate the dofs of a patch.
+    def factorize(self, addresses: np.ndarray, scaling: np.ndarray, remainder: np.ndarray) -> None:
+        """Eliminate the dofs of a patch, given the addresses of its dense blocks.
 
-        Args:
-            blocks: The blocks of all patches.
-            members: Which of them make up this patch.
-            scaling: A factor for the row and the column of each unknown.
-            remainder: Gets the scaled remainder, by (multiplier, multiplier).
+        The remainder is written to `remainder`, with the factor `scaling` of each unknown on its
+        row and its column.
         """
-        self._block_addresses = addresses = blocks.select(members)
+        self._block_addresses = addresses
         self._scaling = scaling
         self._multiplier_scaling = scaling.take(self._order[self._num_dofs :])
         offsets = self._unknowns.offsets
@@ -80,7 +71,7 @@ class Elimination:
         fronts.copy_remainder(self._work, self._multiplier_scaling, remainder)
 
     def solve(self, B: np.ndarray, solve_remainder: SolveRemainder) -> np.ndarray:
-        """Solve with the last factorization, for loads by (unknown, column)."""
+        """Solve with the last factorization, for right-hand sides indexed by (unknown, column)."""
         Y = B.take(self._order, axis=0)
         work = self._workspace.get("loads", self._largest_front * B.shape[1])
         work = work.reshape(-1, B.shape[1])
@@ -99,6 +90,6 @@ class Elimination:
         return result
 
     def squared_norms(self, B: np.ndarray, X: np.ndarray, weights: np.ndarray) -> tuple[float, ...]:
-        """Return those of b, x and b - M x in the scaled system, for weighted sums of columns."""
+        """Return the scaled ‖b‖², ‖x‖² and ‖b - M x‖², for b = B @ weights and x = X @ weights."""
         blocks = self._block_addresses
         return residuals.squared_norms(self._unknowns, blocks, B, X, weights, self._scaling)

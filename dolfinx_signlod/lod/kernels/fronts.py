@@ -1,13 +1,14 @@
-"""The dense steps of the multifrontal factorization of a symmetric patch.
+"""The dense steps of the multifrontal factorization of a symmetric patch problem.
 
-A front F holds the unknowns of one step and the later ones that they are coupled to; only its upper
-half is valid. Its own unknowns go panel by panel. With the rows [F₁₁ F₁₂] of a panel,
+A front F is the dense matrix on the unknowns of one step and the later unknowns that they are
+coupled to. Only its upper triangle is valid. The unknowns of the step are eliminated a few rows at
+a time. For such a panel of rows [F₁₁ F₁₂],
 
     G = F₁₁⁻¹,    X = G F₁₂,    F₂₂ ← F₂₂ - F₁₂ᵀ X,
 
-and [G X] is kept as its factor. A row of F₂₂ takes the terms of all panels above it at once. So all
-but the small inverse is a product for BLAS. What is left of F₂₂ is the "update", which a later
-front adds to its own entries.
+and [G X] is stored as its factor. A row of F₂₂ receives the terms of all panels above it at once,
+so everything except the small inverse is a matrix product for BLAS. The final F₂₂ is the update
+matrix, which a later front adds to its own entries.
 """
 
 import numba
@@ -17,22 +18,24 @@ from dolfinx_signlod.base import kernel, subroutine
 from dolfinx_signlod.lod.kernels.dissection import Dissection
 from dolfinx_signlod.lod.kernels.intrinsics import gemm, pointer
 
-#: The most rows in a panel. Its inverse is no work for BLAS, so a wider one is slower.
+#: The largest number of rows in a panel. BLAS cannot help with its inverse, so a wider one is
+#: slower.
 _PANEL = 8
-#: The rows of F₂₂ that one product updates. Going by strips skips most of the lower half.
+#: One product updates this many rows of F₂₂. Working in strips skips most of the lower triangle.
 _STRIP = 24
-#: The rim of a patch can cut constraints down to dependent ones. This shift of the scaled
-#: remainder keeps their multipliers bounded.
+#: The boundary of a patch can cut off so much of some constraints that they become linearly
+#: dependent. This shift of the scaled remainder keeps their multipliers bounded.
 _SHIFT = 1e-14
 
 
 @subroutine
 def _invert(F: np.ndarray, G: np.ndarray, room: np.ndarray) -> None:
-    """Set G to the inverse of the symmetric block of a panel, of which F has the upper half.
+    """Set G to the inverse of the symmetric block F of a panel, given by its upper triangle.
 
-    The "sweep" of a pivot k subtracts F_ik F_kj / F_kk from each other entry, divides its row and
-    column by F_kk, and sets F_kk to -1 / F_kk. All sweeps together leave -F⁻¹. They run on a copy
-    in `room` that is padded to a full panel, since loops of a fixed length are much faster.
+    This is Gauss-Jordan elimination in the form of the sweep operator. The pivot k subtracts
+    F_ik F_kj / F_kk from every other entry, divides its row and column by F_kk, and sets F_kk to
+    -1 / F_kk. All pivots together leave -F⁻¹. The work is done on a copy in `room` that is padded
+    to a full panel, since loops of a fixed length are much faster.
     """
     size = np.uint64(len(G))
     S = numba.carray(pointer(room.ctypes.data), (_PANEL + 1, _PANEL), room.dtype)
@@ -89,10 +92,10 @@ def factorize(
     """Eliminate the dofs of a patch. The last front, that of the multipliers, is left in `work`.
 
     Args:
-        dissection: The order.
+        dissection: The order of elimination.
         blocks: The address of each block of the patch.
-        offsets: Where the rows of each block start among those of all.
-        factors: Gets the factor of each step.
+        offsets: Where each block starts among the rows of all blocks.
+        factors: Receives the factor of each step.
         updates: Room for the upper half of each update, row after row.
         work: Room for the largest front.
     """
@@ -158,17 +161,13 @@ def factorize(
 def substitute(
     dissection: Dissection, factors: np.ndarray, Y: np.ndarray, work: np.ndarray, forward: bool
 ) -> None:
-    """Run the forward or the backward substitution, in place.
+    """Run the forward or the backward substitution with the result of `factorize`, in place.
 
-    Forward, each panel sets Y₂ ← Y₂ - Xᵀ Y₁ and Y₁ ← G Y₁. Once the multipliers are solved for, it
-    sets Y₁ ← Y₁ - X Y₂ on the way back.
+    Going forward, each panel sets Y₂ ← Y₂ - Xᵀ Y₁ and Y₁ ← G Y₁. After the multipliers have been
+    solved for, it sets Y₁ ← Y₁ - X Y₂ on the way back.
 
-    Args:
-        dissection: The order.
-        factors: From `factorize`.
-        Y: The loads, by (number, column).
-        work: Room for the rows of Y in the largest front.
-        forward: Which of the two substitutions to run.
+    The rows of Y are in the order of elimination. `work` has room for its rows in the largest
+    front.
     """
     steps = dissection.steps
     count = len(steps) - 2

@@ -1,7 +1,7 @@
-"""Gram-Schmidt for a few vectors, which picks the moments of an aggregate.
+"""Gram-Schmidt orthonormalization of a few vectors, which selects the moments of an aggregate.
 
 A pivoted factorization from LAPACK would let round-off choose between equally good vectors, and
-equal cells would then get different moments.
+identical cells would then get different moments.
 """
 
 import numpy as np
@@ -11,16 +11,13 @@ from dolfinx_signlod.base import kernel, subroutine
 
 @kernel
 def orthonormalize(vectors: np.ndarray, duals: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """Orthonormalize vectors in their order, and pass over the nearly dependent ones.
+    """Orthonormalize the columns of `vectors` in their order, and skip nearly dependent ones.
 
-    Args:
-        vectors: By (entry, vector). It may have more columns than `duals`, which are left out.
-        duals: The vectors times the matrix of the inner product.
-        least: Vector j is taken if the squared norm of its part that is orthogonal to the earlier
-            ones exceeds `least[j]`.
+    `duals` is the matrix of the inner product times the vectors. If it has fewer columns, the
+    remaining vectors are ignored. Vector j is taken if its part orthogonal to the earlier vectors
+    has a squared norm above `least[j]`.
 
-    Returns:
-        The coefficients of the orthonormal vectors, by (new vector, given vector).
+    Row i of the result holds the coefficients of the i-th orthonormal vector in the given vectors.
     """
     size = duals.shape[1]
     gram = np.zeros((size, size))
@@ -35,11 +32,11 @@ def orthonormalize(vectors: np.ndarray, duals: np.ndarray, least: np.ndarray) ->
 def seen_by(
     dofs: np.ndarray, weights: np.ndarray, diagonal: np.ndarray, share: float
 ) -> np.ndarray:
-    """Mark the moments that are clearly independent on the mask `dofs`.
+    """Mark the moments that stay clearly independent when they are restricted to the mask `dofs`.
 
-    A moment with the weights c has the squared norm Σ c_i² / `diagonal`_i, which is dual to a
-    lumped L² norm. It is marked if its part on `dofs`, less that of the earlier marked ones, has
-    more than `share` of that. The weights are by (dof, moment).
+    Each column c of `weights` is a moment. Its squared norm is Σ c_i² / `diagonal`_i, which is dual
+    to a lumped L² norm. A moment is marked if its restriction, made orthogonal to the moments
+    marked before it, keeps more than the fraction `share` of that squared norm.
     """
     size = weights.shape[1]
     gram = np.zeros((size, size))

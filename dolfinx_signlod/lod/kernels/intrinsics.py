@@ -1,9 +1,9 @@
-"""What Numba lacks: the matrix product of BLAS in place, and arrays that are given by address.
+"""Two things that Numba lacks: an in-place matrix product, and arrays given by their address.
 
-Numba's own `@` needs contiguous arrays and a new one for the result, and takes a second to compile.
+Numba's own `@` needs contiguous arrays, allocates its result, and takes a second to compile.
 
 Identical cells share their arrays, so the kernels take addresses instead of one packed copy.
-Whoever holds the addresses must also hold the arrays.
+Whoever holds the addresses must also keep the arrays alive.
 """
 
 import ctypes
@@ -33,8 +33,8 @@ def gemm(
     The arrays are of one type and not empty, and the entries of each row are adjacent. BLAS stores
     matrices by column, so it is asked for Cᵀ = alpha Bᵀ Aᵀ + beta Cᵀ.
 
-    The BLAS of SciPy may have integers of 32 or of 64 bits. It gets the address of 64 bits, of
-    which a little-endian processor holds the lower 32 first.
+    SciPy's BLAS may use integers of 32 or of 64 bits. It is given the address of a 64-bit integer,
+    which suits both, since a little-endian processor stores the lower 32 bits first.
     """
     scalar = C.dtype
 
@@ -101,15 +101,3 @@ def addresses(arrays: Sequence[np.ndarray], dtype: Any) -> np.ndarray:
     view = (ctypes.c_char * 0).from_buffer  # `array.ctypes` takes several times as long
     address = {key: ctypes.addressof(view(array)) for key, array in distinct.items()}
     return np.array([address[id(array)] for array in arrays], dtype=np.int64)
-
-
-class SquareBlocks:
-    """Dense square blocks of one type, of which a kernel can take any selection."""
-
-    def __init__(self, blocks: Sequence[np.ndarray], dtype: np.dtype) -> None:
-        self._blocks = blocks  # keeps the addresses valid
-        self._addresses = addresses(blocks, dtype)
-
-    def select(self, members: np.ndarray) -> np.ndarray:
-        """Return the addresses of some blocks."""
-        return self._addresses[members]

@@ -1,7 +1,7 @@
 """Numbering the dofs within coarse cells, and the unknowns of patch problems.
 
-Both numberings depend on the geometry alone. So a shifted copy of a cell or of a patch gets the
-same arrays, which is how its work is recognized as done.
+Both numberings depend on the geometry alone. A translated copy of a cell or of a patch therefore
+gets the same arrays, which is how the package recognizes that it can reuse a result.
 """
 
 from itertools import pairwise
@@ -11,13 +11,13 @@ import numpy as np
 
 from dolfinx_signlod.base import kernel, ragged
 
-#: In place of the number of cells that a patch must hold for a row to be one of its unknowns.
+#: Values of `needed` in `number_unknowns`, for a row that is an unknown of every patch or of none.
 ALWAYS = -1
 NEVER = 0
 
 
 class Unknowns(NamedTuple):
-    """Which unknown of a patch problem each row of each of its blocks is."""
+    """The map from the rows of a patch's blocks to the unknowns of the patch problem."""
 
     of_rows: np.ndarray  # block after block; -1 where the corrector is 0
     offsets: np.ndarray  # where each block starts
@@ -31,16 +31,16 @@ class Unknowns(NamedTuple):
 def number_pieces(
     fine_cells: np.ndarray, parent: np.ndarray, dofmap: np.ndarray, key: np.ndarray, out: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Cut the fine space open along the coarse cells: give each piece dofs of its own.
+    """Cut the fine space open along the coarse cells, so that each piece has dofs of its own.
 
-    A piece is a run of `fine_cells` that have one parent.
+    A piece consists of all the `fine_cells` that have the same parent.
 
     Args:
         fine_cells: Some fine cells, sorted by parent.
         parent: The coarse cell of every fine cell.
-        dofmap: The dofs of every fine cell, by (cell, local dof).
+        dofmap: The dofs of every fine cell.
         key: A number for each dof, by which the dofs of a piece are sorted.
-        out: Like `dofmap`. Its rows `fine_cells` get the new dofs.
+        out: An array like `dofmap`, whose rows `fine_cells` receive the new dofs.
 
     Returns:
         Where the new dofs of each piece start, and the old dof that each new one stands for.
@@ -96,10 +96,9 @@ def number_unknowns(
 
     Args:
         cells: The blocks of the patch.
-        starts: Where each of all blocks starts in `ids`.
+        starts: Where each block, in this patch or not, starts in `ids`.
         ids: The dof or constraint that each row of each block stands for.
-        needed: For each id, how many blocks of the patch must have it to make it an unknown; or
-            `ALWAYS` or `NEVER`.
+        needed: For each id, how many blocks of the patch must contain it to make it an unknown.
         work: A zero for each id. It is zero again on return.
     """
     # Count in `work` the blocks that have each id.
@@ -134,7 +133,7 @@ def patch_scaling(
 
     `cells` and `starts` are as for `number_unknowns`; `unknowns` and `size` are from its result.
     """
-    sums = np.zeros(size + 1)  # the last takes the rows that are no unknowns
+    sums = np.zeros(size + 1)  # the last entry collects the rows that are not unknowns
     position = 0
     for cell in cells:
         for k in range(starts[cell], starts[cell + 1]):

@@ -61,13 +61,11 @@ class DenseBlocks:
         columns: np.ndarray,
         shape: tuple[int, int],
     ) -> None:
-        """Place the blocks, without copying them.
+        """Place the blocks in a matrix of the given shape, without copying them.
 
-        Args:
-            blocks: Contiguous arrays of one type. The same one may stand several times.
-            rows: The rows of the matrix that the blocks lie on, block after block.
-            columns: Likewise, the columns.
-            shape: The shape of the matrix.
+        The blocks are contiguous arrays of one type, and the same array may occur several times.
+        `rows` and `columns` list the rows and columns of the matrix on which they lie, block after
+        block.
         """
         self._blocks = blocks  # keeps the addresses valid
         self._shape = shape
@@ -173,9 +171,9 @@ class SparseBlocks:
 
 @kernel
 def weighted_squares(values: np.ndarray, weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Return Σ w |v|² over each run from `offsets[i]` up to `offsets[i + 1]`.
+    """Return Σ w |v|² over each range from `offsets[i]` up to `offsets[i + 1]`.
 
-    Every load pays for this, and `np.add.reduceat` takes 4 times as long.
+    This runs in every solve, and `np.add.reduceat` takes 4 times as long.
     """
     sums = np.zeros(len(offsets) - 1)
     for run in range(len(sums)):

@@ -1,6 +1,7 @@
-"""The residual B - M X of a patch problem, from the blocks of its cells and not from any factors.
+"""The residual B - M X of a patch problem, computed from its blocks and not from any factors.
 
-M is the sum of the dense blocks at the addresses `blocks`. B and X are by (unknown, column).
+M is the sum of the dense blocks at the addresses `blocks`. B and X are indexed by (unknown,
+column).
 """
 
 import numba
@@ -48,9 +49,9 @@ def squared_norms(
     weights: np.ndarray,
     scaling: np.ndarray,
 ) -> tuple[float, float, float]:
-    """Return ‖b‖², ‖x‖² and ‖b - M x‖² for the sums b and x of the columns with some weights.
+    """Return ‖b‖², ‖x‖² and ‖b - M x‖², for b = B @ weights and x = X @ weights.
 
-    The norms are those of the system whose rows and columns are multiplied by `scaling`.
+    The norms are taken in the system whose rows and columns are multiplied by `scaling`.
     """
     b = np.zeros(len(B), X.dtype)
     x = np.zeros(len(B), X.dtype)

@@ -1,7 +1,7 @@
-"""The sparse matrix of a patch, as the sum of the dense blocks of its cells, for PETSc's solvers.
+"""The sparse matrix of a patch for PETSc's solvers: the sum of the dense blocks of its cells.
 
-Many patches share one pattern. So the place of each entry of each block is found once, as a list
-of "moves", and assembling a patch is then a single pass over that list.
+Many patches share one sparsity pattern. So the position of each block entry in the sparse matrix is
+found once, and stored as a list of "moves". Assembling a patch is then one pass over that list.
 """
 
 from typing import NamedTuple
@@ -10,15 +10,14 @@ import numba
 import numpy as np
 
 from dolfinx_signlod.base import INDEX, SCALAR, kernel, ragged
-from dolfinx_signlod.lod.kernels.intrinsics import SquareBlocks, pointer
+from dolfinx_signlod.lod.kernels.intrinsics import pointer
 from dolfinx_signlod.lod.kernels.numbering import Unknowns
 
 
 class SkeletonMatrix:
-    """The matrix of the patches of one pattern, one patch at a time.
+    """The matrix for all patches with one sparsity pattern. It holds one patch at a time.
 
-    Attributes:
-        csr: Its arrays (indptr, indices, values). The values are overwritten in place.
+    `csr` has its arrays (indptr, indices, values). Each assembly overwrites the values in place.
     """
 
     def __init__(self, unknowns: Unknowns, upper: bool) -> None:
@@ -38,9 +37,8 @@ class SkeletonMatrix:
         _walk_columns(live, upper, True, indptr[:-1].copy(), indices, next_move, self._moves)
         self.csr = indptr.astype(INDEX), indices, np.zeros(len(indices), SCALAR)
 
-    def assemble(self, blocks: SquareBlocks, members: np.ndarray, scaling: np.ndarray) -> None:
-        """Add up the blocks `members`, and multiply rows and columns by `scaling`."""
-        starts = blocks.select(members)
+    def assemble(self, starts: np.ndarray, scaling: np.ndarray) -> None:
+        """Add up the blocks at the addresses `starts`, and scale the rows and the columns."""
         _add_blocks(starts, self._offsets, self._move_offsets, self._moves, scaling, self.csr)
 
 

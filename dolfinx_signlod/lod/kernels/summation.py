@@ -1,7 +1,4 @@
-"""Sums of many small arrays: of the correctors that reach a cell, and of a matrix for each cell.
-
-The first gives Q_m = Σ_K Q_{K,m} on each coarse cell, and the second the coarse matrix.
-"""
+"""Two sums of many small arrays: the corrector Q_m = Σ_K Q_{K,m}, and the coarse matrix."""
 
 from collections.abc import Iterable, Mapping
 
@@ -16,10 +13,10 @@ from dolfinx_signlod.lod.kernels.numbering import Unknowns
 
 
 def reaching(patches: sp.csr_array, cells: np.ndarray) -> sp.csr_array:
-    """Return the patches that hold each of some coarse cells.
+    """Return the patches that contain each of some coarse cells.
 
     Row i of the result belongs to `cells[i]`, and has an entry in the column of each such patch.
-    Its value is the place of the cell in that patch, counted from 1 so that it is never a stored
+    The entry is the position of the cell in that patch, counted from 1 so that it is never a stored
     zero.
     """
     places = np.arange(1, patches.nnz + 1) - np.repeat(patches.indptr[:-1], np.diff(patches.indptr))
@@ -90,11 +87,11 @@ def subtract_correctors(
     """Subtract correctors from arrays by (role, row, column), one for each row of `reach`.
 
     Args:
-        sums: The arrays.
-        reach: From `reaching`.
-        sum_columns: For each array, the names of its columns, ascending.
-        corrector_columns: For each coarse cell, the names of the columns of its corrector.
-        correctors: By coarse cell, the unknowns and their values. Missing ones count as zero.
+        sums: The arrays, which are changed in place.
+        reach: The result of `reaching`.
+        sum_columns: For each array, the coarse dofs of its columns, ascending.
+        corrector_columns: For each coarse cell, the coarse dofs of the columns of its corrector.
+        correctors: For each coarse cell, the unknowns and their values. Missing ones count as zero.
     """
     if not sums:
         return
@@ -128,10 +125,10 @@ def _add_block(
     columns: np.ndarray,
     block: np.ndarray,
 ) -> None:
-    """Add a dense block to a CSR matrix whose sorted pattern has all its entries.
+    """Add a dense block to a CSR matrix whose sorted pattern already contains all its entries.
 
-    Rows in succession often have one pattern, so a column is first looked for where it stood in the
-    last row. Otherwise the search goes on from the column before it, unless `columns` descends.
+    Consecutive rows often have the same pattern, so each column is first looked for where it was in
+    the previous row. Otherwise the search continues from the previous column, if `columns` ascends.
     """
     places = np.zeros(len(columns), np.uint64)
     for i in range(len(rows)):
@@ -148,7 +145,7 @@ def _add_block(
 
 
 def _pattern_of_sum(rows: sp.csr_array, columns: sp.csr_array) -> sp.csr_array:
-    """Return the sorted pattern of rowsᵀ columns. Rows that lie in the same cells share theirs."""
+    """Return the sorted pattern of rowsᵀ columns. Rows in the same cells are computed only once."""
     cells = sp.csr_array(rows.T, dtype=bool)
     hashes = cells @ np.random.default_rng(0).integers(2**63, size=cells.shape[1])  # sums wrap
     _, first, twins = np.unique(hashes, return_index=True, return_inverse=True)
@@ -159,12 +156,9 @@ def _pattern_of_sum(rows: sp.csr_array, columns: sp.csr_array) -> sp.csr_array:
 def add_cell_matrices(
     rows: sp.csr_array, columns: sp.csr_array, matrices: Iterable[np.ndarray]
 ) -> sp.csr_array:
-    """Assemble a sparse matrix from a dense one for each cell.
+    """Assemble a sparse matrix from a dense matrix for each cell.
 
-    Args:
-        rows: Row i lists the rows of the result on which matrix i lies.
-        columns: Likewise, its columns.
-        matrices: The dense matrices.
+    Row i of `rows` and of `columns` lists the rows and the columns on which matrix i lies.
     """
     pattern = _pattern_of_sum(rows, columns)
     values = np.zeros(pattern.nnz, SCALAR)

@@ -13,10 +13,10 @@ from dolfinx_signlod.base import SignLODError, on_all_ranks, total
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.parts import connected_pieces
-from dolfinx_signlod.lod.kernels.location import locate
 from dolfinx_signlod.lod.partition.boxes import Boxes
-from dolfinx_signlod.lod.partition.coarse_mesh import CoarseMesh
 from dolfinx_signlod.lod.partition.partition import Partition
+from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh
+from dolfinx_signlod.meshes.location import locate
 
 #: Midpoints are moved by this share of their cell's size in this oblique direction, so that
 #: round-off does not decide for one on the boundary of a coarse cell.

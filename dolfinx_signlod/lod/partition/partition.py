@@ -20,16 +20,12 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_signlod.base import SignLODError, on_all_ranks, total
-from dolfinx_signlod.equation import geometry
+from dolfinx_signlod.base import SignLODError, total
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.geometry import describe_point
-from dolfinx_signlod.lod.kernels.location import locate
 from dolfinx_signlod.lod.partition.boxes import Boxes
-from dolfinx_signlod.lod.partition.coarse_mesh import CoarseMesh
-
-#: The volumes may differ by this many times the tolerance with which points are located.
-_VOLUME_TOLERANCE = 10
+from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh
+from dolfinx_signlod.meshes.nesting import find_parents
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,45 +110,11 @@ class Partition:
         return describe_point(self.midpoints[cell], self.fine.dim)
 
 
-class NotNested(SignLODError):
-    """The paper's operators do not apply to this pair of meshes. Moments do."""
-
-
-def not_nested(what: str, x: np.ndarray, dim: int) -> NotNested:
-    """Return the error for meshes that do not fit at the point `x`."""
-    return NotNested(
-        f"The meshes are not nested: near {geometry.describe_point(x, dim)}, {what}. Each coarse "
-        "cell must be a union of fine cells; make the fine mesh with refine(coarse, levels), or "
-        "use interpolation='moments'."
-    )
-
-
 def nested_partition(fine: FineSpace, coarse: CoarseMesh) -> Partition:
-    """Return the partition into the cells of `coarse`, which rank 0 owns for now. Collective.
-
-    Raises:
-        NotNested: If the fine cells do not fill the coarse ones, or V_h is not P1 or Q1.
-    """
-    mesh = fine.V.mesh
-    if fine.degree > 1 or geometry.is_curved(mesh):
-        raise NotNested(
-            "Only interpolation='moments' takes curved cells and elements beyond P1 or Q1."
-        )
-    if geometry.num_corners(mesh) != coarse.cells.shape[1]:
-        raise NotNested(
-            "The meshes are not nested: their cells are of different types. Make the fine mesh "
-            "with refine(coarse, levels), or use interpolation='moments'."
-        )
-
-    midpoints = fine.midpoints()
-    parent = locate(coarse.locator, midpoints)
-    with on_all_ranks(fine.comm):
-        if (parent < 0).any():
-            what = "a fine cell lies outside the coarse mesh"
-            raise not_nested(what, midpoints[parent.argmin()], coarse.dim)
-
+    """Return the partition into the cells of `coarse`, which rank 0 owns for now. Collective."""
+    parent = find_parents(fine, coarse)
     count = len(coarse.cells)
-    partition = Partition(
+    return Partition(
         fine=fine,
         parent=parent,
         children=total(fine.comm, np.bincount(parent, minlength=count)),
@@ -165,8 +127,3 @@ def nested_partition(fine: FineSpace, coarse: CoarseMesh) -> Partition:
         mesh_cells=np.arange(count),
         boxes=None,
     )
-    gap = np.abs(partition.sum_by_parent(fine.volumes) / coarse.volumes - 1)
-    if not gap.max() < _VOLUME_TOLERANCE * coarse.locator.tolerance:
-        what = "the fine cells do not fill a coarse cell exactly"
-        raise not_nested(what, coarse.midpoints[gap.argmax()], coarse.dim)
-    return partition

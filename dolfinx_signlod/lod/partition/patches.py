@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from dolfinx.mesh import EntityMap, Mesh, create_submesh
 
 from dolfinx_signlod.base import SignLODError
-from dolfinx_signlod.lod.partition.coarse_mesh import CoarseMesh
 from dolfinx_signlod.lod.partition.partition import Partition
+from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh
 
 
 def default_layers(coarse: CoarseMesh) -> int:

@@ -30,11 +30,11 @@ from dolfinx_signlod.lod.correctors.offline import make_blocks
 from dolfinx_signlod.lod.correctors.problem import Corrector
 from dolfinx_signlod.lod.partition.aggregates import aggregate
 from dolfinx_signlod.lod.partition.boxes import Boxes
-from dolfinx_signlod.lod.partition.coarse_mesh import CoarseMesh
 from dolfinx_signlod.lod.partition.partition import Partition, nested_partition
 from dolfinx_signlod.lod.request import Request
 from dolfinx_signlod.lod.storage import archive
 from dolfinx_signlod.lod.storage.saving import FORMAT, VERSION, difference
+from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh
 
 #: Saved and given points are the same up to this share of the domain's diameter.
 _SAME_POINT = 1e-10

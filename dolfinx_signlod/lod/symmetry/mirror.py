@@ -18,8 +18,8 @@ from dolfinx_signlod.base.parallel import gather_columns, without_size_limit
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient
 from dolfinx_signlod.lod.cells.matrices import Sides
-from dolfinx_signlod.lod.kernels.location import locate
 from dolfinx_signlod.lod.symmetry.maps import PointMap
+from dolfinx_signlod.meshes.location import locate
 
 #: How far a sample point lies from its corner, as a share of the way to the middle of the cell.
 _INSET = 0.03

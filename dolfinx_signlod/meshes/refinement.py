@@ -1,12 +1,9 @@
-"""Uniform refinement, for every cell type and for curved cells, and carrying tags along.
+"""Uniform refinement, for every cell type and for curved cells.
 
-DOLFINx's own refinement drops curved geometry, lets round-off choose between two patterns, and
-repartitions quadrilaterals. Here the nodes of the new mesh are the dofs of a Lagrange space of
-twice the geometric degree, which DOLFINx numbers in parallel. Each cell lists its children in them.
-
-A fine entity takes the tag of a coarse one if their midpoints have the same "carrier". That is the
-smallest coarse cell, facet, edge or vertex that holds a point, and has the vertices whose hat
-functions are not zero there.
+DOLFINx's own refinement drops curved geometry, lets round-off choose between two ways to cut a
+cell, and repartitions quadrilaterals. Here the nodes of the new mesh are the dofs of a Lagrange
+space of twice the geometric degree, which DOLFINx numbers in parallel. Each cell then lists the
+nodes of its children among those dofs.
 """
 
 import itertools
@@ -15,27 +12,24 @@ from numbers import Integral
 import basix.ufl
 import dolfinx
 import numpy as np
-import scipy.sparse as sp
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from dolfinx_signlod.base import SignLODError, internals, memory
-from dolfinx_signlod.base.internals import unwrap
-from dolfinx_signlod.base.parallel import gather_columns
 from dolfinx_signlod.equation import geometry
-from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.lod.partition.coarse_mesh import gather_coarse_mesh
-from dolfinx_signlod.lod.partition.partition import nested_partition
 
-#: About what DOLFINx takes for each node of each cell while it creates a mesh.
+#: Roughly the memory that DOLFINx needs for each node of each cell while it creates a mesh.
 _BYTES_PER_NODE = 70
-#: Lengths are measured in this metric, in which no two edges of a cell tie.
+#: Edges are measured in this slightly skewed metric, so that no two edges of a cell are equally
+#: long.
 _METRIC = np.eye(3) + 1e-7 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
-#: Shape functions within round-off of a multiple of 1/this are made exact.
+#: The value of a shape function is rounded to a fraction with this denominator, if it is within
+#: round-off of one.
 _DENOMINATOR = 4096
-#: The margin, far above the tilt of the metric, by which half a square is put on one side.
+#: Half a square lies exactly on the limit in `_keeps_its_shape`. This margin, which is far above
+#: the skew of the metric, decides that case.
 _SHAPE_MARGIN = 1e-5
-#: An edge runs along an axis if that component has this share of its length.
+#: An edge runs along an axis if its component on that axis is this fraction of its length.
 _ALONG_AXIS = 0.999
 
 
@@ -108,7 +102,7 @@ def _refine_once(mesh: Mesh) -> Mesh:
 
 
 def _shape_functions(element: basix.ufl._ElementBase, points: np.ndarray) -> np.ndarray:
-    """Return an element's basis by (point, function), without the round-off in values such as 1/2.
+    """Tabulate a basis, indexed by (point, function), without the round-off in values like 1/2.
 
     A regular grid then stays exactly regular, so that its cells are recognized as identical.
     """
@@ -151,11 +145,11 @@ def _patterns(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _keeps_its_shape(lengths: np.ndarray, longest_edges: np.ndarray) -> np.ndarray:
-    """Mark the triangles that are cut into four similar ones, and not bisected.
+    """Mark the triangles that are cut into four similar triangles instead of being bisected.
 
-    As in DOLFINx, those are the ones that are rounder than half a square. Half a square itself is
-    one of them if its longest edge runs along an axis, which is what DOLFINx does on a grid whose
-    coordinates are exact.
+    As in DOLFINx, these are the triangles that are closer to equilateral than half a square is.
+    Half a square is included if its longest edge runs along an axis, which is what DOLFINx does on
+    a grid with exact coordinates.
     """
     along_axis = np.abs(longest_edges).max(axis=1) > _ALONG_AXIS * lengths.max(axis=1)
     limit = np.sqrt(0.5 + np.where(along_axis, -_SHAPE_MARGIN, _SHAPE_MARGIN))
@@ -176,51 +170,3 @@ def _bisected(corners: np.ndarray, edges: list[tuple[int, int]]) -> np.ndarray:
                 halves.append(child)
         children = halves
     return np.array(children)
-
-
-def transfer_tags(tags: MeshTags, coarse: Mesh, fine: Mesh) -> MeshTags:
-    """Give each fine cell or facet the tag of the coarse one that it is a part of. Collective.
-
-    Args:
-        tags: Tags on `coarse`, such as the materials or boundary parts from a mesh file.
-        coarse: The coarse mesh.
-        fine: A mesh nested in it.
-
-    Returns:
-        Tags of the same dimension on `fine`.
-    """
-    if not isinstance(tags, MeshTags) or unwrap(tags.topology) is not unwrap(coarse.topology):
-        raise SignLODError(
-            "tags must be MeshTags on the coarse mesh. Check the order of arguments."
-        )
-    whole = gather_coarse_mesh(coarse, fine)
-    dim = tags.dim
-    V = dolfinx.fem.functionspace(fine, ("Lagrange", 1))
-    nested_partition(FineSpace(V), whole)  # for its checks
-
-    def carriers(points: np.ndarray) -> sp.csr_array:
-        """Return a 1 for each vertex of each point's carrier, by (point, vertex)."""
-        return (whole.evaluation(points) != 0).astype(np.int32)
-
-    own = _midpoints(coarse, dim, tags.indices), tags.values
-    tagged_midpoints, values = gather_columns(coarse.comm, own)
-    tagged = carriers(tagged_midpoints)
-    fine.topology.create_entities(dim)
-    entities = fine.topology.index_map(dim)
-    local = np.arange(entities.size_local + entities.num_ghosts, dtype=np.int32)
-    holding = carriers(_midpoints(fine, dim, local))
-
-    # Two carriers are the same if the vertices that they have in common are all those of either.
-    common = (holding @ tagged.T).tocoo()
-    same = common.data == holding.sum(axis=1)[common.row]
-    same &= common.data == tagged.sum(axis=1)[common.col]
-    found, first = np.unique(common.row[same], return_index=True)
-    parents = common.col[same][first]
-    result = dolfinx.mesh.meshtags(fine, dim, found.astype(np.int32), values[parents])
-    result.name = tags.name
-    return result
-
-
-def _midpoints(mesh: Mesh, dim: int, entities: np.ndarray) -> np.ndarray:
-    mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    return dolfinx.mesh.compute_midpoints(mesh, dim, entities)

@@ -1,11 +1,12 @@
-"""Finding points in the coarse mesh, and the values of its hat functions there.
+"""Finding points in the coarse mesh, and evaluating its hat functions there.
 
-Every fine cell and every fine dof is looked up, so this is compiled. For 10⁵ points or more,
-DOLFINx's `bb_tree` with `compute_colliding_cells` takes 25 to 95 times as long as `locate`. Its
-`pull_back` with Basix's `tabulate` matches `hat_values` on triangles, but takes 9 times as long
-on quadrilaterals and 16 times on hexahedra (`benchmarks/location.py`).
+Every fine cell and every fine dof is looked up, so these loops are compiled. For 10⁵ points or
+more, DOLFINx's `bb_tree` with `compute_colliding_cells` takes 25 to 95 times as long as `locate`.
+Its `pull_back` with Basix's `tabulate` is as fast as `hat_values` on triangles, but takes 9 times
+as long on quadrilaterals and 16 times as long on hexahedra.
 
-Points have three coordinates in any dimension. The kernels hold them as tuples, in registers.
+Points have three coordinates in any dimension. The kernels hold them as tuples, which stay in the
+processor's registers.
 """
 
 from typing import NamedTuple
@@ -192,18 +193,11 @@ def locate(grid: Locator, points: np.ndarray) -> np.ndarray:
 
 @kernel
 def hat_values(grid: Locator, order: np.ndarray, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return the hat functions of the cell `cells[p]` at the point `x[p]`, for each p.
+    """Return the hat functions of the cell `cells[p]` at the point `x[p]`, in row p of an array.
 
-    Args:
-        grid: The locator.
-        order: By (cell, column), the corner whose hat function each column of the result holds.
-        cells: A coarse cell for each point.
-        x: The points, by (point, 3).
-
-    Returns:
-        The values by (point, column), and NaN for a point outside its cell. They are exactly 0 on
-        the facets opposite their corner, which is how the dofs on the boundary of a cell are
-        recognized.
+    Column j has the hat function of the corner `order[cells[p], j]`. The row is NaN for a point
+    outside its cell. A hat function is exactly 0 on the facets opposite its corner, which is how
+    the dofs on the boundary of a cell are recognized.
     """
     corners = grid.corners
     dim = grid.dim

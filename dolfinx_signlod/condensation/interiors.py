@@ -1,12 +1,11 @@
-"""The interior of a coarse cell: splitting it off the saddle point matrix, and solving with it.
+"""The compiled loops of `schur`: splitting the saddle point matrix, and solving with A_II.
 
-The notation is that of `correctors.blocks`. In the sweep order of the dofs, A_II is a band matrix.
-We run Gaussian elimination on all right-hand sides at once, where LAPACK's band solver takes them
-one by one. docs/performance.md has the gain.
+A_II is treated as a band matrix. Gaussian elimination runs on all right-hand sides at once, whereas
+LAPACK's band solver takes them one by one. docs/performance.md gives the speed-up.
 
 A matrix with w diagonals on either side of the main one is stored by rows: A[i, j] is
-`band[i, w + j - i]`. Each row has w more places at its end, for the fill that pivoting causes.
-On an unstructured mesh most rows are shorter than the band: row i is zero from the column
+`band[i, w + j - i]`. Each row has w more places at its end, for the fill that pivoting causes. On
+an unstructured mesh most rows are shorter than the band, and row i is zero from the column
 `ends[i]` on.
 """
 
@@ -20,28 +19,31 @@ import scipy.sparse as sp
 from dolfinx_signlod.base import kernel, subroutine
 from dolfinx_signlod.base.petsc import matrix_view
 from dolfinx_signlod.base.solvers import ManyLoads, create_solver, direct
-from dolfinx_signlod.lod.kernels.comparison import PERIOD, STRIDE
 
 #: A matrix with more diagonals than this on either side goes to MUMPS.
 _WIDEST_BAND = 300
-#: MUMPS gets so many right-hand sides at a time, since it copies them.
+#: MUMPS copies its right-hand sides, so it gets only this many at a time.
 _LOADS_AT_ONCE = 256
 #: Rows are swapped only for a pivot that is this many times larger, since each swap causes fill.
 _PIVOT_GAIN = 2
+#: Two primes, which give the irregular load values that follow no pattern of a mesh.
+_STRIDE = 7919
+_PERIOD = 1009
 
 
 class Split(NamedTuple):
-    """The saddle point matrix of a cell, but for A_II.
+    """The blocks of the saddle point matrix, except for A_II.
 
     Attributes:
         kept: The dofs B.
         inner: The dofs I.
-        coupling: -[A_IB C_Iᵀ], and the same for Aᵀ, by (A or Aᵀ, inner dof, row). That of A has
-            an irregular load in one more column, which excites the singular modes of A_II that
-            the rows do not.
+        coupling: -[A_IB C_Iᵀ] and the same for Aᵀ, indexed by (A or Aᵀ, inner dof, row of S). The
+            first has an irregular load in one more column. That load excites the singular modes of
+            A_II which the other columns miss.
         outer: The matrix [A_BB C_Bᵀ; C_B 0].
-        scale: The natural size of each diagonal entry of `outer`. For a dof it is the larger d of
-            the diagonals of A and of the energy, and for a multiplier Σ c² / d over its weights c.
+        scale: The natural size of each diagonal entry of `outer`. For a dof it is the larger
+            diagonal entry d of A and of the energy. For a multiplier it is Σ c² / d, summed over
+            the weights c of its constraint.
     """
 
     kept: np.ndarray
@@ -55,14 +57,7 @@ class Split(NamedTuple):
 def split_saddle(
     csr: tuple[np.ndarray, ...], energy: np.ndarray, weights: np.ndarray, keep: np.ndarray
 ) -> Split:
-    """Split the saddle point matrix of a cell.
-
-    Args:
-        csr: The arrays (indptr, indices, values) of A.
-        energy: The entries of the |σ|-energy matrix on the same pattern.
-        weights: Cᵀ, by (dof, constraint).
-        keep: The mask of the dofs B.
-    """
+    """Split the saddle point matrix. `weights` is Cᵀ, and the rest is as for `schur.condense`."""
     indptr, indices, values = csr
     num_kept = 0
     place = np.zeros(len(keep), np.int64)  # of each dof within B or within I
@@ -104,7 +99,7 @@ def split_saddle(
             scale[i] = diagonal
         else:
             inner[i] = dof
-            coupling[0, i, -1] = diagonal / len(inner) * (0.5 + i * STRIDE % PERIOD / PERIOD)
+            coupling[0, i, -1] = diagonal / len(inner) * (0.5 + i * _STRIDE % _PERIOD / _PERIOD)
     return Split(kept, inner, coupling, outer, scale)
 
 
@@ -139,13 +134,10 @@ def subtract_responses(outer: np.ndarray, coupling: np.ndarray, extension: np.nd
 def solve_interior(
     csr: tuple[np.ndarray, ...], inner: np.ndarray, B: np.ndarray, transpose: bool = False
 ) -> None:
-    """Overwrite `B` with A_II⁻¹ B, or with NaN if A_II is singular.
+    """Overwrite the columns of `B` with A_II⁻¹ B or A_II⁻ᵀ B, or with NaN if A_II is singular.
 
-    Args:
-        csr: The arrays (indptr, indices, values) of A, whose pattern is symmetric.
-        inner: The dofs I, ascending.
-        B: The right-hand sides, by (inner dof, column).
-        transpose: Whether to solve with the transpose of A_II.
+    `csr` holds the arrays (indptr, indices, values) of A, whose pattern is symmetric. `inner` lists
+    the dofs I in ascending order.
     """
     if _solve_banded(csr, inner, transpose, B):
         return

@@ -1,8 +1,8 @@
-"""The coarse mesh 𝒯_H, whole on every rank.
+"""A copy of the whole coarse mesh T_H on every rank.
 
-Patches reach across the ranks' parts of a mesh, so each rank needs all of the coarse one. Its
-vertices and cells are put in "sweep order", which is that along the direction `geometry.SWEEP`. It
-depends on the geometry alone, so a result or a saved file does not depend on the number of ranks.
+Patches reach across the ranks' parts of a mesh, so each rank needs all of the coarse mesh. Its
+vertices and cells are sorted along the direction `geometry.SWEEP`. This "sweep order" depends on
+the geometry alone, so neither a result nor a saved file depends on the number of ranks.
 """
 
 import math
@@ -20,12 +20,12 @@ from dolfinx.mesh import Mesh
 from dolfinx_signlod.base import SignLODError, on_all_ranks, ragged
 from dolfinx_signlod.base.parallel import gather_columns, without_size_limit
 from dolfinx_signlod.equation import geometry
-from dolfinx_signlod.lod.kernels.location import Locator, create_locator, hat_values, locate
+from dolfinx_signlod.meshes.location import Locator, create_locator, hat_values, locate
 
 
 @dataclass(frozen=True, eq=False)
 class CoarseMesh:
-    """Vertices and cells in sweep order, and the way back to the user's numbers."""
+    """The vertices and cells in sweep order, with their indices in the user's mesh."""
 
     x: np.ndarray  # (vertex, 3)
     cells: np.ndarray  # (cell, corner): vertices, ascending
@@ -34,7 +34,7 @@ class CoarseMesh:
     locator: Locator
     cell_index: np.ndarray  # the global index of each cell in the user's mesh
     dof_index: np.ndarray  # the global dof of each vertex in the user's mesh
-    template: Function  # copies of it share its communicators
+    template: Function  # a P1 function to copy, since its copies share its communicators
 
     @property
     def dim(self) -> int:
@@ -58,7 +58,7 @@ class CoarseMesh:
 
     @cached_property
     def relative_mesh_size(self) -> float:
-        """H for a uniform mesh of the unit square or cube with as many cells."""
+        """The mesh size H of a uniform mesh of the unit square or cube with equally many cells."""
         per_cube = math.factorial(self.dim) if self.cells.shape[1] == self.dim + 1 else 1
         return float((per_cube / len(self.cells)) ** (1 / self.dim))
 
@@ -144,13 +144,13 @@ def _sweep_order(x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _check_pair(mesh: Mesh, fine: Mesh) -> None:
-    """Refuse a coarse mesh that cannot go with the fine one, whether or not they are nested."""
+    """Refuse a coarse mesh that is unusable with the fine mesh, even if they need not be nested."""
     if not isinstance(mesh, Mesh):
         raise SignLODError(f"coarse_mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
     if mesh.comm.size > 1 and mesh.comm.Compare(fine.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise SignLODError(
-            "The coarse mesh is on another communicator. Create it on that of the fine mesh or "
-            "on MPI.COMM_SELF."
+            "The coarse mesh is on another communicator. Create it on the communicator of the fine "
+            "mesh or on MPI.COMM_SELF."
         )
     if mesh.topology.dim != fine.topology.dim:
         raise SignLODError(
