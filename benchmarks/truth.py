@@ -19,7 +19,7 @@ from dolfinx_signlod import analysis
 from dolfinx_signlod.adaptive.ancestry import Ancestry
 from dolfinx_signlod.adaptive.carrier import Carrier
 from dolfinx_signlod.adaptive.conditions import read_conditions
-from dolfinx_signlod.equation.reader import read_any_equation
+from dolfinx_signlod.equation.reader import read_equation
 
 
 def with_warnings[T](call: Callable[[], T]) -> tuple[T, list[str]]:
@@ -169,7 +169,7 @@ def speed(options: argparse.Namespace) -> None:
     ]:
         adapt(problem, 0.5)  # which compiles the forms
         seconds, answer = timed(lambda: adapt(problem, rtol))  # noqa: B023
-        equation = read_any_equation(problem.a, *map(problem.conditions.get, ["bcs", "periodic"]))
+        equation = read_equation(problem.a, *map(problem.conditions.get, ["bcs", "periodic"]))
         W = answer.u().function_space
         carrier = Carrier(Ancestry(equation.fine.V.mesh, answer._simplices, W.mesh))
         given = problem.conditions | {"bcs": carrier.conditions(read_conditions(equation), W)}

@@ -26,7 +26,7 @@ from dolfinx_signlod.base import SCALAR, SignLODError, log, memory, on_all_ranks
 from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.reporting import shows_progress
-from dolfinx_signlod.equation.reader import check_rtol, read_any_equation
+from dolfinx_signlod.equation.reader import check_rtol, read_equation
 from dolfinx_signlod.equation.trace import check_trace_degree
 
 #: The cells that are not halved keep half of the tolerance, but a share of the error in this range.
@@ -82,7 +82,7 @@ def adapt(
             refinement, or if the problem looks ill-posed. The answer is then that of the last mesh.
             Also if the dofs of a Dirichlet condition allow two readings of where it holds.
     """
-    equation = read_any_equation(a, bcs, periodic)
+    equation = read_equation(a, bcs, periodic)
     fine = equation.fine
     comm = fine.comm
     require_communicators(comm, _COMMUNICATORS)

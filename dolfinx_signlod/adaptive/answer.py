@@ -29,8 +29,6 @@ from dolfinx_signlod.base import SignLODError, on_all_ranks, require_same
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.forms import is_scalar_lagrange
-from dolfinx_signlod.equation.general_space import GeneralSpace
 from dolfinx_signlod.outputs import functionals
 from dolfinx_signlod.sweep.functionals import evaluate
 from dolfinx_signlod.sweep.parameters import Parameters
@@ -163,7 +161,7 @@ class Answer:
         if (last := Answer._last_used()) is not None:
             last._held = None
         Answer._last_used = weakref.ref(self)
-        fine = FineSpace(V) if is_scalar_lagrange(V) else GeneralSpace(V)
+        fine = FineSpace(V)
         self._held: FineSpace | None = fine
         return fine
 

@@ -30,9 +30,9 @@ from dolfinx_signlod.adaptive.unfitted import energies, unseen_energies
 from dolfinx_signlod.base import ROUND_OFF
 from dolfinx_signlod.base.petsc import multiply
 from dolfinx_signlod.equation import forms, geometry
+from dolfinx_signlod.equation.equation import Diffusion, Equation
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.loads import Load
-from dolfinx_signlod.equation.reader import Equation
 from dolfinx_signlod.equation.sectors import exponents_at
 from dolfinx_signlod.fine.assembler import assemble_matrices
 from dolfinx_signlod.fine.routes import FineSolver
@@ -77,21 +77,22 @@ def compare(
     w = start + solver.solve(r, _RTOL)
     w -= null_space.means(w)[richer.parts.of_dofs]
 
-    if fine.is_scalar:
+    if isinstance(richer, Diffusion):
         diagonal = solver.system.E.getDiagonal().array_r.real
         at_dofs = np.abs(r) ** 2 / diagonal + np.abs(start - given) ** 2 * diagonal
         indicators = _by_cell(fine, at_dofs)
         shares = _shares(fine, indicators / richer.sigma.moduli)
         may_be_singular = _may_be_singular(richer)
-        exponents = exponents_at(richer.sigma, may_be_singular)[fine.cell_corners]
+        exponents = exponents_at(richer.sigma, may_be_singular)[richer.fine.cell_corners]
         phases = lengths.phases(richer.sigma)
-        may_have_layer = may_be_singular[fine.cell_corners].any(axis=1)
+        may_have_layer = may_be_singular[richer.fine.cell_corners].any(axis=1)
     else:  # there is no σ to weigh a residual with, or to tell the exponent of a corner
-        shares = _shares(fine, np.abs(fine.squared_gradients(fine.function(w - given))))
+        shares = _shares(fine, np.abs(fine.squared_norms(fine.function(w - given))))
         exponents = np.ones((len(shares), geometry.num_corners(fine.V.mesh)))
-        phases = may_have_layer = np.zeros(len(shares))
+        phases = np.zeros(len(shares))
+        may_have_layer = np.zeros(len(shares), dtype=bool)
     is_cut = cut_cells(a, fine.V.mesh)
-    is_unfitted = fine.is_scalar and fine.comm.allreduce(int(is_cut.any()))
+    is_unfitted = fine.comm.allreduce(int(is_cut.any()))
     slowest = np.abs(exponents).min(axis=1)
     slowest = np.where(is_cut, np.minimum(slowest, _OF_CUT_CELL), slowest)
     degree = u.ufl_element().embedded_superdegree
@@ -101,12 +102,12 @@ def compare(
     if fine.comm.allreduce(int((is_blind := lengths.misses_waves(phases, degree)).any())):
         return Comparison(1.0, _shares(fine, 1.0 * is_blind), exponents, 0j, 0)
     unseen = np.zeros(len(shares))  # the relative error of the energy that no degree sees
-    if is_unfitted:
+    if is_unfitted and isinstance(richer, Diffusion):
         unseen = unseen_energies(richer, is_cut, _shares(fine, energies(richer, w, w)))
 
     def by_field() -> Comparison:
-        term_sizes = fine.h1_seminorm(w * _zigzag(len(w)))
-        error = relative(fine.h1_seminorm(w - given), fine.h1_seminorm(w), term_sizes)
+        term_sizes = fine.norm(w * _zigzag(len(w)))
+        error = relative(fine.norm(w - given), fine.norm(w), term_sizes)
         parts = error**2 * shares / removed + unseen
         error = float(fine.comm.allreduce(parts.sum())) ** 0.5
         return Comparison(error, _shares(fine, parts), exponents, 0j, 0)
@@ -117,7 +118,7 @@ def compare(
     value = functionals.assemble(goal.richer, better)
     if value == 0 and goal.may_jump:  # such as the area of a hot spot that no point has hit yet
         return by_field()
-    if fine.is_scalar:
+    if fine.is_diffusion:
         j = goal.derivative(fine, better)
         term_sizes = fine.comm.allreduce(np.abs(j) @ np.abs(w))
         z = _solve_adjoint(solver, null_space.balanced(j) * ~richer.fixed)
@@ -130,7 +131,8 @@ def compare(
     defects = goal.quadrature_errors(u, fine)
     shares = _shares(fine, shares + ROUND_OFF * _shares(fine, defects))  # for an exact field
     parts = abs(functionals.assemble(goal.own, u) - value) * shares / removed
-    if is_unfitted:  # z alone would miss a goal that is an energy, for which it is 0
+    if is_unfitted and isinstance(richer, Diffusion):
+        # z alone would miss a goal that is an energy, for which it is 0.
         weighted = unseen_energies(richer, is_cut, energies(richer, w, z))
         parts += np.maximum(weighted, abs(value) * unseen)
     # The errors of the goal's rule may cancel on this mesh by chance, so they count as noise too.
@@ -170,7 +172,7 @@ def _shares(fine: FineSpace, values: np.ndarray) -> np.ndarray:
     return values / (fine.comm.allreduce(values.sum()) or 1)
 
 
-def _may_be_singular(equation: Equation) -> np.ndarray:
+def _may_be_singular(equation: Diffusion) -> np.ndarray:
     """Mark the local dofs that lie on the boundary, or at which σ jumps."""
     fine = equation.fine
     sigma = equation.sigma

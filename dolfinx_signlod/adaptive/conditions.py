@@ -19,9 +19,8 @@ from dolfinx_signlod.base.internals import unwrap
 from dolfinx_signlod.base.parallel import gather_columns
 from dolfinx_signlod.base.petsc import multiply
 from dolfinx_signlod.equation import dirichlet, geometry
+from dolfinx_signlod.equation.equation import Equation
 from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.general_space import GeneralSpace
-from dolfinx_signlod.equation.reader import Equation
 
 
 class Condition(NamedTuple):
@@ -40,7 +39,7 @@ def read_conditions(equation: Equation, swept: Sequence[fem.Constant] = ()) -> l
     if not bcs:
         return []
     V = equation.fine.user_space
-    whole = GeneralSpace(V)
+    whole = FineSpace(V)
     walls = read_walls(V.mesh, equation.fine.lattice)
     is_fixed, all_values = _with_images(equation, whole)
     masks = [whole.marked(bc.dof_indices()[0]) for bc in bcs]
@@ -60,7 +59,8 @@ def read_conditions(equation: Equation, swept: Sequence[fem.Constant] = ()) -> l
         ]
         reader = RegionReader(whole, component, walls, is_fixed)
         regions = reader.read([masks[k] & in_component for k in present], keys)
-        if equation.fine.is_scalar and num_fixed > equation.parts.count:  # more than a pin for each
+        is_more_than_pins = num_fixed > equation.parts.count
+        if equation.fine.is_diffusion and is_more_than_pins:
             reader.doubt_points(regions, np.any(masks, axis=0))
         doubts += reader.doubts
         for k, region in zip(present, regions, strict=True):
@@ -88,7 +88,7 @@ def impose(
 
     `carry` gives the Constant that stands for one of the user's on that mesh.
     """
-    whole = GeneralSpace(W)
+    whole = FineSpace(W)
     components = geometry.components(W)
     bcs = []
     for condition in conditions:

@@ -15,7 +15,7 @@ from dolfinx_signlod.base import SCALAR
 from dolfinx_signlod.base.parallel import gather_columns
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient, diagonal_terms
-from dolfinx_signlod.equation.reader import Equation
+from dolfinx_signlod.equation.equation import Diffusion
 from dolfinx_signlod.equation.sectors import exponents, read_sectors
 
 #: The contrasts at which a corner is tested. Those nearest to 1 are 5 % away, so the kinks of a
@@ -37,7 +37,7 @@ class Corners(NamedTuple):
 class Sampler:
     """Writes σ at the midpoint of one cell as an expression in the Constants, and in numbers."""
 
-    def __init__(self, equation: Equation) -> None:
+    def __init__(self, equation: Diffusion) -> None:
         self._equation = equation
         self._terms = diagonal_terms(equation.form, 2)
         terminals = [t for _, term in self._terms for t in traverse_unique_terminals(term)]
@@ -73,7 +73,7 @@ class Sampler:
         return sum(map(ufl.conditional, is_covered, terms, itertools.repeat(0)))
 
 
-def _materials(equation: Equation, constants: list[fem.Constant]) -> Iterator[tuple]:
+def _materials(equation: Diffusion, constants: list[fem.Constant]) -> Iterator[tuple]:
     """Yield σ with masks of the cells that may be a metal: Ω₋, and those that a Constant reaches.
 
     A Constant that is 0 stands in for others, and is taken to be 1.
@@ -95,7 +95,7 @@ def _materials(equation: Equation, constants: list[fem.Constant]) -> Iterator[tu
             constant.value = value
 
 
-def find_corners(equation: Equation, sampler: Sampler) -> Corners:
+def find_corners(equation: Diffusion, sampler: Sampler) -> Corners:
     """Return the corners of all ranks. Without Constants in σ, only those that are critical now."""
     fine = equation.fine
     table = sampler.table()

@@ -23,7 +23,7 @@ from dolfinx_signlod.base.parallel import first_found, one_thread
 from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.diagnosis import diagnosed
 from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.reader import read_any_equation
+from dolfinx_signlod.equation.reader import read_equation
 
 #: On a mesh with so few dofs, the field may be symmetric within each cell, and then the next degree
 #: adds nothing to it. So the degree rises by 2 there, which costs little.
@@ -82,7 +82,7 @@ def estimate_error(
         AccuracyWarning: If the problem looks ill-posed, and so has no true solution. Also if
             its data is too narrow for the mesh, or the dofs of a condition allow two readings.
     """
-    equation = read_any_equation(a, bcs, periodic)
+    equation = read_equation(a, bcs, periodic)
     fine = equation.fine
     field = forms.owned_values(u, fine)
     with on_all_ranks(fine.comm):
@@ -94,7 +94,7 @@ def estimate_error(
     carrier = Carrier(Ancestry(posed.V.mesh))
     W = carrier.space(posed.V, rise=2 if fine.size <= _FEW_DOFS else 1)
     richer_a = carrier.form(posed.a, W)
-    richer = read_any_equation(richer_a, carrier.conditions(posed.conditions, W), periodic)
+    richer = read_equation(richer_a, carrier.conditions(posed.conditions, W), periodic)
     goals = None
     if posed.goal is not None:
         goals = Goal(posed.goal, carrier.form(posed.goal, W, is_goal=True))

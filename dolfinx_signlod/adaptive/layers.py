@@ -29,8 +29,9 @@ from dolfinx_signlod.adaptive import stretch
 from dolfinx_signlod.adaptive.critical import Corners, Sampler, find_corners
 from dolfinx_signlod.base import ROUND_OFF, SignLODError, log, on_all_ranks, require_same, warn
 from dolfinx_signlod.equation import forms
-from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.reader import Equation, read_equation
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
+from dolfinx_signlod.equation.equation import Diffusion
+from dolfinx_signlod.equation.reader import read_diffusion
 from dolfinx_signlod.equation.rewriting import RewriterData, rewriter_of
 from dolfinx_signlod.outputs import functionals
 
@@ -62,7 +63,7 @@ def absorb_corners(
     Raises:
         SignLODError: For bad input, in 3D, or on the real build if a corner needs a layer.
     """
-    equation = read_equation(a, None, periodic)
+    equation = read_diffusion(a, None, periodic)
     fine = equation.fine
     with on_all_ranks(fine.comm):
         if fine.dim != 2:
@@ -93,7 +94,7 @@ class Layers:
     """
 
     def __init__(
-        self, equation: Equation, sampler: Sampler, corners: Corners, radius: float | None
+        self, equation: Diffusion, sampler: Sampler, corners: Corners, radius: float | None
     ) -> None:
         fine = equation.fine
         self._equation = equation
@@ -185,7 +186,7 @@ def warn_of_inside(inside: Any, whole: Any, rtol: float) -> None:
         )
 
 
-def _with_images(fine: FineSpace, corners: Corners) -> np.ndarray:
+def _with_images(fine: DiffusionSpace, corners: Corners) -> np.ndarray:
     """Return the corners and their nearest periodic images, by (image, corner, 3)."""
     shifts = np.zeros((1, 3))
     if fine.lattice is not None:
@@ -194,18 +195,18 @@ def _with_images(fine: FineSpace, corners: Corners) -> np.ndarray:
     return shifts[:, None] + corners.x
 
 
-def _spacings(fine: FineSpace, corners: Corners) -> np.ndarray:
+def _spacings(fine: DiffusionSpace, corners: Corners) -> np.ndarray:
     """Return the distance from each corner to the next, or the size of the domain."""
     tree = KDTree(_with_images(fine, corners).reshape(-1, 3))
     return np.minimum(tree.query(corners.x, [2])[0][:, 0], fine.diameter)
 
 
-def _unused_row(fine: FineSpace, corners: Corners) -> np.ndarray:
+def _unused_row(fine: DiffusionSpace, corners: Corners) -> np.ndarray:
     """Return the data of a cell without a layer: a corner outside the mesh, with the bounds 0."""
     return np.r_[fine.bounds[1, :2] + fine.diameter, fine.diameter, 0, 0, 0, corners.samples[0]]
 
 
-def _spread_to_cells(fine: FineSpace, corners: Corners, radius: float | None) -> np.ndarray:
+def _spread_to_cells(fine: DiffusionSpace, corners: Corners, radius: float | None) -> np.ndarray:
     """Return the centre, the radius, the bounds and the samples of a corner, by (table, cell).
 
     A cell may reach several corners, and each table has one of them.

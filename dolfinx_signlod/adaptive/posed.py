@@ -11,7 +11,7 @@ from dolfinx_signlod.adaptive.conditions import Condition, read_conditions
 from dolfinx_signlod.adaptive.elements import with_fitted_data
 from dolfinx_signlod.adaptive.layers import Layers
 from dolfinx_signlod.equation import forms
-from dolfinx_signlod.equation.reader import Equation
+from dolfinx_signlod.equation.equation import Equation
 from dolfinx_signlod.equation.rewriting import rewriter_of
 from dolfinx_signlod.outputs import functionals
 from dolfinx_signlod.sweep.parameters import Parameters, read_parameters

@@ -18,8 +18,9 @@ from dolfinx_signlod.adaptive.posed import Posed
 from dolfinx_signlod.base import SCALAR, SignLODError, total, warn
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.diagnosis import diagnose
+from dolfinx_signlod.equation.equation import Diffusion, Equation
 from dolfinx_signlod.equation.loads import Load
-from dolfinx_signlod.equation.reader import Equation, read_any_equation
+from dolfinx_signlod.equation.reader import read_equation
 from dolfinx_signlod.fine.one_load import solve_equation
 from dolfinx_signlod.sweep.affine_system import SweptProblem, read_swept_problem
 from dolfinx_signlod.sweep.functionals import evaluate
@@ -45,7 +46,7 @@ class _Problem:
         bcs = carrier.conditions(posed.conditions, W)
         rise = W.ufl_element().embedded_superdegree - posed.V.ufl_element().embedded_superdegree
         trace_degree = posed.trace_degree and posed.trace_degree + rise
-        equation = read_any_equation(a, bcs, posed.periodic)
+        equation = read_equation(a, bcs, posed.periodic)
         self.goal = None if posed.goal is None else carrier.form(posed.goal, W, is_goal=True)
         self.rtol = _OF_RTOL * posed.rtol
         self.swept: SweptProblem | None = None
@@ -162,7 +163,7 @@ class Stage:
     def changes_sign(self) -> bool:
         """Whether the problem has a σ of both signs, for the value with the largest error."""
         with self._own.at(self._worst) as equation:
-            return equation.fine.is_scalar and equation.sigma.changes_sign
+            return isinstance(equation, Diffusion) and equation.sigma.changes_sign
 
     def fields(self) -> Affine:
         """Return the solutions for all values, at the owned dofs of V."""
@@ -265,7 +266,7 @@ class Stage:
             for i in range(len(fields.coefficients)):
                 u = own.equation.fine.function(own.spectrum.fields.of(i))
                 difference = fields.of(i) - lifted(u, fine)
-                norms.append([fine.h1_seminorm(difference), fine.h1_seminorm(fields.of(i))])
+                norms.append([fine.norm(difference), fine.norm(fields.of(i))])
             differences, sizes = np.transpose(norms)
         differences = np.divide(differences, sizes, out=np.sign(differences), where=sizes > 0)
         differences[[*own.spectrum.causes, *richer.spectrum.causes]] = -1

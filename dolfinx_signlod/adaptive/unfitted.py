@@ -16,17 +16,17 @@ from dolfinx import fem
 from dolfinx_signlod.base.form_cache import linear_form
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import diagonal_terms
-from dolfinx_signlod.equation.reader import Equation
+from dolfinx_signlod.equation.equation import Diffusion
 
 
-def energies(equation: Equation, u: np.ndarray, z: np.ndarray) -> np.ndarray:
+def energies(equation: Diffusion, u: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Return |σ| ‖∇u‖ ‖∇z‖ on each owned cell, given values at the owned dofs. Collective."""
     fine = equation.fine
-    first, second = (np.abs(fine.squared_gradients(fine.function(w))) ** 0.5 for w in (u, z))
+    first, second = (np.abs(fine.squared_norms(fine.function(w))) ** 0.5 for w in (u, z))
     return equation.sigma.moduli * first * second
 
 
-def unseen_energies(equation: Equation, is_cut: np.ndarray, by_cell: np.ndarray) -> np.ndarray:
+def unseen_energies(equation: Diffusion, is_cut: np.ndarray, by_cell: np.ndarray) -> np.ndarray:
     """Return by how much the result of `energies` may be off in each cut cell. Collective.
 
     That is at most the energy of the cells around, as if the jump had moved by a whole cell.
@@ -39,7 +39,7 @@ def unseen_energies(equation: Equation, is_cut: np.ndarray, by_cell: np.ndarray)
         return np.where(is_cut, np.fmin(np.abs(kappa) * by_cell, around), 0)
 
 
-def _mean_resistances(equation: Equation) -> np.ndarray:
+def _mean_resistances(equation: Diffusion) -> np.ndarray:
     """Return the mean of 1 / |σ| on each owned cell. For a tensor, its diagonal is averaged."""
     fine = equation.fine
     cellwise = fem.functionspace(fine.V.mesh, ("DG", 0))

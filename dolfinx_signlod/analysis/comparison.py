@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.base import SignLODError
 from dolfinx_signlod.base.petsc import sum_matrices
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.meshes.coarse_mesh import gather_coarse_mesh
 from dolfinx_signlod.meshes.nesting import find_parents
 
@@ -34,7 +34,7 @@ def prolongation(V: fem.FunctionSpace, coarse_mesh: Mesh) -> PETSc.Mat:
     dofs = V.dofmap.index_map
     if coarse_mesh.comm.size != V.mesh.comm.size:
         raise SignLODError("prolongation needs both meshes on the same communicator.")
-    fine = FineSpace(V)
+    fine = DiffusionSpace(V)
     find_parents(fine, coarse)  # for its checks
     hats = coarse.evaluation(fine.x[: dofs.size_local]).tocoo()
     rows = hats.row + np.int64(dofs.local_range[0])

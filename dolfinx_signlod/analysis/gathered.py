@@ -25,7 +25,7 @@ from dolfinx_signlod.base import SCALAR, SignLODError, ragged
 from dolfinx_signlod.base.parallel import without_size_limit
 from dolfinx_signlod.base.petsc import own_rows
 from dolfinx_signlod.equation import forms, geometry
-from dolfinx_signlod.equation.reader import read_equation
+from dolfinx_signlod.equation.reader import read_diffusion
 from dolfinx_signlod.lod import construction
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.request import Request
@@ -49,7 +49,7 @@ class GatheredProblem:
     def __init__(
         self, a: ufl.Form, bcs: Iterable[fem.DirichletBC] | None, coarse_mesh: Mesh | None
     ) -> None:
-        self._equation = read_equation(a, bcs)
+        self._equation = read_diffusion(a, bcs)
         self._coarse_mesh = coarse_mesh
         self.V = self._equation.fine.V
         self.sigma = self._equation.sigma

@@ -18,7 +18,7 @@ from ufl.core.expr import Expr
 from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, total
 from dolfinx_signlod.base.form_cache import linear_form
 from dolfinx_signlod.equation import geometry
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
 
 #: σ is a scalar if d·σd is the same in all probed directions, to this relative difference.
@@ -32,11 +32,11 @@ class Coefficient:
     A "side" is Ω₊, with the number 0, or Ω₋, with the number 1.
     """
 
-    fine: FineSpace
+    fine: DiffusionSpace
     form: PiecewiseForm  # that it was read off
     values: np.ndarray  # the mean of σ
     moduli: np.ndarray  # |σ|
-    is_scalar: bool  # on all ranks
+    is_isotropic: bool  # whether σ is a scalar and no tensor, on all ranks
 
     @cached_property
     def negative(self) -> np.ndarray:
@@ -121,7 +121,7 @@ def diffusion_terms(a: PiecewiseForm, dim: int) -> list[tuple[ufl.Integral, Expr
     return _terms_along(a, np.vstack([np.eye(dim), oblique / np.linalg.norm(oblique)]))
 
 
-def read_tensors(a: PiecewiseForm, fine: FineSpace) -> np.ndarray:
+def read_tensors(a: PiecewiseForm, fine: DiffusionSpace) -> np.ndarray:
     """Return the mean of the symmetric part of σ on each owned cell, by (cell, axis, axis).
 
     With q(d) = d·σd, the entry kl is (q(e_k + e_l) - q(e_k) - q(e_l)) / 2.
@@ -144,7 +144,7 @@ def _integrate_by_cell(a: PiecewiseForm, terms: list[tuple[ufl.Integral, Expr]])
     return sums.take(constants.dofmap.list[: geometry.num_cells(a.mesh), 0], axis=0)
 
 
-def read_coefficient(a: PiecewiseForm, fine: FineSpace) -> Coefficient:
+def read_coefficient(a: PiecewiseForm, fine: DiffusionSpace) -> Coefficient:
     """Average σ over each owned fine cell. Collective.
 
     Raises:
@@ -166,15 +166,15 @@ def read_coefficient(a: PiecewiseForm, fine: FineSpace) -> Coefficient:
     along_oblique = sums[:, dim]
     noise = _ISOTROPIC * np.abs(along_oblique)
     deviates = any((np.abs(column - along_oblique) > noise).any() for column in along_axes.T)
-    is_scalar = not mesh.comm.allreduce(int(deviates))
+    is_isotropic = not mesh.comm.allreduce(int(deviates))
     weights = 1 / (dim * fine.volumes)
     values = along_axes @ np.ones(dim, SCALAR) * weights
     moduli = np.abs(along_axes) @ np.ones(dim) * weights
     _refuse_zeros(fine, moduli)
-    return Coefficient(fine, a, values, moduli, is_scalar)
+    return Coefficient(fine, a, values, moduli, is_isotropic)
 
 
-def _refuse_zeros(fine: FineSpace, moduli: np.ndarray) -> None:
+def _refuse_zeros(fine: DiffusionSpace, moduli: np.ndarray) -> None:
     comm = fine.V.mesh.comm
     zeros = np.flatnonzero(moduli == 0)
     count = comm.allreduce(len(zeros))

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from dolfinx_signlod.base.parallel import first_found
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 
 #: |Im σ| / |σ| above this makes the problem well-posed.
 LOSSY = 1e-3
@@ -190,7 +190,7 @@ def _blurred(sigma: Coefficient) -> list[np.ndarray]:
     return results
 
 
-def _half_angles(fine: FineSpace, vertices: np.ndarray, corner: int) -> np.ndarray:
+def _half_angles(fine: DiffusionSpace, vertices: np.ndarray, corner: int) -> np.ndarray:
     """Return half the angle of some cells, given by rows of `FineSpace.cell_nodes`, at one corner.
 
     With the unit vectors a, b and c along the edges, the formula of Van Oosterom and Strackee is

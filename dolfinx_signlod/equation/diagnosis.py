@@ -19,8 +19,9 @@ from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.base.parallel import first_found
 from dolfinx_signlod.equation.coefficient import Coefficient, diagonal_terms, read_tensors
 from dolfinx_signlod.equation.corners import LOSSY, critical_contrast
+from dolfinx_signlod.equation.equation import Diffusion, Equation
 from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.reader import Equation
+from dolfinx_signlod.equation.mesh_check import misleads
 
 #: An eigenvalue, or a value of σ, below this share of |σ| has no sign.
 _ZERO = 1e-10
@@ -45,7 +46,7 @@ def diagnosed(equation: Equation) -> Iterator[bool]:
 @phase("check")
 def diagnose(equation: Equation) -> str | None:
     """Return a description of what is wrong with the problem, or None. Collective."""
-    if not equation.fine.is_scalar:
+    if not isinstance(equation, Diffusion):
         return None
     sigma = equation.sigma
     if trouble := _indefinite_tensor(sigma):
@@ -55,9 +56,14 @@ def diagnose(equation: Equation) -> str | None:
     return _passes_through_zero(sigma) or critical_contrast(sigma)
 
 
+def mesh_trouble(equation: Equation, u: fem.Function) -> str | None:
+    """Return why a solution on this mesh may be far from the true one, or None. Collective."""
+    return misleads(equation.sigma, u) if isinstance(equation, Diffusion) else None
+
+
 def _indefinite_tensor(sigma: Coefficient) -> str | None:
     """Look for a σ without loss whose symmetric part has eigenvalues of both signs."""
-    if sigma.is_scalar:
+    if sigma.is_isotropic:
         return None
     fine = sigma.fine
     tensors = read_tensors(sigma.form, fine)

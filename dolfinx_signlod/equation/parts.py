@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from dolfinx_signlod.base import ROUND_OFF, kernel, ragged, subroutine, total
 from dolfinx_signlod.base.parallel import deliver, gather_columns
 from dolfinx_signlod.equation import geometry
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.fine_space import FineSpace
 
 
@@ -68,7 +69,7 @@ def one_part(fine: FineSpace) -> Parts:
     return Parts(fine.comm, 1, *(np.broadcast_to(0, size) for size in sizes))
 
 
-def connected_parts(fine: FineSpace) -> Parts:
+def connected_parts(fine: DiffusionSpace) -> Parts:
     """Return the connected parts of the domain. Collective."""
     of_cells, groups, _ = connected_pieces(fine, np.zeros(len(fine.volumes), dtype=np.int64))
     if len(groups) == 1:
@@ -87,7 +88,7 @@ class Pieces(NamedTuple):
     neighbours: sp.csr_array  # which pieces touch each other; each touches itself
 
 
-def connected_pieces(fine: FineSpace, group: np.ndarray) -> Pieces:
+def connected_pieces(fine: DiffusionSpace, group: np.ndarray) -> Pieces:
     """Join the cells of one group that share a vertex, given the group of each. Collective."""
     comm = fine.comm
     corners = fine.cell_corners

@@ -21,7 +21,7 @@ from dolfinx_signlod.base import ragged
 from dolfinx_signlod.base.parallel import deliver
 from dolfinx_signlod.equation import corners, geometry
 from dolfinx_signlod.equation.coefficient import Coefficient, read_tensors
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 
 #: Neighbouring cells whose σ differs by less than this share are of one material.
 _SAME_MATERIAL = 0.2
@@ -84,7 +84,7 @@ def read_sectors(sigma: Coefficient, marked: np.ndarray, data: np.ndarray | None
 
 
 def _wedges(
-    fine: FineSpace, cells: np.ndarray, places: np.ndarray
+    fine: DiffusionSpace, cells: np.ndarray, places: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the direction at which some cells start at a corner, and their angle there."""
     mesh = fine.V.mesh
@@ -106,7 +106,7 @@ def _polar_values(
     sigma: Coefficient, cells: np.ndarray, directions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return √(σ_rr σ_θθ) and √(σ_rr / σ_θθ) of some cells, given the direction of r in each."""
-    if sigma.is_scalar:
+    if sigma.is_isotropic:
         return sigma.values[cells].astype(complex), np.ones(len(cells), dtype=complex)
     tensors = read_tensors(sigma.form, sigma.fine)[cells].astype(complex)
     radial = np.column_stack([np.cos(directions), np.sin(directions)])

@@ -14,9 +14,9 @@ from dolfinx_signlod.base.petsc import multiply, own_rows
 from dolfinx_signlod.base.ragged import as_indices
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient, energy_form, not_finite
+from dolfinx_signlod.equation.equation import Diffusion, Equation
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
-from dolfinx_signlod.equation.reader import Equation
 
 #: Each step about halves the logarithm of an imbalance.
 _BALANCING_STEPS = 8
@@ -81,7 +81,7 @@ def assemble_matrices(equation: Equation) -> tuple[PETSc.Mat, PETSc.Mat]:
     form = equation.form.everywhere(fine.V)
     assembler = MatrixAssembler(fine, form)
     A = assembler.matrix(assembler.entries(form))
-    if fine.is_scalar:  # σ is not 0 on any cell, so the pattern of a covers them all
+    if isinstance(equation, Diffusion):  # σ is nowhere 0, so the pattern of a covers all cells
         energy = energy_form(equation.sigma, SCALAR).everywhere(fine.V)
         E = assembler.matrix(assembler.entries(energy))
     else:

@@ -57,7 +57,7 @@ class DirectSolver:
     def __init__(self, system: FineSystem) -> None:
         """Factorize, or raise a `SignLODError` if there is not enough memory."""
         options = mumps_options(system)
-        if not (system.fine.is_scalar and fits(system)):  # MUMPS stops at this limit
+        if not (system.fine.is_diffusion and fits(system)):  # MUMPS stops at this limit
             megabytes = int(memory.room(system.fine.comm) / 1e6)
             options["mat_mumps_icntl_23"] = max(1, megabytes)
         system.A.setOption(PETSc.Mat.Option.SYMMETRIC, system.is_symmetric)

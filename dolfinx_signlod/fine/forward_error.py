@@ -68,7 +68,7 @@ def entry_round_off(fine: FineSpace) -> float:
 
     A higher degree adds up more terms. A curl or a divergence is a difference of larger terms.
     """
-    return float(np.finfo(float).eps) * max(fine.degree, 1) * (1 if fine.is_scalar else 5)
+    return float(np.finfo(float).eps) * max(fine.degree, 1) * (1 if fine.is_diffusion else 5)
 
 
 def _check(solver: FineSolver, b: np.ndarray, x: np.ndarray, limit: float) -> Checked:
@@ -82,7 +82,7 @@ def _check(solver: FineSolver, b: np.ndarray, x: np.ndarray, limit: float) -> Ch
     if (size := _relative_size(system, error, x)) <= limit / _SAFETY:
         return Checked(x, error, size)
 
-    apply = system.apply_precisely if system.fine.is_scalar else system.apply
+    apply = system.apply_precisely if system.fine.is_diffusion else system.apply
     size = np.inf
     for _ in range(_MOST_ROUNDS):
         correction = solver.approximate(b - apply(x), _RTOL)
@@ -92,7 +92,7 @@ def _check(solver: FineSolver, b: np.ndarray, x: np.ndarray, limit: float) -> Ch
         x = x + correction
         if size <= limit / _SAFETY:
             break
-    if system.fine.is_scalar:
+    if system.fine.is_diffusion:
         error = correction + solver.approximate(_round_off(system, b), _RTOL)
     else:
         error = with_round_off(x)
@@ -104,7 +104,7 @@ def _contrast(system: FineSystem) -> float:
 
     Apart from the mesh, that is how much smaller than the error a residual can be.
     """
-    if not system.fine.is_scalar:
+    if not system.fine.is_diffusion:
         return 1
     sizes = system.row_sizes[~system.null_space.fixed]
     extremes = np.array(
@@ -137,7 +137,7 @@ def _relative_size(system: FineSystem, error: np.ndarray, x: np.ndarray) -> floa
     diffusion, a large constant in x must not hide an error in the rest.
     """
     comm = system.fine.comm
-    if not system.fine.is_scalar:
+    if not system.fine.is_diffusion:
         weights = system.row_sizes**0.5
         return _ratio(_norm(comm, weights * error), _norm(comm, weights * x))
     parts = system.null_space.parts

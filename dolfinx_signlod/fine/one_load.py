@@ -12,10 +12,10 @@ from dolfinx_signlod.base import Options, log, warn
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.petsc import multiply
 from dolfinx_signlod.base.solvers import checked_options
-from dolfinx_signlod.equation.diagnosis import diagnosed
+from dolfinx_signlod.equation.diagnosis import diagnosed, mesh_trouble
+from dolfinx_signlod.equation.equation import Diffusion, Equation
 from dolfinx_signlod.equation.loads import Load
-from dolfinx_signlod.equation.mesh_check import misleads
-from dolfinx_signlod.equation.reader import Equation, check_rtol, read_any_equation
+from dolfinx_signlod.equation.reader import check_rtol, read_equation
 from dolfinx_signlod.fine.assembler import assemble_matrices
 from dolfinx_signlod.fine.forward_error import Checked, solve_and_check
 from dolfinx_signlod.fine.routes import FineSolver
@@ -73,7 +73,7 @@ def solve(
         AccuracyWarning: If the problem looks ill-posed, if round-off has spoiled the solution, or
             if the change of sign makes the solution on this mesh untrustworthy.
     """
-    equation = read_any_equation(a, bcs, periodic).with_trace(trace_degree)
+    equation = read_equation(a, bcs, periodic).with_trace(trace_degree)
     fine = equation.fine
     check_rtol(fine.comm, rtol)
     options = checked_options(fine.comm, petsc_options)
@@ -87,7 +87,7 @@ def solve(
     PETSc.garbage_cleanup(fine.comm)  # free the matrices and their factors now
     if solution.relative_error > limit:
         warn(lost_in_round_off(equation, solution.relative_error))
-    if fine.is_scalar and is_well_posed and (trouble := misleads(equation.sigma, u)):
+    if is_well_posed and (trouble := mesh_trouble(equation, u)):
         warn(trouble)
     return u
 
@@ -98,7 +98,7 @@ def lost_in_round_off(equation: Equation, relative_error: float) -> str:
         "at an eigenfrequency, or for a floating part that conducts far better than what is around "
         "it. Add a loss, or lower the contrast: beyond 1e8 it hardly changes the field"
     )
-    if not equation.fine.is_scalar:
+    if not equation.fine.is_diffusion:
         causes = (
             "at an eigenfrequency, where nothing fixes a rigid motion, a pressure or a gradient, "
             "or for Maxwell's equations at a very low frequency. Add a Dirichlet condition or a "
@@ -149,7 +149,7 @@ def _prepare(
     A, diffusion = assemble_matrices(equation)
     b = (f - multiply(A, g)) * ~equation.fixed
 
-    sigma = equation.sigma if equation.fine.is_scalar else None
+    sigma = equation.sigma if isinstance(equation, Diffusion) else None
     solver = FineSolver(FineSystem(A, diffusion, null_space, sigma), petsc_options=petsc_options)
 
     def completed(x: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ def choose_routes(system: FineSystem, solves: int) -> tuple[list[str], int]:
     A periodic direction has to be cut twice, and three of them make them about four times as slow.
     """
     fine = system.fine
-    if not fine.is_scalar:  # we know no iterative solver for Maxwell's equations with a metal
+    if not fine.is_diffusion:  # we know no iterative solver for Maxwell's equations with a metal
         return ["direct"], 0
     if not factorization.fits(system):
         return ["multigrid", "direct"], _MOST_STEPS
@@ -165,7 +165,7 @@ class FineSolver:
             try:
                 x, converged = self._refine(route, b, x, excess)
             except SignLODError as error:
-                if isinstance(error, OutOfMemory) and not system.fine.is_scalar:
+                if isinstance(error, OutOfMemory) and not system.fine.is_diffusion:
                     raise
                 converged = False
                 refusal = f" {error}"
@@ -181,7 +181,7 @@ class FineSolver:
             "as at a critical contrast or an eigenfrequency: change the data, or add a loss "
             "(Im sigma > 0)"
         )
-        if not system.fine.is_scalar:
+        if not system.fine.is_diffusion:
             causes = (
                 "as at an eigenfrequency, or where nothing fixes a rigid motion, a pressure or a "
                 "gradient: add a Dirichlet condition or a loss. Maxwell's equations are so at a "

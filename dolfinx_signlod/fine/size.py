@@ -22,7 +22,7 @@ _COPIES = 2
 
 def require_room_for_factors(fine: FineSpace) -> None:
     """Raise on all ranks if even a symmetric factorization would not fit. Collective."""
-    if fine.is_scalar:
+    if fine.is_diffusion:
         return
     comm = fine.comm
     matrix = comm.allreduce(fine.cell_dofs.size) * fine.cell_dofs.shape[1]

@@ -60,7 +60,7 @@ class FineSystem:
         self.sigma = sigma
         self.A = A
         self.E = diffusion
-        A1 = null_space.A1 if self.fine.is_scalar else multiply(A, np.ones(len(fixed)))
+        A1 = null_space.A1 if self.fine.is_diffusion else multiply(A, np.ones(len(fixed)))
         self._row_sums = np.where(fixed, 1, A1 - multiply(A, fixed))
         for matrix in (A, diffusion):
             replace_by_identity(matrix, fixed)
@@ -76,7 +76,7 @@ class FineSystem:
         diagonal.array[:] = self.row_sizes
         diffusion.setDiagonal(diagonal)
         self._weights = np.array([1 / penalties, 1 / self.row_sizes])
-        if not self.fine.is_scalar:
+        if not self.fine.is_diffusion:
             self._weights = self.row_sizes[None] ** -0.5
         self.has_penalties = not self._on_all_ranks(penalties < _STRONG_PENALTY)
 

@@ -22,7 +22,7 @@ import scipy.sparse as sp
 from dolfinx_signlod.base import SignLODError, log, phase
 from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.equation.diagnosis import diagnosed
-from dolfinx_signlod.equation.reader import Equation
+from dolfinx_signlod.equation.equation import Diffusion
 from dolfinx_signlod.lod.budget import Budget
 from dolfinx_signlod.lod.cells.matrices import CellMatrices, Sides, assemble_cells, reassemble_cells
 from dolfinx_signlod.lod.check import trial
@@ -55,7 +55,7 @@ _POOR = 1.5
 
 
 def build_space(
-    equation: Equation,
+    equation: Diffusion,
     request: Request,
     previous: CheckedSpace | None = None,
     tolerance: float = 0.0,
@@ -87,13 +87,13 @@ def make_plan(
 
 
 @phase("assembly")
-def assemble(equation: Equation, partition: Partition, plan: Plan) -> CellMatrices:
+def assemble(equation: Diffusion, partition: Partition, plan: Plan) -> CellMatrices:
     """Deal out the coarse cells to the ranks, and assemble them."""
     partition = replace(partition, owner=cost.choose_owners(partition, plan.patches))
     return assemble_cells(equation, partition)
 
 
-def first_constraints(equation: Equation, request: Request) -> Constraints:
+def first_constraints(equation: Diffusion, request: Request) -> Constraints:
     """Return the constraints that a space would start with, without any corrector. Collective."""
     if request.coarse is not None and request.interpolation != MOMENTS:
         partition = nested_partition(equation.fine, request.coarse)
@@ -113,7 +113,7 @@ class _Builder:
     the same coarse cells, and only then take its cells and correctors over.
     """
 
-    equation: Equation
+    equation: Diffusion
     request: Request
     previous: CheckedSpace | None
     tolerance: float

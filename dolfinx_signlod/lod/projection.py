@@ -17,7 +17,7 @@ from dolfinx_signlod.base.parallel import without_size_limit
 from dolfinx_signlod.base.petsc import sum_matrices
 from dolfinx_signlod.condensation.schur import TEST, TRIAL
 from dolfinx_signlod.equation import geometry
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.periodic import Periodicity
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 
@@ -108,7 +108,7 @@ class Projection:
         return _unfolding(fine, fine.periodicity).matMult(matrix)
 
 
-def _unfolding(fine: FineSpace, periodicity: Periodicity) -> PETSc.Mat:
+def _unfolding(fine: DiffusionSpace, periodicity: Periodicity) -> PETSc.Mat:
     """Return the matrix that takes a periodic function to the user's space. Collective."""
     user_dofs = periodicity.user_space.dofmap.index_map
     rows = np.arange(*user_dofs.local_range)

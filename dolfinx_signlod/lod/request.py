@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_signlod.base import Options, SignLODError, on_all_ranks, require_same
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.lod.cells.cell import HIGHEST_DEGREE
 from dolfinx_signlod.lod.constraints.moments import MOMENTS
 from dolfinx_signlod.lod.constraints.operators import Interpolation, check_interpolation
@@ -40,7 +40,7 @@ class Request:
         """Whether the space may have moments, and not only one of the paper's operators."""
         return self.interpolation in ("auto", MOMENTS)
 
-    def checked(self, fine: FineSpace, coarse_mesh: Mesh | None) -> "Request":
+    def checked(self, fine: DiffusionSpace, coarse_mesh: Mesh | None) -> "Request":
         """Return the request with the user's coarse mesh. Collective.
 
         It refuses bad values, values that exclude each other, and values that differ by rank.

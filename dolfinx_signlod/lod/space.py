@@ -23,7 +23,8 @@ from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.solvers import checked_options
 from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.diagnosis import diagnosed
-from dolfinx_signlod.equation.reader import Equation, check_rtol, read_equation
+from dolfinx_signlod.equation.equation import Diffusion
+from dolfinx_signlod.equation.reader import check_rtol, read_diffusion
 from dolfinx_signlod.lod.cells import changes
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.check.trial import CheckedSpace, check_space, judge_space
@@ -99,7 +100,7 @@ class LODSpace:
         petsc_options: Options | None = None,
         progress: bool | None = None,
     ) -> None:
-        equation = read_equation(a, bcs, periodic)
+        equation = read_diffusion(a, bcs, periodic)
         request = Request(
             interpolation=interpolation,
             engine=engine,
@@ -261,7 +262,7 @@ class LODSpace:
         request = self._request
         if self._has_moved():
             periodic = fine.lattice.vectors if fine.lattice else None
-            equation = read_equation(a, self._equation.bcs, periodic)
+            equation = read_diffusion(a, self._equation.bcs, periodic)
             if request.coarse is not None:
                 request = replace(
                     request, coarse=gather_coarse_mesh(request.coarse.mesh, fine.V.mesh)
@@ -306,7 +307,7 @@ class LODSpace:
         self = cls.__new__(cls)
         if periodic is None:
             periodic = loading.saved_lattice(forms.function_space(a).mesh, path)
-        equation = read_equation(a, bcs, periodic)
+        equation = read_diffusion(a, bcs, periodic)
         options = checked_options(equation.fine.comm, petsc_options)
         given = Request("auto", "condensed", options, progress=progress)
         request, basis = loading.load(path, equation, given.checked(equation.fine, coarse_mesh))
@@ -315,7 +316,7 @@ class LODSpace:
         return self
 
     @property
-    def _equation(self) -> Equation:
+    def _equation(self) -> Diffusion:
         return self._matrices.equation
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_signlod.base import SignLODError, on_all_ranks, total
 from dolfinx_signlod.equation import geometry
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh
 from dolfinx_signlod.meshes.location import locate
 
@@ -29,7 +29,7 @@ def not_nested(what: str, x: np.ndarray, dim: int) -> NotNested:
     )
 
 
-def find_parents(fine: FineSpace, coarse: CoarseMesh) -> np.ndarray:
+def find_parents(fine: DiffusionSpace, coarse: CoarseMesh) -> np.ndarray:
     """Return the coarse cell of each owned fine cell. Collective.
 
     Raises:

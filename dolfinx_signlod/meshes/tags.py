@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_signlod.base import SignLODError
 from dolfinx_signlod.base.internals import unwrap
 from dolfinx_signlod.base.parallel import gather_columns
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.meshes.coarse_mesh import gather_coarse_mesh
 from dolfinx_signlod.meshes.nesting import find_parents
 
@@ -36,7 +36,7 @@ def transfer_tags(tags: MeshTags, coarse: Mesh, fine: Mesh) -> MeshTags:
     whole = gather_coarse_mesh(coarse, fine)
     dim = tags.dim
     V = dolfinx.fem.functionspace(fine, ("Lagrange", 1))
-    find_parents(FineSpace(V), whole)  # for its checks
+    find_parents(DiffusionSpace(V), whole)  # for its checks
 
     def carriers(points: np.ndarray) -> sp.csr_array:
         """Return a 1 for each vertex of each point's carrier, by (point, vertex)."""

@@ -19,10 +19,10 @@ from dolfinx_signlod.base import SCALAR, SignLODError, total
 from dolfinx_signlod.base.internals import unwrap
 from dolfinx_signlod.base.petsc import multiply, multiply_into
 from dolfinx_signlod.equation import forms
+from dolfinx_signlod.equation.equation import Diffusion, Equation
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
-from dolfinx_signlod.equation.reader import Equation
 from dolfinx_signlod.equation.subspace import Subspace
 from dolfinx_signlod.fine.assembler import MatrixAssembler, balancing_diagonal
 from dolfinx_signlod.fine.forward_error import entry_round_off
@@ -81,7 +81,7 @@ def read_swept_problem(
     load = equation.compile_load(L)
     parameters = read_parameters(fine.comm, values, [a, L])
     require_room_for_factors(fine)
-    if trace_degree is None or not fine.is_scalar:
+    if trace_degree is None or not isinstance(equation, Diffusion):
         return SweptProblem(equation.with_trace(trace_degree), a, load, parameters)
     interface = np.zeros(len(fine.x), dtype=bool)
     for i in np.union1d(parameters.extremes(), parameters.count // 2).tolist():
@@ -321,7 +321,7 @@ def affine_system(
         matrices = [ProjectedMatrices(pieces, subspace, energy)]
         energy = subspace.constrain(energy, energy)
     return AffineSystem(
-        matrices, loads, data, equation.fixed, energy, fine.is_scalar, entry_round_off(fine)
+        matrices, loads, data, equation.fixed, energy, fine.is_diffusion, entry_round_off(fine)
     )
 
 

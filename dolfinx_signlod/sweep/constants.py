@@ -12,8 +12,9 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.base import ROUND_OFF, SCALAR, significant, total
 from dolfinx_signlod.base.petsc import multiply
+from dolfinx_signlod.equation.equation import Diffusion
 from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.loads import Load
+from dolfinx_signlod.equation.loads import ConstantLoads, Load
 from dolfinx_signlod.equation.null_space import WEAK, NullSpace
 from dolfinx_signlod.equation.parts import Parts
 from dolfinx_signlod.sweep.affine_system import AffineSystem, SweptProblem, dirichlet_data
@@ -39,7 +40,7 @@ class Constants:
         """Return the null space of the i-th value, whose matrix is A."""
         if i in self._may_be_loose:
             return self._exact_null_space(i)
-        if not self._problem.fine.is_scalar:
+        if not self._problem.fine.is_diffusion:
             return self._typical
         A1 = multiply(A, np.ones(self._problem.fine.num_owned))
         return replace(self._typical, A1=A1, AT1=A1)
@@ -127,13 +128,19 @@ class Constants:
         A1, AT1 = (_without_noise(sums, i, self._typical.parts) for sums in (self._A1, self._AT1))
         return replace(self._typical, A1=A1, AT1=AT1)
 
+    @property
+    def _constant_loads(self) -> ConstantLoads:
+        equation = self._problem.equation
+        assert isinstance(equation, Diffusion), "no other problem has a constant to take out"
+        return equation.constant_loads
+
     @cached_property
     def _A1(self) -> Affine:
-        return self._decompose(self._problem.equation.constant_loads.of_trial)
+        return self._decompose(self._constant_loads.of_trial)
 
     @cached_property
     def _AT1(self) -> Affine:
-        return self._decompose(self._problem.equation.constant_loads.of_test)
+        return self._decompose(self._constant_loads.of_test)
 
     def _decompose(self, load: Load | None) -> Affine:
         if load is None:

@@ -14,11 +14,10 @@ from tqdm import tqdm
 
 from dolfinx_signlod.base import SCALAR, SignLODError, log, warn
 from dolfinx_signlod.base.errors import OutOfMemory
-from dolfinx_signlod.equation.diagnosis import diagnose
+from dolfinx_signlod.equation.diagnosis import diagnose, mesh_trouble
+from dolfinx_signlod.equation.equation import Diffusion, Equation
 from dolfinx_signlod.equation.loads import Load
-from dolfinx_signlod.equation.mesh_check import misleads
 from dolfinx_signlod.equation.null_space import NullSpace
-from dolfinx_signlod.equation.reader import Equation
 from dolfinx_signlod.fine.assembler import assemble_matrices, energy_matrix
 from dolfinx_signlod.fine.forward_error import Checked
 from dolfinx_signlod.fine.one_load import lost_in_round_off, solve_with_error
@@ -162,7 +161,7 @@ def _typical_value(problem: SweptProblem) -> _Typical:
 
 def _read_typical(equation: Equation, load: Load) -> _Typical:
     null_space = equation.null_space
-    if not equation.fine.is_scalar:
+    if not isinstance(equation, Diffusion):
         return _Typical(null_space, None, np.zeros(1), 1.0)
     f = equation.assemble_load(load)
     g = equation.boundary_values()
@@ -194,7 +193,7 @@ def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[Checked, f
         f = equation.null_space.balanced(f)
     residual_and_load = (f - products(A, np.array([u, g]))) * ~equation.fixed
     residual_norm, load_norm = np.split(norms(fine.comm, residual_and_load), 2)
-    error_norm, field_norm = np.array([[fine.h1_seminorm(error)], [fine.h1_seminorm(u)]])
+    error_norm, field_norm = np.array([[fine.norm(error)], [fine.norm(u)]])
     relative_error = np.nan_to_num(relative_residuals(error_norm, field_norm)[0], nan=np.inf)
     error = np.nan_to_num(error, posinf=0, neginf=0)
     return Checked(u, error, relative_error), relative_residuals(residual_norm, load_norm)[0]
@@ -218,7 +217,7 @@ def warn_of_troubles(problem: SweptProblem, swept: Swept) -> None:
     were the last to converge, and from those with the sharpest fields. It goes on to the neighbours
     of each value that is in trouble. Where the mesh misleads, it looks only at some of those.
     """
-    if not problem.fine.is_scalar:
+    if not problem.fine.is_diffusion:
         return
     count = problem.parameters.count
     ill_posed: dict[int, str] = {}
@@ -231,7 +230,7 @@ def warn_of_troubles(problem: SweptProblem, swept: Swept) -> None:
         with problem.at(i) as equation:
             if trouble := diagnose(equation):
                 ill_posed[i] = trouble
-            elif trouble := misleads(equation.sigma, equation.fine.function(swept.fields.of(i))):
+            elif trouble := mesh_trouble(equation, equation.fine.function(swept.fields.of(i))):
                 misleading[i] = trouble
         return trouble is not None
 

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from dolfinx_signlod.base import SignLODError, log, on_all_ranks, require_same
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.reporting import shows_progress
-from dolfinx_signlod.equation.reader import check_rtol, read_any_equation
+from dolfinx_signlod.equation.reader import check_rtol, read_equation
 from dolfinx_signlod.equation.rewriting import rewriter_of
 from dolfinx_signlod.outputs.functionals import check_functional
 from dolfinx_signlod.sweep import sharpening
@@ -69,7 +69,7 @@ class Sweep:
         trace_degree: int | None = None,
         progress: bool | None = None,
     ) -> None:
-        equation = read_any_equation(a, bcs, periodic)
+        equation = read_equation(a, bcs, periodic)
         check_rtol(equation.fine.comm, rtol)
         problem = read_swept_problem(equation, a, L, values, trace_degree)
         self._fine = fine = problem.fine

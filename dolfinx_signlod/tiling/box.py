@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from dolfinx_signlod.base import SignLODError
 from dolfinx_signlod.base.parallel import gather_columns
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.geometry import describe_point
 from dolfinx_signlod.equation.periodic import SAME_POINT
 
@@ -82,7 +82,7 @@ class Boundary(NamedTuple):
     bounds: np.ndarray  # the lower and the upper corner
 
 
-def read_boundary(fine: FineSpace) -> Boundary:
+def read_boundary(fine: DiffusionSpace) -> Boundary:
     """Gather the boundary of a mesh. Collective."""
     mesh = fine.V.mesh
     owned = np.flatnonzero(fine.on_boundary()[: fine.num_owned])

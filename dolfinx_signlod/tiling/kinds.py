@@ -28,7 +28,8 @@ from dolfinx_signlod.base import SCALAR, SignLODError, memory, on_all_ranks, pha
 from dolfinx_signlod.base.errors import require_same
 from dolfinx_signlod.base.petsc import own_rows
 from dolfinx_signlod.condensation.schur import TRIAL, condense
-from dolfinx_signlod.equation.reader import Equation, read_equation
+from dolfinx_signlod.equation.equation import Diffusion
+from dolfinx_signlod.equation.reader import read_diffusion
 from dolfinx_signlod.fine.assembler import MatrixAssembler
 from dolfinx_signlod.tiling.box import BETWEEN, Boundary, Box, sides_of
 
@@ -170,7 +171,7 @@ class Kind:
     """A kind of tile. All methods are collective."""
 
     number: int
-    equation: Equation
+    equation: Diffusion
     facets: np.ndarray  # the unit coordinates of the midpoints of its boundary facets
     matrices: RimMatrices
     A1: np.ndarray  # a(1, ·) at this rank's dofs, which only a reaction or a Robin term gives
@@ -200,16 +201,16 @@ def naming(kind: int) -> Iterator[None]:
         raise type(error)(f"For the kind {kind}: {error}") from None
 
 
-def read_kinds(forms: Sequence[ufl.Form | None]) -> dict[int, Equation]:
+def read_kinds(forms: Sequence[ufl.Form | None]) -> dict[int, Diffusion]:
     """Check and compile the forms. Collective."""
     if not isinstance(forms, list | tuple) or all(a is None for a in forms):
         raise SignLODError("forms must be a list with a bilinear UFL form for each kind of tile.")
-    equations: dict[int, Equation] = {}
+    equations: dict[int, Diffusion] = {}
     for kind, a in enumerate(forms):
         if a is None:
             continue
         with naming(kind):
-            equations[kind] = read_equation(a, None)
+            equations[kind] = read_diffusion(a, None)
             first, equation = next(iter(equations.items()))
             if equations[kind].fine.comm is not equation.fine.comm:
                 raise SignLODError(
@@ -224,7 +225,7 @@ def read_kinds(forms: Sequence[ufl.Form | None]) -> dict[int, Equation]:
 @phase("condensation")
 def condense_kinds(
     comm: MPI.Intracomm,
-    equations: Mapping[int, Equation],
+    equations: Mapping[int, Diffusion],
     boundaries: Mapping[int, Boundary],
     box: Box,
 ) -> dict[int, Kind]:
@@ -270,7 +271,7 @@ def _rim(boundary: Boundary, box: Box) -> tuple[np.ndarray, np.ndarray]:
 
 def _require_memory(
     comm: MPI.Intracomm,
-    equations: Mapping[int, Equation],
+    equations: Mapping[int, Diffusion],
     rim_sizes: Mapping[int, int],
     owners: Mapping[int, int],
 ) -> None:
@@ -282,7 +283,7 @@ def _require_memory(
     memory.require(comm, entries * SCALAR.itemsize, "the condensed kinds", remedy)
 
 
-def _assemble(equation: Equation) -> list[sp.csr_array]:
+def _assemble(equation: Diffusion) -> list[sp.csr_array]:
     """Return this rank's rows of the matrices of a and of ∫ ∇u·∇v. Collective."""
     V = equation.fine.V
     gradients = ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V)))

@@ -32,9 +32,9 @@ from dolfinx_signlod.adaptive.bisection import read_simplices
 from dolfinx_signlod.adaptive.carrier import Carrier
 from dolfinx_signlod.adaptive.conditions import read_conditions
 from dolfinx_signlod.base import memory
-from dolfinx_signlod.equation.fine_space import fine_space
+from dolfinx_signlod.equation.diffusion_space import diffusion_space
 from dolfinx_signlod.equation.lattice import read_lattice
-from dolfinx_signlod.equation.reader import read_any_equation
+from dolfinx_signlod.equation.reader import read_equation
 
 LOSS = 0.2j if COMPLEX else 0
 
@@ -138,7 +138,7 @@ def test_a_new_mesh_is_conforming_periodic_and_balanced(cell):
     refined = simplices.create_mesh()
     one = constant(refined, 1)
     assert (integral(one * dx), integral(one * ufl.ds)) == pytest.approx((1, 2 * dim))
-    assert fine_space(fem.functionspace(refined, ("Lagrange", 1)), np.eye(dim)).size > 3**dim
+    assert diffusion_space(fem.functionspace(refined, ("Lagrange", 1)), np.eye(dim)).size > 3**dim
     counts = COMM.allgather(refined.topology.index_map(dim).size_local)
     assert sum(counts) == len(simplices.cells) > 100
     assert max(counts) < 1.2 * np.mean(counts)
@@ -185,7 +185,7 @@ def test_conditions_hold_on_walls_and_electrodes_and_nowhere_else(cell, degree):
     ]:
         bc = fem.dirichletbc(nodal(V, lambda x: 2 + x[1]), fem.locate_dofs_geometrical(V, where))
         values = fem.Function(W).x.array
-        (carried,) = carrier.conditions(read_conditions(read_any_equation(a, [bc])), W)
+        (carried,) = carrier.conditions(read_conditions(read_equation(a, [bc])), W)
         carried.set(values)
         x = W.tabulate_dof_coordinates().T
         assert values == pytest.approx(where(x) * (2 + x[1]))

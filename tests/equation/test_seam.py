@@ -13,7 +13,7 @@ from ufl import curl, dx, grad, inner
 import dolfinx_signlod as signlod
 from cases.meshes import scrambled
 from dolfinx_signlod.base.petsc import multiply
-from dolfinx_signlod.equation.general_space import GeneralSpace
+from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.geometry import components
 from dolfinx_signlod.equation.lattice import read_lattice
 from dolfinx_signlod.equation.seam import periodic_subspace
@@ -46,7 +46,7 @@ def test_the_projection_gives_all_periodic_functions_and_no_others(cell, n, degr
     parts = [element(family, cell, degree) for family in ("N1curl", "RT")]
     parts += [element("Lagrange", cell, degree + 1, shape=(dim,)), element("DG", cell, 0)]
     V = fem.functionspace(domain, mixed_element(parts))
-    fine = GeneralSpace(V)
+    fine = FineSpace(V)
     lattice = read_lattice(COMM, np.eye(dim), dim)
     P = periodic_subspace(fine, lattice, np.zeros(fine.num_owned, bool))[0].P
 

@@ -19,8 +19,8 @@ from support.helpers import (
 from ufl import dx, inner
 
 import dolfinx_signlod as signlod
-from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.reader import read_equation
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
+from dolfinx_signlod.equation.reader import read_diffusion
 from dolfinx_signlod.fine import routes, substructures
 from dolfinx_signlod.fine.assembler import assemble_matrices
 from dolfinx_signlod.fine.system import FineSystem
@@ -71,7 +71,7 @@ def test_new_entries_give_a_new_schur_complement():
     problem = diffusion(None, box(24), flat(9.0))
 
     def system():
-        equation = read_equation(problem.a, problem.bcs)
+        equation = read_diffusion(problem.a, problem.bcs)
         return FineSystem(*assemble_matrices(equation), equation.null_space)
 
     solver = substructures.SubstructureSolver(system())
@@ -92,7 +92,7 @@ def test_an_eigenfrequency_of_one_rank_alone_does_no_harm():
     problem = diffusion(None, box(16), lambda x: 1 + 0 * x[0])
     u, v = problem.arguments
     mass = inner(u, v) * dx
-    in_own_cells, on_borders = substructures._split_dofs(FineSpace(problem.V))
+    in_own_cells, on_borders = substructures._split_dofs(DiffusionSpace(problem.V))
     is_inner = in_own_cells & ~on_borders
     is_inner[problem.bcs[0].dof_indices()[0]] = False
     dofs = np.ix_(*[np.flatnonzero(is_inner)] * 2)

@@ -15,7 +15,7 @@ LEVEL = 1e8
 IS_DISC = inside([(0.5, 0.5, 0.3)])
 
 
-def squared_gradients(solution, a):
+def squared_norms(solution, a):
     v, u = a.arguments()
     return solution.evaluate([inner(grad(u), grad(v)) * dx])
 
@@ -46,7 +46,7 @@ def test_a_large_constant_changes_no_gradient(reaction, walls, caplog):
         forms, loads = forms_of(kinds(level), 1)
         tiling = signlod.Tiling(forms, layout, walls=walls)
         solution = tiling.solve(loads, boundary_values=lambda x: level + x[1], rtol=1e-4)
-        return solution, squared_gradients(solution, forms[0])
+        return solution, squared_norms(solution, forms[0])
 
     with caplog.at_level("INFO", "dolfinx_signlod"):
         solution, found = energies(LEVEL)

@@ -20,8 +20,8 @@ from petsc4py import PETSc
 from dolfinx_signlod.base import SCALAR, ragged
 from dolfinx_signlod.base.petsc import sum_matrices
 from dolfinx_signlod.equation.coefficient import Coefficient
-from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.reader import Equation
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
+from dolfinx_signlod.equation.equation import Diffusion
 from dolfinx_signlod.lod.cells import changes
 from dolfinx_signlod.lod.cells.assembly import CellAssembler
 from dolfinx_signlod.lod.cells.cell import Cell
@@ -92,7 +92,7 @@ class Sides:
 class CellMatrices:
     """The matrices of this rank's coarse cells, and the operators that they add up to."""
 
-    equation: Equation
+    equation: Diffusion
     partition: Partition
     layout: Layout
     cells: list[Cell]  # in the order of partition.own_cells
@@ -108,7 +108,7 @@ class CellMatrices:
         return self.partition.comm
 
     @property
-    def fine(self) -> FineSpace:
+    def fine(self) -> DiffusionSpace:
         """The fine space."""
         return self.partition.fine
 
@@ -185,7 +185,7 @@ class CellMatrices:
         return sum_matrices(self.comm, part, self.fine.num_owned)
 
 
-def assemble_cells(equation: Equation, partition: Partition) -> CellMatrices:
+def assemble_cells(equation: Diffusion, partition: Partition) -> CellMatrices:
     """Assemble all cells. Collective."""
     form = equation.form
     schedule = schedule_rounds(partition, np.ones(partition.num_cells, dtype=bool))
@@ -205,7 +205,7 @@ def assemble_cells(equation: Equation, partition: Partition) -> CellMatrices:
     )
 
 
-def reassemble_cells(equation: Equation, old: CellMatrices) -> CellMatrices:
+def reassemble_cells(equation: Diffusion, old: CellMatrices) -> CellMatrices:
     """Assemble the cells in which the form has changed. Collective.
 
     The others stay the same objects with the same labels, which is how the later stages know what

@@ -20,7 +20,7 @@ from ufl.algorithms import extract_type
 from dolfinx_signlod.base.parallel import fetch
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
 from dolfinx_signlod.lod.cells import changes
 from dolfinx_signlod.lod.cells.cell import Cell
@@ -46,7 +46,7 @@ _SHIFT_INVARIANT = (
 )
 
 
-def round_off(fine: FineSpace) -> float:
+def round_off(fine: DiffusionSpace) -> float:
     """Return the relative noise in the matrices. Collective.
 
     A coordinate x is known to ε |x|, so an edge of length h to ε |x| / h. This allows 8 times that.
@@ -55,7 +55,7 @@ def round_off(fine: FineSpace) -> float:
     return float(min(8 * np.finfo(float).eps * max(spread, 8), _MOST_ROUND_OFF))
 
 
-def _smallest_cell_size(fine: FineSpace) -> float:
+def _smallest_cell_size(fine: DiffusionSpace) -> float:
     smallest = fine.comm.allreduce(fine.volumes.min(initial=np.inf), op=MPI.MIN)
     return smallest ** (1 / fine.dim)
 

@@ -96,7 +96,7 @@ class ErrorEstimator:
             return np.inf
 
     def _seminorm(self, v: np.ndarray) -> float:
-        return self._matrices.fine.h1_seminorm(self._matrices.layout.function_on_fine(v))
+        return self._matrices.fine.norm(self._matrices.layout.function_on_fine(v))
 
     def _fine_error(self, residual: np.ndarray) -> np.ndarray:
         layout = self._matrices.layout
@@ -154,7 +154,7 @@ class ErrorEstimator:
 
 def _anisotropy(sigma: Coefficient) -> float:
     """Return the largest condition number of the tensor σ on a cell, or 1 for a scalar."""
-    if sigma.is_scalar:
+    if sigma.is_isotropic:
         return 1.0
     conditions = np.linalg.cond(read_tensors(sigma.form, sigma.fine), 1)
     return sigma.fine.comm.allreduce(float(conditions.real.max(initial=1)), op=MPI.MAX)

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from dolfinx_signlod.base import SignLODError, on_all_ranks, total
 from dolfinx_signlod.equation import geometry
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.parts import connected_pieces
 from dolfinx_signlod.lod.partition.boxes import Boxes
 from dolfinx_signlod.lod.partition.partition import Partition
@@ -26,7 +26,7 @@ _OBLIQUE = np.sqrt([2, 0.3, 0.05])
 _REACH = 1.3
 
 
-def aggregate(fine: FineSpace, cut_by: Boxes | CoarseMesh) -> Partition:
+def aggregate(fine: DiffusionSpace, cut_by: Boxes | CoarseMesh) -> Partition:
     """Group the fine cells by boxes or by the cells of a coarse mesh. Rank 0 owns the result."""
     comm = fine.comm
     group = cut_by.locate(fine) if isinstance(cut_by, Boxes) else _coarse_cells(fine, cut_by)
@@ -54,7 +54,7 @@ def aggregate(fine: FineSpace, cut_by: Boxes | CoarseMesh) -> Partition:
     )
 
 
-def _bounding_boxes(fine: FineSpace, piece: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+def _bounding_boxes(fine: DiffusionSpace, piece: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
     """Return the lower and the upper corner of the box around each piece. Collective."""
     lower = np.full((count, 3), np.inf)
     upper = np.full((count, 3), -np.inf)
@@ -66,7 +66,7 @@ def _bounding_boxes(fine: FineSpace, piece: np.ndarray, count: int) -> tuple[np.
     return lower, upper
 
 
-def _coarse_cells(fine: FineSpace, coarse: CoarseMesh) -> np.ndarray:
+def _coarse_cells(fine: DiffusionSpace, coarse: CoarseMesh) -> np.ndarray:
     """Return the coarse cell that holds the midpoint of each owned fine cell.
 
     A polygon does not cover a curved domain, so a fine cell just outside goes to the nearest one.

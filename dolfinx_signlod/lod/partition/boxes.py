@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfinx_signlod.base import SignLODError, total
 from dolfinx_signlod.equation.coefficient import Coefficient
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.geometry import SWEEP
 
 #: By dimension, how many spacings of the dofs an aggregate is wide by default.
@@ -51,7 +51,7 @@ class Boxes(NamedTuple):
         """Tell whether two trees have the same boxes."""
         return all(map(np.array_equal, self, other))
 
-    def locate(self, fine: FineSpace) -> np.ndarray:
+    def locate(self, fine: DiffusionSpace) -> np.ndarray:
         """Return the number of the leaf that holds each owned cell."""
         points = _cell_centres(fine)
         node = np.zeros(points.shape[1], dtype=np.int64)
@@ -78,7 +78,7 @@ def cut_boxes(sigma: Coefficient, H: float | None) -> Boxes:
 
 
 def _grow_tree(
-    fine: FineSpace, counts: np.ndarray, width: float | None, wave_numbers: np.ndarray
+    fine: DiffusionSpace, counts: np.ndarray, width: float | None, wave_numbers: np.ndarray
 ) -> Boxes:
     """Halve the bounding box level by level, along the lines of a grid while there are any.
 
@@ -139,7 +139,7 @@ def _grow_tree(
     return Boxes(origin + cuts * spacing, links, np.argsort(order))
 
 
-def _cell_centres(fine: FineSpace) -> np.ndarray:
+def _cell_centres(fine: DiffusionSpace) -> np.ndarray:
     """Return the centres of the cells' bounding boxes, by (axis, cell).
 
     Unlike the midpoints, they are the same for all simplices of a cube.
@@ -169,18 +169,18 @@ def _children(corners: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     return np.stack([lower, upper], axis=2).reshape(-1, 2, dim)
 
 
-def _typical(fine: FineSpace, values: np.ndarray) -> float:
+def _typical(fine: DiffusionSpace, values: np.ndarray) -> float:
     """Return the geometric mean of a positive value over all cells."""
     logarithms, count = total(fine.comm, np.array([np.log(values).sum(), len(values)]))
     return float(np.exp(logarithms / count))
 
 
-def _dof_spacing(fine: FineSpace) -> float:
+def _dof_spacing(fine: DiffusionSpace) -> float:
     """Return the typical distance between neighbouring dofs."""
     return (_typical(fine, fine.volumes) * fine.cells_per_dof) ** (1 / fine.dim)
 
 
-def _given_grid(fine: FineSpace, extent: np.ndarray, H: float) -> np.ndarray:
+def _given_grid(fine: DiffusionSpace, extent: np.ndarray, H: float) -> np.ndarray:
     """Return the number of boxes along each axis for the user's H."""
     mesh_size = _dof_spacing(fine) * fine.degree
     if 0.99 * mesh_size > H:
@@ -191,7 +191,7 @@ def _given_grid(fine: FineSpace, extent: np.ndarray, H: float) -> np.ndarray:
     return np.maximum(1, np.ceil(extent / H * (1 - 1e-9)))
 
 
-def _usual_width(fine: FineSpace, interface_dofs: int) -> int:
+def _usual_width(fine: DiffusionSpace, interface_dofs: int) -> int:
     """Return the width of a box in spacings of the dofs, if no wave or small mesh narrows it.
 
     In 2D a box has one coarse dof, and about four more if the interface crosses it.
@@ -208,7 +208,7 @@ def _usual_width(fine: FineSpace, interface_dofs: int) -> int:
 
 
 def _default_grid(
-    fine: FineSpace, extent: np.ndarray, wave_numbers: np.ndarray, usual_width: int
+    fine: DiffusionSpace, extent: np.ndarray, wave_numbers: np.ndarray, usual_width: int
 ) -> tuple[float, np.ndarray]:
     """Return the width of a box in spacings of the dofs, and the number of boxes along each axis.
 
@@ -231,7 +231,7 @@ def _default_grid(
 
 
 def _too_long(
-    fine: FineSpace, sides: np.ndarray, cells: np.ndarray, k: np.ndarray, width: float
+    fine: DiffusionSpace, sides: np.ndarray, cells: np.ndarray, k: np.ndarray, width: float
 ) -> np.ndarray:
     """Tell, by (box, axis), whether half a side is nearer to the width that the box should have.
 

@@ -21,7 +21,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_signlod.base import SignLODError, total
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.geometry import describe_point
 from dolfinx_signlod.lod.partition.boxes import Boxes
 from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh
@@ -32,7 +32,7 @@ from dolfinx_signlod.meshes.nesting import find_parents
 class Partition:
     """The coarse cell of each fine cell, and the neighbours and the owner of each coarse cell."""
 
-    fine: FineSpace
+    fine: DiffusionSpace
     parent: np.ndarray  # the coarse cell of each owned fine cell
     children: np.ndarray  # the number of fine cells in each coarse cell, on all ranks together
     midpoints: np.ndarray  # by (coarse cell, 3)
@@ -110,7 +110,7 @@ class Partition:
         return describe_point(self.midpoints[cell], self.fine.dim)
 
 
-def nested_partition(fine: FineSpace, coarse: CoarseMesh) -> Partition:
+def nested_partition(fine: DiffusionSpace, coarse: CoarseMesh) -> Partition:
     """Return the partition into the cells of `coarse`, which rank 0 owns for now. Collective."""
     parent = find_parents(fine, coarse)
     count = len(coarse.cells)

@@ -15,9 +15,9 @@ import scipy.sparse as sp
 from dolfinx.mesh import Mesh
 
 from dolfinx_signlod.base import SCALAR, SignLODError, ragged
-from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
+from dolfinx_signlod.equation.equation import Diffusion
 from dolfinx_signlod.equation.lattice import Lattice
-from dolfinx_signlod.equation.reader import Equation
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.constraints.moments import MOMENTS, Moments, moment_lift, number_moments
@@ -44,7 +44,7 @@ LOST_FUNCTION = "custom"
 
 
 def load(
-    path: str | os.PathLike[str], equation: Equation, given: Request
+    path: str | os.PathLike[str], equation: Diffusion, given: Request
 ) -> tuple[Request, CorrectedBasis]:
     """Return the request that a space was built for, and its basis. Collective.
 
@@ -77,7 +77,9 @@ def saved_lattice(mesh: Mesh, path: str | os.PathLike[str]) -> list[list[float]]
         return _read_header(file)["periodic"]
 
 
-def _check_lattice(file: archive.Reader, saved: list[list[float]] | None, fine: FineSpace) -> None:
+def _check_lattice(
+    file: archive.Reader, saved: list[list[float]] | None, fine: DiffusionSpace
+) -> None:
     if saved is None:
         if fine.lattice is not None:
             raise _mismatch(file, "a space that is not periodic")
@@ -125,7 +127,7 @@ def _read_header(file: archive.Reader) -> dict[str, Any]:
 
 
 def _read_partition(
-    file: archive.Reader, header: dict[str, Any], fine: FineSpace, coarse: CoarseMesh | None
+    file: archive.Reader, header: dict[str, Any], fine: DiffusionSpace, coarse: CoarseMesh | None
 ) -> Partition:
     """Cut the fine mesh as the saved space did, and check that the same coarse cells result."""
     if header["coarse_mesh"] != (coarse is not None):
