@@ -13,14 +13,9 @@ import basix
 import numpy as np
 from dolfinx import geometry, mesh
 
-<<<<<<< HEAD
 from cases.meshes import create_mesh
-from dolfinx_signlod.lod.kernels.location import locate
-from dolfinx_signlod.lod.partition.coarse_mesh import gather_coarse_mesh
-=======
 from dolfinx_signlod.meshes.coarse_mesh import gather_coarse_mesh
 from dolfinx_signlod.meshes.location import locate
->>>>>>> a8c7627 (Move static condensation and nested meshes below the calls)
 
 
 def cpu_time(function: Callable[[], object]) -> float:
