@@ -1,46 +1,33 @@
-"""Fixtures that several test files use."""
+"""The fixtures that several test files use."""
 
 import logging
+from pathlib import Path
 
 import pytest
-from support.helpers import COMM
+from support import COMM
+from support.expectations import SOLVED_ALONE
 
-from dolfinx_signlod.base.errors import FactorizationError
-from dolfinx_signlod.fine import routes
-from dolfinx_signlod.lod import construction
-
-
-@pytest.fixture
-def vertices_only(monkeypatch):
-    """Keep "auto" to the paper's operators, on meshes so coarse that it would take moments."""
-
-    def fail(builder):
-        raise FactorizationError("No moments in this test.")
-
-    monkeypatch.setattr(construction._Builder, "with_moments", fail)
-
-
-@pytest.fixture
-def only_route(monkeypatch):
-    """Return a function that leaves the fine solver one route, with none to fall back on."""
-
-    def choose(name):
-        monkeypatch.setattr(routes, "choose_routes", lambda system, solves: ([name], 3000))
-
-    return choose
-
-
-@pytest.fixture
-def multigrid_only(only_route):
-    only_route("multigrid")
-
-
-@pytest.fixture(params=["direct", "multigrid"])
-def route(request, only_route):
-    only_route(request.param)
+pytest.register_assert_rewrite("support.demos", "support.swept", "support.tilings")
+pytest_plugins = ["support.internals"]
 
 
 @pytest.fixture
 def log(caplog):
+    """A function that returns the package's log so far, on every rank."""
     caplog.set_level(logging.INFO, "dolfinx_signlod")
     return lambda: COMM.bcast(caplog.text)
+
+
+@pytest.fixture
+def path(tmp_path):
+    """A name for a saved space, which is the same on every rank."""
+    return Path(COMM.bcast(str(tmp_path / "my space.npz")))
+
+
+@pytest.fixture
+def reduced_only(caplog):
+    """Fail if a sweep solves for a value alone, which would hide a fault of its reduced basis."""
+    caplog.set_level(logging.INFO, "dolfinx_signlod")
+    yield
+    messages = COMM.bcast([record.getMessage() for record in caplog.get_records("call")])
+    assert [message for message in messages if SOLVED_ALONE in message] == []

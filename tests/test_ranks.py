@@ -2,20 +2,23 @@
 
 import pytest
 from support.launch import launch
+from support.marks import both_cores, slow
 
-pytestmark = pytest.mark.both_cores
+pytestmark = both_cores
 
 PYTEST = "-m", "mpi4py", "-m", "pytest", "-qx", "--tb=short", "-p", "no:cacheprovider"
 OF_LOD = "reference method forms patches accuracy update storage moments loads copies"
+OF_LOD += " defaults refusals offsets warnings periodic_spaces refine"
 COLLECTIVE = ["equation", "fine", "sweep", "adaptive", "tiling", "analysis"]
 COLLECTIVE += [f"lod/test_{name}.py" for name in OF_LOD.split()]
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=slow)])
 def test_a_sample_on_several_ranks(ranks):
-    files = [f"tests/lod/test_{name}.py" for name in ("moments", "loads", "reference")]
+    files = [f"tests/lod/test_{name}.py" for name in ("moments", "offsets", "reference")]
+    files += ["tests/lod/test_periodic_spaces.py", "tests/lod/test_refusals.py"]
     files += ["tests/equation", "tests/sweep", "tests/adaptive", "tests/fine/test_substructures.py"]
-    files += ["tests/tiling", "tests/fine/test_any_space.py"]
+    files += ["tests/lod/test_refine.py", "tests/tiling", "tests/fine/test_any_space.py"]
     agree = "(ranks_agree and (scattered or graded or two-parts))"
     agree += " or (space_on_every and scattered) or cell_problems_have or test_substructures"
     agree += " or ends-within-faces or functional_of_each_tile or (no_others and 2-3)"

@@ -5,7 +5,7 @@ import re
 from itertools import product
 
 import pytest
-from support.launch import ROOT
+from support import ROOT
 
 PACKAGE = ROOT / "dolfinx_signlod"
 

@@ -9,7 +9,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support.helpers import COMM, box, constant, dirichlet, integral, refused
+from support import COMM
+from support.expectations import refused
+from support.meshes import box
+from support.norms import integral
+from support.problems import constant, dirichlet
 from ufl import curl, dx, grad, inner
 
 import dolfinx_signlod as signlod

@@ -5,7 +5,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
-from support.helpers import COMM, box, constant, dirichlet, integral, nodal, refused
+from support import COMM
+from support.expectations import refused
+from support.meshes import box
+from support.norms import integral
+from support.problems import constant, dirichlet, nodal
 from ufl import div, dx, grad, inner
 
 import dolfinx_signlod as signlod

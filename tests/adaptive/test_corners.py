@@ -1,4 +1,4 @@
-"""The exponents of corners, their absorbing layers, and the trace of lower degree."""
+"""`absorb_corners`, against the exact effective σ of squares and chessboards."""
 
 from dataclasses import replace
 
@@ -6,41 +6,17 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support.helpers import (
-    CELLS,
-    COMM,
-    COMPLEX,
-    box,
-    cellwise,
-    constant,
-    diffusion,
-    dirichlet,
-    distance,
-    flat,
-    integral,
-    nodal,
-    refused,
-    with_warnings,
-)
+from support import COMPLEX
+from support.expectations import refused, with_warnings
+from support.marks import complex_only
+from support.media import flat, square
+from support.meshes import box
+from support.norms import distance, integral
+from support.problems import cellwise, constant, diffusion, dirichlet
 from ufl import dx, grad, inner
 
 import dolfinx_signlod as signlod
 from cases import quasistatic
-from cases.quasistatic import error_of_disc
-from dolfinx_signlod import analysis
-from dolfinx_signlod.equation.sectors import exponents
-
-complex_only = pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
-
-
-@pytest.mark.parametrize("s", [-10, -3.5, -2.5 + 0.25j, -0.5 + 0.01j, -1.2 + 0.1j, 7])
-def test_exponents_of_a_right_angle_and_of_a_chessboard(s):
-    quarter = np.pi / 2
-    angles = np.array([[quarter, 3 * quarter, 0, 0], [quarter] * 4, [np.pi, np.pi, 0, 0]])
-    corner, chessboard, straight = exponents(angles, np.array([[s, 1, s, 1]] * 3, dtype=complex))
-    assert np.cos(quarter * corner) ** 2 == pytest.approx(((1 - s) / (1 + s) / 2) ** 2, rel=1e-3)
-    assert np.cos(quarter * chessboard) ** 2 == pytest.approx(((1 - s) / (1 + s)) ** 2, rel=1e-3)
-    assert straight == pytest.approx(1)
 
 
 def error_with_layers(problem, values=None):
@@ -137,82 +113,16 @@ def test_solve_and_a_sweep_stretch_the_load_too():
         sweep.evaluate(inner(grad(u), grad(u)) * dx)
 
 
-def square(contrast, cell="triangle"):
-    return diffusion(
-        None, box(8, cell), lambda x: np.where((abs(x[:2] - 0.5) < 0.25).all(axis=0), -contrast, 1)
-    )
-
-
 def test_a_form_without_a_critical_corner_stays_as_it_is():
-    for problem in (square(10.0), diffusion(None, box(8), flat(2.0))):
-        assert signlod.absorb_corners(problem.a) is problem.a
+    for sigma in (square(10.0), flat(2.0)):
+        a = diffusion(None, box(8), sigma).a
+        assert signlod.absorb_corners(a) is a
 
 
 def test_what_absorb_corners_refuses():
-    a = square(2.0).a
-    cases = [(square(2.0, "hexahedron").a, {}, "is for 2D"), (a, {"radius": -1}, "positive length")]
+    a, in_3d = (diffusion(None, box(8, cell), square(2.0)).a for cell in ("triangle", "hexahedron"))
+    cases = [(in_3d, {}, "is for 2D"), (a, {"radius": -1}, "positive length")]
     cases.append((a, {"radius": 0.3}, "would overlap" if COMPLEX else "complex build"))
     for form, options, cause in cases:
         with refused(cause):
             signlod.absorb_corners(form, **options)
-
-
-def test_a_trace_of_lower_degree_removes_the_spikes():
-    problem = quasistatic.ball(-2, 0.2, degree=3)
-    values = -np.linspace(1.03, 1.2, 60)
-    spreads = []
-    for degree in (None, 1):
-        options = {"trace_degree": degree, "rtol": 1e-7, **problem.conditions}
-        sweep, messages = with_warnings(
-            lambda options=options: signlod.Sweep(
-                problem.a, problem.L, {problem.eps: values}, **options
-            )
-        )
-        errors = [error_of_disc(sweep.u(i), eps) for i, eps in enumerate(values)]
-        spreads.append(max(errors) / np.median(errors))
-    assert spreads[1] < 1.2 < 3 < spreads[0]
-    assert not messages
-
-
-@pytest.mark.parametrize("dim", [2, 3])
-def test_critical_contrasts_with_a_trace_are_the_true_ones(dim):
-    problem = quasistatic.ball(-2, 0.2 if dim == 2 else 0.6, degree=3, order=2, dim=dim)
-    largest = analysis.critical_contrasts(problem.a, trace_degree=1, **problem.conditions)[-1]
-    assert largest == pytest.approx((dim - 1 + 3**-dim) / (1 - 3**-dim), rel=0.01)
-
-
-@pytest.mark.parametrize("periodic", [False, True])
-@pytest.mark.parametrize("cell", CELLS)
-def test_the_solution_is_linear_along_the_interface_and_galerkins(cell, periodic, route):
-    problem = diffusion(None, box(4 if cell in CELLS[:2] else 2, cell), flat(9.0), degree=2)
-    domain = problem.V.mesh
-    u, v = problem.arguments
-    x = ufl.SpatialCoordinate(domain)
-    factor = constant(domain, 1)
-    a = factor * problem.a + inner(u, v) * dx
-    L = inner(ufl.sin(6 * x[0] + x[1]), v) * dx
-    options = {"periodic": np.eye(len(x))} if periodic else {"bcs": problem.bcs}
-    options |= {"trace_degree": 1, "rtol": 1e-10}
-    field, _ = with_warnings(lambda: signlod.solve(a, L, **options))
-    sweep, _ = with_warnings(lambda: signlod.Sweep(a, L, {factor: [2, 1]}, **options))
-    assert distance(sweep.u(1), field) < 1e-7
-
-    linear = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
-    linear.interpolate(field)
-    back = nodal(problem.V, linear)
-    on_interface = np.isclose(problem.V.tabulate_dof_coordinates()[:, 1], 0.5)
-    gaps = abs(field.x.array - back.x.array)
-    assert (
-        gaps[on_interface].max(initial=0) < 1e-9 < 1e-4 < max(COMM.allgather(gaps.max(initial=0)))
-    )
-    for test in (field, back):
-        assert integral(ufl.replace(a, {u: field, v: test})) == pytest.approx(
-            integral(ufl.replace(L, {v: test})), rel=1e-7
-        )
-
-
-@pytest.mark.parametrize("degree", [0, 2, 3, 1.5, True, "1"])
-def test_a_trace_degree_must_be_below_that_of_the_space(degree):
-    problem = diffusion(None, box(4), flat(9.0), degree=2)
-    with refused("trace_degree must be"):
-        signlod.solve(problem.a, problem.L, bcs=problem.bcs, trace_degree=degree)

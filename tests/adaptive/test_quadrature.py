@@ -6,21 +6,15 @@ import pytest
 import scipy.integrate
 import ufl
 from dolfinx import fem
-from support.helpers import (
-    COMM,
-    COMPLEX,
-    box,
-    constant,
-    dirichlet,
-    h1_error,
-    integral,
-    with_warnings,
-)
+from support import COMM
+from support.expectations import with_warnings
+from support.marks import complex_only
+from support.meshes import box
+from support.norms import h1_error, integral
+from support.problems import constant, dirichlet
 from ufl import dx, grad, inner
-from ufl.algorithms import expand_derivatives, expand_indices
 
 import dolfinx_signlod as signlod
-from dolfinx_signlod.adaptive.intervals import bounds
 
 
 class Strip:
@@ -172,7 +166,7 @@ def test_rough_data_at_quadrature_points_is_named():
         strip.adapt(strip.load(f), rtol=0.5)
 
 
-@pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
+@complex_only
 def test_a_small_imaginary_part_meets_the_tolerance_when_it_is_the_goal():
     """∫ u for -u'' - k² u = 1 is (2 tan(k / 2) / k - 1) / k²."""
     strip = Strip(degree=1)
@@ -185,25 +179,3 @@ def test_a_small_imaginary_part_meets_the_tolerance_when_it_is_the_goal():
     assert whole.part_errors[1] > abs(value.imag / exact.imag - 1) > whole.error
     part = strip.adapt(strip.load(1), a=a, goal=ufl.imag(strip.u) * dx, rtol=0.03)
     assert part == pytest.approx(exact.imag, rel=0.04)
-
-
-def test_interval_bounds_hold_the_values_inside_a_box():
-    x, y = ufl.SpatialCoordinate(box(1))
-    random = np.random.default_rng(0)
-    lower = random.uniform(-3, 3, (200, 2))
-    upper = lower + 10 ** random.uniform(-2, 0.5, (200, 2))
-    points = random.uniform(lower, upper, (30, 200, 2))
-    p, q = points[..., 0], points[..., 1]
-    for expression, values in [
-        (ufl.sin(3 * x) * ufl.cos(x * y), np.sin(3 * p) * np.cos(p * q)),
-        (1 / (0.1 + x * x) - y**3 + x**-2, 1 / (0.1 + p * p) - q**3 + p**-2),
-        (abs(x) ** 1.5 / ufl.cosh(y) + 2**x, abs(p) ** 1.5 / np.cosh(q) + 2**p),
-        (
-            ufl.conditional(ufl.And(x < y, ufl.Not(y > 1)), ufl.tanh(x), ufl.max_value(x, y)),
-            np.where((p < q) & (q <= 1), np.tanh(p), np.maximum(p, q)),
-        ),
-    ]:
-        scalar = expand_indices(expand_derivatives(expression))
-        assert bounds(scalar, points, points)[0] == pytest.approx(values)
-        least, most = bounds(scalar, lower, upper)
-        assert ((least <= values + 1e-12) & (values <= most + 1e-12)).all()

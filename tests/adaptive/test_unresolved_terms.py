@@ -4,14 +4,18 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support.helpers import box, constant, diffusion, dirichlet, integral, nodal, with_warnings
+from support.expectations import with_warnings
+from support.media import uniform
+from support.meshes import box
+from support.norms import integral
+from support.problems import constant, diffusion, dirichlet, nodal
 from ufl import ds, dx, grad, inner
 
 import dolfinx_signlod as signlod
 
 
 def laplace():
-    problem = diffusion(None, box(4), lambda x: 1 + 0 * x[0], degree=2)
+    problem = diffusion(None, box(4), uniform, degree=2)
     u, v = problem.arguments
     return problem.V, u, v, ufl.SpatialCoordinate(problem.V.mesh)
 

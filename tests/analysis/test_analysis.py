@@ -8,29 +8,17 @@ import numpy as np
 import pytest
 import scipy.linalg
 from dolfinx import fem
-from support.helpers import (
-    COMM,
-    box,
-    diffusion,
-    distance,
-    flat,
-    gathered,
-    h1,
-    h1_error,
-    nodal,
-    on_fine,
-    rough,
-    too_coarse,
-)
+from support import COMM
+from support.expectations import refused, too_coarse
+from support.media import flat, rough, square
+from support.meshes import box
+from support.norms import distance, gathered, h1, h1_error, on_fine
+from support.problems import diffusion, nodal
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod import analysis, problems
 
 MIRROR = signlod.Reflection((0, 0.5), (0, 1))
-
-
-def square(contrast):
-    return lambda x: np.where((abs(x[:2] - 0.5) < 0.25).all(axis=0), -contrast, 1.0)
 
 
 @pytest.fixture(scope="module", params=[4.0, 0.25], ids=["upper-dominant", "lower-dominant"])
@@ -67,7 +55,7 @@ def test_dual_functions(conforming):
         assert np.allclose(m, np.arange(len(m)) == vertex, rtol=0, atol=1e-12)
         x, values = gathered(eta)
         assert not values[x[:, 1] > 0.499 if upper else x[:, 1] < 0.501].any()
-    with pytest.raises(signlod.SignLODError, match="not in V"):
+    with refused("not in V"):
         tools.dual_function(classes["-"][0])
 
 
@@ -92,7 +80,7 @@ def test_constant_of_the_papers_stretched_mirror():
     assert not tools.is_conforming
     expected = 2 * np.sqrt((1 - level) / level)
     assert tools.contrast_condition().constant == pytest.approx(expected, rel=0.01)
-    with pytest.raises(signlod.SignLODError, match="resolves the interface"):
+    with refused("resolves the interface"):
         tools.contrast_condition(kernel=True)
 
 

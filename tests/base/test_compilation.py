@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.launch import launch
+from support.marks import both_cores
 
-pytestmark = pytest.mark.both_cores
+pytestmark = both_cores
 
 
 KERNEL = """
@@ -66,42 +67,6 @@ def test_a_change_in_another_file_outdates_the_cache(tmp_path):
     for factor in (2, 30):
         (tmp_path / "factor.py").write_text(f"FACTOR = {factor}\n")
         assert f"result {factor}" in launch(0, "-c", program, cwd=tmp_path)[1]
-
-
-def test_importing_and_solving_leave_the_host_program_alone():
-    program = """
-import gc, logging, os, signal, sys, warnings
-from mpi4py import MPI
-import dolfinx.fem.petsc, numba, numpy, psutil, scipy.optimize, scipy.spatial, threadpoolctl, tqdm
-from numba.core import event
-from numba.experimental import jitclass
-from petsc4py import PETSc
-
-def state():
-    return [
-        {kind: list(listeners) for kind, listeners in event._registered.items() if listeners},
-        numba.config.CACHE_DIR, gc.isenabled(), dict(os.environ), list(warnings.filters),
-        numpy.geterr(), numpy.random.get_state()[1].tolist(), PETSc.Options().getAll(),
-        list(logging.root.handlers), logging.root.level, signal.getsignal(signal.SIGINT),
-    ]
-
-before = state()
-import dolfinx_signlod
-assert state() == before
-from support.helpers import box, diffusion
-problem = diffusion(None, box(8))
-before = state()
-problem.space()
-assert [new for new, old in zip(state(), before) if new != old and new != warnings.filters] == []
-
-@jitclass([("eps", numba.float64)])
-class Material:
-    def __init__(self, eps):
-        self.eps = eps
-
-assert Material(2.0).eps == 2
-"""
-    launch(0, "-c", program)
 
 
 def test_gemm_with_a_blas_of_64_bit_integers():

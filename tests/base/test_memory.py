@@ -1,13 +1,12 @@
-"""Limits of memory are met with an error, and long runs leak nothing."""
-
-import re
+"""A problem that exceeds the memory limit of a job gets an error, before the job is killed."""
 
 import pytest
-from support.helpers import box, diffusion, distance, rough
-from support.launch import PRELUDE, launch
+from support.expectations import refused
+from support.media import rough
+from support.meshes import box
+from support.problems import diffusion
 
-import dolfinx_signlod as signlod
-from dolfinx_signlod.base import memory, solvers
+from dolfinx_signlod.base import memory
 
 
 @pytest.mark.parametrize(
@@ -18,16 +17,14 @@ from dolfinx_signlod.base import memory, solvers
         ("0::/", "memory.max"),
     ],
 )
-def test_memory_limit_of_a_job(tmp_path, monkeypatch, line, limit):
+def test_memory_limit_of_a_job(line, limit, control_groups):
     problem = diffusion(None, box(8), rough)
-    (tmp_path / "cgroup").write_text(f"{line}\n")
-    (tmp_path / "slurm/job_7/step_0").mkdir(parents=True)
-    (tmp_path / "slurm/job_7/step_0/memory.max").write_text("max\n")
-    (tmp_path / limit).parent.mkdir(parents=True, exist_ok=True)
-    (tmp_path / limit).write_text("1000000\n")
-    monkeypatch.setattr(memory, "OWN_CGROUPS", tmp_path / "cgroup")
-    monkeypatch.setattr(memory, "CGROUP_ROOT", tmp_path)
-    with pytest.raises(signlod.SignLODError, match="Not enough memory"):
+    (control_groups / "cgroup").write_text(f"{line}\n")
+    (control_groups / "slurm/job_7/step_0").mkdir(parents=True)
+    (control_groups / "slurm/job_7/step_0/memory.max").write_text("max\n")
+    (control_groups / limit).parent.mkdir(parents=True, exist_ok=True)
+    (control_groups / limit).write_text("1000000\n")
+    with refused("Not enough memory"):
         problem.space()
 
 
@@ -39,11 +36,9 @@ def test_memory_limit_of_a_job(tmp_path, monkeypatch, line, limit):
     ],
 )
 def test_other_processes_of_a_job_count_but_not_its_cached_files(
-    tmp_path, monkeypatch, folder, limit, usage, prefix
+    folder, limit, usage, prefix, control_groups
 ):
-    monkeypatch.setattr(memory, "OWN_CGROUPS", tmp_path / "none")
-    monkeypatch.setattr(memory, "CGROUP_ROOT", tmp_path)
-    group = tmp_path / folder
+    group = control_groups / folder
     group.mkdir(exist_ok=True)
     (group / limit).write_text("1000000000\n")
     (group / usage).write_text("990000000\n")
@@ -53,48 +48,6 @@ def test_other_processes_of_a_job_count_but_not_its_cached_files(
 
 def test_mumps_out_of_memory_is_not_blamed_on_the_contrast():
     problem = diffusion(None, box(16, "hexahedron"), rough)
-    with pytest.raises(signlod.SignLODError, match=r"out of memory \(INFOG\(1\) = -1?9") as caught:
+    with refused(r"out of memory \(INFOG\(1\) = -1?9") as caught:
         problem.space(H=0.5, petsc_options={"mat_mumps_icntl_23": 1})
     assert "contrast" not in str(caught.value)
-
-
-def test_mumps_gets_more_room_when_it_asks(monkeypatch):
-    problem, codes = diffusion(None, box(16), rough), iter([-9])
-    expected = problem.space().solve(problem.L).u
-    monkeypatch.setattr(solvers, "_mumps_error", lambda ksp: next(codes, 0))
-    assert distance(problem.space().solve(problem.L).u, expected) < 1e-12
-    assert next(codes, None) is None
-
-
-@pytest.mark.both_cores
-@pytest.mark.slow
-def test_new_meshes_leak_nothing():
-    output = launch(2, "-m", "support.leaks", "--meshes", 60)[1]
-    communicators, megabytes = map(float, re.findall(r"lost: (\S+) comm.*, (\S+) MB", output)[0])
-    assert communicators <= 0
-    assert megabytes < 5
-
-
-@pytest.mark.both_cores
-@pytest.mark.thorough
-def test_two_hundred_spaces_leak_nothing():
-    program = """
-import psutil
-from petsc4py import PETSc
-from support.leaks import free_communicators
-
-problem, options, states = diffusion(box(3), 3), PETSc.Options().getAll(), []
-for count in (20, 200):
-    for i in range(count):
-        space = problem.space(layers=1, interpolation="one-sided")
-        solution = space.solve(problem.L, rtol=None if i % 10 else 1e-6)
-        i % 10 or space.update(problem.a)
-        solution.u, i % 10 or (solution.residual, space.basis)
-    gc.collect()
-    # In this order, since the first count of communicators takes memory itself.
-    states.append(np.array([free_communicators(), psutil.Process().memory_info().rss / 2**20]))
-communicators, megabytes = states[1] - states[0]
-assert megabytes < 5 and communicators >= 0, states
-assert PETSc.Options().getAll() == options
-"""
-    launch(2, "-m", "mpi4py", "-c", PRELUDE + program)

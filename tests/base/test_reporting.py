@@ -8,15 +8,17 @@ import subprocess
 import sys
 
 import numpy as np
-import pytest
-from support.helpers import box, constant, diffusion, flat, rough
 from support.launch import ENVIRONMENT, PRELUDE, launch, mpirun
+from support.marks import both_cores
+from support.media import flat, rough
+from support.meshes import box
+from support.problems import constant, diffusion
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod import analysis, problems
 
 
-@pytest.mark.both_cores
+@both_cores
 def test_progress_bar_shows_at_a_terminal_under_mpirun():
     terminal, theirs = pty.openpty()
     command = [
@@ -33,7 +35,7 @@ def test_progress_bar_shows_at_a_terminal_under_mpirun():
     assert b"correctors on rank 0" in os.read(terminal, 10_000)
 
 
-@pytest.mark.both_cores
+@both_cores
 def test_progress_bar_is_on_rank_0_alone():
     program = "diffusion(box(4), 1, rough).space(progress=True); diffusion(box(4), 1).space()"
     output = launch(2, "-c", PRELUDE + program)[1]
@@ -44,7 +46,7 @@ def test_decisions_go_to_the_log(caplog):
     problem = diffusion(None, box(32), flat(9.0))
     factor = constant(problem.V.mesh, 1)
     with caplog.at_level(logging.INFO, "dolfinx_signlod"):
-        signlod.solve(problem.a, problem.L, bcs=problem.bcs)
+        problem.solve()
         problem.space(degree=1, layers=2).solve(problem.L, rtol=1e-8)
         signlod.Sweep(factor * problem.a, problem.L, {factor: [1, 2]}, bcs=problem.bcs)
     for decision in [

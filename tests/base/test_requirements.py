@@ -5,7 +5,9 @@ import subprocess
 import sys
 
 import pytest
-from support.launch import ENVIRONMENT, ROOT, launch
+from support import ROOT
+from support.launch import ENVIRONMENT, launch
+from support.marks import both_cores
 
 
 def test_import_is_light():
@@ -38,3 +40,41 @@ def test_make_lets_open_mpi_run_as_root(tmp_path):
     command = ["bash", ROOT / "scripts" / "with-environment", "env"]
     output = subprocess.run(command, env=environment, capture_output=True, text=True).stdout
     assert "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1" in output
+
+
+@both_cores
+def test_importing_and_solving_leave_the_host_program_alone():
+    program = """
+import gc, logging, os, signal, sys, warnings
+from mpi4py import MPI
+import dolfinx.fem.petsc, numba, numpy, psutil, scipy.optimize, scipy.spatial, threadpoolctl, tqdm
+from numba.core import event
+from numba.experimental import jitclass
+from petsc4py import PETSc
+
+def state():
+    return [
+        {kind: list(listeners) for kind, listeners in event._registered.items() if listeners},
+        numba.config.CACHE_DIR, gc.isenabled(), dict(os.environ), list(warnings.filters),
+        numpy.geterr(), numpy.random.get_state()[1].tolist(), PETSc.Options().getAll(),
+        list(logging.root.handlers), logging.root.level, signal.getsignal(signal.SIGINT),
+    ]
+
+before = state()
+import dolfinx_signlod
+assert state() == before
+from support.meshes import box
+from support.problems import diffusion
+problem = diffusion(None, box(8))
+before = state()
+problem.space()
+assert [new for new, old in zip(state(), before) if new != old and new != warnings.filters] == []
+
+@jitclass([("eps", numba.float64)])
+class Material:
+    def __init__(self, eps):
+        self.eps = eps
+
+assert Material(2.0).eps == 2
+"""
+    launch(0, "-c", program)

@@ -8,6 +8,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from petsc4py import PETSc
+from support.media import rough
+from support.meshes import box
+from support.norms import distance
+from support.problems import diffusion
 
 from dolfinx_signlod.base import SignLODError, petsc, ragged, solvers
 from dolfinx_signlod.fine.factorization import substitute
@@ -86,3 +90,11 @@ def test_a_singular_matrix_does_not_spoil_the_next():
 def test_entries_at_one_place_add_up():
     A = ragged.added_up((np.array([1.0, 2.0]), ([0, 0], [1, 1])), (2, 2))
     assert A.data.tolist() == [3]
+
+
+def test_mumps_gets_more_room_when_it_asks(monkeypatch):
+    problem, codes = diffusion(None, box(16), rough), iter([-9])
+    expected = problem.space().solve(problem.L).u
+    monkeypatch.setattr(solvers, "_mumps_error", lambda ksp: next(codes, 0))
+    assert distance(problem.space().solve(problem.L).u, expected) < 1e-12
+    assert next(codes, None) is None

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, io
-from support.launch import ROOT, launch
-
-import dolfinx_signlod as signlod
+from support import ROOT
+from support.expectations import refused
+from support.launch import launch
 
 
 @pytest.fixture(scope="module")
@@ -132,7 +132,7 @@ def test_bad_meshes(demo, tmp_path, change, cause, version):
 
 
 def assert_refused(demo, path, cause):
-    with pytest.raises(signlod.SignLODError, match=cause) as caught:
+    with refused(cause) as caught:
         demo.mesh_files.read(path)
     assert "\n" not in str(caught.value)
 

@@ -10,7 +10,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 from dolfinx import default_scalar_type
 from PIL import Image
-from support.launch import ROOT, launch
+from support import ROOT
+from support.launch import launch
+from support.marks import both_cores
 
 if not np.issubdtype(default_scalar_type, np.complexfloating):
     pytest.skip("needs the complex build", allow_module_level=True)
@@ -19,7 +21,7 @@ if MPI.COMM_WORLD.size > 1:
 
 from cases import DATA, tutorial_errors
 
-ONE_AND_TWO = [1, pytest.param(2, marks=pytest.mark.both_cores)]
+ONE_AND_TWO = [1, pytest.param(2, marks=both_cores)]
 
 
 def copy_tutorial(name, folder):
@@ -74,7 +76,7 @@ def test_nanoparticles(tmp_path, ranks):
     assert_within_one_percent(tutorial_errors.nanoparticle_errors(output))
 
 
-@pytest.mark.both_cores
+@both_cores
 def test_square_wire_on_two_ranks(tmp_path):
     saved = np.load(run_alone("square_wire", tmp_path, 2) / "square_wire.npz")
     table = np.loadtxt(DATA / "square_wire.csv", delimiter=",", skiprows=1)
@@ -90,14 +92,14 @@ def test_wire_and_grating(tmp_path, ranks):
     assert_within_one_percent(tutorial_errors.grating_errors(output))
 
 
-@pytest.mark.both_cores
+@both_cores
 def test_wire_array_on_two_ranks(tmp_path):
     assert_within_one_percent(
         tutorial_errors.wire_array_errors(run_alone("wire_array", tmp_path, 2))
     )
 
 
-@pytest.mark.both_cores
+@both_cores
 def test_sphere_on_two_ranks(tmp_path):
     assert_within_one_percent(tutorial_errors.sphere_errors(run_alone("sphere", tmp_path, 2)))
 
@@ -112,7 +114,7 @@ def test_bodies_of_revolution(tmp_path):
     assert (ROOT / "docs" / "images" / "photonics-dimer.png").exists()
 
 
-@pytest.mark.both_cores
+@both_cores
 def test_metasurface_on_two_ranks(tmp_path):
     saved = np.load(run_alone("metasurface", tmp_path, 2) / "metasurface.npz")
     errors = tutorial_errors.metasurface_errors(saved, saved["wavelengths"], relative=False)
@@ -143,7 +145,7 @@ def test_obnosov_and_perrins(composite, place):
     )
 
 
-@pytest.mark.both_cores
+@both_cores
 def test_own_image_on_two_ranks(tmp_path):
     """Layers across the field have the harmonic mean. With the axes swapped they would not."""
     row = np.repeat(np.uint8([10, 200, 90]), [4, 12, 8])

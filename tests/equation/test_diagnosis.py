@@ -3,7 +3,11 @@
 import numpy as np
 import pytest
 import ufl
-from support.helpers import COMPLEX, box, cellwise, diffusion, dirichlet, flat, h1_error, nodal
+from support.marks import complex_only
+from support.media import flat, uniform
+from support.meshes import box
+from support.norms import h1_error
+from support.problems import cellwise, diffusion, dirichlet, nodal
 from ufl import dx, grad, inner
 
 import dolfinx_signlod as signlod
@@ -43,7 +47,7 @@ def test_ill_posed_problems_are_named(cell, n, sigma, cause):
 def test_a_corner_is_to_be_rounded_and_a_staircase_fitted(sigma, remedy):
     problem = diffusion(None, box(32, "quadrilateral"), sigma)
     with pytest.warns(signlod.AccuracyWarning, match=remedy):
-        signlod.solve(problem.a, problem.L, bcs=problem.bcs)
+        problem.solve()
 
 
 def test_sigma_through_zero_is_named():
@@ -61,7 +65,7 @@ def test_sigma_through_zero_is_named():
 
 @pytest.mark.parametrize("entries", [[[4.87, 0], [0, -2]], [[1, 2], [2, 1]]], ids=str)
 def test_indefinite_tensor_is_named(entries):
-    problem = diffusion(None, box(16), lambda x: 1 + 0 * x[0])
+    problem = diffusion(None, box(16), uniform)
     u, v = problem.arguments
     problem.a = inner(ufl.as_matrix(entries) * grad(u), grad(v)) * dx
     with pytest.raises(signlod.AccuracyWarning, match="eigenvalues of both signs"):
@@ -83,10 +87,9 @@ def test_a_contrast_near_one_is_quoted_as_it_is():
         diffusion(None, box(16), lambda x: np.where(x[1] > 0.5, -1.001, 1)).space()
 
 
-if COMPLEX:
-
-    def test_loss_makes_a_critical_contrast_well_posed_but_leaves_its_corners():
-        problem = diffusion(box(16), 2, inclusion(2 - 1j))
-        with pytest.warns(signlod.AccuracyWarning, match="^The mesh may mislead.*corner"):
-            space = problem.space()
-        assert h1_error(space.solve(problem.L).u, problem.fine_solution()) < 0.1
+@complex_only
+def test_loss_makes_a_critical_contrast_well_posed_but_leaves_its_corners():
+    problem = diffusion(box(16), 2, inclusion(2 - 1j))
+    with pytest.warns(signlod.AccuracyWarning, match="^The mesh may mislead.*corner"):
+        space = problem.space()
+    assert h1_error(space.solve(problem.L).u, problem.fine_solution()) < 0.1

@@ -9,21 +9,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from support import COMPLEX
+from support.expectations import rough_mesh, with_warnings
 from support.glued import SQUARE, glued_solution
-from support.helpers import (
-    COMPLEX,
-    box,
-    constant,
-    diffusion,
-    dirichlet,
-    gathered,
-    h1_error,
-    integral,
-    nodal,
-    rough_mesh,
-    with_warnings,
-    without_cells,
-)
+from support.media import uniform
+from support.meshes import box, without_cells
+from support.norms import gathered, h1_error, integral
+from support.problems import constant, diffusion, dirichlet, nodal
 from ufl import ds, dx, grad, inner
 
 import dolfinx_signlod as signlod
@@ -161,7 +153,7 @@ def test_a_load_of_round_off_on_a_separate_part_is_zero():
     def removed(x):
         return (abs(x[1] - 0.4) < 0.1) | (np.hypot(x[0] - 0.5, x[1] - 0.75) < 0.12)
 
-    problem = diffusion(None, without_cells(30, removed), lambda x: 1 + 0 * x[0])
+    problem = diffusion(None, without_cells(30, removed), uniform)
     x = problem.V.mesh.geometry.x
     x[:, 0] += 0.01 * np.sin(2 * np.pi * x[:, 0]) * np.sin(37 * x[:, 1])
     factor = constant(problem.V.mesh, 1)
@@ -177,9 +169,8 @@ def test_a_load_of_round_off_on_a_separate_part_is_zero():
         assert abs(values[x[:, 1] < 0.4]).max() < 1e-12 < 0.05 < abs(values).max()
 
 
-def test_the_loss_in_a_good_conductor(monkeypatch):
+def test_the_loss_in_a_good_conductor(no_second_sweep):
     """In the metal the total field is a millionth of the applied one and of the scattered one."""
-    monkeypatch.setattr("dolfinx_signlod.sweep.sharpening._ALLOWED", 1e30)  # it keeps these fields
     disc = Disc(24)
     applied = ufl.SpatialCoordinate(disc.problem.V.mesh)[0]
     values = np.geomspace(1e2, 1e8, 13) * (-1 + LOSS)

@@ -5,24 +5,12 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from support.helpers import (
-    CELLS,
-    COMM,
-    COMPLEX,
-    Problem,
-    box,
-    cellwise,
-    constant,
-    curved,
-    diffusion,
-    dirichlet,
-    distance,
-    flat,
-    nodal,
-    refused,
-    rough,
-    too_coarse,
-)
+from support import COMM, COMPLEX
+from support.expectations import refused, too_coarse
+from support.media import flat, rough
+from support.meshes import CELLS, box
+from support.norms import distance
+from support.problems import Problem, cellwise, constant, diffusion, dirichlet, nodal
 from ufl import dx, grad, inner
 
 import dolfinx_signlod as signlod
@@ -156,53 +144,6 @@ def test_data_of_another_type_or_mesh(case):
         ]:
             with refused("complex build"):
                 call()
-
-
-def volume(domain):
-    return COMM.allreduce(fem.assemble_scalar(fem.form(1 * dx(domain, degree=6)))).real
-
-
-@pytest.mark.parametrize("cell", CELLS)
-def test_refine_keeps_curved_cells_and_gives_ghosts(cell):
-    coarse = curved(box(2, cell))
-    coarse.geometry.x[:, 0] *= 1 + coarse.geometry.x[:, 1] ** 2
-    fine, dim = signlod.refine(coarse, 2), coarse.topology.dim
-    assert volume(fine) == pytest.approx(volume(coarse), rel=1e-12)
-    assert fine.topology.index_map(0).size_global == 9**dim
-    cells = fine.topology.index_map(dim)
-    assert cells.size_local == 4**dim * coarse.topology.index_map(dim).size_local
-    assert (COMM.allreduce(cells.num_ghosts) > 0) == (COMM.size > 1)
-    inner_facets = COMM.allreduce(fem.assemble_scalar(fem.form(1 * ufl.dS(fine))))
-    assert inner_facets.real > 5
-
-
-def midpoints(domain, size=1.0):
-    owned = domain.geometry.dofmaps[0][: domain.topology.index_map(domain.topology.dim).size_local]
-    x = np.concatenate(COMM.allgather(domain.geometry.x[owned].mean(axis=1)))
-    return set(map(tuple, np.rint(x * 5760 / size).astype(int)))
-
-
-@pytest.mark.parametrize("kind", ["left_right", "crossed", "right", "tetrahedron"])
-def test_refine_gives_one_pattern_in_all_units(kind):
-    def coarse(n):
-        return box(n, kind) if kind == "tetrahedron" else box(n, diagonal=kind)
-
-    patterns = []
-    for size in (1.0, 1e-7, 3e4):
-        scaled = coarse(6)
-        scaled.geometry.x[:] *= size
-        patterns.append(midpoints(signlod.refine(scaled, 2), size))
-    assert patterns[0] == patterns[1] == patterns[2]
-
-    exact = coarse(4)  # on which DOLFINx's own refinement has no round-off
-    exact.topology.create_entities(1)
-    assert midpoints(signlod.refine(exact)) == midpoints(mesh.refine(exact)[0])
-
-
-@pytest.mark.parametrize("levels", [20, 10**6])
-def test_refine_refuses_what_cannot_fit(levels):
-    with refused(r"would take an estimated \d.* GiB.*fewer levels"):
-        signlod.refine(box(4), levels)
 
 
 @pytest.mark.parametrize(("cell", "degree"), [(cell, p) for cell in CELLS[1::2] for p in (1, 3)])

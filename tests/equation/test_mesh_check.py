@@ -5,7 +5,12 @@ import re
 import numpy as np
 import pytest
 import ufl
-from support.helpers import COMPLEX, box, diffusion, flat, h1_error, with_warnings
+from support import COMPLEX
+from support.expectations import with_warnings
+from support.media import flat
+from support.meshes import box
+from support.norms import h1_error
+from support.problems import diffusion
 
 import dolfinx_signlod as signlod
 from cases import quasistatic
@@ -101,4 +106,4 @@ def test_the_warning_follows_the_true_error_of_a_disc():
 @pytest.mark.parametrize("contrast", [-3.0, 100.0, 0.01])
 def test_plain_coarseness_is_not_its_business(contrast):
     problem = diffusion(None, box(4), flat(contrast))
-    assert not with_warnings(lambda: signlod.solve(problem.a, problem.L, bcs=problem.bcs))[1]
+    assert not with_warnings(problem.solve)[1]

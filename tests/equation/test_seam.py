@@ -7,7 +7,11 @@ import pytest
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem, geometry
-from support.helpers import COMM, box, constant, dirichlet, l2, nodal, refused
+from support import COMM
+from support.expectations import refused
+from support.meshes import box
+from support.norms import l2
+from support.problems import constant, dirichlet, nodal
 from ufl import curl, dx, grad, inner
 
 import dolfinx_signlod as signlod

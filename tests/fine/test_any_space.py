@@ -5,32 +5,17 @@ import pytest
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
-from support.helpers import (
-    COMM,
-    COMPLEX,
-    Problem,
-    box,
-    constant,
-    diffusion,
-    dirichlet,
-    h1_error,
-    integral,
-    l2,
-    nodal,
-    refused,
-)
+from support import COMM, COMPLEX
+from support.expectations import ASSEMBLED_ONE_BY_ONE, refused
+from support.meshes import box
+from support.norms import h1_error, integral, l2
+from support.problems import constant, diffusion, dirichlet, linear_problem, nodal
 from ufl import avg, curl, div, dS, dx, grad, inner, jump
 
 import dolfinx_signlod as signlod
 from cases.meshes import scrambled
-from dolfinx_signlod.base import memory
-from dolfinx_signlod.sweep import functionals
 
 LOSS = 0.5j if COMPLEX else 0
-
-
-def linear_problem(a, L, bcs):
-    return Problem(None, None, None, a, L, bcs).fine_solution()
 
 
 def on_walls(W, function, where=lambda x: x[0] > -1):
@@ -111,17 +96,17 @@ def test_a_spectrum_with_edge_elements_and_interior_facets():
         assert far_field[i] == pytest.approx(integral(ufl.cos(k * x[0]) * expected[0] * dx), 1e-5)
 
 
-def test_a_far_field_is_assembled_for_a_few_values(monkeypatch, caplog):
+def test_a_far_field_is_assembled_for_a_few_values(probe_every_functional, log):
     a, L, bcs, k = maxwell(box(8))
     v, u = a.arguments()
     sweep = signlod.Sweep(a, L, {k: np.linspace(1, 2.5, 120)}, bcs=bcs)
     wave = ufl.as_vector([ufl.cos(k * ufl.SpatialCoordinate(k.ufl_domain())[1]), 0])
     form = inner(wave + u, wave + v) * dx(degree=4)
     one_by_one = sweep.evaluate(form)
-    monkeypatch.setattr(functionals, "_WORTH_PROBING", 0)
-    with caplog.at_level("INFO", "dolfinx_signlod"):
-        np.testing.assert_allclose(sweep.evaluate(form), one_by_one, rtol=1e-8)
-    assert "one by one" not in caplog.text
+    count = log().count(ASSEMBLED_ONE_BY_ONE)
+    probe_every_functional()
+    np.testing.assert_allclose(sweep.evaluate(form), one_by_one, rtol=1e-8)
+    assert log().count(ASSEMBLED_ONE_BY_ONE) == count > 0
 
 
 def test_a_free_body_under_a_net_force_is_refused(beam):
@@ -197,9 +182,9 @@ def test_what_is_only_for_scalar_problems_says_so(beam):
             call(a)
 
 
-def test_factors_that_would_not_fit_are_refused_with_their_size(beam, monkeypatch):
+def test_factors_that_would_not_fit_are_refused_with_their_size(beam, limit_memory):
     a, L, bcs, omega = beam
-    monkeypatch.setattr(memory, "available", lambda ranks: 1e5)
+    limit_memory(1e5)
     with refused(r"factorization of 882 dofs would take an estimated 0.00"):
         signlod.solve(a, L, bcs=bcs)
     with refused(r"factorization of 882 dofs would take an estimated 0.00"):

@@ -5,23 +5,14 @@ import pytest
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem
-from support.helpers import (
-    box,
-    constant,
-    diffusion,
-    dirichlet,
-    h1_error,
-    integral,
-    l2,
-    nodal,
-    refused,
-    with_warnings,
-)
+from support.expectations import refused, with_warnings
+from support.meshes import box
+from support.norms import h1_error, integral, l2
 from support.particle import Particle
+from support.problems import constant, diffusion, dirichlet, nodal
 from ufl import dx, grad, inner
 
 import dolfinx_signlod as signlod
-from dolfinx_signlod.fine import routes
 
 
 @pytest.mark.parametrize("k", [1e-2, 1e-3, 1e-4, 1e-5, 1e-6])
@@ -40,9 +31,9 @@ def test_maxwell_at_a_low_frequency_is_static_or_warned_of(k):
 
 @pytest.mark.parametrize("first_route", ["direct", "multigrid"])
 @pytest.mark.parametrize("contrast", [1e6, 1e9, 1e12])
-def test_a_floating_layer_that_conducts_well(contrast, first_route, monkeypatch):
+def test_a_floating_layer_that_conducts_well(contrast, first_route, only_route):
     """Two layers touch the walls, and one floats between them. The solution is piecewise linear."""
-    monkeypatch.setattr(routes, "choose_routes", lambda *_: ([first_route, "direct"], 3000))
+    only_route(first_route, "direct")
     values = np.array([1, 1 / contrast, 1, 1 / contrast, 1 / contrast, 1]) * contrast / 3
     problem = diffusion(None, box(30), lambda x: values[(6 * x[0]).astype(int)])
     levels = np.append(0, np.cumsum(1 / values)) / np.sum(1 / values)

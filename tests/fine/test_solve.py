@@ -7,36 +7,17 @@ import pytest
 import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
-from support.helpers import (
-    CELLS,
-    COMM,
-    COMPLEX,
-    box,
-    constant,
-    curved,
-    diffusion,
-    dirichlet,
-    distance,
-    flat,
-    h1_error,
-    nodal,
-    refuse,
-    rough_mesh,
-    scattered,
-    wavy_load,
-    without_cells,
-)
-from support.kinds import KINDS, make
+from support import COMM
+from support.expectations import refused, rough_mesh
+from support.form_kinds import KINDS, make
+from support.marks import complex_only
+from support.media import flat
+from support.meshes import CELLS, box, curved, scattered, without_cells
+from support.norms import distance, h1_error
+from support.problems import constant, diffusion, dirichlet, nodal, wavy_load
 from ufl import dx, inner
 
 import dolfinx_signlod as signlod
-from dolfinx_signlod.base import memory
-from dolfinx_signlod.fine import multigrid, routes
-from dolfinx_signlod.lod import fine_solver
-
-
-def solve(problem, **options):
-    return signlod.solve(problem.a, problem.L, bcs=problem.bcs, **options)
 
 
 def ball(value):
@@ -46,20 +27,20 @@ def ball(value):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_form(kind, route):
     problem = make(kind, 4, 32)
-    assert distance(solve(problem, rtol=1e-11), problem.fine_solution()) < 1e-8
+    assert distance(problem.solve(rtol=1e-11), problem.fine_solution()) < 1e-8
 
 
 @pytest.mark.parametrize("cell", CELLS)
 @rough_mesh
 def test_curved_cells_of_second_order(cell, route):
     problem = diffusion(None, curved(box(12 if cell in CELLS[:2] else 4, cell)), flat(9.0), (), 2)
-    assert h1_error(solve(problem), problem.fine_solution()) < 1e-6
+    assert h1_error(problem.solve(), problem.fine_solution()) < 1e-6
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-10])
 def test_true_residual_is_below_rtol(rtol, route):
     problem = diffusion(None, scattered(24), ball(-10.0))
-    u = solve(problem, rtol=rtol)
+    u = problem.solve(rtol=rtol)
     norms = []
     for form in (problem.L - ufl.action(problem.a, u), problem.L):
         vector = fem.assemble_vector(fem.form(form))
@@ -91,7 +72,7 @@ def test_offsets_and_units_change_nothing(walls, seed, route):
             problem.bcs = []
         return problem
 
-    found = solve(results(unit, scale, offset))
+    found = results(unit, scale, offset).solve()
     found.x.array[:] -= offset
     assert distance(found, results(1.0, 1.0, 0.0).fine_solution()) < 1e-5
 
@@ -100,24 +81,24 @@ def test_offsets_and_units_change_nothing(walls, seed, route):
 def test_each_part_has_its_own_constant_or_is_refused(route):
     problem = diffusion(None, without_cells(16, lambda x: abs(x[0] - 0.5) < 0.1), flat(5.0))
     problem.bcs = [dirichlet(problem.V, 1e7, lambda x: np.isclose(x[0], 0))]
-    with pytest.raises(signlod.SignLODError, match="load is incompatible"):
-        solve(problem)
+    with refused("load is incompatible"):
+        problem.solve()
     right = dirichlet(problem.V, -3e7, lambda x: np.isclose(x[0], 1))
     problem.bcs.append(right)
-    found = solve(problem)
+    found = problem.solve()
     problem.bcs = [dirichlet(problem.V, 0.0, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))]
     assert h1_error(found, problem.fine_solution()) < 1e-5
 
 
 def test_contrast_at_which_round_off_exceeds_rtol():
     problem = diffusion(None, box(96, "quadrilateral"), ball(-1e6))
-    assert h1_error(solve(problem), problem.fine_solution()) < 1e-6
+    assert h1_error(problem.solve(), problem.fine_solution()) < 1e-6
 
 
 def test_zero_data_gives_zero():
     problem = diffusion(None, box(4))
     problem.L = inner(constant(problem.V.mesh, 0), problem.arguments[1]) * dx
-    assert not solve(problem).x.array.any()
+    assert not problem.solve().x.array.any()
 
 
 def test_large_problem_in_3d_is_not_factorized_in_any_units(log):
@@ -125,7 +106,7 @@ def test_large_problem_in_3d_is_not_factorized_in_any_units(log):
     unit, f = constant(problem.V.mesh, 1), problem.L.constants()[0]
     problem.a = unit * problem.a
     for unit.value, f.value in [(1, 1), (1, 1e12), (8.85e-12, 1), (3.3e7, 1e-9)]:
-        solve(problem, rtol=1e-6)
+        problem.solve(rtol=1e-6)
     steps = list(map(int, re.findall(r"by the route multigrid in (\d+) steps", log())))
     assert len(steps) == 4
     assert max(steps) - min(steps) <= 2
@@ -136,17 +117,17 @@ def test_steps_do_not_depend_on_the_units_where_right_angles_leave_zeros(multigr
     problem = diffusion(None, box(14, "tetrahedron"), ball(-20.0))
     for unit in (1, 8.85e-12, 0.7, 3.3e7):
         problem.sigma.x.array[:] *= unit
-        solve(problem)
+        problem.solve()
     steps = list(map(int, re.findall(r"multigrid in (\d+) steps", log())))
     assert max(steps) - min(steps) <= 2
 
 
 @rough_mesh
-def test_slow_krylov_solver_gives_way_to_mumps(monkeypatch, log):
-    monkeypatch.setattr(routes, "choose_routes", lambda *_: (["multigrid", "direct"], 110))
+def test_slow_krylov_solver_gives_way_to_mumps(log, only_route):
+    only_route("multigrid", "direct", most_steps=110)
     problem = diffusion(None, box(12, "hexahedron"), ball(-20.0))
     problem.a -= 23**2 * inner(*problem.arguments) * dx
-    assert h1_error(solve(problem), problem.fine_solution()) < 1e-7
+    assert h1_error(problem.solve(), problem.fine_solution()) < 1e-7
     assert "The route multigrid has failed" in log()
     assert int(re.findall(r"by the route direct in (\d+) steps", log())[0]) <= 111
 
@@ -155,20 +136,19 @@ def metal_cube(value):
     return lambda x: np.where(abs(x - 0.5).max(axis=0) < 0.25, value, 1)
 
 
-@pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
+@complex_only
 @rough_mesh
-def test_a_complex_symmetric_problem_needs_no_restarts(multigrid_only, monkeypatch):
-    monkeypatch.setattr(multigrid, "_RESTART", 1)
+def test_a_complex_symmetric_problem_needs_no_restarts(multigrid_only, useless_gmres):
     problem = diffusion(None, box(8, "tetrahedron"), metal_cube(-2 + 0.3j))
-    assert h1_error(solve(problem), problem.fine_solution()) < 1e-6
+    assert h1_error(problem.solve(), problem.fine_solution()) < 1e-6
 
 
 @pytest.mark.filterwarnings("ignore::dolfinx_signlod.AccuracyWarning")
 @pytest.mark.parametrize(("value", "route"), [(-20, "multigrid"), (-4.1, "direct")])
-def test_a_critical_corner_is_factorized_at_once(value, route, monkeypatch, log):
-    monkeypatch.setattr(routes, "_DOFS_PER_STEP", 2)
+def test_a_critical_corner_is_factorized_at_once(value, route, log, dofs_per_krylov_step):
+    dofs_per_krylov_step(2)
     problem = diffusion(None, box(8, "hexahedron"), metal_cube(value))
-    assert h1_error(solve(problem), problem.fine_solution()) < 1e-6
+    assert h1_error(problem.solve(), problem.fine_solution()) < 1e-6
     assert f"by the route {route}" in log()
     assert "has failed" not in log()
 
@@ -182,7 +162,7 @@ def test_a_critical_corner_is_factorized_at_once(value, route, monkeypatch, log)
 )
 def test_the_users_own_solver(options, log):
     problem = diffusion(None, box(12), ball(-20.0))
-    assert h1_error(solve(problem, petsc_options=options), problem.fine_solution()) < 1e-6
+    assert h1_error(problem.solve(petsc_options=options), problem.fine_solution()) < 1e-6
     assert "by the route petsc_options" in log()
     assert not [name for name in PETSc.Options().getAll() if "signlod" in name]
 
@@ -194,30 +174,28 @@ def test_the_users_own_solver_is_checked():
         ({"pc_type": "no such"}, "Check petsc_options"),
         ("lu", "must be a dictionary"),
     ]:
-        with pytest.raises(signlod.SignLODError, match=cause):
-            solve(problem, petsc_options=options)
+        with refused(cause):
+            problem.solve(petsc_options=options)
 
 
-def test_mumps_without_memory_gives_way_to_the_krylov_solver(monkeypatch):
-    monkeypatch.setattr(routes, "DirectSolver", refuse)
+def test_mumps_without_memory_gives_way_to_the_krylov_solver(failing_direct_solver):
     problem = diffusion(None, box(24), ball(-10.0))
-    assert h1_error(solve(problem), problem.fine_solution()) < 1e-7
+    assert h1_error(problem.solve(), problem.fine_solution()) < 1e-7
 
 
-def test_failure_of_both_routes_names_the_memory(monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda ranks: 1e6)
-    monkeypatch.setattr(routes, "_MOST_STEPS", 5)
-    with pytest.raises(signlod.SignLODError, match=r"did not reach.*MUMPS ran out of memory"):
-        solve(diffusion(None, box(14, "hexahedron"), ball(-20.0)))
+def test_failure_of_both_routes_names_the_memory(limit_memory, few_krylov_steps):
+    limit_memory(1e6)
+    with refused(r"did not reach.*MUMPS ran out of memory"):
+        diffusion(None, box(14, "hexahedron"), ball(-20.0)).solve()
 
 
 def test_singular_problem_is_diagnosed_and_refused(route):
     problem = diffusion(None, box(8, "quadrilateral"), flat(1.0))
     with (
         pytest.warns(signlod.AccuracyWarning, match="is -1"),
-        pytest.raises(signlod.SignLODError, match=r"did not reach.*is -1"),
+        refused(r"did not reach.*is -1"),
     ):
-        solve(problem)
+        problem.solve()
 
 
 def test_bad_input():
@@ -240,7 +218,7 @@ def test_bad_input():
     if COMM.size > 1:
         cases.append(((a, L), {"rtol": 0.1 / (1 + COMM.rank)}, "differs between ranks"))
     for arguments, options, cause in cases:
-        with pytest.raises(signlod.SignLODError, match=cause):
+        with refused(cause):
             signlod.solve(*arguments, **{"bcs": bcs, **options})
 
 
@@ -254,11 +232,11 @@ def test_rtol_of_a_space_with_multigrid(coarse_n, multigrid_only):
     assert h1_error(tight.u, problem.fine_solution()) < 1e-8
 
 
-def test_lod_solve_takes_the_waves_off_multigrid(multigrid_only, monkeypatch):
+def test_lod_solve_takes_the_waves_off_multigrid(multigrid_only, disable_lod_preconditioner):
     problem = diffusion(None, box(48, "quadrilateral"), ball(-10.0))
     problem.a -= 19**2 * inner(*problem.arguments) * dx
     problem.L = wavy_load(problem.V)
     with_lod = problem.space().solve(problem.L, rtol=1e-8)
     assert h1_error(with_lod.u, problem.fine_solution()) < 1e-6
-    monkeypatch.setattr(fine_solver, "_MANY_WAVES", np.inf)
+    disable_lod_preconditioner()
     assert 5 * with_lod.iterations < problem.space().solve(problem.L, rtol=1e-8).iterations

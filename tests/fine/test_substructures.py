@@ -4,33 +4,22 @@ import numpy as np
 import pytest
 import scipy.linalg
 from dolfinx import fem
-from support.helpers import (
-    COMM,
-    box,
-    constant,
-    diffusion,
-    distance,
-    flat,
-    rough,
-    scattered,
-    unstructured,
-    wavy_load,
-)
+from support import COMM
+from support.expectations import SOLVED_ALONE
+from support.media import flat, rough, uniform
+from support.meshes import box, scattered, unstructured
+from support.norms import distance
+from support.problems import constant, diffusion, wavy_load
 from ufl import dx, inner
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.reader import read_diffusion
-from dolfinx_signlod.fine import routes, substructures
+from dolfinx_signlod.fine import substructures
 from dolfinx_signlod.fine.assembler import assemble_matrices
 from dolfinx_signlod.fine.system import FineSystem
-from dolfinx_signlod.sweep import solving
 
 pytestmark = pytest.mark.skipif(COMM.size == 1, reason="one rank has no borders")
-
-
-def solve(problem, **options):
-    return signlod.solve(problem.a, problem.L, bcs=problem.bcs, **options)
 
 
 @pytest.fixture(autouse=True)
@@ -39,9 +28,8 @@ def small_problems_count(monkeypatch):
 
 
 @pytest.fixture
-def substructures_only(only_route, monkeypatch):
+def substructures_only(only_route):
     only_route("substructures")
-    monkeypatch.setattr(solving, "_solve_alone", None)
 
 
 @pytest.mark.parametrize("convection", [0, 7])
@@ -55,7 +43,7 @@ def test_one_substitution_gives_the_fine_solution(degree, convection, substructu
     assert distance(solution.u, problem.fine_solution()) < 1e-9
 
 
-def test_a_periodic_sweep_takes_the_factors_over(substructures_only):
+def test_a_periodic_sweep_takes_the_factors_over(substructures_only, log):
     problem = diffusion(None, box(32), flat(9.0))
     u, v = problem.arguments
     reaction = constant(problem.V.mesh, 0)
@@ -63,6 +51,7 @@ def test_a_periodic_sweep_takes_the_factors_over(substructures_only):
     options = {"periodic": [(1, 0)]}
     values = -np.geomspace(10, 3000, 12)
     sweep = signlod.Sweep(a, wavy_load(problem.V), {reaction: values}, rtol=1e-9, **options)
+    assert SOLVED_ALONE not in log()
     reaction.value = values[-2]
     assert distance(sweep.u(-2), signlod.solve(a, wavy_load(problem.V), **options)) < 1e-6
 
@@ -82,14 +71,15 @@ def test_new_entries_give_a_new_schur_complement():
     assert changed.apply(solver.solve(b, None)[0]) == pytest.approx(b, abs=1e-10)
 
 
-def test_a_scattered_partition_goes_to_parallel_mumps(monkeypatch):
-    monkeypatch.delattr(routes, "SubstructureSolver")
+def test_a_scattered_partition_goes_to_parallel_mumps(log):
     problem = diffusion(None, scattered(24), flat(9.0))
-    assert distance(solve(problem), problem.fine_solution()) < 1e-8
+    assert distance(problem.solve(), problem.fine_solution()) < 1e-8
+    assert "by the route direct" in log()
+    assert "substructures has failed" not in log()
 
 
 def test_an_eigenfrequency_of_one_rank_alone_does_no_harm():
-    problem = diffusion(None, box(16), lambda x: 1 + 0 * x[0])
+    problem = diffusion(None, box(16), uniform)
     u, v = problem.arguments
     mass = inner(u, v) * dx
     in_own_cells, on_borders = substructures._split_dofs(DiffusionSpace(problem.V))
@@ -100,4 +90,4 @@ def test_an_eigenfrequency_of_one_rank_alone_does_no_harm():
     A, M = (matrix.to_scipy(ghosted=True).toarray()[dofs] for matrix in matrices)
     eigenvalue = COMM.bcast(scipy.linalg.eigvalsh(A, M)[0])
     problem.a -= constant(problem.V.mesh, eigenvalue) * mass
-    assert distance(solve(problem, rtol=1e-11), problem.fine_solution()) < 1e-9
+    assert distance(problem.solve(rtol=1e-11), problem.fine_solution()) < 1e-9

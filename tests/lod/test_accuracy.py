@@ -4,17 +4,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from support.helpers import (
-    Problem,
-    box,
-    diffusion,
-    distance,
-    flat,
-    h1_error,
-    l2,
-    rough,
-    too_coarse,
-)
+from support.expectations import refused, too_coarse
+from support.media import flat, rough
+from support.meshes import box
+from support.norms import distance, h1_error, l2
+from support.problems import diffusion, linear_problem
 
 import dolfinx_signlod as signlod
 from cases import interfaces
@@ -29,7 +23,7 @@ def test_oswald_warns_and_auto_cures(resonant):
     u_h = resonant.fine_solution()
     with pytest.warns(signlod.AccuracyWarning, match="interpolation='auto'") as caught:
         space = resonant.space(layers=3, interpolation="oswald")
-    assert [warning.filename.endswith("helpers.py") for warning in caught] == [True]
+    assert [warning.filename.endswith("problems.py") for warning in caught] == [True]
     with pytest.warns(signlod.AccuracyWarning, match="solution should not be trusted"):
         solution = space.solve(resonant.L)
     assert h1_error(solution.u, u_h) > 0.3
@@ -83,7 +77,7 @@ def test_residual_is_the_dual_norm():
     )
 
     def dual_norm(load):
-        riesz = Problem(None, problem.V, None, energy, load, problem.bcs).fine_solution()
+        riesz = linear_problem(energy, load, problem.bcs)
         return l2(ufl.sqrt(weight) * ufl.grad(riesz))
 
     expected = dual_norm(problem.L - ufl.action(problem.a, solution.u)) / dual_norm(problem.L)
@@ -111,7 +105,7 @@ def test_own_operator():
         (lambda cell: cell.moments.T, "shape"),
         (lambda cell: 0 * cell.hats, "no weight"),
     ]:
-        with pytest.raises(signlod.SignLODError, match=cause):
+        with refused(cause):
             problem.space(interpolation=operator)
 
 

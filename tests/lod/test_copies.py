@@ -5,19 +5,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from support.helpers import (
-    box,
-    cellwise,
-    constant,
-    diffusion,
-    dirichlet,
-    h1_error,
-    nodal,
-    rough_mesh,
-)
+from support.expectations import rough_mesh
+from support.meshes import box
+from support.norms import h1_error
+from support.problems import cellwise, constant, diffusion, dirichlet, nodal
 from ufl import ds, dx, grad, inner
-
-from dolfinx_signlod.lod.cells.assembly import CellAssembler
 
 
 def cells(x):
@@ -91,17 +83,11 @@ def test_a_difference_in_a_periodic_medium_is_assembled(difference, nested):
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
-def test_most_of_a_periodic_medium_is_not_assembled(monkeypatch, cell, degree):
-    counts = []
-    assemble = CellAssembler._assemble
-
-    def counting(self, pieces, *arrays):
-        counts.append(len(pieces.fine_cells))
-        return assemble(self, pieces, *arrays)
-
-    monkeypatch.setattr(CellAssembler, "_assemble", counting)
+def test_most_of_a_periodic_medium_is_not_assembled(cell, degree, assembled_cells):
     domain = box(96, cell)  # whose coordinates have round-off
     problem = diffusion(None, domain, lambda x: cells(2 * x), degree=degree)
     u = problem.space(H=1 / 16).solve(problem.L, rtol=1e-12).u
     assert h1_error(u, problem.fine_solution()) < 1e-9
-    assert domain.comm.allreduce(sum(counts)) < domain.topology.index_map(2).size_global / 3
+    assert (
+        domain.comm.allreduce(sum(assembled_cells)) < domain.topology.index_map(2).size_global / 3
+    )

@@ -5,27 +5,15 @@ import re
 import numpy as np
 import pytest
 import ufl
-from support.helpers import (
-    box,
-    constant,
-    diffusion,
-    dirichlet,
-    h1,
-    h1_error,
-    nodal,
-    patchwork,
-    refuse,
-    rough,
-    rough_mesh,
-    too_coarse,
-    wavy_load,
-    with_warnings,
-)
+from support.expectations import rough_mesh, too_coarse, with_warnings
+from support.internals import without_extra_moments
+from support.media import patchwork, rough
+from support.meshes import box
+from support.norms import h1, h1_error
+from support.problems import constant, diffusion, dirichlet, nodal, wavy_load
 from support.projected import projected_solution
 
 import dolfinx_signlod as signlod
-from dolfinx_signlod.lod.check import estimate
-from dolfinx_signlod.lod.constraints import offers
 
 
 def disc(x):
@@ -93,10 +81,12 @@ def test_error_of_the_fine_solution_and_of_zero():
     assert space.solve(constant(problem.V.mesh, 0) * problem.L).error == 0
 
 
-def test_the_test_sees_moments_that_miss_a_smooth_load(monkeypatch):
-    monkeypatch.setattr(offers, "extra_moments", lambda *given: [])
+def test_the_test_sees_moments_that_miss_a_smooth_load():
     problem = diffusion(None, box(48), patchwork(4))
-    with pytest.warns(signlod.AccuracyWarning, match="space should not be trusted"):
+    with (
+        without_extra_moments(),
+        pytest.warns(signlod.AccuracyWarning, match="space should not be trusted"),
+    ):
         space = problem.space(H=1 / 4, degree=1, layers=4)  # the ideal method
     error = h1_error(projected_solution(space, problem), problem.fine_solution())
     assert error > 0.2
@@ -128,12 +118,12 @@ def test_a_concentrated_load_on_flat_cells_is_right_or_warned_of(ratio, aspect):
     assert error > 0.05 if messages else error < 0.1
 
 
-def test_a_stalled_estimate_takes_the_fine_solver_or_says_that_it_cannot(monkeypatch):
-    monkeypatch.setattr(estimate, "_SOUGHT_REDUCTION", 0)
-    monkeypatch.setattr(estimate, "_MOST_DIRECTIONS", 1)
+def test_a_stalled_estimate_takes_the_fine_solver_or_says_that_it_cannot(
+    stalling_estimate, only_route
+):
     problem = diffusion(None, box(32), rough)
     solution = problem.space().solve(problem.L)
     assert solution.error == pytest.approx(true_error(solution, problem), rel=1e-3)
-    monkeypatch.setattr(estimate, "create_fine_solver", refuse)
+    only_route("multigrid", most_steps=1)
     with pytest.warns(signlod.AccuracyWarning, match="unknown, since the fine solve fails"):
         problem.space()

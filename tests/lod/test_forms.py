@@ -5,21 +5,13 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
-from support.helpers import (
-    COMM,
-    box,
-    cellwise,
-    constant,
-    diffusion,
-    dirichlet,
-    distance,
-    h1_error,
-    nodal,
-    on_fine,
-    rough,
-    too_coarse,
-)
-from support.kinds import KINDS, convection, helmholtz, make, point_spring, smooth_data, tensor
+from support import COMM
+from support.expectations import refused, too_coarse
+from support.form_kinds import KINDS, convection, helmholtz, make, point_spring, smooth_data, tensor
+from support.media import rough
+from support.meshes import box
+from support.norms import distance, h1_error, on_fine
+from support.problems import cellwise, constant, diffusion, dirichlet, nodal
 from ufl import dx, inner
 
 import dolfinx_signlod as signlod
@@ -49,7 +41,7 @@ def test_convergence_and_rtol(kind):
 def test_engines_agree(kind):
     problem = make(kind, 4, 16)
     if kind is point_spring:
-        with pytest.raises(signlod.SignLODError, match=r"vertex \(dP\)"):
+        with refused(r"vertex \(dP\)"):
             problem.space(engine="submesh")
         return
     spaces = [problem.space(layers=1, engine=engine) for engine in ("condensed", "submesh")]

@@ -8,29 +8,16 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from support.helpers import (
-    CELLS,
-    COMM,
-    box,
-    diffusion,
-    distance,
-    expecting,
-    flat,
-    h1_error,
-    nodal,
-    on_fine,
-    rough,
-    rough_mesh,
-    scattered,
-    too_coarse,
-    unstructured,
-)
+from support import COMM
+from support.expectations import expecting, rough_mesh, too_coarse
+from support.internals import kept_dofs
+from support.media import flat, rough
+from support.meshes import CELLS, box, scattered, unstructured
+from support.norms import distance, h1_error, on_fine
+from support.problems import diffusion, nodal
 
 import dolfinx_signlod as signlod
 from dolfinx_signlod import analysis
-from dolfinx_signlod.condensation import interiors
-from dolfinx_signlod.lod.cells import layout
-from dolfinx_signlod.lod.correctors import condensed
 
 
 def distorted(cell):
@@ -112,11 +99,10 @@ def test_ideal_method_finds_the_interpolated_fine_solution(problem):
 
 @expecting("The contrast 2.68 lies in the critical interval")
 @too_coarse
-def test_every_solver_path_gives_the_same(problem, monkeypatch):
+def test_every_solver_path_gives_the_same(problem, assemble_in_rounds, disable_banded_solver):
     expected = problem.space(layers=2, interpolation="oswald").solve(problem.L).u
-    monkeypatch.setattr(layout, "ROUND_SIZE", 100)
-    monkeypatch.setattr(layout, "_LARGER_IN_PARALLEL", 1)
-    monkeypatch.setattr(interiors, "_solve_banded", lambda csr, inner, *rest: len(inner) == 0)
+    assemble_in_rounds(100)
+    disable_banded_solver()
     for options in ({"pc_type": "lu"}, {"mat_mumps_icntl_7": 0}):
         space = problem.space(layers=2, interpolation="oswald", petsc_options=options)
         assert distance(space.solve(problem.L).u, expected) < 1e-9
@@ -175,8 +161,7 @@ def test_singular_cell_interior(offset):
     problem = diffusion(box(5, "quadrilateral"), 2, inclusion(critical + offset, width=1 / 5))
     options = {"layers": 1, "interpolation": "oswald"}
     spaces = [problem.space(engine=engine, **options) for engine in ("condensed", "submesh")]
-    blocks = spaces[0]._space.basis.blocks.of_cells
-    assert COMM.allreduce(sum(len(block.kept) > 16 for block in blocks)) == 1
+    assert COMM.allreduce(sum(count > 16 for count in kept_dofs(spaces[0]))) == 1
     assert distance(*(space.solve(problem.L).u for space in spaces)) < 1e-9
 
 
@@ -208,15 +193,6 @@ def test_many_loads_superpose():
     assert h1_error(solve(load).u, 2 * first.u - 3 * second.u) < 1e-12
 
 
-@pytest.mark.parametrize("cell", CELLS)
-def test_refine_keeps_the_dimension(cell):
-    coarse = box(2, cell)
-    fine = signlod.refine(coarse, levels=2)
-    dim = coarse.topology.dim
-    assert fine.geometry.dim == dim
-    assert fine.topology.index_map(0).size_global == 9**dim
-
-
 def test_intervals():
     problem = diffusion(
         mesh.create_unit_interval(COMM, 8), mesh.create_unit_interval(COMM, 64), rough
@@ -232,7 +208,6 @@ def test_default_layers_grow_with_the_coarse_mesh():
 
 @pytest.mark.parametrize("interpolation", ["oswald", "one-sided", "moments"])
 @pytest.mark.parametrize("sigma", [rough, flat(3.0)], ids=["one sign", "flat"])
-def test_fast_patch_solver_does_not_fall_back(sigma, interpolation, monkeypatch):
-    monkeypatch.delattr(condensed, "_PivotedSolver")
+def test_fast_patch_solver_does_not_fall_back(sigma, interpolation, fast_patch_solver_only):
     problem = diffusion(box(12, "quadrilateral"), 3, sigma)
     assert problem.space(interpolation=interpolation).solve(problem.L).residual < 0.08

@@ -6,17 +6,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from support.helpers import (
-    COMM,
-    box,
-    diffusion,
-    distance,
-    flat,
-    h1_error,
-    reference,
-    rough_mesh,
-    too_coarse,
-)
+from support import COMM
+from support.expectations import refused, rough_mesh, too_coarse
+from support.media import flat
+from support.meshes import box
+from support.norms import distance, h1_error
+from support.problems import diffusion
+from support.references import reference
 
 import dolfinx_signlod as signlod
 
@@ -134,21 +130,7 @@ def test_bad_symmetrizations():
         (lambda: problem.space(symmetrization=lambda x: x.T), "shape"),
         (lambda: problem.space(symmetrization=lambda x: 1 / 0), "ZeroDivisionError"),
     ]:
-        with pytest.raises(signlod.SignLODError, match=cause):
+        with refused(cause):
             make()
     with pytest.warns(signlod.AccuracyWarning, match="sends no point"):
         problem.space(symmetrization=signlod.Reflection((0.5, 0), (1, 0)))
-
-
-@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
-def test_transfer_tags(cell):
-    coarse = box(2, cell)
-    fine = signlod.refine(coarse, 2)
-    tdim = coarse.topology.dim
-    for dim, marker in [
-        (tdim, lambda x: x[0] < 0.501),
-        (tdim - 1, lambda x: np.isclose(x[1], 0.5)),
-    ]:
-        tags = mesh.meshtags(coarse, dim, np.sort(mesh.locate_entities(coarse, dim, marker)), 7)
-        found = signlod.transfer_tags(tags, coarse, fine).find(7)
-        assert np.array_equal(found, np.sort(mesh.locate_entities(fine, dim, marker)))

@@ -2,19 +2,11 @@
 
 import numpy as np
 import pytest
-from support.helpers import (
-    box,
-    diffusion,
-    dirichlet,
-    expression,
-    gathered,
-    h1,
-    l2,
-    on_fine,
-    reference,
-    rough_mesh,
-    too_coarse,
-)
+from support.expectations import rough_mesh, too_coarse
+from support.meshes import box
+from support.norms import gathered, h1, l2, on_fine
+from support.problems import diffusion, dirichlet
+from support.references import expression, reference
 
 import dolfinx_signlod as signlod
 

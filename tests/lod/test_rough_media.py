@@ -8,24 +8,15 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from scipy.sparse.linalg import eigsh
-from support.helpers import (
-    COMM,
-    COMPLEX,
-    box,
-    diffusion,
-    distance,
-    flat,
-    h1_error,
-    nodal,
-    patchwork,
-    rough_mesh,
-    too_coarse,
-    wavy_load,
-)
+from support import COMM, COMPLEX
+from support.expectations import rough_mesh, too_coarse
+from support.media import flat, patchwork, uniform
+from support.meshes import box
+from support.norms import distance, h1_error
+from support.problems import diffusion, nodal, wavy_load
 from support.projected import projected_solution, to_scipy
 
 import dolfinx_signlod as signlod
-from dolfinx_signlod.lod.check.estimate import ErrorEstimator
 
 
 def metal_disc(x):
@@ -82,10 +73,10 @@ def test_projected_eigenvalues_are_those_of_the_fine_problem():
     assert np.sort(eigsh(K, 10, M, sigma=0)[0]) == pytest.approx(np.sort(expected), rel=0.05)
 
 
-def test_a_smooth_load_costs_neither_an_estimate_nor_correctors(monkeypatch):
+def test_a_smooth_load_costs_neither_an_estimate_nor_correctors(forbid_estimates):
     problem = MEDIA["four decades"]()
     space = problem.space()
-    monkeypatch.delattr(ErrorEstimator, "estimate")
+    forbid_estimates()
     assert h1_error(space.solve(problem.L).u, problem.fine_solution()) < 0.02
 
 
@@ -112,11 +103,10 @@ def test_a_sigma_that_hardly_varies_on_a_side_gets_no_extra_moments(slope):
 
 
 @too_coarse
-def test_engines_ranks_files_and_updates_agree(tmp_path):
+def test_engines_ranks_files_and_updates_agree(path):
     options = {"H": 1 / 6, "layers": 1, "degree": 1}
     problem, alone = (
-        diffusion(None, box(36, comm=comm), lambda x: 1 + 0 * x[0])
-        for comm in (COMM, MPI.COMM_SELF)
+        diffusion(None, box(36, comm=comm), uniform) for comm in (COMM, MPI.COMM_SELF)
     )
     space = problem.space(**options)
     for own in (problem, alone):
@@ -125,7 +115,7 @@ def test_engines_ranks_files_and_updates_agree(tmp_path):
     expected = alone.space(engine="submesh", **options).solve(alone.L).u
     assert distance(space.solve(problem.L).u, expected) < 1e-9
 
-    space.save(path := COMM.bcast(tmp_path / "space.npz"))
+    space.save(path)
     loaded = signlod.LODSpace.load(path, problem.a, bcs=problem.bcs)
     assert distance(loaded.solve(problem.L).u, expected) < 1e-9
     problem.sigma.x.array[:] = 1

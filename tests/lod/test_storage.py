@@ -3,43 +3,24 @@
 import json
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
-from support.helpers import (
-    COMM,
-    ROOT,
-    box,
-    diffusion,
-    dirichlet,
-    distance,
-    expecting,
-    flat,
-    patchwork,
-    rough,
-    rough_mesh,
-    too_coarse,
-    unstructured,
-)
+from support import COMM, ROOT
+from support.expectations import expecting, refused, rough_mesh, too_coarse
+from support.internals import without_extra_moments
+from support.media import ball, flat, patchwork, rough
+from support.meshes import box, from_arrays, unstructured
+from support.norms import distance, h1_error
+from support.problems import diffusion, dirichlet
 
 import dolfinx_signlod as signlod
-from dolfinx_signlod.lod.constraints import offers
-
-
-@pytest.fixture
-def path(tmp_path):
-    return Path(COMM.bcast(str(tmp_path / "my space.npz")))
 
 
 def load(path, problem):
     return signlod.LODSpace.load(path, problem.a, problem.coarse, bcs=problem.bcs)
-
-
-def without_extra_moments(problem, **options):
-    """The space with the weight |σ| alone, as the files of formats 2 and 3 in data hold it."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(offers, "extra_moments", lambda *given: [])
-        return problem.space(**options)
 
 
 def sample():
@@ -74,7 +55,8 @@ def test_file_of_format_2_opens():
     problem, options = sample_with_moments()
     loaded = load(ROOT / "tests" / "data" / "format-2.npz", problem)
     assert (loaded.layers, loaded.degree, loaded.interpolation) == (1, 0, "moments")
-    saved = without_extra_moments(problem, **options)
+    with without_extra_moments():
+        saved = problem.space(**options)
     assert distance(loaded.solve(problem.L).u, saved.solve(problem.L).u) < 1e-10
     problem.sigma.x.array[:] *= 2
     assert loaded.update(problem.a) == 9
@@ -92,7 +74,8 @@ def test_file_of_format_3_opens():
     problem, options = periodic_sample()
     loaded = load(ROOT / "tests" / "data" / "format-3.npz", problem)
     assert len(loaded.patch(0).cells) == 9
-    saved = without_extra_moments(problem, **options)
+    with without_extra_moments():
+        saved = problem.space(**options)
     assert distance(loaded.solve(problem.L).u, saved.solve(problem.L).u) < 1e-10
     loaded.update(problem.a)
     assert distance(loaded.solve(problem.L).u, problem.space(**options).solve(problem.L).u) < 1e-10
@@ -103,8 +86,11 @@ def test_file_without_extra_moments_is_tested_anew_and_gains_them_by_an_update(p
     medium = patchwork(4)
     problem = diffusion(None, box(48), lambda x: np.where(x[0] < 0.3, medium(x), 1e4))
     options = {"H": 1 / 8, "layers": 1, "degree": 1}
-    with pytest.warns(signlod.AccuracyWarning, match="space should not be trusted"):
-        without_extra_moments(problem, **options).save(path)
+    with (
+        without_extra_moments(),
+        pytest.warns(signlod.AccuracyWarning, match="space should not be trusted"),
+    ):
+        problem.space(**options).save(path)
     with pytest.warns(signlod.AccuracyWarning, match="space should not be trusted"):
         loaded = load(path, problem)
     loaded.update(problem.a, tolerance=tolerance)
@@ -160,7 +146,7 @@ def test_own_operator_is_saved_but_cannot_be_updated(path):
     space.save(path)
     loaded = load(path, problem)
     assert distance(loaded.solve(problem.L).u, space.solve(problem.L).u) < 1e-12
-    with pytest.raises(signlod.SignLODError, match="cannot be updated"):
+    with refused("cannot be updated"):
         loaded.update(problem.a)
 
 
@@ -177,7 +163,7 @@ def test_file_for_another_problem(path):
         (reacting, "another form"),
         (partial, "other boundary conditions"),
     ]:
-        with pytest.raises(signlod.SignLODError, match=cause):
+        with refused(cause):
             load(path, problem)
 
 
@@ -213,7 +199,7 @@ def test_bad_files(path, damage, cause):
     problem.space().save(path)
     if COMM.rank == 0:
         damage(path)
-    with pytest.raises(signlod.SignLODError, match=cause):
+    with refused(cause):
         load(path, problem)
 
 
@@ -222,6 +208,36 @@ def test_failed_save_leaves_nothing(path):
     if COMM.rank == 0:
         path.mkdir()
     for target in (path / "missing" / "space.npz", path):
-        with pytest.raises(signlod.SignLODError, match="Could not save"):
+        with refused("Could not save"):
             space.save(target)
     assert list(path.parent.rglob("*")) == [path]
+
+
+def slit(comm):
+    """The unit square, cut open from its left side to the middle."""
+    whole = box(16, "quadrilateral", comm=MPI.COMM_SELF)
+    x, cells = whole.geometry.x[:, :2], whole.geometry.dofmaps[0].astype(np.int64)
+    on_cut = np.isclose(x[:, 1], 7 / 16) & (x[:, 0] < 0.49)
+    above = x[cells].mean(axis=1)[:, 1] > 7 / 16
+    cells = np.where(on_cut[cells] & above[:, None], len(x) + np.cumsum(on_cut)[cells] - 1, cells)
+    return from_arrays(np.vstack([x, x[on_cut]]), cells, "quadrilateral", comm)
+
+
+@pytest.mark.parametrize("engine", ["condensed", "submesh"])
+def test_round_trip_of_a_form_that_is_not_symmetric(engine, path):
+    problem = diffusion(None, box(12), ball())
+    problem.a += ufl.inner(problem.arguments[0].dx(0), problem.arguments[1]) * ufl.dx
+    (space := problem.space(layers=1, degree=1, engine=engine)).save(path)
+    loaded = signlod.LODSpace.load(path, problem.a, bcs=problem.bcs)
+    assert (
+        distance(*(s.solve(problem.L, source_correctors=True).u for s in (loaded, space))) < 1e-10
+    )
+
+
+def test_the_two_sides_of_a_slit_keep_their_order_in_a_file(tmp_path):
+    alone, problem = (diffusion(None, slit(comm), rough) for comm in (MPI.COMM_SELF, COMM))
+    for own in (alone, problem):
+        own.bcs = [dirichlet(own.V, lambda x: x[1], lambda x: abs(x[1] - 0.5) > 0.49)]
+    alone.space().save(tmp_path / "slit.npz")
+    loaded = signlod.LODSpace.load(COMM.bcast(tmp_path / "slit.npz"), problem.a, bcs=problem.bcs)
+    assert h1_error(loaded.solve(problem.L).u, problem.fine_solution()) < 0.02

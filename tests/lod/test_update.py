@@ -4,19 +4,12 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
-from support.helpers import (
-    COMM,
-    box,
-    cellwise,
-    constant,
-    diffusion,
-    distance,
-    flat,
-    h1_error,
-    rough,
-    rough_mesh,
-    too_coarse,
-)
+from support.expectations import rough_mesh, too_coarse
+from support.internals import solved_patches
+from support.media import flat, rough, uniform
+from support.meshes import box
+from support.norms import distance, h1_error
+from support.problems import cellwise, constant, diffusion
 
 
 def scale_near(problem, point, radius, factor):
@@ -26,10 +19,6 @@ def scale_near(problem, point, radius, factor):
 
 def assert_fresh(space, problem, **options):
     assert distance(space.solve(problem.L).u, problem.space(**options).solve(problem.L).u) < 1e-10
-
-
-def solved_patches(space):
-    return COMM.allreduce(len(space._space.basis.correctors.kept))
 
 
 @pytest.mark.parametrize("engine", ["condensed", "submesh"])
@@ -103,9 +92,37 @@ def test_periodic_patches_are_solved_once_on_all_ranks_together(n):
 
 @pytest.mark.parametrize("change", [1e-3, 1e-7, 1e-10])
 def test_patches_that_differ_are_not_merged(change):
-    problem = diffusion(box(12, "quadrilateral"), 2, lambda x: 1 + 0 * x[0])
+    problem = diffusion(box(12, "quadrilateral"), 2, uniform)
     scale_near(problem, (0.53, 0.53), 0.01, 1 + change)
     space = problem.space(layers=1)
     assert solved_patches(space) == 5**2 + 9
     literal = problem.space(layers=1, engine="submesh")
     assert distance(space.solve(problem.L).u, literal.solve(problem.L).u) < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_update_equals_a_new_space(seed):
+    rng, problem = np.random.default_rng(seed), diffusion(None, box(36), flat(6.0))
+    x = problem.sigma.function_space.tabulate_dof_coordinates()[:, :2]
+    options = {"H": 1 / 9, "layers": 1, "degree": 1}
+    space = problem.space(**options)
+    assert space.update(problem.a) == 0
+    for factor in (2, -7, 0.5):
+        problem.sigma.x.array[(abs(x - rng.uniform(0.2, 0.8, 2)) < 0.04).all(axis=1)] *= factor
+        assert 9 <= space.update(problem.a) <= 36
+        assert (
+            distance(space.solve(problem.L).u, problem.space(**options).solve(problem.L).u) < 1e-9
+        )
+    problem.sigma.x.array[x[:, 0] < 0.2] *= 1.001
+    assert space.update(problem.a, tolerance=0.05) == 0
+    assert h1_error(space.solve(problem.L).u, problem.space(**options).solve(problem.L).u) < 1e-3
+
+
+def test_update_to_a_shorter_wave_cuts_new_aggregates():
+    problem = diffusion(None, box(48, "quadrilateral"), uniform)
+    k = constant(problem.V.mesh, 1)
+    problem.a -= k**2 * ufl.inner(*problem.arguments) * ufl.dx
+    space = problem.space()
+    k.value = 20.5
+    assert space.update(problem.a) == 12**2
+    assert distance(space.solve(problem.L).u, problem.space().solve(problem.L).u) < 1e-9

@@ -8,7 +8,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from scipy.sparse.linalg import spsolve
 from ufl import dx
 
-from support.helpers import COMM
+from support import COMM
 
 SQUARE = [(1, 0), (0, 1)]
 

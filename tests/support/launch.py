@@ -7,7 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-ROOT = Path(__file__).parents[2]
+from support import ROOT
+
 # Taken from os.environ, which does not show what MPI has added to this process's environment.
 ENVIRONMENT = {
     **os.environ,
@@ -45,5 +46,15 @@ def launch(ranks, *arguments, seconds=240, check=True, cwd=ROOT, **variables):
     return process.returncode, output
 
 
-#: Starts a program that uses the helpers.
-PRELUDE = "import gc, os, sys\nfrom support.helpers import *\n"
+#: The imports of a program that a test starts.
+PRELUDE = """
+import gc, os, sys
+from pathlib import Path
+from support import COMM
+import numpy as np
+import dolfinx_signlod as signlod
+from support.media import flat, rough
+from support.meshes import box, unstructured
+from support.norms import distance, gathered
+from support.problems import diffusion
+"""

@@ -5,7 +5,8 @@ import ufl
 from dolfinx import fem
 from ufl import curl, dx, grad, inner
 
-from support.helpers import box, cellwise, constant, diffusion, dirichlet
+from support.meshes import box
+from support.problems import cellwise, constant, diffusion, dirichlet
 
 
 def _inside(x):

@@ -5,7 +5,7 @@ import numpy as np
 import dolfinx_signlod as signlod
 from cases.glued_mesh import Glued
 from cases.tile_kinds import forms_of
-from support.helpers import Problem
+from support.problems import linear_problem
 
 
 def drawn(kinds, *shape, seed=0):
@@ -14,7 +14,7 @@ def drawn(kinds, *shape, seed=0):
 
 def reference(kinds, degree, layout, **data):
     glued = Glued(kinds, degree, layout, **data)
-    return glued, Problem(None, None, None, glued.a, glued.L, glued.bcs).fine_solution()
+    return glued, linear_problem(glued.a, glued.L, glued.bcs)
 
 
 def check(kinds, layout, degree=1, rtols=(1e-2, 1e-5), walls=None, **data):

@@ -2,19 +2,13 @@
 
 import numpy as np
 import pytest
-from support.helpers import (
-    COMPLEX,
-    Problem,
-    box,
-    cellwise,
-    constant,
-    diffusion,
-    dirichlet,
-    h1_error,
-    integral,
-    l2,
-)
+from support.expectations import SOLVED_AGAIN
+from support.marks import complex_only
+from support.media import uniform
+from support.meshes import box
+from support.norms import h1_error, integral, l2
 from support.particle import Particle
+from support.problems import cellwise, constant, diffusion, dirichlet, linear_problem
 from ufl import SpatialCoordinate, conditional, ds, dx, grad, imag, inner
 
 import dolfinx_signlod as signlod
@@ -40,7 +34,7 @@ def test_maxwell_from_a_low_frequency_to_a_high_one():
     for i in range(0, 30, 4):
         for swept, own_values in values.items():
             swept.value = own_values[i]
-        expected = Problem(None, None, None, particle.a, particle.L, particle.bcs).fine_solution()
+        expected = linear_problem(particle.a, particle.L, particle.bcs)
         assert l2(sweep.u(i) - expected) < 3 * max(sweep.errors[i], 1e-7) * l2(expected)
     assert sweep.errors.max() <= 1e-4
 
@@ -89,9 +83,10 @@ def test_the_errors_are_near_the_true_ones(rtol):
 
 
 @pytest.mark.parametrize("values", [np.geomspace(2, 1e8, 30), np.geomspace(1e6, 1e8, 30)])
-def test_the_loss_in_a_good_conductor(values):
+def test_the_loss_in_a_good_conductor(values, log):
     conductor = Conductor()
     losses = conductor.sweep(values).evaluate(conductor.loss(*conductor.problem.arguments))
+    assert SOLVED_AGAIN in log() or values[0] > 2
     for i in (0, 10, 20, 29):
         conductor.eps.value = values[i]
         u = conductor.problem.fine_solution()
@@ -113,7 +108,7 @@ def test_a_functional_that_is_zero_needs_no_second_sweep(log):
     conductor = Conductor()
     u, _ = conductor.problem.arguments
     assert abs(conductor.sweep(np.linspace(2, 9, 20)).evaluate(u.dx(1) * dx)).max() < 1e-12
-    assert "Solving again" not in log()
+    assert SOLVED_AGAIN not in log()
 
 
 def test_a_residual_above_rtol_is_given_as_measured():
@@ -129,7 +124,7 @@ def test_a_residual_above_rtol_is_given_as_measured():
 
 def test_a_small_flux_beside_a_penalty_at_300_kelvin():
     """The flux 1 enters on the left, so the temperature falls by 1 towards the right."""
-    problem = diffusion(None, box(8), lambda x: 1 + 0 * x[0])
+    problem = diffusion(None, box(8), uniform)
     u, v = problem.arguments
     x = SpatialCoordinate(problem.V.mesh)
     left, right = (conditional(abs(x[0] - end) < 1e-9, 1, 0) for end in (0, 1))
@@ -140,7 +135,7 @@ def test_a_small_flux_beside_a_penalty_at_300_kelvin():
     assert sweep.evaluate(u.dx(0) * dx) == pytest.approx(-1, rel=1e-3)
 
 
-@pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
+@complex_only
 def test_a_tiny_imaginary_part_of_eddy_currents():
     problem = diffusion(None, box(24), lambda x: 1.0 * (abs(x[:2] - 0.5).max(axis=0) < 0.21))
     u, v = problem.arguments

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
-from support.helpers import box, integral, refused, rough_mesh, with_warnings, without_cells
+from support.expectations import ASSEMBLED_ONE_BY_ONE, refused, rough_mesh, with_warnings
+from support.meshes import box, without_cells
+from support.norms import integral
 from support.tilings import reference
 from ufl import dx, grad, inner
 
@@ -15,7 +17,7 @@ LEVEL = 1e8
 IS_DISC = inside([(0.5, 0.5, 0.3)])
 
 
-def squared_norms(solution, a):
+def squared_gradients(solution, a):
     v, u = a.arguments()
     return solution.evaluate([inner(grad(u), grad(v)) * dx])
 
@@ -46,11 +48,11 @@ def test_a_large_constant_changes_no_gradient(reaction, walls, caplog):
         forms, loads = forms_of(kinds(level), 1)
         tiling = signlod.Tiling(forms, layout, walls=walls)
         solution = tiling.solve(loads, boundary_values=lambda x: level + x[1], rtol=1e-4)
-        return solution, squared_norms(solution, forms[0])
+        return solution, squared_gradients(solution, forms[0])
 
     with caplog.at_level("INFO", "dolfinx_signlod"):
         solution, found = energies(LEVEL)
-    assert "one by one" not in caplog.text
+    assert ASSEMBLED_ONE_BY_ONE not in caplog.text
     np.testing.assert_allclose(found, energies(0)[1], rtol=1e-3)
     glued, fine = reference(kinds(0), 1, layout, walls=walls, boundary_values=lambda x: x[1])
     assert glued.error(solution, fine) < 1e-4

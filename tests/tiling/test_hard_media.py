@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
-from support.helpers import COMM, COMPLEX, box, expecting, rough_mesh, without_cells
+from support import COMM, COMPLEX
+from support.expectations import expecting, rough_mesh
+from support.meshes import box, without_cells
 from support.tilings import check, drawn
 
 import dolfinx_signlod as signlod

@@ -4,7 +4,9 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from support.helpers import COMM, COMPLEX, box, refused, without_cells
+from support import COMM, COMPLEX
+from support.expectations import refused
+from support.meshes import box, without_cells
 from ufl import dx
 
 import dolfinx_signlod as signlod

@@ -7,26 +7,19 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem, mesh
-from support.helpers import (
-    COMM,
-    COMPLEX,
-    box,
-    curved,
-    expecting,
-    from_arrays,
-    integral,
-    nodal,
-    rough_mesh,
-    with_warnings,
-    without_cells,
-)
+from support import COMM, COMPLEX
+from support.expectations import expecting, rough_mesh, with_warnings
+from support.internals import kept_dofs_of_kind, modes_per_port, no_room_for_more_modes
+from support.marks import complex_only
+from support.meshes import box, curved, from_arrays, without_cells
+from support.norms import integral
+from support.problems import nodal
 from support.tilings import check, drawn, reference
 from ufl import dx, grad, inner
 
 import dolfinx_signlod as signlod
 from cases import tile_kinds
 from cases.tile_kinds import Kind, forms_of, in_applied_field, inside
-from dolfinx_signlod.tiling import enrichment
 
 pytestmark = rough_mesh
 LOSS = 0.4j if COMPLEX else 0
@@ -50,7 +43,7 @@ def discs(sigma=-10 + LOSS, n=12):
 def test_few_modes_serve_a_random_layout():
     kinds = discs(n=24)
     tiling = check(kinds, drawn(kinds, 5, 4), rtols=[1e-2])
-    assert max(port.modes.shape[1] for port in tiling._rims.ports) < 10
+    assert max(modes_per_port(tiling)) < 10
 
 
 @expecting(".*ill-posed")
@@ -136,10 +129,10 @@ def test_a_singular_interior_is_no_obstacle():
     K, M = (fem.assemble_matrix(fem.form(a)).to_dense()[inner_dofs] for a in (stiffness, mass))
     kinds = [kind(COMM, scipy.linalg.eigvalsh(K, M - K)[0]), kind(COMM, 1)]
     tiling = check(kinds, np.array([[0, 1, 1], [1, 0, 1]]))
-    assert len(tiling._kinds[0].matrices.points) > len(tiling._kinds[1].matrices.points)
+    assert kept_dofs_of_kind(tiling, 0) > kept_dofs_of_kind(tiling, 1)
 
 
-@pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
+@complex_only
 def test_a_wave_in_tiles_of_pml():
     markers = [inside([(0.5, 0.5, radius)]) for radius in (0, 0.3)]
     wires = [tile_kinds.in_plane_wave(box(12), marker, -10 + 1j, 2) for marker in markers]
@@ -251,14 +244,15 @@ def test_samples_on_both_sides_of_a_face(side):
     np.testing.assert_allclose(solution.sample(side * points), points @ [1, -2], atol=1e-12)
 
 
-def test_a_missed_tolerance_is_a_warning(monkeypatch):
+def test_a_missed_tolerance_is_a_warning():
     kinds = discs()
     forms, loads = forms_of(kinds, 1)
     tiling = signlod.Tiling(forms, drawn(kinds, 3, 3))
     coarse = tiling.solve(loads, rtol=0.1)
-    with monkeypatch.context() as patch:
-        patch.setattr(enrichment, "fits", lambda *arguments: False)
-        with pytest.warns(signlod.AccuracyWarning, match="did not reach.*fit in memory"):
-            assert tiling.solve(loads, rtol=1e-6).error == pytest.approx(coarse.error)
+    with (
+        no_room_for_more_modes(),
+        pytest.warns(signlod.AccuracyWarning, match="did not reach.*fit in memory"),
+    ):
+        assert tiling.solve(loads, rtol=1e-6).error == pytest.approx(coarse.error)
     with pytest.warns(signlod.AccuracyWarning, match="did not reach.*round-off"):
         assert tiling.solve(loads, rtol=1e-20).error < 1e-10

@@ -5,7 +5,10 @@ import ufl
 from dolfinx import mesh
 from ufl import dx, grad, inner
 
-from support.helpers import COMPLEX, box, constant, diffusion, dirichlet, flat, rough
+from support import COMPLEX
+from support.media import flat, rough
+from support.meshes import box
+from support.problems import constant, diffusion, dirichlet
 
 
 def tagged(problem, dim, marker, name):

@@ -4,10 +4,14 @@ import signal
 
 import numpy as np
 import pytest
-from support.helpers import box, diffusion, distance, flat, rough
 from support.launch import PRELUDE, launch
+from support.marks import both_cores
+from support.media import flat, rough
+from support.meshes import box
+from support.norms import distance
+from support.problems import diffusion
 
-pytestmark = pytest.mark.both_cores
+pytestmark = both_cores
 
 
 @pytest.mark.parametrize("coarse_n", [None, 8])

@@ -7,22 +7,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import cpp, fem, mesh
-from support.helpers import (
-    COMM,
-    COMPLEX,
-    box,
-    constant,
-    diffusion,
-    dirichlet,
-    from_arrays,
-    refused,
-    rough,
-    too_coarse,
-    unstructured,
-)
+from support import COMM, COMPLEX
+from support.expectations import refused, too_coarse
+from support.media import rough
+from support.meshes import box, from_arrays, unstructured
+from support.problems import constant, diffusion, dirichlet
 
 import dolfinx_signlod as signlod
-from dolfinx_signlod.base import memory
 
 
 @pytest.fixture
@@ -168,8 +159,8 @@ def test_bad_calls(problem, vertices_only):
             call()
 
 
-def test_request_that_cannot_fit(monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda ranks: 2**28 / ranks)
+def test_request_that_cannot_fit(limit_memory):
+    limit_memory(2**28 / COMM.size)
     problem = diffusion(box(12, "hexahedron"), 1, rough)
     with refused(r"a basis with 6 layers would take an estimated \d.* GiB"):
         problem.space(layers=6)
@@ -178,7 +169,7 @@ def test_request_that_cannot_fit(monkeypatch):
 def test_sigma_of_zero_is_told_to_be_a_hole():
     problem = diffusion(None, box(4), lambda x: 1.0 * (x[0] > 0.5))
     with refused("sigma is 0.*hole"):
-        signlod.solve(problem.a, problem.L, bcs=problem.bcs)
+        problem.solve()
 
 
 @pytest.mark.skipif(COMPLEX, reason="needs the real build")

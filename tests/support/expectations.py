@@ -1,0 +1,37 @@
+"""How a test says that it expects a `SignLODError` or an `AccuracyWarning`."""
+
+import warnings
+
+import pytest
+
+import dolfinx_signlod as signlod
+
+
+def refused(cause):
+    return pytest.raises(signlod.SignLODError, match=cause)
+
+
+def with_warnings(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", signlod.AccuracyWarning)
+        return call(), [str(w.message) for w in caught if w.category is signlod.AccuracyWarning]
+
+
+def expecting(start):
+    """Mark a test whose problem gives the AccuracyWarning with this start. Any other fails it."""
+    return pytest.mark.filterwarnings(f"ignore:{start}:dolfinx_signlod.AccuracyWarning")
+
+
+#: For a test of exact relations, on coarse cells or patches that are too few for a good answer.
+too_coarse = expecting("The (LOD space|solution) should not be trusted")
+
+
+#: For a test against the fine solution, on a mesh whose steps or corners it does not resolve.
+rough_mesh = expecting("The mesh may mislead")
+
+
+# Phrases that some tests expect not to find in the log. For each, another test expects to find it,
+# so that a change of wording cannot go unnoticed.
+SOLVED_ALONE = " alone."
+SOLVED_AGAIN = "Solving again"
+ASSEMBLED_ONE_BY_ONE = "one by one"
