@@ -16,6 +16,7 @@ from dolfinx_signlod.adaptive.ancestry import Ancestry
 from dolfinx_signlod.adaptive.bisection import read_simplices
 from dolfinx_signlod.adaptive.carrier import Carrier
 from dolfinx_signlod.adaptive.conditions import read_conditions
+from dolfinx_signlod.equation.diffusion_space import diffusion_space
 from dolfinx_signlod.equation.lattice import read_lattice
 from dolfinx_signlod.equation.reader import read_equation
 
