@@ -91,21 +91,21 @@ def adapt(
     with on_all_ranks(comm):
         if max_dofs is not None and not (isinstance(max_dofs, Integral) and max_dofs > 0):
             raise SignLODError(f"max_dofs must be a positive whole number, not {max_dofs!r}.")
-    require_same(comm, (max_dofs, goal is None, values is None), "max_dofs, goal or values")
+    require_same(comm, max_dofs, "max_dofs")
     posed = pose(equation, a, L, periodic, goal, values, trace_degree, rtol)
 
     first = Stage(posed, read_simplices(posed.V.mesh, fine.lattice))
     first = _refine_until_data_shows(first, max_dofs or np.inf)
     with tqdm(desc="adapt", unit="mesh", disable=not shows_progress(comm, progress)) as bar:
         stage, history, obstacle = _refine_until_met(first, max_dofs or np.inf, bar)
-    stage.warn_of_troubles()
+    answer = Answer(stage, history)
+    stage.warn_if_ill_posed()
     if history[-1].error > rtol:
         warn(
             f"adapt has stopped at {stage.dofs:,} dofs, with an estimated error of "
             f"{history[-1].error:.2g} and not {rtol:g}{stage.describe_worst()}. {obstacle}"
         )
     PETSc.garbage_cleanup(comm)
-    answer = Answer(stage, history)
     if posed.layers is not None and goal is not None and not posed.layers.can_stretch(goal):
         answer.evaluate(goal)  # which warns if too much of the goal lies in the layers
     return answer
@@ -140,7 +140,7 @@ def _refine_until_met(stage: Stage, max_dofs: float, bar: tqdm) -> tuple[Stage, 
             return stage, history, ""
         following, obstacle = _next_stage(stage, max_dofs)
         if following is None:
-            stage.estimate_all_values()
+            stage.follow_worst_values()
             return stage, [*history[:-1], Step(stage.dofs, stage.error)], obstacle
         stage = following
         PETSc.garbage_cleanup(comm)
@@ -155,17 +155,18 @@ def _next_stage(stage: Stage, max_dofs: float) -> tuple[Stage | None, str]:
             "The goal seems to be zero, which no relative error suits. Add a constant to it.",
         )
     can_shrink = simplices.can_shrink()
-    if stage.shares[~can_shrink].sum() > 1 / 2:
+    shares = stage.shares()
+    if shares[~can_shrink].sum() > 1 / 2:
         remedy = "Round the corner."
         if simplices.dim == 2 and stage.posed.layers is None and stage.changes_sign:
             remedy = "Use absorb_corners(a), or round the corner."
         return None, (
-            f"The cells at {stage.describe_place(stage.shares)} have reached the round-off of "
+            f"The cells at {stage.describe_place(shares)} have reached the round-off of "
             f"their coordinates, and the field is still not resolved there. {remedy}"
         )
     unmarked = np.clip(stage.posed.rtol / stage.error / 2, *_UNMARKED)
-    marked = _largest(stage.shares * can_shrink, 1 - unmarked)
-    refined = _refined(simplices, marked, stage.exponents)
+    marked = _largest(shares * can_shrink, 1 - unmarked)
+    refined = _refined(simplices, marked, stage.exponents())
     following, obstacle = _stage_within_limits(stage, refined, max_dofs)
     if following is None:
         return None, obstacle

@@ -72,8 +72,7 @@ class Answer:
         self._layers = posed.layers
         self._rtol = posed.rtol
         self._source_id = posed.V.mesh.ufl_domain().ufl_id()
-        swept = posed.parameters.values if posed.parameters else {}
-        self._values = {constant.count(): values for constant, values in swept.items()}
+        self._values = {c.count(): values for c, values in posed.parameters.values.items()}
         self._checksum = _checksum(stage.V)
         self._space = weakref.ref(stage.V)  # which lives as long as any function in it
         self._hold(stage.V)

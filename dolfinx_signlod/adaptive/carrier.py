@@ -96,7 +96,7 @@ class Carrier:
 
     def parameters(self, given: Parameters) -> Parameters:
         """Return the values of a spectrum, for the Constants that stand for the user's."""
-        return Parameters({self.constant(c): values for c, values in given.values.items()})
+        return type(given)({self.constant(c): values for c, values in given.values.items()})
 
     def conditions(self, given: list[Condition], W: fem.FunctionSpace) -> list[fem.DirichletBC]:
         """Return the user's conditions on W."""

@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from dolfinx_signlod.adaptive.ancestry import Ancestry
+from dolfinx_signlod.adaptive.carried import CarriedProblem
 from dolfinx_signlod.adaptive.carrier import Carrier
 from dolfinx_signlod.adaptive.comparison import compare
 from dolfinx_signlod.adaptive.features import hiding_cells
-from dolfinx_signlod.adaptive.goal import Goal
-from dolfinx_signlod.adaptive.posed import pose
+from dolfinx_signlod.adaptive.posed import Posed, pose
 from dolfinx_signlod.base import SignLODError, on_all_ranks, warn
 from dolfinx_signlod.base.parallel import first_found, one_thread
 from dolfinx_signlod.equation import forms
@@ -93,17 +93,12 @@ def estimate_error(
 
     carrier = Carrier(Ancestry(posed.V.mesh))
     W = carrier.space(posed.V, rise=2 if fine.size <= _FEW_DOFS else 1)
-    richer_a = carrier.form(posed.a, W)
-    richer = read_equation(richer_a, carrier.conditions(posed.conditions, W), periodic)
-    goals = None
-    if posed.goal is not None:
-        goals = Goal(posed.goal, carrier.form(posed.goal, W, is_goal=True))
+    richer = CarriedProblem(posed, carrier, W)
     with diagnosed(equation):
-        load = richer.compile_load(carrier.form(posed.L, W))
-        comparison = compare(richer, richer_a, load, u, goals)
+        comparison = compare(richer, 0, u, posed.goal)
     PETSc.garbage_cleanup(fine.comm)
     if comparison.error < _USELESS:
-        _warn_of_narrow_data(posed.forms, fine, comparison.error)
+        _warn_of_narrow_data(posed, fine, comparison.error)
     if posed.layers is not None and goal is not None:
         posed.layers.check_goal(goal, u, comparison.value, comparison.error)
 
@@ -113,8 +108,8 @@ def estimate_error(
     return Estimate(comparison.error, cells)
 
 
-def _warn_of_narrow_data(given: list[ufl.Form], fine: FineSpace, error: float) -> None:
-    is_hiding = hiding_cells(given, fine.V.mesh, None, error)[: len(fine.volumes)]
+def _warn_of_narrow_data(posed: Posed, fine: FineSpace, error: float) -> None:
+    is_hiding = hiding_cells(posed.forms, fine.V.mesh, posed.parameters, error)[: len(fine.volumes)]
     own = fine.describe_cell(int(is_hiding.argmax())) if is_hiding.any() else None
     if place := first_found(fine.comm, own):
         warn(

@@ -8,7 +8,6 @@ it does.
 
 import itertools
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import basix
@@ -65,7 +64,7 @@ def has_profiles(given: Sequence[ufl.Form]) -> bool:
 
 
 def hiding_cells(
-    given: Sequence[ufl.Form], mesh: Mesh, swept: Parameters | None, rtol: float
+    given: Sequence[ufl.Form], mesh: Mesh, parameters: Parameters, rtol: float
 ) -> np.ndarray:
     """Mark the local cells in which a form has a feature that no degree would see. Collective.
 
@@ -78,11 +77,9 @@ def hiding_cells(
             inner = {node for p in profiles for node in unique_post_traversal(p) if node is not p}
             for profile in profiles:
                 is_coefficient = len(form.arguments()) == 2 and profile not in inner
-                is_swept = swept is not None and any(
-                    constant in swept.values for constant in extract_type(profile, classes.Constant)
-                )
-                for i in range(swept.count) if swept and is_swept else [None]:
-                    with swept.at(i) if swept and i is not None else nullcontext():
+                is_swept = parameters.values.keys() & extract_type(profile, classes.Constant)
+                for i in range(parameters.count if is_swept else 1):
+                    with parameters.at(i):
                         is_hiding[_search(profile, pieces, mesh)] = True
                         if is_coefficient:
                             is_hiding[_oscillating(profile, pieces, rtol)] = True

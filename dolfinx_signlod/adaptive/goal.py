@@ -1,6 +1,6 @@
 """The goal in the two spaces that are compared: its derivative, and the error of its rule."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
@@ -20,63 +20,58 @@ from dolfinx_signlod.outputs import functionals
 _NOT_HOLOMORPHIC = classes.Abs, classes.Conj, classes.Imag, classes.Real
 
 
-class Goal(NamedTuple):
-    """A functional J of the field, on one mesh. All methods are collective."""
+def may_jump(goal: ufl.Form) -> bool:
+    """Whether the goal compares something, and so may stay 0 under a change of the field."""
+    comparisons = classes.Condition, classes.MaxValue, classes.MinValue
+    return bool(extract_type(goal, comparisons))
 
-    own: ufl.Form  # in the user's space and with the user's rules, as `evaluate` takes it
-    richer: ufl.Form  # in the space of the next degree
 
-    @property
-    def may_jump(self) -> bool:
-        """Whether the goal compares something, and so may stay 0 under a change of the field."""
-        comparisons = classes.Condition, classes.MaxValue, classes.MinValue
-        return bool(extract_type(self.own, comparisons))
+def quadrature_errors(goal: ufl.Form, u: fem.Function, fine: FineSpace) -> np.ndarray:
+    """Return by how much a much finer rule changes the part of each owned cell in J(u)."""
+    inexact = list(filter(may_be_inexact, functionals.of_field(goal, u).integrals()))
+    if not inexact:
+        return np.zeros(len(fine.volumes))
+    cellwise = fem.functionspace(fine.V.mesh, ("DG", 0))
+    v = ufl.conj(ufl.TestFunction(cellwise))
+    has_jumps = jumps_inside_cells(goal, fine.V.mesh)
+    differences = []
+    for integral in inexact:
+        test = v("+") if integral.integral_type() == "interior_facet" else v
+        integrand = integral.integrand() * test
+        finer = finer_metadata(integral, 1, has_jumps)
+        differences.append(integral.reconstruct(integrand=integrand, metadata=finer))
+        differences.append(integral.reconstruct(integrand=-integrand))
+    by_cell = forms.assemble_vector(forms.compile_form(ufl.Form(differences), cellwise, [1]))
+    return np.abs(by_cell[geometry.cell_dofs(cellwise)[:, 0]])
 
-    def quadrature_errors(self, u: fem.Function, fine: FineSpace) -> np.ndarray:
-        """Return by how much a much finer rule changes the part of each owned cell in J(u)."""
-        inexact = list(filter(may_be_inexact, functionals.of_field(self.own, u).integrals()))
-        if not inexact:
-            return np.zeros(len(fine.volumes))
-        cellwise = fem.functionspace(fine.V.mesh, ("DG", 0))
-        v = ufl.conj(ufl.TestFunction(cellwise))
-        has_jumps = jumps_inside_cells(self.own, fine.V.mesh)
-        differences = []
-        for integral in inexact:
-            test = v("+") if integral.integral_type() == "interior_facet" else v
-            integrand = integral.integrand() * test
-            finer = finer_metadata(integral, 1, has_jumps)
-            differences.append(integral.reconstruct(integrand=integrand, metadata=finer))
-            differences.append(integral.reconstruct(integrand=-integrand))
-        by_cell = forms.assemble_vector(forms.compile_form(ufl.Form(differences), cellwise, [1]))
-        return np.abs(by_cell[geometry.cell_dofs(cellwise)[:, 0]])
 
-    def derivative(self, fine: FineSpace, w: fem.Function) -> np.ndarray:
-        """Return the derivative of J at w, in the direction of each basis function φ.
+def derivative(goal: ufl.Form, w: fem.Function, fine: FineSpace) -> np.ndarray:
+    """Return the derivative of J at w, in the direction of each basis function φ.
 
-        A goal that is not holomorphic, such as an imaginary part, changes by p e + q ē for a change
-        e of the field. The directions φ and i φ give p and q. The result is then p + i q̄, which is
-        not 0 for a real goal, nor for an imaginary one.
-        """
-        direction = w.copy()
-        unit = fem.Constant(fine.V.mesh, SCALAR.type(1))
-        v = ufl.TestFunction(w.function_space)
-        functional = functionals.of_field(self.richer, w)
-        integrals = []
-        for integral in expand_derivatives(ufl.derivative(functional, w, direction)).integrals():
-            sides = ["+", "-"] if integral.integral_type() == "interior_facet" else [None]
-            restricted = apply_restrictions(integral.integrand())
-            integrand = _with_test_function(restricted, direction, unit, v, sides)
-            if not isinstance(integrand, classes.Zero):
-                integrals.append(integral.reconstruct(integrand=integrand))
-        if not integrals:
-            return np.zeros(fine.num_owned, SCALAR)
-        compiled = forms.compile_form(ufl.Form(integrals), fine.user_space, [1])
-        j = forms.assemble_vector(compiled)
-        if SCALAR.kind == "c" and extract_type(expand_derivatives(functional), _NOT_HOLOMORPHIC):
-            unit.value = 1j
-            turned = forms.assemble_vector(compiled)
-            j = (j - 1j * turned) / 2 + 1j * np.conj(j + 1j * turned) / 2
-        return fine.restrict(fine.fold(np.nan_to_num(j)))  # |u| has no derivative at 0
+    A goal that is not holomorphic, such as an imaginary part, changes by p e + q ē for a change
+    e of the field. The directions φ and i φ give p and q. The result is then p + i q̄, which is
+    not 0 for a real goal, nor for an imaginary one.
+    """
+    direction = w.copy()
+    unit = fem.Constant(fine.V.mesh, SCALAR.type(1))
+    v = ufl.TestFunction(w.function_space)
+    functional = functionals.of_field(goal, w)
+    integrals = []
+    for integral in expand_derivatives(ufl.derivative(functional, w, direction)).integrals():
+        sides = ["+", "-"] if integral.integral_type() == "interior_facet" else [None]
+        restricted = apply_restrictions(integral.integrand())
+        integrand = _with_test_function(restricted, direction, unit, v, sides)
+        if not isinstance(integrand, classes.Zero):
+            integrals.append(integral.reconstruct(integrand=integrand))
+    if not integrals:
+        return np.zeros(fine.num_owned, SCALAR)
+    compiled = forms.compile_form(ufl.Form(integrals), fine.user_space, [1])
+    j = forms.assemble_vector(compiled)
+    if SCALAR.kind == "c" and extract_type(expand_derivatives(functional), _NOT_HOLOMORPHIC):
+        unit.value = 1j
+        turned = forms.assemble_vector(compiled)
+        j = (j - 1j * turned) / 2 + 1j * np.conj(j + 1j * turned) / 2
+    return fine.restrict(fine.fold(np.nan_to_num(j)))  # |u| has no derivative at 0
 
 
 def _with_test_function(
