@@ -56,11 +56,15 @@ lint:
 	EXTRAS=lint $(RUN) sh -c 'python -m ruff check . && python -m ruff format --check . && python -m mypy'
 
 benchmark:
-	$(RUN) env PYTHONPATH=. python benchmarks/race.py
-	$(RUN) env PYTHONPATH=. python benchmarks/run.py $(if $(GRIDLOD),--gridlod "$(GRIDLOD)")
-	SCALAR=complex $(RUN) env PYTHONPATH=. python benchmarks/race.py --only cube
-	SCALAR=complex $(RUN) env PYTHONPATH=. python benchmarks/spectra.py
-	SCALAR=complex $(RUN) env PYTHONPATH=. python benchmarks/truth.py
-	$(RUN) env PYTHONPATH=. python benchmarks/tiling.py
-	SCALAR=complex $(RUN) env PYTHONPATH=. python benchmarks/tiling.py --only accuracy
-	SCALAR=complex $(RUN) env PYTHONPATH=. python benchmarks/maxwell.py
+	$(RUN) python -m benchmarks.speed.default_calls
+	$(RUN) python -m benchmarks.speed.paper_method $(if $(GRIDLOD),--gridlod "$(GRIDLOD)")
+	$(RUN) python -m benchmarks.speed.kernels
+	$(RUN) python -m benchmarks.speed.tilings
+	$(RUN) python -m benchmarks.accuracy.tilings
+	SCALAR=complex $(RUN) python -m benchmarks.speed.default_calls --only cube
+	SCALAR=complex $(RUN) python -m benchmarks.speed.sweeps
+	SCALAR=complex $(RUN) python -m benchmarks.speed.refinement
+	SCALAR=complex $(RUN) python -m benchmarks.speed.maxwell
+	SCALAR=complex $(RUN) python -m benchmarks.accuracy.refinement
+	SCALAR=complex $(RUN) python -m benchmarks.accuracy.tilings
+	SCALAR=complex $(RUN) python -m benchmarks.accuracy.edge_elements

@@ -1,9 +1,13 @@
 """The processor time of two commits, job by job. Start it without mpirun, on Linux.
 
-Each commit has a process of its own, which stays alive. The two are bound to one core and start a
-job together. So they take turns every few milliseconds, and a slow moment of the machine slows
-both. The result is the geometric mean of the ratios of such pairs of runs, with its 95 % confidence
-interval. The jobs use only the public interface, so any commit that has their calls can take part.
+Each commit gets a process of its own, which stays alive for all runs of a job. The two processes
+are bound to one core and start each run together. So they take turns every few milliseconds, and a
+slow moment of the machine slows both alike. The result is the new commit's time divided by the old
+commit's: the geometric mean over the pairs of runs, with its 95 % confidence interval.
+
+The jobs use only the public interface, so they work with any commit that has the call. This file
+is run by its path and imports nothing else of the project. With `python -m`, both processes would
+find the package of the working tree first.
 """
 
 import argparse
@@ -26,7 +30,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
 ROOT = Path(__file__).resolve().parents[1]
-#: The runs stop when the interval reaches no further than this to either side.
+#: The runs stop when the confidence interval reaches no further than this to either side.
 RESOLUTION = 0.015
 #: Fewer pairs than this may agree by chance.
 FEWEST_PAIRS = 6
@@ -42,7 +46,7 @@ def grid(dim: int, n: int) -> mesh.Mesh:
 
 
 def diffusion(dim: int, n: int, is_random: bool) -> tuple[ufl.Form, ufl.Form, list, fem.Constant]:
-    """Return a, L, the walls and the metal's σ; for a random positive σ, or for metal particles."""
+    """Return a, L, the conditions and the metal's σ, for a random positive σ or for particles."""
     domain = grid(dim, n)
     V = fem.functionspace(domain, ("Lagrange", 1))
     u = ufl.TrialFunction(V)
@@ -65,7 +69,7 @@ def diffusion(dim: int, n: int, is_random: bool) -> tuple[ufl.Form, ufl.Form, li
 
 
 def paper(signlod: object, dim: int, coarse_cells: int, layers: int) -> Job:
-    """Return a job of the comparison with gridlod."""
+    """Return the paper's method for a random σ, as in the comparison with gridlod."""
     a, L, bcs, _ = diffusion(dim, 256 if dim == 2 else 32, is_random=True)
     coarse = grid(dim, coarse_cells)
     return lambda: signlod.LODSpace(a, coarse, bcs=bcs, layers=layers).solve(L).u
@@ -82,7 +86,7 @@ def particles(signlod: object, call: str, dim: int, n: int) -> Job:
 
 
 def waves(signlod: object, call: str, dim: int, n: int, element: str) -> Job:
-    """Return `solve` or `Sweep` for waves around the metal particles, scalar or of Maxwell."""
+    """Return `solve` or `Sweep` for waves around the metal particles, scalar or vectorial."""
     a, _, _, metal = diffusion(dim, n, is_random=False)
     (data,) = a.coefficients()
     domain = data.function_space.mesh
@@ -157,7 +161,7 @@ JOBS |= {
 
 def serve(name: str) -> None:
     """Run a job for each line of the input, and print its processor time and its result's norm."""
-    import dolfinx_signlod  # that of the commit
+    import dolfinx_signlod  # from the commit's folder, which is on PYTHONPATH
 
     warnings.simplefilter("ignore")
     job = JOBS[name](dolfinx_signlod)
@@ -194,7 +198,7 @@ def run_pair(servers: list[subprocess.Popen]) -> np.ndarray:
 
 
 def duel(name: str, folders: list[str], most_pairs: int) -> str:
-    """Return the time of a job in the second folder over that in the first, as text."""
+    """Return a job's time with the second package divided by its time with the first, as text."""
     servers = [start_server(name, folder) for folder in folders]
     old_norm, new_norm = run_pair(servers)[1]  # this pair also compiles
     for server in servers:
@@ -223,10 +227,14 @@ def mean_ratio(ratios: np.ndarray) -> tuple[float, float]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("old", nargs="?", default="HEAD", help="the commit to compare with")
     parser.add_argument("new", nargs="?", help="by default the working tree")
-    parser.add_argument("--only", nargs="+", choices=JOBS, default=JOBS, help="jobs to run")
+    parser.add_argument(
+        "--only", nargs="+", choices=JOBS, default=JOBS, metavar="JOB", help="some of %(choices)s"
+    )
     parser.add_argument("--pairs", type=int, default=30, help="the most runs of each commit")
     parser.add_argument("--serve", help=argparse.SUPPRESS)
     arguments = parser.parse_args()

@@ -9,6 +9,7 @@
     series_solutions  Mie's series and other solutions that need no mesh
     tutorial_errors   the photonics tutorials, compared with such solutions
     tile_kinds        kinds of tile for `Tiling`
+    tiled_media       sets of large kinds, for the benchmarks
     glued_mesh        the mesh of all tiles, which is the reference for a `Tiling`
 
 The folder `data` holds tables of reference values. Its README says where they come from.

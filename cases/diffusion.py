@@ -1,5 +1,6 @@
 """Diffusion problems with Dirichlet data, their solution by DOLFINx alone, and error norms."""
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
+import dolfinx_signlod as signlod
 from dolfinx_signlod.problems import Problem
 
 #: A function of points by (axis, point), as `Function.interpolate` takes it.
@@ -34,7 +36,7 @@ class Forms(NamedTuple):
     def minres(self) -> LinearProblem:
         """Return DOLFINx's solver with MINRES and GAMG on the Laplacian.
 
-        It stops when the preconditioned residual has fallen by 1e-8. The true one is larger.
+        It stops when the preconditioned residual has fallen by 1e-8. The true residual is larger.
         A complex problem is not Hermitian, and gets GMRES.
         """
         v, u = self.a.arguments()
@@ -55,6 +57,18 @@ class Forms(NamedTuple):
         )
 
 
+def everywhere(x: np.ndarray) -> np.ndarray:
+    """Mark all points."""
+    return np.full(x.shape[1], True)
+
+
+def walls_of(V: fem.FunctionSpace, where: Field = everywhere) -> np.ndarray:
+    """Return the degrees of freedom on the boundary, or on the part of it that `where` marks."""
+    dim = V.mesh.topology.dim
+    facets = mesh.locate_entities_boundary(V.mesh, dim - 1, where)
+    return fem.locate_dofs_topological(V, dim - 1, facets)
+
+
 def with_unit_load(fine: mesh.Mesh, sigma: Callable[[np.ndarray], np.ndarray]) -> Forms:
     """Return -div(σ ∇u) = 1 with u = 0 on the boundary. σ is sampled at the cells' midpoints."""
     problem = Problem("", sigma, f=lambda x: np.ones(x.shape[1]), exact=None, symmetrization="auto")
@@ -70,10 +84,9 @@ def with_smooth_load(
         sigma: The coefficient, on the mesh of the problem.
         degree: The degree of the element.
         boundary: The Dirichlet data; by default 0.
-        load: The size of f. It is smooth but no polynomial, which moments would reproduce exactly.
+        load: A factor on f. f is smooth but no polynomial, for which moments would be exact.
     """
     domain = sigma.function_space.mesh
-    dim = domain.topology.dim
     V = fem.functionspace(domain, ("Lagrange", degree))
     u = ufl.TrialFunction(V)
     v = ufl.TestFunction(V)
@@ -82,14 +95,12 @@ def with_smooth_load(
     g = fem.Function(V, dtype=default_scalar_type)
     if boundary is not None:
         g.interpolate(boundary)
-    domain.topology.create_connectivity(dim - 1, dim)
-    walls = fem.locate_dofs_topological(V, dim - 1, mesh.exterior_facet_indices(domain.topology))
     a = ufl.inner(sigma * ufl.grad(u), ufl.grad(v)) * ufl.dx
-    return Forms(a, ufl.inner(f, v) * ufl.dx, [fem.dirichletbc(g, walls)])
+    return Forms(a, ufl.inner(f, v) * ufl.dx, [fem.dirichletbc(g, walls_of(V))])
 
 
 def two_phases(domain: mesh.Mesh, inside: Field | np.ndarray, value: complex) -> fem.Function:
-    """Return σ, which is `value` where an indicator holds or in some cells, and 1 elsewhere."""
+    """Return σ, which is `value` inside and 1 outside. `inside` is a marker or a list of cells."""
     sigma = fem.Function(fem.functionspace(domain, ("DG", 0)))
     if callable(inside):
         sigma.interpolate(lambda x: np.where(inside(x), value, 1.0))
@@ -109,3 +120,15 @@ def l2_norm(u: ufl.core.expr.Expr) -> float:
 def h1_error(u: fem.Function, reference: fem.Function) -> float:
     """Return the relative error in the H¹ seminorm."""
     return l2_norm(ufl.grad(u - reference)) / l2_norm(ufl.grad(reference))
+
+
+def with_warnings[T](call: Callable[[], T], of_mesh: bool = True) -> tuple[T, list[str]]:
+    """Return the result of a call, and the texts of its accuracy warnings.
+
+    `of_mesh=False` leaves out the warning about the mesh, for a comparison with the fine solution.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", signlod.AccuracyWarning)
+        if not of_mesh:
+            warnings.filterwarnings("ignore", "The mesh may mislead")
+        return call(), [str(w.message) for w in caught if w.category is signlod.AccuracyWarning]

@@ -9,12 +9,13 @@ import ufl
 from dolfinx import fem, mesh
 from scipy.spatial import KDTree
 
-from cases.tile_kinds import Kind, OfPoints, cell_data, create_forms
+from cases.diffusion import Field
+from cases.tile_kinds import Kind, cell_data, create_forms
 from dolfinx_signlod import TiledSolution
 
 
 class Glued:
-    """The mesh of all tiles with its forms, whole on this rank.
+    """The mesh of all tiles, with its forms. Each rank holds a complete copy.
 
     Attributes:
         a: The bilinear form.
@@ -28,8 +29,8 @@ class Glued:
         degree: int,
         layout: np.ndarray,
         amplitude: np.ndarray | complex = 1,
-        walls: OfPoints | None = None,
-        boundary_values: OfPoints | None = None,
+        walls: Field | None = None,
+        boundary_values: Field | None = None,
     ) -> None:
         """Glue the meshes of some kinds. They have one cell type, and may be distributed."""
         first = kinds[0].mesh
@@ -89,7 +90,7 @@ class Glued:
 
 
 def _levels(arrays: list[np.ndarray]) -> list[np.ndarray]:
-    """Replace each number by its rank among all. Those that differ by round-off share a rank."""
+    """Replace each number by its place in the sorted list of all, ignoring round-off."""
     values = np.unique(np.concatenate([array.ravel() for array in arrays]))
     ranks = np.cumsum(np.diff(values, prepend=values[0]) > 1e-9)
     return [ranks[values.searchsorted(array)] for array in arrays]

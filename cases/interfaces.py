@@ -2,7 +2,6 @@
 
 import csv
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -12,7 +11,14 @@ import numpy as np
 
 import dolfinx_signlod as signlod
 from cases import DATA
-from cases.diffusion import Forms, h1_error, two_phases, with_smooth_load, with_unit_load
+from cases.diffusion import (
+    Forms,
+    h1_error,
+    two_phases,
+    with_smooth_load,
+    with_unit_load,
+    with_warnings,
+)
 from cases.meshes import create_mesh
 
 
@@ -34,12 +40,12 @@ class Result(NamedTuple):
     interpolation: str
     error: float
     warned: bool
-    iterated_error: float  # infinite if GMRES raised
+    iterated_error: float  # infinite if the solve with rtol failed
     steps: int
 
 
 def regular() -> Iterator[Case]:
-    """Yield the 82 cases on which the operators and limits were chosen."""
+    """Yield 82 cases on regular meshes, on which the operators and the limits were chosen."""
     with (DATA / "regular_interfaces.csv").open() as file:
         for row in csv.DictReader(file):
             negative = eval(f"lambda x: {row['negative']}", {"hypot": np.hypot})
@@ -47,7 +53,7 @@ def regular() -> Iterator[Case]:
 
 
 def irregular() -> Iterator[Case]:
-    """Yield the cases on which the choice by vertex was developed."""
+    """Yield the cases on which the choice of an operator for each vertex was developed."""
     centres = np.array([(0.22, 0.3), (0.7, 0.24), (0.48, 0.55), (0.2, 0.76), (0.79, 0.72)])
     shapes = {
         "slanted": lambda x: x[1] > 0.37 + 0.21 * x[0],
@@ -69,7 +75,7 @@ def irregular() -> Iterator[Case]:
 
 
 def curved() -> Iterator[Case]:
-    """Yield the cases on which the number of its rounds was chosen."""
+    """Yield the cases on which the number of rounds of that choice was tuned."""
     shapes = {
         "wave": lambda x: x[1] < 0.45 + 0.1 * np.sin(7 * x[0]),
         "clover": lambda x: (
@@ -95,7 +101,7 @@ def curved() -> Iterator[Case]:
 
 
 def held_out() -> Iterator[Case]:
-    """Yield random smooth inclusions and contrasts, which played no part in any tuning."""
+    """Yield random smooth inclusions and contrasts. None of them was used in tuning."""
     rng = np.random.default_rng(2026)
     kinds = ["unstructured", "left", "crossed", "quadrilateral"] * 15 + ["hexahedron"] * 4
     for i, kind in enumerate(kinds):
@@ -139,13 +145,13 @@ def run(case: Case, moments: bool = False, interpolation: str = "auto") -> Resul
     """Solve a case as `pose` sets it up, and compare with the fine solution."""
     problem, options = pose(case, moments, interpolation)
     u_h = problem.direct().solve()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", signlod.AccuracyWarning)
-        warnings.filterwarnings("ignore", "The mesh may mislead")  # u_h is the reference here
+
+    def solve() -> tuple[signlod.LODSpace, float]:
         space = signlod.LODSpace(problem.a, **options)
-        error = h1_error(space.solve(problem.L).u, u_h)
-    warned = any(w.category is signlod.AccuracyWarning for w in caught)
-    result = Result(space.interpolation, error, warned, np.inf, 0)
+        return space, h1_error(space.solve(problem.L).u, u_h)
+
+    (space, error), messages = with_warnings(solve, of_mesh=False)
+    result = Result(space.interpolation, error, bool(messages), np.inf, 0)
     with suppress(signlod.SignLODError):
         solution = space.solve(problem.L, rtol=1e-8)
         result = result._replace(

@@ -26,7 +26,7 @@ TURNS = {
 def create_mesh(kind: str, n: int) -> mesh.Mesh:
     """Return a mesh of the unit square or cube with n cells a side.
 
-    `kind` is a cell type other than triangles; or for triangles a `DiagonalType`; or
+    `kind` names a `CellType`, or for triangles a `DiagonalType`. It may also be
     "unstructured", for a Delaunay mesh of a grid whose inner points are moved at random.
     """
     if kind in ("hexahedron", "tetrahedron"):
@@ -43,7 +43,10 @@ def create_mesh(kind: str, n: int) -> mesh.Mesh:
 
 
 def scrambled(n: int, cell: str, seed: int = 0, comm: MPI.Intracomm = COMM) -> mesh.Mesh:
-    """Return n cells a side, with random vertex numbers and each cell turned at random."""
+    """Return a mesh of the unit square or cube whose edges and facets have any orientation.
+
+    It has n cells a side. Its vertices are numbered at random, and each cell is turned at random.
+    """
     kind = mesh.CellType[cell]
     if cell in ("triangle", "quadrilateral"):
         whole = mesh.create_unit_square(MPI.COMM_SELF, n, n, kind)
@@ -61,6 +64,17 @@ def scrambled(n: int, cell: str, seed: int = 0, comm: MPI.Intracomm = COMM) -> m
     return mesh.create_mesh(comm, cells[given], element, x[numbers.argsort()][given])
 
 
+def with_gmsh(dim: int, build: Callable[[Any], None], comm: MPI.Intracomm = COMM) -> MeshData:
+    """Return the mesh that `build` generates on rank 0. Its argument is `gmsh.model.occ`."""
+    gmsh.initialize(readConfigFiles=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    if comm.rank == 0:
+        build(gmsh.model.occ)
+    result = model_to_mesh(gmsh.model, comm, 0, gdim=dim)
+    gmsh.finalize()
+    return result
+
+
 def mesh_shapes(
     dim: int,
     draw: Callable[[Any], list[list[int]]],
@@ -68,14 +82,18 @@ def mesh_shapes(
     order: int = 1,
     periods: tuple[tuple[float, float], ...] = (),
 ) -> MeshData:
-    """Mesh what `draw` makes with gmsh's shapes. It returns the shapes for the tags 1, 2, ...
+    """Mesh overlapping shapes, with a tag for each material.
 
-    Where shapes overlap, the later tag holds. What lies outside the first shape is dropped.
+    Args:
+        dim: The dimension of the mesh.
+        draw: Adds shapes to `gmsh.model.occ`, and returns a list of them for each tag 1, 2, ...
+            Where shapes overlap, the later tag holds. What lies outside the first shape is dropped.
+        size: The cell size at (x, y, z).
+        order: The degree of the cells.
+        periods: The vectors by which sides of the mesh must match.
     """
-    gmsh.initialize(readConfigFiles=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    if COMM.rank == 0:
-        shapes = gmsh.model.occ
+
+    def build(shapes: Any) -> None:
         groups = draw(shapes)
         tags = [tag for tag, group in enumerate(groups, start=1) for _ in group]
         everything, pieces = shapes.fragment([(dim, s) for group in groups for s in group], [])
@@ -90,9 +108,8 @@ def mesh_shapes(
         gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
         gmsh.model.mesh.generate(dim)
         gmsh.model.mesh.setOrder(order)
-    result = model_to_mesh(gmsh.model, COMM, 0, gdim=dim)
-    gmsh.finalize()
-    return result
+
+    return with_gmsh(dim, build)
 
 
 def _match_sides(period: tuple[float, float]) -> None:

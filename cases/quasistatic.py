@@ -1,6 +1,7 @@
-"""Problems whose true answer is known, for `truth.py` and for the tests. Most need a complex build.
+"""Quasistatic problems whose true answer is known. Most need the complex build.
 
-Each is posed on a coarse, ordinary mesh, as a new user would make it. The values are
+Each solves div(ε E) = 0 for E = e₁ - ∇u, with ε = 1 in the host. It is posed on a coarse, ordinary
+mesh, as a new user would make it. The true values are
 
 - for a disc, ball or ellipse in a grounded one, by separation of variables;
 - for a square array of squares, from Obnosov, and for a chessboard from Keller and Dykhne;
@@ -9,7 +10,7 @@ Each is posed on a coarse, ordinary mesh, as a new user would make it. The value
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from dolfinx.io.gmsh import MeshData
 from ufl import grad, inner
 
 from cases import DATA
+from cases.diffusion import Field, everywhere, walls_of
 from cases.meshes import COMM, mesh_shapes
 
 HOST, METAL = 1, 2
@@ -33,7 +35,26 @@ class Known:
     goal: ufl.Form
     eps: fem.Constant
     exact: Callable[[Any], Any]
-    conditions: dict[str, Any] = field(default_factory=dict)  # bcs or periodic
+    grounded: Field = everywhere  # marks the part of the boundary on which u = 0
+    periods: tuple[tuple[float, float], ...] = ()  # of a periodic cell, which is not grounded
+
+    def __post_init__(self) -> None:
+        #: The argument `bcs` or `periodic` of the package's calls.
+        self.conditions = self._conditions_in(self.a.arguments()[0].ufl_function_space())
+
+    def _conditions_in(self, V: fem.FunctionSpace) -> dict[str, Any]:
+        if self.periods:
+            return {"periodic": self.periods}
+        return {"bcs": [fem.dirichletbc(default_scalar_type(0), walls_of(V, self.grounded), V)]}
+
+    def on_mesh(self, V: fem.FunctionSpace, is_metal: Field) -> tuple[ufl.Form, ufl.Form, dict]:
+        """Return a, L and the conditions in a space on another mesh of the same geometry."""
+        dim = V.mesh.topology.dim
+        cells = np.arange(len(V.dofmap.list), dtype=np.int32)
+        tags = np.where(is_metal(mesh.compute_midpoints(V.mesh, dim, cells).T), METAL, HOST)
+        cell_tags = mesh.meshtags(V.mesh, dim, cells, tags.astype(np.int32))
+        a, L, *_ = _forms(V, cell_tags, self.eps.value)
+        return a, L, self._conditions_in(V)
 
     def error_of(self, value: complex) -> float:
         """Return the relative error of a value of the goal."""
@@ -52,27 +73,20 @@ def passive_root(square: Any) -> Any:
 
 
 def _two_phases(data: MeshData, eps: complex, degree: int) -> tuple[Any, ...]:
-    """Return a, L and ∫ (ε - 1) E₁ for the field E = e₁ - ∇u, with ε and V."""
-    V = fem.functionspace(data.mesh, ("Lagrange", degree))
+    """Return `_forms` for Lagrange elements of some degree."""
+    return _forms(fem.functionspace(data.mesh, ("Lagrange", degree)), data.cell_tags, eps)
+
+
+def _forms(V: fem.FunctionSpace, tags: mesh.MeshTags, eps: complex) -> tuple[Any, ...]:
+    """Return a, L, the dipole moment ∫ (ε - 1) E₁, and the Constant that holds ε."""
     u = ufl.TrialFunction(V)
     v = ufl.TestFunction(V)
-    rule = {"quadrature_degree": 2 * degree}
-    dx = ufl.Measure("dx", data.mesh, subdomain_data=data.cell_tags, metadata=rule)
-    constant = fem.Constant(data.mesh, default_scalar_type(eps))
+    rule = {"quadrature_degree": 2 * V.ufl_element().degree}
+    dx = ufl.Measure("dx", V.mesh, subdomain_data=tags, metadata=rule)
+    constant = fem.Constant(V.mesh, default_scalar_type(eps))
     a = inner(grad(u), grad(v)) * dx(HOST) + constant * inner(grad(u), grad(v)) * dx(METAL)
     L = inner(constant - 1, v.dx(0)) * dx(METAL)
-    return a, L, (constant - 1) * (1 - u.dx(0)) * dx(METAL), constant, V
-
-
-def _grounded(V: fem.FunctionSpace, where: Callable[..., np.ndarray]) -> dict[str, Any]:
-    dim = V.mesh.topology.dim
-    facets = mesh.locate_entities_boundary(V.mesh, dim - 1, where)
-    dofs = fem.locate_dofs_topological(V, dim - 1, facets)
-    return {"bcs": [fem.dirichletbc(default_scalar_type(0), dofs, V)]}
-
-
-def _everywhere(x: np.ndarray) -> np.ndarray:
-    return np.full(x.shape[1], True)
+    return a, L, (constant - 1) * (1 - u.dx(0)) * dx(METAL), constant
 
 
 def ball(eps: complex, h: float, degree: int = 2, order: int = 3, dim: int = 2) -> Known:
@@ -90,12 +104,11 @@ def ball(eps: complex, h: float, degree: int = 2, order: int = 3, dim: int = 2) 
     data = mesh_shapes(
         dim, draw, lambda *x: h + 0.3 * (dim - 1) * abs(np.linalg.norm(x) - 1), order
     )
-    *forms, V = _two_phases(data, eps, degree)
-    return Known(*forms, exact, _grounded(V, _everywhere))
+    return Known(*_two_phases(data, eps, degree), exact)
 
 
 def ellipse(eps: complex, h: float, degree: int, minor: float) -> Known:
-    """Return the polarizability of an ellipse of the half axes 1 and `minor` in a confocal one."""
+    """Return the polarizability of an ellipse with semi-axes 1 and `minor` in a confocal one."""
     outer = np.sqrt(np.array([1, minor**2]) + 4)
 
     def draw(shapes: Any) -> list[list[int]]:
@@ -106,8 +119,7 @@ def ellipse(eps: complex, h: float, degree: int, minor: float) -> Known:
         return np.pi * minor * (s - 1) / (1 + (s - 1) * depolarization)
 
     data = mesh_shapes(2, draw, lambda x, y, z: h * (1 + abs(np.hypot(x, y / minor) - 1)), order=3)
-    *forms, V = _two_phases(data, eps, degree)
-    return Known(*forms, exact, _grounded(V, _everywhere))
+    return Known(*_two_phases(data, eps, degree), exact)
 
 
 def cell(
@@ -142,16 +154,20 @@ def cell(
 
     periods = () if shift is None else ((1.0, 0.0), (0.0, 1.0))
     data = mesh_shapes(2, draw, lambda *x: h, 3 if name == "discs" else 1, periods)
-    a, L, dipole, constant, V = _two_phases(data, eps, degree)
+    a, L, dipole, constant = _two_phases(data, eps, degree)
     goal = (1 / width**2) * (dipole + 1 * ufl.dx(data.mesh, subdomain_data=data.cell_tags))
-    plates = _grounded(V, lambda x: np.isclose(abs(x[0] - 0.25), 0.25))
-    return Known(a, L, goal, constant, exact, plates if shift is None else {"periodic": periods})
+    return Known(a, L, goal, constant, exact, _on_plates, periods)
+
+
+def _on_plates(x: np.ndarray) -> np.ndarray:
+    return np.isclose(abs(x[0] - 0.25), 0.25)
 
 
 def block(eps: complex, dim: int, degree: int = 2, h: float = 0.25) -> Known:
-    """Return the polarizability over the size of a unit square or cube, in a distant wall.
+    """Return the polarizability of a unit square or cube, inside a distant grounded wall.
 
-    By symmetry, one quadrant or octant is meshed. It is known for a cube with ε = 0 or ε = ∞.
+    By symmetry, one quadrant or octant is meshed. `exact` holds only for a cube with ε = 0 or
+    ε = ∞. For a square see `square_wire_spectrum`.
     """
     wall = 200.0 if dim == 2 else 20.0
 
@@ -161,8 +177,10 @@ def block(eps: complex, dim: int, degree: int = 2, h: float = 0.25) -> Known:
         return [[shapes.addRectangle(0, 0, 0, side, side)] for side in (wall, 0.5)]
 
     data = mesh_shapes(dim, draw, lambda *x: h + 0.5 * max(0, max(x) - 0.5))
-    a, L, dipole, constant, V = _two_phases(data, eps, degree)
-    walls = _grounded(V, lambda x: np.isclose(x[0], 0) | np.isclose(x.max(axis=0), wall))
+    a, L, dipole, constant = _two_phases(data, eps, degree)
+
+    def walls(x: np.ndarray) -> np.ndarray:
+        return np.isclose(x[0], 0) | np.isclose(x.max(axis=0), wall)
 
     def exact(s: Any) -> Any:
         return 3.644305190268 if abs(s) > 1 else -1.638415712936517

@@ -1,14 +1,16 @@
-"""Media as users have them: fitted gmsh meshes, and random particles in a grid of pixels."""
+"""Realistic media: random particles on a grid or on a fitted mesh, and segmented images."""
 
 from pathlib import Path
+from typing import Any
 
+import gmsh
 import numpy as np
 from dolfinx import mesh
-from dolfinx.io.gmsh import model_to_mesh
+from dolfinx.io.gmsh import MeshData
 from scipy.spatial import KDTree
 
 from cases.diffusion import Field
-from cases.meshes import COMM
+from cases.meshes import with_gmsh
 
 
 def scatter(count: int, radius: float, dim: int, seed: int, gap: float = 0.5) -> np.ndarray:
@@ -31,7 +33,7 @@ def particles(count: int, fraction: float, dim: int, seed: int) -> Field:
 
 
 def read_phases(path: Path | str) -> np.ndarray:
-    """Return the phase of each pixel of a segmented image, whose greys are thirds."""
+    """Return the phase of each pixel of a segmented image, with the greys 0, 1/3, 2/3 and 1."""
     from matplotlib.image import imread
 
     return np.rint(3 * imread(path))
@@ -44,19 +46,15 @@ def from_pixels(image: np.ndarray, size: tuple[float, float]) -> Field:
 
 
 def fitted_discs(
-    count: int, seed: int, order: int = 1, cells_a_radius: float = 10
+    count: int, seed: int, order: int = 1, cells_per_radius: float = 10
 ) -> tuple[mesh.Mesh, np.ndarray]:
     """Mesh the unit square around random discs, finely at their rims and coarsely far from them.
 
     Returns the mesh, and which of its local cells lie in a disc.
     """
-    import gmsh
 
-    gmsh.initialize()
-    gmsh.option.setNumber("General.Verbosity", 1)
-    if COMM.rank == 0:
+    def build(shapes: Any) -> None:
         radius = np.sqrt(0.12 / count / np.pi)
-        shapes = gmsh.model.occ
         square = shapes.addRectangle(0, 0, 0, 1, 1)
         centres = scatter(count, radius, 2, seed)
         discs = [(2, shapes.addDisk(x, y, 0, radius, radius)) for x, y in centres]
@@ -68,29 +66,25 @@ def fitted_discs(
 
         def size(dim: int, tag: int, x: float, y: float, z: float, given: float) -> float:
             distance = np.abs(np.hypot(*(centres - [x, y]).T) - radius).min()
-            return radius / cells_a_radius + 0.2 * distance
+            return radius / cells_per_radius + 0.2 * distance
 
         gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
         gmsh.model.mesh.setSizeCallback(size)
         gmsh.model.mesh.generate(2)
         gmsh.model.mesh.setOrder(order)
-    data = model_to_mesh(gmsh.model, COMM, 0, gdim=2)
-    gmsh.finalize()
+
+    data = with_gmsh(2, build)
     return data.mesh, data.cell_tags.find(2)
 
 
-def fitted_cube(seed: int, cells_a_side: float) -> tuple[mesh.Mesh, mesh.MeshTags]:
+def fitted_cube(seed: int, cells_per_edge: float) -> MeshData:
     """Mesh the unit cube around a smaller one, which is turned at random.
 
-    The cells grow with their distance from it. Those in it have the tag 2, and the others 1.
+    The cells grow with their distance from the small cube. It has the tag 2, and the rest has 1.
     """
-    import gmsh
 
-    gmsh.initialize()
-    gmsh.option.setNumber("General.Verbosity", 1)
-    if COMM.rank == 0:
+    def build(shapes: Any) -> None:
         side = 0.25
-        shapes = gmsh.model.occ
         outer = (3, shapes.addBox(0, 0, 0, 1, 1, 1))
         inner = (3, shapes.addBox(*[(1 - side) / 2] * 3, *[side] * 3))
         shapes.rotate([inner], 0.5, 0.5, 0.5, *np.random.default_rng(seed).normal(size=4))
@@ -98,11 +92,10 @@ def fitted_cube(seed: int, cells_a_side: float) -> tuple[mesh.Mesh, mesh.MeshTag
         shapes.synchronize()
         for tag, (_, volume) in [(1, host[0]), (2, inner)]:
             gmsh.model.addPhysicalGroup(3, [volume], tag)
-        gmsh.model.mesh.setSize(gmsh.model.getEntities(0), 4 * side / cells_a_side)
+        gmsh.model.mesh.setSize(gmsh.model.getEntities(0), 4 * side / cells_per_edge)
         gmsh.model.mesh.setSize(
-            gmsh.model.getBoundary([inner], recursive=True), side / cells_a_side
+            gmsh.model.getBoundary([inner], recursive=True), side / cells_per_edge
         )
         gmsh.model.mesh.generate(3)
-    data = model_to_mesh(gmsh.model, COMM, 0)
-    gmsh.finalize()
-    return data.mesh, data.cell_tags
+
+    return with_gmsh(3, build)

@@ -5,7 +5,13 @@ polarizability is the integral of (ε - 1) E over the particles, for an applied 
 """
 
 import numpy as np
+from refractiveindex import RefractiveIndexMaterial
 from scipy.special import erfc, h1vp, hankel1, jv, jvp
+
+
+def johnson_christy(metal: str, wavelengths: np.ndarray) -> np.ndarray:
+    """Return the measured permittivity of a metal, by Johnson and Christy."""
+    return RefractiveIndexMaterial("main", metal, "Johnson").get_epsilon(wavelengths)
 
 
 def wire_polarizability(eps: np.ndarray, radius: float) -> np.ndarray:
@@ -133,7 +139,7 @@ def array_absorption(
     coupling = hankel1(orders, k * np.abs(rays)) * np.exp(1j * orders * np.angle(rays))
     coupling = np.where(rays == 0, 0, coupling).reshape(len(t), len(t))
     incident = np.outer(np.exp(1j * k * centres.real), 1j**n).ravel()
-    scale = np.sqrt(t)  # which keeps the high orders from swamping the others
+    scale = np.sqrt(t)  # keeps the high orders from swamping the others
     b = scale * np.linalg.solve(
         np.eye(len(t)) - scale[:, None] * coupling * scale, scale * incident
     )
@@ -151,7 +157,7 @@ def sphere_efficiencies(
     m = np.sqrt(eps)
     n = np.arange(1, 10)[:, None]
     order = n + 0.5
-    inner = jvp(order, m * x) / jv(order, m * x) + 0.5 / (m * x)  # the slope of ψ over ψ
+    inner = jvp(order, m * x) / jv(order, m * x) + 0.5 / (m * x)  # ψ'/ψ for ψ(z) = z jₙ(z)
     ratios = np.array([inner / m, inner * m]) - 0.5 / x
     t = (ratios * jv(order, x) - jvp(order, x)) / (ratios * hankel1(order, x) - h1vp(order, x))
     scattering = np.sum(4 * order / x**2 * np.abs(t) ** 2, axis=(0, 1))

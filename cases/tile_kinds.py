@@ -1,7 +1,7 @@
 """Kinds of tile for `Tiling`: their meshes, their data and their forms."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -9,24 +9,25 @@ import gmsh
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.io.gmsh import model_to_mesh
 
-type OfPoints = Callable[[np.ndarray], np.ndarray]
+from cases.diffusion import Field
+from cases.meshes import with_gmsh
+
 type Balls = Sequence[tuple[float, ...]]  # the centre and the radius of each
 
 
 class Kind(NamedTuple):
     """A mesh of a box, and the data of -div(σ ∇u) + b·∇u + c u = f - div(q) on it.
 
-    Each is a function of the coordinates in the box, and is sampled at the midpoints of the cells.
+    Each coefficient is a function of the coordinates in the box, sampled at the cells' midpoints.
     """
 
     mesh: mesh.Mesh
-    sigma: OfPoints
-    f: OfPoints | None = None
-    q: OfPoints | None = None  # by (axis, point)
-    c: OfPoints | None = None
-    b: OfPoints | None = None  # by (axis, point)
+    sigma: Field
+    f: Field | None = None
+    q: Field | None = None  # by (axis, point)
+    c: Field | None = None
+    b: Field | None = None  # by (axis, point)
 
 
 def cell_data(kind: Kind) -> dict[str, np.ndarray]:
@@ -73,10 +74,8 @@ def forms_of(kinds: Sequence[Kind], degree: int) -> tuple[list[ufl.Form], list[u
 
 def mesh_with_discs(comm: MPI.Intracomm, discs: Balls, h: float, order: int = 1) -> mesh.Mesh:
     """Return a mesh of the unit square that fits some discs. They may cross its faces."""
-    gmsh.initialize()
-    gmsh.option.setNumber("General.Terminal", 0)
-    if comm.rank == 0:
-        shapes = gmsh.model.occ
+
+    def build(shapes: Any) -> None:
         square = 2, shapes.addRectangle(0, 0, 0, 1, 1)
         inside = [square]
         if tools := [(2, shapes.addDisk(x, y, 0, r, r)) for x, y, r in discs if r]:
@@ -89,19 +88,18 @@ def mesh_with_discs(comm: MPI.Intracomm, discs: Balls, h: float, order: int = 1)
             gmsh.model.mesh.setTransfiniteCurve(curve, cells + 1)
         gmsh.model.mesh.generate(2)
         gmsh.model.mesh.setOrder(order)
-    domain = model_to_mesh(gmsh.model, comm, rank=0, gdim=2).mesh
-    gmsh.finalize()
-    return domain
+
+    return with_gmsh(2, build, comm).mesh
 
 
-def inside(balls: Balls) -> OfPoints:
+def inside(balls: Balls) -> Field:
     """Return the marker of some discs or balls."""
     centres, radii = np.hsplit(np.array(balls), [-1])
     dim = centres.shape[1]
     return lambda x: (np.linalg.norm(x[:dim] - centres[:, :, None], axis=1) < radii).any(axis=0)
 
 
-def in_applied_field(domain: mesh.Mesh, is_metal: OfPoints, sigma: complex) -> Kind:
+def in_applied_field(domain: mesh.Mesh, is_metal: Field, sigma: complex) -> Kind:
     """Return the kind whose u is the potential that a metal adds to a uniform field along x."""
     along_x = np.eye(domain.topology.dim)[:, :1]
     return Kind(
@@ -111,7 +109,7 @@ def in_applied_field(domain: mesh.Mesh, is_metal: OfPoints, sigma: complex) -> K
     )
 
 
-def in_plane_wave(domain: mesh.Mesh, is_metal: OfPoints, eps: complex, k: float) -> Kind:
+def in_plane_wave(domain: mesh.Mesh, is_metal: Field, eps: complex, k: float) -> Kind:
     """Return the kind whose u is the magnetic field that a metal scatters from exp(ikx)."""
     along_x = np.eye(domain.topology.dim)[:, :1]
     return Kind(

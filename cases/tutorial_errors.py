@@ -1,7 +1,7 @@
-"""The photonics tutorials against exact solutions and published values; see docs/photonics.md.
+"""The errors of the photonics tutorials, against series solutions and published values.
 
-It needs the complex build, and runs on one rank. An error is the largest over all wavelengths, and
-is relative to the reference at the same wavelength unless its name says otherwise.
+It needs the complex build. An error is the largest over all wavelengths. It is relative to the
+reference at the same wavelength, unless its name says otherwise.
 """
 
 import contextlib
@@ -17,16 +17,16 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import mesh
-from refractiveindex import RefractiveIndexMaterial
-from scipy.constants import speed_of_light
 
 from cases import DATA
 from cases import series_solutions as exact
+from cases.series_solutions import johnson_christy
 
 DEMOS = Path(__file__).resolve().parents[1] / "demos"
 CELL_CENTRES = {"in the middle": (0.5, 0.5), "across the corner": (0.125, 0.0625)}
 
-type Tutorial = dict[str, Any]  # its global names
+#: The global names of a tutorial that has run.
+type Tutorial = dict[str, Any]
 type Errors = dict[str, float]
 
 
@@ -38,11 +38,6 @@ def run_tutorial(script: Path, folder: Path, *arguments: str) -> Tutorial:
         mock.patch.object(sys, "argv", [str(script), *arguments]),
     ):
         return runpy.run_path(str(script))
-
-
-def johnson_christy(metal: str, wavelengths: np.ndarray) -> np.ndarray:
-    """Return the measured permittivity of a metal."""
-    return RefractiveIndexMaterial("main", metal, "Johnson").get_epsilon(wavelengths)
 
 
 def relative_error(computed: np.ndarray, reference: np.ndarray) -> float:
@@ -146,49 +141,6 @@ def coefficient_errors(tutorial: Tutorial, centre: tuple[float, float]) -> Error
     }
 
 
-def image_mesh_dependence(tutorial: Tutorial) -> Errors:
-    """Solve the image of demo_effective_permittivity again with elements of degree 2."""
-    materials = dict(tutorial["options"].materials)
-    size = (tutorial["columns"], tutorial["rows"])
-    finer = tutorial["effective_permittivity"](
-        tutorial["pixels"], tutorial["grey_tags"], materials, size, degree=2
-    )
-    return {"image, degree 1 against degree 2": relative_error(tutorial["of_image"], finer)}
-
-
-def drude_lorentz_silver(wavelengths: np.ndarray) -> np.ndarray:
-    """Return silver's permittivity in the model of the published core-shell spectra.
-
-    The parameters are those of examples/scattering/plot_silver_core_shell.py in benvial/gyptis,
-    which credits the spectra to Jandieri (2015). The frequencies are in 10¹⁵ rad/s.
-    """
-    omega = 2 * np.pi * speed_of_light / wavelengths * 1e-6
-    free_electrons = 13.42**2 / (omega**2 + 0.084j * omega)
-    bound_electrons = 0.76 * 6.87**2 / (6.87**2 - omega**2 - 12.34j * omega)
-    return 3.91 - free_electrons + bound_electrons
-
-
-def core_shell_errors(tutorial: Tutorial, data: Path) -> Errors:
-    """Give the wire of demo_scattering a core, and compare at each published wavelength."""
-    errors = {}
-    for name, file in [
-        ("scattering", "ag_coreshell_scs.csv"),
-        ("absorption", "ag_coreshell_acs.csv"),
-    ]:
-        wavelengths, published = np.loadtxt(data / file, delimiter=",", unpack=True)
-        layers = {30.0: np.full(len(wavelengths), 2.0), 60.0: drude_lorentz_silver(wavelengths)}
-        _, computed = tutorial["scatter"](layers, wavelengths)
-        mie = exact.mie_cross_sections(layers, wavelengths)
-        pairs = {
-            "against the published": computed[name] - published,
-            "against Mie": computed[name] - mie[name],
-            "Mie against the published": mie[name] - published,
-        }
-        for pair, difference in pairs.items():
-            errors[f"{name}, {pair}"] = float(np.abs(difference).max() / published.max())
-    return errors
-
-
 def wire_array_errors(output: Path) -> Errors:
     """Compare the file of demo_wire_array with the multipole series."""
     saved = np.load(output / "wire_array.npz")
@@ -228,7 +180,7 @@ def revolution_errors(tutorial: Tutorial) -> Errors:
 
 
 def metasurface_errors(powers: Any, wavelengths: np.ndarray, relative: bool) -> Errors:
-    """Compare shares with those of treams, relative to each or to the incident power."""
+    """Compare fractions of power with the values of treams, relatively or absolutely."""
     known, *columns = np.loadtxt(DATA / "metasurface.csv", delimiter=",", skiprows=1).T
     names = "reflection 0", "transmission 0", "absorption"
     rows = np.abs(wavelengths - known[:, None]).argmin(axis=1)
@@ -237,37 +189,3 @@ def metasurface_errors(powers: Any, wavelengths: np.ndarray, relative: bool) -> 
         differences = np.abs(powers[name][rows] - column)
         errors[name] = float(np.max(differences / column if relative else differences))
     return errors
-
-
-def finer_metasurface_errors(tutorial: Tutorial) -> Errors:
-    """Solve the problem of demo_metasurface with cells half as large at the sphere."""
-    cell, centre, radius = (tutorial[name] for name in ("cell", "centre", "RADIUS"))
-
-    def size_at(*point: float) -> float:
-        return min(8 + 0.35 * abs(np.linalg.norm(point - centre) - radius), 50)
-
-    add_sphere = partial(tutorial["gmsh"].model.occ.addSphere, *centre, radius)
-    meshed = tutorial["mesh_cell"](cell, add_sphere, size_at)
-    wavelengths = tutorial["wavelengths"]
-    powers = tutorial["respond"](cell, meshed, np.radians(30), wavelengths, tutorial["materials"])
-    return metasurface_errors(powers, wavelengths, relative=True)
-
-
-def lamellar_errors(tutorial: Tutorial) -> Errors:
-    """Solve the grating of Granet and Guizal (1996) with the functions of demo_metasurface."""
-    depth = 0.06  # of the cell, along the ridges
-    cell = tutorial["Cell"](period_x=1, period_y=depth, air=0.5, host=0.1, below=0.12, pml=1)
-    corners = np.array([(x, z) for x in (0.25, 0.75) for z in (-0.1, 0)])
-
-    def size_at(x: float, y: float, z: float) -> float:
-        return min(0.012 + 0.35 * np.linalg.norm(corners - (x, z), axis=1).min(), 0.12)
-
-    def add_ridge() -> int:
-        return tutorial["gmsh"].model.occ.addBox(0.25, 0, -0.1, 0.5, depth, 0.1)
-
-    metal = (0.22 + 6.71j) ** 2
-    materials = {tutorial["METAL"]: metal, tutorial["HOST"]: 1, tutorial["BELOW"]: metal}
-    meshed = tutorial["mesh_cell"](cell, add_ridge, size_at)
-    powers = tutorial["respond"](cell, meshed, np.radians(30), np.ones(1), materials, (-1, 0))
-    published = {"reflection -1": 0.3408, "reflection 0": 0.6312}
-    return {f"lamellar grating, {n}": relative_error(powers[n], r) for n, r in published.items()}

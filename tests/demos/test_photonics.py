@@ -20,6 +20,7 @@ if MPI.COMM_WORLD.size > 1:
     pytest.skip("starts its own ranks", allow_module_level=True)
 
 from cases import DATA, tutorial_errors
+from cases.series_solutions import johnson_christy
 
 ONE_AND_TWO = [1, pytest.param(2, marks=both_cores)]
 
@@ -65,7 +66,7 @@ def pixel_permittivity(eps):
 
 def assert_random_islands(output):
     saved = np.load(output / "effective_permittivity.npz")
-    gold = tutorial_errors.johnson_christy("Au", saved["wavelengths"][::20])
+    gold = johnson_christy("Au", saved["wavelengths"][::20])
     expected = [pixel_permittivity(np.where(saved["image"] == 255, eps, 1)) for eps in gold]
     np.testing.assert_allclose(saved["of_image"][::20], expected, rtol=1e-4)
 
@@ -154,7 +155,7 @@ def test_own_image_on_two_ranks(tmp_path):
     output = run_alone("effective_permittivity", tmp_path, 2, *arguments)
 
     saved = np.load(output / "effective_permittivity.npz")
-    silver = tutorial_errors.johnson_christy("Ag", saved["wavelengths"])
+    silver = johnson_christy("Ag", saved["wavelengths"])
     harmonic_mean = 24 / (4 / silver + 12 / 2.25 + 8 / (-10 + 1.5j))
     np.testing.assert_allclose(saved["of_image"], harmonic_mean, rtol=1e-4)
     assert_within_one_percent(tutorial_errors.lattice_errors(output))

@@ -1,12 +1,11 @@
-"""The error of the defaults on media as users have them, against the fine solution.
+"""The error of `LODSpace` with its defaults, on realistic media; see docs/accuracy.md.
 
-The part "public" needs the complex build, and a folder with three public data sets; see
-docs/accuracy.md. It runs under mpirun too.
+The reference is the fine solution. The part `public` needs the complex build, and a folder with the
+three public data sets that the manual names. It runs under mpirun too.
 """
 
 import argparse
-import time
-import warnings
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,6 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import say
 from dolfinx import default_scalar_type, fem, mesh
 from dolfinx.fem.petsc import assemble_matrix
 from dolfinx.io.gmsh import read_from_msh
@@ -22,10 +20,11 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 import dolfinx_signlod as signlod
+from benchmarks.command_line import create_parser, run_parts, say
+from benchmarks.timing import timed
 from cases import random_media
-from cases.diffusion import Forms, h1_error, two_phases, with_smooth_load
+from cases.diffusion import Forms, h1_error, two_phases, with_smooth_load, with_warnings
 from cases.meshes import COMM, create_mesh
-from dolfinx_signlod import analysis
 
 
 def measure(name: str, problem: Forms, **options: Any) -> None:
@@ -34,13 +33,12 @@ def measure(name: str, problem: Forms, **options: Any) -> None:
     The errors are relative: in the H¹ seminorm, in the maximum norm, and of a(u, u).
     """
     u_h = problem.direct().solve()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", signlod.AccuracyWarning)
-        warnings.filterwarnings("ignore", "The mesh may mislead")  # u_h is the reference here
-        start = time.perf_counter()
+
+    def solve() -> tuple[signlod.LODSpace, fem.Function]:
         space = signlod.LODSpace(problem.a, bcs=problem.bcs, progress=False, **options)
-        u = space.solve(problem.L).u
-        seconds = time.perf_counter() - start
+        return space, space.solve(problem.L).u
+
+    (seconds, (space, u)), messages = with_warnings(lambda: timed(solve), of_mesh=False)
     largest = COMM.allreduce(np.abs(u.x.array - u_h.x.array).max(initial=0), MPI.MAX)
     size = COMM.allreduce(np.abs(u_h.x.array).max(initial=0), MPI.MAX)
     energy_error = abs(energy(problem.a, u) / energy(problem.a, u_h) - 1)
@@ -49,7 +47,7 @@ def measure(name: str, problem: Forms, **options: Any) -> None:
         f"  {name:32}{dofs:8} dofs, degree {space.degree}, "
         f"m = {space.layers}: H1 error {h1_error(u, u_h):.2g}, largest {largest / size:.2g}, "
         f"a(u, u) {energy_error:.1g}, {seconds:.1f} s"
-        + "".join(f"\n    {w.message}" for w in caught)
+        + "".join(f"\n    {message}" for message in messages)
     )
 
 
@@ -61,8 +59,8 @@ def energy(a: ufl.Form, u: fem.Function) -> complex:
 
 def fitted(options: argparse.Namespace) -> None:
     """A graded gmsh mesh that fits 30 discs, with u = x₁ on the boundary."""
-    for degree, cells_a_radius in [(1, 10), (2, 6)]:
-        domain, discs = random_media.fitted_discs(30, options.seed, degree, cells_a_radius)
+    for degree, cells_per_radius in [(1, 10), (2, 6)]:
+        domain, discs = random_media.fitted_discs(30, options.seed, degree, cells_per_radius)
         for value in (-0.1, -3, -5, -10, -40):
             sigma = two_phases(domain, discs, value)
             problem = with_smooth_load(sigma, degree, boundary=lambda x: x[0], load=0)
@@ -102,7 +100,7 @@ def degrees(options: argparse.Namespace) -> None:
 
 
 def rough(options: argparse.Namespace) -> None:
-    """A σ that is random over some decades on 32² patches of 4² cells, through `project`."""
+    """A σ that is random over some decades on 32² blocks of 4² cells, solved in the basis alone."""
     domain = create_mesh("quadrilateral", 128)
     sigma = fem.Function(fem.functionspace(domain, ("DG", 0)))
     problem = with_smooth_load(sigma)
@@ -137,30 +135,10 @@ def ten_eigenvalues(K: PETSc.Mat, M: PETSc.Mat) -> np.ndarray:
     return np.sort([solver.getEigenvalue(i).real for i in range(10)])
 
 
-def contrasts(options: argparse.Namespace) -> None:
-    """The range of the critical contrasts in 64² squares, with H = 1/8."""
-    shapes = {
-        "flat": lambda x: x[1] > 0.5,
-        "slanted": lambda x: x[1] > 0.37 + 0.21 * x[0],
-        "round": disc,
-        "periodic": lambda x: (abs(8 * x[:2] % 1 - 0.5) < 0.25).all(axis=0),
-    }
-    kernels = {
-        "fine": {},
-        "Oswald": {"coarse_mesh": create_mesh("left_right", 8)},
-        **{f"degree {p}": {"interpolation": "moments", "H": 1 / 8, "degree": p} for p in (0, 1, 2)},
-    }
-    for name, shape in shapes.items():
-        a, _, bcs = with_smooth_load(two_phases(create_mesh("left_right", 64), shape, -10))
-        ranges = []
-        for kernel, arguments in kernels.items():
-            critical = analysis.critical_contrasts(a, bcs, **arguments)
-            ranges.append(f"{kernel} [{critical[0]:.2g}, {critical[-1]:.3g}]")
-        say(f"  {name:9}" + ", ".join(ranges))
-
-
 def public(options: argparse.Namespace) -> None:
     """A segmented image, a layer of rock, and a wave that a cylinder scatters."""
+    if options.data is None:
+        sys.exit("This part needs --data.")
     phases = random_media.read_phases(options.data / "microstructure.png")
     pixels = create_mesh("quadrilateral", len(phases))
     for phase in (1, 2, 3):
@@ -213,17 +191,7 @@ def scattering(path: Path) -> Forms:
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part
-        for part in (fitted, particles, layers, degrees, rough, contrasts, public)
-    }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--seed", type=int, default=2026, help="of the random media (%(default)s)")
+    parser = create_parser(__doc__)
+    parser.add_argument("--seed", type=int, default=2026, help="the seed of the random media")
     parser.add_argument("--data", type=Path, help="the folder with the public data")
-    arguments = parser.parse_args()
-    if "public" in arguments.parts and arguments.data is None:
-        parser.error("the part 'public' needs --data")
-    for part in map(parts.get, arguments.parts):
-        say(part.__doc__)
-        part(arguments)
+    run_parts(parser, [fitted, particles, layers, degrees, rough], on_request=[public])

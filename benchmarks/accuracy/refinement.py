@@ -1,32 +1,21 @@
 """`adapt`, `estimate_error` and the warning about the mesh, against known answers.
 
-It needs the complex build. The part `held_out` draws problems at random, and `--seed` others.
+See docs/true-answer.md. It needs the complex build. The part `held_out` draws its problems at
+random, and none of them was used in tuning.
 """
 
 import argparse
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from common import say, timed
 
 import dolfinx_signlod as signlod
+from benchmarks.command_line import create_parser, run_parts, say
+from benchmarks.timing import timed
 from cases import published_waves, quasistatic
-from cases.diffusion import h1_error
+from cases.diffusion import with_warnings
 from cases.quasistatic import Known, error_of_disc
 from dolfinx_signlod import analysis
-from dolfinx_signlod.adaptive.ancestry import Ancestry
-from dolfinx_signlod.adaptive.carrier import Carrier
-from dolfinx_signlod.adaptive.conditions import read_conditions
-from dolfinx_signlod.equation.reader import read_equation
-
-
-def with_warnings[T](call: Callable[[], T]) -> tuple[T, list[str]]:
-    """Return the result of a call, and its accuracy warnings."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", signlod.AccuracyWarning)
-        return call(), [str(w.message) for w in caught if w.category is signlod.AccuracyWarning]
 
 
 def adapt(problem: Known, rtol: float, absorb: bool = False, **options: Any) -> signlod.Answer:
@@ -47,14 +36,15 @@ def report(name: str, problem: Known, rtol: float, absorb: bool = False) -> None
 
 
 def wire(options: argparse.Namespace) -> None:
-    """The spectrum of a square silver wire, without and with layers."""
+    """The spectrum of a square silver wire, without and with absorb_corners."""
     silver, exact = quasistatic.square_wire_spectrum()
     problem = quasistatic.block(1, dim=2)
     for absorb in (False, True):
         answer = adapt(problem, 3e-3, absorb, values={problem.eps: silver})
         alpha = answer.evaluate(problem.goal)
         errors = abs(alpha / exact - 1).max(), abs(alpha.imag / exact.imag - 1).max()
-        say(f"  layers {absorb}: {answer}, true error {errors[0]:.2g}, of Im α {errors[1]:.2g}")
+        say(f"  absorb_corners {absorb}: {answer}")
+        say(f"    true error {errors[0]:.2g}, of Im α {errors[1]:.2g}")
 
 
 def cells(options: argparse.Namespace) -> None:
@@ -96,14 +86,17 @@ def trace(options: argparse.Namespace) -> None:
             arguments = problem.a, problem.L, {problem.eps: values}
             sweep, _ = with_warnings(lambda: signlod.Sweep(*arguments, **given))  # noqa: B023
             errors = [error_of_disc(sweep.u(i), eps) for i, eps in enumerate(values)]
-            say(f"  h {h}, trace {degree}: median {np.median(errors):.2g}, most {max(errors):.2g}")
+            say(
+                f"  h {h}, trace_degree {degree}: "
+                f"median {np.median(errors):.2g}, largest {max(errors):.2g}"
+            )
 
     problem = quasistatic.ball(-2, 0.6, degree=3, order=2, dim=3)
     for degree in (None, 1):
         contrasts = analysis.critical_contrasts(
             problem.a, trace_degree=degree, **problem.conditions
         )
-        say(f"  ball, trace {degree}: largest {contrasts[-1]:.4g}, true {55 / 26:.4g}")
+        say(f"  ball, trace_degree {degree}: largest {contrasts[-1]:.4g}, true {55 / 26:.4g}")
 
 
 def random_problem(random: np.random.Generator) -> tuple[str, Known]:
@@ -122,7 +115,7 @@ def random_problem(random: np.random.Generator) -> tuple[str, Known]:
 
 
 def held_out(options: argparse.Namespace) -> None:
-    """Random problems, for their polarizability or effective σ. Every other one may get layers."""
+    """Random problems, for their polarizability or effective σ. Half use absorb_corners."""
     random = np.random.default_rng(options.seed)
     rows = []
     for index in range(options.count):
@@ -133,7 +126,7 @@ def held_out(options: argparse.Namespace) -> None:
             say(f"  {name} P{degree} {complex(problem.eps.value):.3g} {np.round(rows[-1], 5)}")
 
     error, estimate, of_field, warned, adapted, has_stopped = np.transpose(rows)
-    is_known = error > 1e-5  # the formula for discs, and a curved geometry, are no better
+    is_known = error > 1e-5  # the formula for discs and the curved cells are only this accurate
     is_near = np.abs(np.log(estimate / error))[is_known] < np.log(3)
     say(f"  the estimate is within a factor of 3 for {is_near.sum()} of {len(is_near)}")
     say(f"  adapt stops with a warning for {has_stopped.sum():.0f} of {len(rows)}")
@@ -148,6 +141,11 @@ def held_out(options: argparse.Namespace) -> None:
 
 
 def _judge(problem: Known, absorb: bool) -> list[float]:
+    """Return one row of `held_out`.
+
+    It has the true error of `solve`, the estimates for the goal and for the field, whether `solve`
+    warned, the error of `adapt` divided by its rtol, and whether `adapt` warned.
+    """
     forms = problem.a, problem.L
     u, messages = with_warnings(lambda: signlod.solve(*forms, **problem.conditions))
     estimates = [
@@ -159,34 +157,9 @@ def _judge(problem: Known, absorb: bool) -> list[float]:
     return [problem.error_of(problem.goal_of(u)), *estimates, bool(messages), adapted, bool(stops)]
 
 
-def speed(options: argparse.Namespace) -> None:
-    """The time of all of `adapt`, over that of one `solve` on its last mesh."""
-    for name, problem, rtol in [
-        ("disc, P2", quasistatic.ball(-1.2, 0.3), 3e-6),
-        ("disc, P1", quasistatic.ball(-2, 0.3, degree=1), 1e-4),
-        ("squares, P2", quasistatic.cell("squares", -2.5 + 0.25j, 0.125, shift=(0.1, 0.25)), 5e-3),
-        ("cube, P2", quasistatic.block(1e-6, dim=3), 8e-4),
-    ]:
-        adapt(problem, 0.5)  # which compiles the forms
-        seconds, answer = timed(lambda: adapt(problem, rtol))  # noqa: B023
-        equation = read_equation(problem.a, *map(problem.conditions.get, ["bcs", "periodic"]))
-        W = answer.u().function_space
-        carrier = Carrier(Ancestry(equation.fine.V.mesh, answer._simplices, W.mesh))
-        given = problem.conditions | {"bcs": carrier.conditions(read_conditions(equation), W)}
-        forms = carrier.form(problem.a, W), carrier.form(problem.L, W)
-        of_solve, u = timed(lambda: signlod.solve(*forms, **given), repeats=2)  # noqa: B023
-        assert h1_error(u, answer.u()) < 1e-4
-        say(f"  {name}: {answer}, {seconds:.1f} s, {seconds / of_solve:.1f} times a solve")
-
-
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (wire, cells, waves, cube, trace, held_out, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="parts to run")
-    parser.add_argument("--seed", type=int, default=2026, help="of the random problems")
-    parser.add_argument("--count", type=int, default=120, help="how many of them")
-    parser.add_argument("--verbose", action="store_true", help="print each of them")
-    arguments = parser.parse_args()
-    for part in map(parts.get, arguments.only):
-        say(part.__doc__)
-        part(arguments)
+    parser = create_parser(__doc__)
+    parser.add_argument("--seed", type=int, default=2026, help="the seed of the random problems")
+    parser.add_argument("--count", type=int, default=120, help="the number of random problems")
+    parser.add_argument("--verbose", action="store_true", help="print each random problem")
+    run_parts(parser, [wire, cells, waves, cube, trace, held_out])

@@ -1,6 +1,6 @@
-"""Time gridlod's correctors on the random problem of run.py.
+"""The time of gridlod's correctors for the random σ of `jobs/paper_method.py`.
 
-It runs in gridlod's own interpreter. It takes a job of contestant.py as JSON, and prints a report.
+It takes the same job, but runs in gridlod's own interpreter, which has no DOLFINx.
 """
 
 import json
@@ -10,7 +10,8 @@ import time
 import numpy as np
 from gridlod import coef, fem, interp, lod, pglod, util
 from gridlod.world import Patch, World
-from peak import peak_memory
+
+from benchmarks.speed.peak_memory import peak_memory
 
 job = json.loads(sys.argv[1])
 imported = peak_memory()
@@ -28,11 +29,11 @@ for patch in patches:
 seconds = time.perf_counter() - start
 memory = peak_memory() - imported
 
-# Not timed: the Galerkin solution with these correctors, to compare the answers.
+# Not timed: the Galerkin solution with these correctors, to compare the solutions.
 hats = fem.assembleProlongationMatrix(world.NWorldCoarse, world.NCoarseElement)
 basis = (hats - pglod.assembleBasisCorrectors(world, patches, correctors)).tocsc()
 basis = basis[:, util.interiorpIndexMap(world.NWorldCoarse)].toarray()
 A = fem.assemblePatchMatrix(world.NWorldFine, world.ALocFine, sigma)
 b = fem.assemblePatchMatrix(world.NWorldFine, world.MLocFine) @ np.ones(len(basis))
-np.save(job["answer"], basis @ np.linalg.solve(basis.T @ (A @ basis), basis.T @ b))
+np.save(job["solution_file"], basis @ np.linalg.solve(basis.T @ (A @ basis), basis.T @ b))
 print(json.dumps({"seconds": seconds, "memory": memory}))

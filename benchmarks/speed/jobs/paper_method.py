@@ -1,55 +1,50 @@
-"""One measurement of run.py, in a process of its own.
+"""One measurement of `speed/paper_method.py`, in a process of its own.
 
 A job has these entries:
 
-    kind      the kind of the meshes, as for `common.create_mesh`
+    kind      the kind of the meshes, as for `cases.meshes.create_mesh`
     N, n      1/H and 1/h
     m         the layers
-    sigma     the name of a coefficient
+    sigma     the name of a coefficient in `coefficient`
 
 and it may have these:
 
-    direct    a factorization for the fine problem, which then takes the place of LOD
+    direct    "lu" or "cholesky", to factorize the fine problem instead of using LOD
     engine    the engine of LOD
-    moments   whether to leave out the coarse mesh
-    noise     a relative disorder in σ
+    moments   whether to use moments on aggregates instead of the coarse mesh
+    noise     the relative size of a random perturbation of σ
     refine    whether to make the fine mesh with `refine`
     repeats   how often to run; the best time counts
-    messages  whether to count the bytes that are sent
     loads     whether to time a further load too
     update    whether to time an update too
 """
 
-import json
-import pickle
-import sys
 import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from common import phase_times, save_answer, timed
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from peak import peak_memory
 
 import dolfinx_signlod as signlod
+from benchmarks.speed.peak_memory import peak_memory
+from benchmarks.speed.processes import (
+    Job,
+    Report,
+    save_solution,
+    serve,
+)
+from benchmarks.timing import phase_times, timed
 from cases.diffusion import Forms, with_unit_load
 from cases.meshes import COMM, create_mesh
 from dolfinx_signlod import problems
-from dolfinx_signlod.base import parallel
-from dolfinx_signlod.lod.cells import assembly, layout
-
-type Job = dict[str, Any]
-
-#: The MB that this rank has sent to others, by kind of message.
-sent: Counter[str] = Counter()
 
 
 class Run(NamedTuple):
-    """A solution, with the space that gave it and the seconds that building that took."""
+    """A solution, with its space and the seconds that it took to build the space."""
 
     u: fem.Function
     space: signlod.LODSpace | None = None
@@ -57,21 +52,8 @@ class Run(NamedTuple):
     phases: Counter[str] | None = None
 
 
-def count_messages(module: Any, kind: str) -> None:
-    """Have a module's calls of `exchange` add to `sent`."""
-    exchange = module.exchange
-
-    def counting_exchange(comm: Any, outbox: Any) -> Any:
-        items = list(outbox)
-        for rank in set(range(comm.size)) - {comm.rank}:
-            sent[kind] += len(pickle.dumps([item for to, item in items if to == rank])) / 2**20
-        return exchange(comm, items)
-
-    module.exchange = counting_exchange
-
-
 def coefficient(name: str, n: int, disorder: float) -> Callable[[np.ndarray], np.ndarray]:
-    """Return σ. The random ones depend on position alone, so all contestants get the same."""
+    """Return σ. A random σ depends on the position alone, so all solvers get the same one."""
 
     def noise(x: np.ndarray) -> np.ndarray:
         """Return a random value from -1 to 1 for each square or cube of side 1/n."""
@@ -104,7 +86,6 @@ def solve(job: Job, problem: Forms, coarse: Mesh) -> Run:
     """Go from the forms and the meshes to the fine field."""
     if "direct" in job:
         return Run(problem.direct(job["direct"]).solve())
-    sent.clear()
     before = phase_times()
     start = time.perf_counter()
     space = signlod.LODSpace(
@@ -125,12 +106,10 @@ def further_loads(space: signlod.LODSpace, problem: Forms) -> dict[str, float]:
     load = fem.form(problem.L)
     direct = problem.direct("cholesky")
     direct.solve()
-    solved = space.solve(load)
     steps = {
         "assembly": lambda: fem.assemble_vector(load),
         "substitution": lambda: direct.solver.solve(direct.b, direct.x),
-        "check": lambda: space._solver._is_clearly_good(solved._f, solved._field),
-        "u": lambda: space.solve(load).u,
+        "LOD": lambda: space.solve(load).u,
     }
     return {name: timed(step, repeats=5)[0] for name, step in steps.items()}
 
@@ -148,14 +127,10 @@ def local_update(space: signlod.LODSpace, problem: Forms, job: Job) -> float:
     return timed(change, repeats=3)[0]
 
 
-def measure(job: Job) -> dict[str, Any]:
+def measure(job: Job) -> Report:
     """Run a job, and return its report."""
     imported = peak_memory()
-    if job.get("messages"):
-        count_messages(layout, "cells")
-        count_messages(assembly, "cells")
-        count_messages(parallel, "halo and coarse")
-    warnings.simplefilter("ignore", signlod.AccuracyWarning)  # run.py compares the answers itself
+    warnings.simplefilter("ignore", signlod.AccuracyWarning)  # the caller compares the solutions
     small = job | {"N": 4, "n": 8 if job["kind"] == "hexahedron" else 64}
     solve(small, *create_problem(small))  # loads the compiled kernels
 
@@ -166,9 +141,8 @@ def measure(job: Job) -> dict[str, Any]:
         "memory": max(COMM.allgather(peak_memory() - imported)),
         "offline": run.offline,
         "phases": dict(run.phases or {}),
-        "sent": max(COMM.allgather(dict(sent)), key=lambda by_kind: sum(by_kind.values())),
     }
-    save_answer(run.u, job["answer"])
+    save_solution(run.u, job)
     if job.get("loads"):
         report["loads"] = further_loads(run.space, problem)
     if job.get("update"):
@@ -177,6 +151,4 @@ def measure(job: Job) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    result = measure(json.loads(sys.argv[1]))
-    if COMM.rank == 0:
-        print(json.dumps(result))
+    serve(measure)

@@ -1,4 +1,7 @@
-"""The peak memory of a process. It needs no DOLFINx, so gridlod's interpreter can import it too."""
+"""The peak memory of a process, on Linux.
+
+This module imports no DOLFINx, so that gridlod's interpreter can use it too.
+"""
 
 from pathlib import Path
 

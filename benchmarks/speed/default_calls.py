@@ -1,8 +1,10 @@
-"""`LODSpace` with its defaults, and `solve`, beside two peers that users can write in DOLFINx.
+"""Time and memory of `solve` and `LODSpace` with their defaults; see docs/performance.md.
 
-The peers are `LinearProblem` with the LDLᵀ of MUMPS, and with MINRES and GAMG on the Laplacian.
-Start it without mpirun, on a quiet machine. Time runs from the forms to the fine field, with warm
-caches. Memory is the peak of a rank, the mesh included, less that of the imports.
+They are compared with two solvers that a user can set up with DOLFINx's `LinearProblem`: the LDLᵀ
+factorization of MUMPS, and MINRES preconditioned by GAMG on the Laplacian.
+
+Start it without mpirun, on a quiet machine. A time runs from the forms to the fine field, with warm
+caches. Memory is the peak of one rank, with the mesh but without the imported modules.
 """
 
 import argparse
@@ -15,11 +17,19 @@ import tempfile
 import time
 from pathlib import Path
 
-import processes
-from processes import Report, agree, ratio, show
+from benchmarks.command_line import create_parser, run_parts, say
+from benchmarks.speed import processes
+from benchmarks.speed.processes import (
+    Job,
+    Report,
+    best_of,
+    check_agreement,
+    ratio,
+    show,
+)
 
-HERE = Path(__file__).parent
-#: Of the random media. The defaults were tuned with 2026.
+ROOT = Path(__file__).parents[2]
+#: The seed of the random media. The defaults were tuned with 2026.
 SEED = 2028
 DISCS = {"medium": "discs", "n": 512, "sigma": -10}
 SPHERES = {"medium": "spheres", "n": 48, "sigma": -20}
@@ -36,41 +46,37 @@ LABELS = {
 }
 
 
-#: The reports so far, each with the extras that it was asked for.
-_done: dict[str, list[tuple[Report, Report]]] = {}
+#: The reports so far, each with the extras that it was asked for. Several parts need the same ones.
+_done: dict[str, list[tuple[Job, Report]]] = {}
 
 
-def run(solver: str, job: Report, ranks: int = 1, turn: int = 0, **extras: int) -> Report:
-    """Measure a solver on a job of racer.py, unless an earlier part has done so.
+def run(solver: str, job: Job, ranks: int = 1, turn: int = 0, **extras: int) -> Report:
+    """Measure a solver in a process of its own, unless an earlier part has already done so.
 
     Args:
         solver: A key of `LABELS`.
-        job: The medium.
+        job: The medium, as `jobs/default_calls.py` describes it.
         ranks: The number of ranks.
-        turn: Tells repetitions apart, which are all run.
+        turn: The number of a repetition. Each repetition is measured anew.
         extras: `rtol` or `loads`. They come after the first solve, and do not change its figures.
     """
     earlier = _done.setdefault(json.dumps([solver, job, ranks, turn], sort_keys=True), [])
     for earlier_extras, report in earlier:
         if extras.items() <= earlier_extras.items():
             return report
-    report = processes.run("racer.py", job | extras | {"solver": solver, "seed": SEED}, ranks)
+    report = processes.run("default_calls", job | extras | {"solver": solver, "seed": SEED}, ranks)
     earlier.append((extras, report))
     return show(f"{solver}, n = {job['n']}, {ranks} rank{'s' * (ranks > 1)}", report)
 
 
-def best_of(solver_reports: list[Report]) -> Report:
-    """Return the first of some reports, with the best time of all."""
-    return solver_reports[0] | {"seconds": min(report["seconds"] for report in solver_reports)}
-
-
-def compare(job: Report, turns: int = 3, further_loads: Report | None = None) -> None:
+def compare(job: Job, turns: int = 3, further_loads: dict[str, int] | None = None) -> None:
     """Print the ratios for one load. The solvers take turns, and the best time of each counts.
 
-    `further_loads` has some solvers time that many more, which spares the part `loads` its runs.
+    With `further_loads`, some solvers also time that many more loads. The part `loads` then reuses
+    these reports.
     """
-    print(f" {job['medium']}, sigma = {job['sigma']}")
-    extras: dict[str, Report] = {solver: {} for solver in LABELS}
+    say(f" {job['medium']}, sigma = {job['sigma']}")
+    extras: dict[str, Job] = {solver: {} for solver in LABELS}
     extras["space"]["rtol"] = True
     for solver, count in (further_loads or {}).items():
         extras[solver]["loads"] = count
@@ -81,18 +87,18 @@ def compare(job: Report, turns: int = 3, further_loads: Report | None = None) ->
 
     mumps, minres, space, solve = map(best_of, reports.values())
     faster = min(mumps, minres, key=lambda report: report["seconds"])
-    print(
+    say(
         f"  {mumps['dofs']} dofs; MUMPS {mumps['seconds']:.2f} s\n"
-        f"  MINRES / MUMPS: {ratio(minres, mumps)}; {agree(minres, mumps, 1e-4)}\n"
+        f"  MINRES / MUMPS: {ratio(minres, mumps)}; {check_agreement(minres, mumps, 1e-4)}\n"
         f"  space / MUMPS: {ratio(space, mumps)}, memory {ratio(space, mumps, 'memory')}, "
-        f"H1 error {space['error']:.2g}; {agree(space, mumps, 0.1)}\n"
-        f"  its rtol / MUMPS: {space['rtol'] / mumps['seconds']:.2f}\n"
-        f"  solve / MUMPS: {ratio(solve, mumps)}, over the faster peer {ratio(solve, faster)}; "
-        f"{agree(solve, mumps, 1e-6)}"
+        f"H1 error {space['error']:.2g}; {check_agreement(space, mumps, 0.1)}\n"
+        f"  going on to rtol=1e-8 / MUMPS: {space['rtol'] / mumps['seconds']:.2f}\n"
+        f"  solve / MUMPS: {ratio(solve, mumps)}, solve / faster of MUMPS and MINRES: "
+        f"{ratio(solve, faster)}; {check_agreement(solve, mumps, 1e-6)}"
     )
 
 
-def table(options: argparse.Namespace) -> None:
+def one_load(options: argparse.Namespace) -> None:
     """One load, on random discs, a fitted mesh and random spheres."""
     for sigma in (-5, -10, -30):
         compare(DISCS | {"sigma": sigma})
@@ -102,17 +108,16 @@ def table(options: argparse.Namespace) -> None:
 
 
 def image(options: argparse.Namespace) -> None:
-    """One load, on a segmented image with a lossy metal."""
+    """One load, on a segmented image with a lossy metal. It needs the complex build."""
     if options.image is None:
-        print("  Left out: this needs --image, and the complex build.")
-        return
+        sys.exit("This part needs --image.")
     compare({"medium": "image", "n": 518, "sigma": "-10+1j", "path": options.image}, turns=2)
 
 
 def cube(options: argparse.Namespace) -> None:
-    """A silver cube with P2 at 340, 380 and 450 nm, on the complex build.
+    """A silver cube with P2 at 340, 380 and 450 nm. It needs the complex build.
 
-    The iterative peer is stopped when it has taken as long as MUMPS.
+    The iterative solver is GMRES here, and is stopped when it has taken as long as MUMPS.
     """
     for n in options.cube_sizes:
         for eps in SILVER:
@@ -121,48 +126,46 @@ def cube(options: argparse.Namespace) -> None:
             pairs = [
                 [run(solver, job, turn=turn) for solver in ("MUMPS", "solve")] for turn in turns
             ]
-            mumps, solve = (best_of(list(reports)) for reports in zip(*pairs, strict=True))
+            mumps, solve = map(best_of, zip(*pairs, strict=True))
             gmres = run("MINRES", job | {"limit": mumps["seconds"]})
             faster = min(mumps, gmres, key=lambda report: report["seconds"])
-            print(
-                f"  {mumps['dofs']} dofs, ε = {eps}: solve over the faster peer "
-                f"{ratio(solve, faster)}; {agree(solve, mumps, 1e-5)}"
+            say(
+                f"  {mumps['dofs']} dofs, ε = {eps}: solve / faster of MUMPS and GMRES: "
+                f"{ratio(solve, faster)}; {check_agreement(solve, mumps, 1e-5)}"
             )
 
 
-def search(options: argparse.Namespace) -> None:
-    """A space that fails its test, over the first space that its search tries."""
+def failed_space(options: argparse.Namespace) -> None:
+    """The time of a space that fails its test, divided by the time of its first attempt alone."""
     jobs = [DISCS | {"sigma": -3}, SPHERES | {"n": 32, "sigma": -4}]
     if options.image is not None:
         jobs.append({"medium": "image", "n": 518, "sigma": -10, "path": options.image})
     for job in jobs:
         first = {"degree": 0, "layers": 1 if job["medium"] == "spheres" else 2}
-        print(
-            f"  {job['medium']}: {ratio(run('space', job), run('space', job | {'space': first}))}"
-        )
+        say(f"  {job['medium']}: {ratio(run('space', job), run('space', job | {'space': first}))}")
 
 
 def loads(options: argparse.Namespace) -> None:
-    """100 smooth loads on the spheres in 80³ cells. A peer's time is extrapolated from a few."""
+    """100 smooth loads on the spheres in 80³ cells. MUMPS and MINRES are extrapolated."""
     reports = {
         solver: run(solver, LARGE_SPHERES, loads=count) for solver, count in FURTHER_LOADS.items()
     }
     totals = {solver: report["seconds"] + 99 * report["load"] for solver, report in reports.items()}
     for solver, report in reports.items():
-        print(
+        say(
             f"  {solver}: {report['load']:.2f} s a further load, {totals[solver]:.0f} s in all, "
-            f"{totals[solver] / totals['space']:.1f} times the space"
+            f"{totals[solver] / totals['space']:.1f} times as long as the space"
         )
 
     space = reports["space"]
     gain_per_load = run("solve", LARGE_SPHERES)["seconds"] - space["load"]
     if gain_per_load > 0:
         break_even = math.ceil((space["seconds"] - space["load"]) / gain_per_load)
-        print(f"  the space passes repeated calls of solve at load {break_even}")
+        say(f"  the space overtakes repeated calls of solve at load {break_even}")
 
 
 def growth(options: argparse.Namespace) -> None:
-    """Time and memory for each dof, over those of the smallest size."""
+    """Time and memory per degree of freedom, relative to the smallest problem."""
     series = [("solve", SPHERES, (74, 80, 112, 160)), ("space", DISCS, (640, 1024, 2048))]
     for solver, job, sizes in series:
         reports = [run(solver, job | {"n": n}) for n in sizes]
@@ -170,35 +173,24 @@ def growth(options: argparse.Namespace) -> None:
             more_dofs = report["dofs"] / reports[0]["dofs"]
             seconds = report["seconds"] / reports[0]["seconds"] / more_dofs
             memory = report["memory"] / reports[0]["memory"] / more_dofs
-            print(f"  {report['dofs']} dofs: time {seconds:.2f}, memory {memory:.2f}")
+            say(f"  {report['dofs']} dofs: time {seconds:.2f}, memory {memory:.2f}")
 
 
 def ranks(options: argparse.Namespace) -> None:
-    """The speed on 2 ranks, and the memory on each, divided by those on one rank."""
+    """The speed-up on 2 ranks, and the memory per rank relative to one rank."""
     for job in (DISCS | {"n": 1024}, LARGE_SPHERES):
         for solver in ("space", "solve"):
             turns = [[run(solver, job, count, turn) for count in (1, 2)] for turn in (1, 2)]
-            one, two = (best_of(list(reports)) for reports in zip(*turns, strict=True))
-            print(
-                f"  {job['medium']}, {solver}: speed {ratio(one, two)}, "
-                f"memory {ratio(two, one, 'memory')}; {agree(one, two, 1e-6)}"
+            one, two = map(best_of, zip(*turns, strict=True))
+            say(
+                f"  {job['medium']}, {solver}: speed-up {ratio(one, two)}, "
+                f"memory {ratio(two, one, 'memory')}; {check_agreement(one, two, 1e-6)}"
             )
-
-
-def libraries(options: argparse.Namespace) -> None:
-    """The time of a library for the patches or for the interiors of the cells, over ours."""
-    replaced_phases = {"MUMPS": "patches", "LAPACK": "condensation", "MUMPS inside": "condensation"}
-    for job in (DISCS, SPHERES):
-        ours = run("space", job)
-        for library, phase in replaced_phases.items():
-            other = run("space", job | {"library": library})
-            slower = ratio(other["phases"], ours["phases"], phase)
-            print(f"  {job['medium']}, {library}: {slower}; {agree(other, ours, 1e-8)}")
 
 
 def first_run(options: argparse.Namespace) -> None:
     """The README's program with empty caches of Numba and FFCx, and then again."""
-    readme = (HERE.parent / "README.md").read_text()
+    readme = (ROOT / "README.md").read_text()
     program = readme.split("```python\n")[1].split("```")[0]
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"NUMBA_CACHE_DIR": folder, "XDG_CACHE_HOME": folder}
@@ -208,11 +200,11 @@ def first_run(options: argparse.Namespace) -> None:
             subprocess.run([sys.executable, "-c", program], env=environment, check=True)
             seconds.append(time.perf_counter() - start)
     first, second = seconds
-    print(f"  first run {first:.1f} s, second {second:.1f} s: {first - second:.1f} s longer")
+    say(f"  first run {first:.1f} s, second {second:.1f} s: {first - second:.1f} s longer")
 
 
 def plot(options: argparse.Namespace) -> None:
-    """Time against size, as docs/images/speed.png."""
+    """Draw docs/images/speed.png, the time against the size of the problem."""
     import matplotlib.pyplot as plt
 
     # Each panel has a title, a medium, its sizes, and the largest size for the slower solvers.
@@ -237,18 +229,15 @@ def plot(options: argparse.Namespace) -> None:
         panel.grid(alpha=0.3)
     axes[0].set_ylabel("seconds for one load, on one core")
     axes[0].legend()
-    figure.savefig(HERE.parent / "docs" / "images" / "speed.png", dpi=110)
+    figure.savefig(ROOT / "docs" / "images" / "speed.png", dpi=110)
 
 
 if __name__ == "__main__":
-    on_real_build = table, search, loads, ranks, growth, libraries, first_run, plot
-    parts = {f.__name__: f for f in (*on_real_build, image, cube)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, help="by default those for real data")
-    parser.add_argument("--cube-sizes", type=int, nargs="+", default=[8, 14, 22], metavar="N")
-    parser.add_argument("--image", help="the path of microstructure.png")
-    arguments = parser.parse_args()
-    sys.stdout.reconfigure(line_buffering=True)
-    for part in map(parts.get, arguments.only) if arguments.only else on_real_build:
-        print(part.__doc__)
-        part(arguments)
+    parser = create_parser(__doc__)
+    parser.add_argument("--image", help="the path of microstructure.png; see docs/accuracy.md")
+    parser.add_argument(
+        "--cube-sizes", type=int, nargs="+", default=[8, 14, 22], help="cells along the cube's edge"
+    )
+    run_parts(
+        parser, [one_load, failed_space, loads, ranks, growth, first_run, plot], [image, cube]
+    )

@@ -1,0 +1,1 @@
+"""The programs behind the measured figures of the manual. README.md lists their commands."""

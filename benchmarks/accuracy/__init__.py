@@ -1,0 +1,1 @@
+"""Benchmarks of errors, of their estimates and of the warnings."""

@@ -1,0 +1,1 @@
+"""The single measurements that `speed/processes.py` starts, each in a process of its own."""
