@@ -6,6 +6,8 @@ and the groove from Burger et al. (arXiv 1310.2732).
 
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401
+
 import gmsh
 import numpy as np
 from dolfinx import mesh

@@ -2,6 +2,8 @@
 
 from functools import cache
 
+from mpi4py import MPI  # noqa: F401
+
 import numpy as np
 from dolfinx import mesh
 

@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401
+
 import numpy as np
 from dolfinx import default_scalar_type
 

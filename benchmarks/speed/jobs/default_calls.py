@@ -21,6 +21,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, assemble_vector, set_bc

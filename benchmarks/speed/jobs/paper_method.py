@@ -25,6 +25,8 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
+from mpi4py import MPI  # noqa: F401
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
