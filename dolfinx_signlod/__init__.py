@@ -17,7 +17,7 @@ from dolfinx_signlod.adaptive.adapt import adapt
 from dolfinx_signlod.adaptive.answer import Answer
 from dolfinx_signlod.adaptive.estimate import Estimate, estimate_error
 from dolfinx_signlod.adaptive.layers import absorb_corners
-from dolfinx_signlod.base.errors import AccuracyWarning, SignLODError
+from dolfinx_signlod.base.errors import AccuracyWarning, OutOfMemory, SignLODError
 from dolfinx_signlod.fine.one_load import solve
 from dolfinx_signlod.lod.constraints.vertices import CoarseCell
 from dolfinx_signlod.lod.online import Solution
@@ -38,6 +38,7 @@ __all__ = [
     "CoarseCell",
     "Estimate",
     "LODSpace",
+    "OutOfMemory",
     "Patch",
     "PolygonalInclusion",
     "Reflection",

@@ -28,8 +28,8 @@ from dolfinx_signlod.equation import forms, geometry
 from dolfinx_signlod.equation.equation import Diffusion, Equation
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.fine.assembler import assemble_matrices
+from dolfinx_signlod.fine.factorization import require_room_for_factors
 from dolfinx_signlod.fine.routes import FineSolver
-from dolfinx_signlod.fine.size import require_room_for_factors
 from dolfinx_signlod.fine.system import FineSystem
 from dolfinx_signlod.outputs import functionals
 

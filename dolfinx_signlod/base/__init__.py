@@ -1,4 +1,11 @@
-"""What all calls stand on: errors, MPI, PETSc, memory, compilation and DOLFINx's internals.
+"""What all calls stand on. Nothing here knows of a problem or of a method.
+
+- `errors` and `reporting`: exceptions and warnings on all ranks, the log and progress bars.
+- `parallel`, `petsc` and `solvers`: MPI, PETSc's matrices, and its factorizations.
+- `memory` and `fill`: the memory that is available, and the size of a factorization.
+- `compilation` and `form_cache`: Numba's kernels and FFCx's forms, compiled once.
+- `ragged` and `round_off`: lists of arrays of different lengths, and the test for a rounded zero.
+- `requirements` and `internals`: the versions of DOLFINx, and all uses of its C++ layer.
 
 The few names that nearly every module needs are imported from here.
 """

@@ -26,7 +26,10 @@ class FactorizationError(SignLODError):
 
 
 class OutOfMemory(SignLODError):
-    """A step would not fit in memory."""
+    """A step would not fit in memory. The message gives the estimated size and a remedy.
+
+    The calls estimate their memory beforehand, so that the system need not kill the job.
+    """
 
 
 class AccuracyWarning(UserWarning):
@@ -68,6 +71,6 @@ def on_all_ranks(comm: MPI.Intracomm) -> Iterator[None]:
 
 
 def require_same(comm: MPI.Intracomm, value: object, name: str) -> None:
-    """Refuse an argument that differs between ranks, which would part their ways. Collective."""
+    """Refuse an argument that differs between ranks, which could make them hang. Collective."""
     if any(other != value for other in comm.allgather(value)):
         raise SignLODError(f"{name} differs between ranks. Give all the same.")

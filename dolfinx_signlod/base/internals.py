@@ -119,6 +119,11 @@ def num_entities(form: fem.Form) -> int:
     return sum(len(unwrap(form).domains(kind, i)) for kind, i in integrals)
 
 
+def form_data(form: fem.Form) -> tuple[list[Any], list[Any]]:
+    """Return the C++ Functions and Constants of a compiled form."""
+    return list(unwrap(form).coefficients), list(unwrap(form).constants)
+
+
 def scalar_type(bc: fem.DirichletBC) -> np.dtype:
     """Return the type of the values of a boundary condition, with which its class name ends."""
     return np.dtype(type(unwrap(bc)).__name__.rpartition("_")[2])

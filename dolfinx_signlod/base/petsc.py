@@ -18,9 +18,15 @@ SCALAR = np.dtype(PETSc.ScalarType)
 INDEX = np.dtype(PETSc.IntType)
 
 
-def dense_view(array: np.ndarray) -> PETSc.Mat:
-    """Return the transpose of an array as a PETSc matrix that shares its memory."""
-    return PETSc.Mat().createDense(array.T.shape, array=array.T, comm=MPI.COMM_SELF)
+def dense_view(array: np.ndarray, like: PETSc.Mat | None = None) -> PETSc.Mat:
+    """Return the transpose of an array as a PETSc matrix that shares its memory.
+
+    Its rows are distributed `like` the rows of another matrix. By default it is serial.
+    """
+    if like is None:
+        return PETSc.Mat().createDense(array.T.shape, array=array.T, comm=MPI.COMM_SELF)
+    sizes = like.sizes[0], (PETSc.DECIDE, len(array))
+    return PETSc.Mat().createDense(sizes, array=array.T, comm=like.comm)
 
 
 def matrix_view(A: sp.csr_array, comm: MPI.Intracomm) -> PETSc.Mat:

@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 import psutil
 from dolfinx.common import Timer
+from tqdm import tqdm
 
 #: Starts the name of each of the package's timers.
 PREFIX = "signlod: "
@@ -27,6 +28,21 @@ def log(comm: MPI.Intracomm, message: str) -> None:
     """Log a decision that all ranks have taken, on rank 0."""
     if comm.rank == 0:
         logging.getLogger("dolfinx_signlod").info(message, stacklevel=2)
+
+
+def progress_bar(
+    comm: MPI.Intracomm,
+    progress: bool | None,
+    description: str,
+    unit: str,
+    total: int | None = None,
+) -> tqdm:
+    """Return a progress bar for the user's argument `progress`. Only rank 0 shows it.
+
+    By default it is shown at a terminal. It counts `total` steps, each of which is a `unit`.
+    """
+    is_shown = comm.rank == 0 and (_is_watched() if progress is None else progress)
+    return tqdm(desc=description, total=total, unit=unit, miniters=0, disable=not is_shown)
 
 
 def shows_progress(comm: MPI.Intracomm, progress: bool | None) -> bool:

@@ -6,7 +6,7 @@ only ever compared with the terms that it was added up from, and never with othe
 
 import numpy as np
 
-#: A sum below this share of its terms is round-off. It allows for some hundred operations.
+#: A sum below this fraction of its terms is round-off. That allows for a few hundred operations.
 ROUND_OFF = 1e-13
 
 

@@ -1,14 +1,16 @@
-"""PETSc's solvers, above all MUMPS.
+"""PETSc's solvers, above all the factorizations of MUMPS.
 
-They turn a failure into an error with a remedy, and leave no options behind in PETSc's global
-database. PETSc can also have MUMPS leave a Schur complement, but petsc4py has no call for that. So
-the last part of this module calls PETSc's C functions, with ctypes.
+Every call solves through a `Solver`. It turns a failure into an error with a remedy, and leaves no
+options behind in PETSc's global database.
+
+PETSc can also have MUMPS leave a Schur complement, but petsc4py has no call for that. So the last
+part of this module calls PETSc's C functions, with ctypes.
 """
 
 import ctypes
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from mpi4py import MPI
@@ -59,30 +61,93 @@ def direct(symmetric: bool) -> dict[str, Any]:
     }
 
 
-@contextmanager
-def _in_database(options: Options) -> Iterator[None]:
-    """Put options into PETSc's database under the package's prefix, for the length of a block."""
-    database = PETSc.Options(_PREFIX)
-    try:
-        for name, value in options.items():
-            database[name] = value
-        yield
-    finally:
-        for name in options:
-            del database[name]
+class Solver:
+    """A solver of PETSc for one matrix, usually a factorization. All methods are collective.
+
+    A right-hand side is a NumPy array of this rank's entries. A singular matrix raises no error:
+    its solutions are NaN.
+    """
+
+    def __init__(
+        self,
+        A: PETSc.Mat,
+        options: Options,
+        remedy: str = _FOR_MEMORY,
+        prepare: Prepare | None = None,
+    ) -> None:
+        """Set the solver up, which factorizes the matrix.
+
+        Args:
+            A: The matrix.
+            options: PETSc's options for the solver.
+            remedy: The last sentence of the error for too little memory.
+            prepare: Gets PETSc's solver just before it is set up.
+        """
+        self.A = A
+        self._create = partial(_create, A, options, remedy, prepare)
+        self.ksp = self._create()
+        self._blocks = np.empty((2, 0, 0), SCALAR)  # the last right-hand sides and solutions
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether the factorization has broken down."""
+        return bool(self.ksp.getPC().getFailedReason())
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """Return A⁻¹ b."""
+        x, load = self.A.createVecs()
+        load.array[:] = b
+        try:
+            self.ksp.solve(load, x)
+        except PETSc.Error as error:
+            raise FactorizationError(f"PETSc said: {error}") from error
+        result = x.array_r.copy()
+        if self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+            result[:] = np.nan
+        x.destroy()
+        load.destroy()
+        return result
+
+    def solve_block(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """Return A⁻¹ or A⁻ᵀ times each row of a block. MUMPS then reads its factors only once.
+
+        The next call overwrites the result.
+        """
+        if block.shape != self._blocks.shape[1:]:
+            self._blocks = np.zeros((2, *block.shape), SCALAR)
+            self._views = [dense_view(array, self.A) for array in self._blocks]
+        loads, solutions = self._blocks
+        loads[:] = block
+        solve = self.ksp.matSolveTranspose if transpose else self.ksp.matSolve
+        try:
+            solve(*self._views)
+        except PETSc.Error:
+            solutions[:] = np.nan
+        return solutions
+
+    def take_entries(self, A: PETSc.Mat) -> None:
+        """Factorize another matrix with the same sparsity pattern.
+
+        The symbolic analysis is kept if it serves the new entries. Otherwise the solver is set up
+        anew, and can then get more work space. That is also the only way on after a failure, since
+        PETSc then skips all later factorizations.
+        """
+        A.copy(self.A, PETSc.Mat.Structure.SAME)
+        if not self.has_failed:
+            with suppress(PETSc.Error):
+                self.ksp.getPC().setUp()  # KSPSetUp would do nothing the second time
+                if not self.has_failed:
+                    return
+        self.ksp.destroy()
+        self.ksp = self._create()
 
 
-def create_solver(
-    A: PETSc.Mat, options: Options, remedy: str = _FOR_MEMORY, prepare: Prepare | None = None
-) -> PETSc.KSP:
-    """Return a solver for `A` that is set up, and so has factorized it.
+def _create(A: PETSc.Mat, options: Options, remedy: str, prepare: Prepare | None) -> PETSc.KSP:
+    """Return PETSc's solver for a matrix, after its set-up.
 
     If pivoting has outgrown the work space that MUMPS had planned, it gets more. MUMPS counts that
     work space against its limit ICNTL(23), whether it needs it or not. So where more does not fit,
     the amounts in between are tried.
-
-    `remedy` ends the error for too little memory. `prepare` gets the solver just before it is set
-    up.
     """
     relaxation = int(options.get("mat_mumps_icntl_14", _USUAL_RELAXATION))
     too_little = 0
@@ -116,7 +181,7 @@ def _next_relaxation(too_little: int, too_much: int) -> int:
     return round((too_little * too_much) ** 0.5) if too_much > 2 * too_little else 0
 
 
-def factor_entries(A: PETSc.Mat) -> float:
+def analysed_entries(A: PETSc.Mat) -> float:
     """Return how many entries the factor L of a symmetric matrix would have. Collective.
 
     MUMPS gets so little memory that it stops after its analysis.
@@ -134,22 +199,17 @@ def _estimated_entries(ksp: PETSc.KSP) -> float:
     return count if count >= 0 else -1e6 * count
 
 
-def refactorize(ksp: PETSc.KSP, create: Callable[[PETSc.Mat], PETSc.KSP]) -> PETSc.KSP:
-    """Return a solver for the values that the matrix of a factorization has now.
-
-    The analysis is kept if it serves them. Otherwise `create` makes a new solver, which can get
-    more work space. That is also the only way on after a failure, since PETSc then skips all later
-    factorizations.
-    """
-    pc = ksp.getPC()
-    if not pc.getFailedReason():
-        with suppress(PETSc.Error):
-            pc.setUp()  # KSPSetUp would do nothing the second time
-            if not pc.getFailedReason():
-                return ksp
-    matrix = ksp.getOperators()[0]
-    ksp.destroy()
-    return create(matrix)
+@contextmanager
+def _in_database(options: Options) -> Iterator[None]:
+    """Put options into PETSc's database under the package's prefix, for the length of a block."""
+    database = PETSc.Options(_PREFIX)
+    try:
+        for name, value in options.items():
+            database[name] = value
+        yield
+    finally:
+        for name in options:
+            del database[name]
 
 
 def _set_up(A: PETSc.Mat, options: Options, prepare: Prepare | None) -> PETSc.KSP:
@@ -184,30 +244,6 @@ def _mumps_error(ksp: PETSc.KSP) -> int:
         return pc.getFactorMatrix().getMumpsInfog(1)
     except PETSc.Error:
         return 0
-
-
-class ManyLoads:
-    """Solves for several loads at once, on this rank alone. It keeps PETSc's views of them."""
-
-    def __init__(self) -> None:
-        self._arrays = np.empty((2, 0, 0), SCALAR)  # the loads and the solutions
-
-    def solve(self, ksp: PETSc.KSP, B: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """Solve for loads by (column, unknown).
-
-        The result is NaN if the solver fails. The next call overwrites it.
-        """
-        if B.shape != self._arrays.shape[1:]:
-            self._arrays = np.zeros((2, *B.shape), SCALAR)
-            self._matrices = [dense_view(array) for array in self._arrays]
-        loads, solutions = self._arrays
-        loads[:] = B
-        solve = ksp.matSolveTranspose if transpose else ksp.matSolve
-        try:
-            solve(*self._matrices)
-        except PETSc.Error:
-            solutions[:] = np.nan
-        return solutions
 
 
 def checked_options(comm: MPI.Intracomm, options: object) -> dict[str, Any]:

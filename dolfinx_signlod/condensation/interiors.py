@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 from dolfinx_signlod.base import kernel, subroutine
 from dolfinx_signlod.base.petsc import matrix_view
-from dolfinx_signlod.base.solvers import ManyLoads, create_solver, direct
+from dolfinx_signlod.base.solvers import Solver, direct
 
 #: A matrix with more diagonals than this on either side goes to MUMPS.
 _WIDEST_BAND = 300
@@ -142,14 +142,13 @@ def solve_interior(
     if _solve_banded(csr, inner, transpose, B):
         return
     A = sp.csr_array(csr[::-1])[inner][:, inner]
-    factors = create_solver(matrix_view(A, MPI.COMM_SELF), direct(symmetric=False))
-    if factors.getPC().getFailedReason():
+    factors = Solver(matrix_view(A, MPI.COMM_SELF), direct(symmetric=False))
+    if factors.has_failed:
         B[:] = np.nan
         return
-    solver = ManyLoads()
     for loads in np.hsplit(B, range(_LOADS_AT_ONCE, B.shape[1], _LOADS_AT_ONCE)):
-        loads[:] = solver.solve(factors, loads.T, transpose).T
-    factors.destroy()
+        loads[:] = factors.solve_block(loads.T, transpose).T
+    factors.ksp.destroy()
 
 
 @kernel

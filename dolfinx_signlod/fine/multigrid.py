@@ -15,8 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_signlod.base import ROUND_OFF, SCALAR
-from dolfinx_signlod.base.solvers import GAMG, create_solver
-from dolfinx_signlod.fine.factorization import substitute
+from dolfinx_signlod.base.solvers import GAMG, Solver
 from dolfinx_signlod.fine.system import Excess, FineSystem
 
 type Solve = Callable[[np.ndarray], np.ndarray]
@@ -57,7 +56,7 @@ class MultigridSolver:
         self._lod = lod
         system.E.setOption(PETSc.Mat.Option.SPD, True)
         options = _CYCLE | (_FOR_HIGHER_DEGREES if system.fine.degree > 1 else {})
-        self._cycle = create_solver(system.E, options)
+        self._cycle = Solver(system.E, options)
 
     def solve(self, r: np.ndarray, excess: Excess) -> tuple[np.ndarray, int]:
         """Aim for an x whose residual r - A x has no excess. Returns x and the number of steps."""
@@ -79,7 +78,7 @@ class MultigridSolver:
         first = least = excess(r)
         rho = 1.0
         for step in range(1, self._most_steps + 1):
-            smoothed = substitute(self._cycle, r)
+            smoothed = self._cycle.solve(r)
             last_rho = rho
             rho = comm.allreduce(r @ smoothed)
             direction = smoothed + rho / last_rho * direction
@@ -111,7 +110,7 @@ class MultigridSolver:
         """
         x, load = self._system.A.createVecs()
         load.array[:] = r
-        self._cycle.getPC().apply(load, x)
+        self._cycle.ksp.getPC().apply(load, x)
         size = abs(load.dot(x)) ** 0.5
         load.scale(1 / size)
 
@@ -146,7 +145,7 @@ class MultigridSolver:
 
     def _precondition(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
         """Called by PETSc: apply the preconditioner to r."""
-        cycle = self._cycle.getPC()
+        cycle = self._cycle.ksp.getPC()
         cycle.apply(r, x)
         if self._lod is None:
             return

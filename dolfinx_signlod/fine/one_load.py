@@ -17,9 +17,9 @@ from dolfinx_signlod.equation.equation import Diffusion, Equation
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.reader import check_rtol, read_equation
 from dolfinx_signlod.fine.assembler import assemble_matrices
+from dolfinx_signlod.fine.factorization import require_room_for_factors
 from dolfinx_signlod.fine.forward_error import Checked, solve_and_check
 from dolfinx_signlod.fine.routes import FineSolver
-from dolfinx_signlod.fine.size import require_room_for_factors
 from dolfinx_signlod.fine.system import FineSystem
 
 #: The error that the default `rtol` stands for. A smaller one is not warned of.

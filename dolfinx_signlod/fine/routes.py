@@ -12,15 +12,15 @@ import numpy as np
 
 from dolfinx_signlod.base import SCALAR, Options, SignLODError, log
 from dolfinx_signlod.base.errors import FactorizationError, OutOfMemory
+from dolfinx_signlod.base.solvers import Solver
 from dolfinx_signlod.equation.coefficient import Coefficient
 from dolfinx_signlod.equation.corners import least_critical_loss
 from dolfinx_signlod.fine import factorization, substructures
-from dolfinx_signlod.fine.factorization import DirectSolver, UserSolver
 from dolfinx_signlod.fine.multigrid import MultigridSolver, Solve
 from dolfinx_signlod.fine.substructures import SubstructureSolver
 from dolfinx_signlod.fine.system import Excess, FineSystem
 
-type _Solver = DirectSolver | SubstructureSolver | MultigridSolver | UserSolver
+type _Solver = Solver | SubstructureSolver | MultigridSolver
 
 #: In 3D, the factorization takes as long as one Krylov step for every so many dofs.
 _DOFS_PER_STEP = 150
@@ -117,7 +117,7 @@ class FineSolver:
         solver = self._solvers.get(self.route)
         successor = FineSolver(system, solves=solves)
         is_alike = system.is_symmetric == self.system.is_symmetric
-        if is_alike and isinstance(solver, DirectSolver | SubstructureSolver):
+        if is_alike and isinstance(solver, Solver | SubstructureSolver):
             with suppress(SignLODError):  # then the successor starts afresh
                 solver.take_entries(system.A)
                 successor._routes = self._routes
@@ -200,8 +200,9 @@ class FineSolver:
         With factors it is one back-substitution. Otherwise it has the relative residual `rtol`, or
         √rtol if round-off stalls the iteration before that.
         """
-        if self.has_factors and self.route in self._solvers:
-            return self._solver(self.route).solve(r, lambda _: np.inf)[0]
+        solver = self._solvers.get(self.route)
+        if self.has_factors and isinstance(solver, Solver | SubstructureSolver):
+            return solver.solve(r)
         for tolerance in (rtol, rtol**0.5):
             with suppress(FactorizationError):
                 return self.solve_anchored(r, tolerance)
@@ -209,10 +210,9 @@ class FineSolver:
 
     def approximate_block(self, block: np.ndarray, rtol: float) -> np.ndarray:
         """Do as `approximate` for each row of a block."""
-        if self.route == "direct" and len(block) > 1:
-            solver = self._solver(self.route)
-            assert isinstance(solver, DirectSolver)
-            return solver.solve_block(block)
+        solver = self._solver("direct") if self.route == "direct" else None
+        if isinstance(solver, Solver) and len(block) > 1 and not solver.has_failed:
+            return solver.solve_block(block).copy()
         return np.array([self.approximate(r, rtol) for r in block])
 
     def _refine(
@@ -231,7 +231,11 @@ class FineSolver:
             if before <= 1:
                 return x, True
             solver = self._solver(route)
-            correction, steps = solver.solve(r, excess)
+            if isinstance(solver, MultigridSolver):
+                correction, steps = solver.solve(r, excess)
+            else:
+                correction = solver.solve(r)
+                steps = solver.ksp.getIterationNumber() if isinstance(solver, Solver) else 1
             self.steps += steps
             after = excess(r - apply(correction))
             if after < before:
@@ -245,12 +249,10 @@ class FineSolver:
 
     def _solver(self, route: str) -> _Solver:
         if route not in self._solvers:
-            if route == "direct":
-                self._solvers[route] = DirectSolver(self.system)
-            elif route == "substructures":
+            if route == "substructures":
                 self._solvers[route] = SubstructureSolver(self.system)
             elif route == "multigrid":
                 self._solvers[route] = MultigridSolver(self.system, self._most_steps, self._lod)
             else:
-                self._solvers[route] = UserSolver(self.system, self._options)
+                self._solvers[route] = factorization.factorize(self.system, self._options)
         return self._solvers[route]

@@ -22,11 +22,11 @@ from petsc4py import PETSc
 from dolfinx_signlod.base import INDEX, SCALAR, on_all_ranks, petsc
 from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.base.petsc import multiply
-from dolfinx_signlod.base.solvers import complement, create_solver, keep_unknowns, refactorize
+from dolfinx_signlod.base.solvers import Solver, complement, keep_unknowns
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.fine.factorization import mumps_options, substitute
-from dolfinx_signlod.fine.system import Excess, FineSystem
+from dolfinx_signlod.fine.factorization import mumps_options
+from dolfinx_signlod.fine.system import FineSystem
 
 #: With fewer inner dofs than this on a rank, the factorization takes too little time to matter.
 _FEWEST_DOFS = 5_000
@@ -77,27 +77,28 @@ class SubstructureSolver:
         self._own_matrix = self._own_part(system.A)
         self._own_matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._is_symmetric)
         with on_all_ranks(fine.comm):
-            self._inner = self._factorize_inner(self._own_matrix)
+            keep_border = partial(keep_unknowns, kept=self._border)
+            self._inner = Solver(self._own_matrix, self._options, prepare=keep_border)
         self._on_borders = self._factorize_borders(system.A)
 
     def take_entries(self, A: PETSc.Mat) -> None:
         """Factorize a matrix with the same pattern."""
-        self._own_part(A).copy(self._own_matrix, PETSc.Mat.Structure.SAME)
+        own_part = self._own_part(A)
         with on_all_ranks(self._fine.comm):
-            self._inner = refactorize(self._inner, self._factorize_inner)
+            self._inner.take_entries(own_part)
         self._on_borders = self._factorize_borders(A)
 
-    def solve(self, r: np.ndarray, excess: Excess) -> tuple[np.ndarray, int]:
-        """Return A⁻¹ r, whatever the tolerance, as one step. It is NaN if A is singular.
+    def solve(self, r: np.ndarray) -> np.ndarray:
+        """Return A⁻¹ r. It is NaN if A is singular.
 
         The load on the borders is r_B - Σ_ranks A_BI A_II⁻¹ r_I. Then A_II x_I = r_I - A_IB x_B.
         """
         own_r = self._fine.with_ghosts(r)[self._dofs]
-        load = r - self._add_up(multiply(self._own_matrix, substitute(self._inner, own_r)))
+        load = r - self._add_up(multiply(self._own_matrix, self._inner.solve(own_r)))
         x_B = np.zeros(len(r), SCALAR)
-        x_B[self._owned_borders] = substitute(self._on_borders, load[self._owned_borders])
+        x_B[self._owned_borders] = self._on_borders.solve(load[self._owned_borders])
         own_r -= multiply(self._own_matrix, self._fine.with_ghosts(x_B)[self._dofs])
-        return x_B + self._add_up(substitute(self._inner, own_r)), 1
+        return x_B + self._add_up(self._inner.solve(own_r))
 
     def _add_up(self, values: np.ndarray) -> np.ndarray:
         """Add up each rank's values on its cells at the owned dofs."""
@@ -120,21 +121,15 @@ class SubstructureSolver:
         part = sp.csr_array((rows.data, places[rows.indices], rows.indptr), (size, size + 1))
         return petsc.matrix_view(part[:, :size], MPI.COMM_SELF)
 
-    def _factorize_inner(self, own_matrix: PETSc.Mat) -> PETSc.KSP:
-        """Return the solver for A_II, which also holds the Schur complement."""
-        keep_border = partial(keep_unknowns, kept=self._border)
-        ksp = create_solver(own_matrix, self._options, prepare=keep_border)
-        ksp.getPC().getFactorMatrix().setMumpsIcntl(*_INNER_SOLVES_ONLY)
-        return ksp
-
-    def _factorize_borders(self, A: PETSc.Mat) -> PETSc.KSP:
+    def _factorize_borders(self, A: PETSc.Mat) -> Solver:
         """Return the solver for the system on all borders, whose dofs keep their order."""
         fine = self._fine
         comm = fine.comm
         with on_all_ranks(comm):
-            if self._inner.getPC().getFailedReason():
+            if self._inner.has_failed:
                 raise FactorizationError("The inner dofs of one rank give a singular matrix.")
-            eliminated = complement(self._inner, len(self._border))
+            eliminated = complement(self._inner.ksp, len(self._border))
+        self._inner.ksp.getPC().getFactorMatrix().setMumpsIcntl(*_INNER_SOLVES_ONLY)
         border = self._border.astype(INDEX)
         eliminated -= self._own_matrix.getValues(border, border)  # which leaves -A_BI A_II⁻¹ A_IB
 
@@ -150,4 +145,4 @@ class SubstructureSolver:
         matrix = petsc.sum_matrices(comm, part, len(owned))
         matrix.axpy(1, A_BB, PETSc.Mat.Structure.DIFFERENT)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._is_symmetric)
-        return create_solver(matrix, self._options)
+        return Solver(matrix, self._options)

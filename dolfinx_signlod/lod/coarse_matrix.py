@@ -18,7 +18,7 @@ from petsc4py import PETSc
 from dolfinx_signlod.base import ROUND_OFF, SCALAR, Options, memory, petsc, total
 from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.base.parallel import even_shares
-from dolfinx_signlod.base.solvers import CAREFUL, create_solver, direct
+from dolfinx_signlod.base.solvers import CAREFUL, Solver, direct
 from dolfinx_signlod.condensation.schur import TEST, TRIAL
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.lod.kernels.summation import add_cell_matrices
@@ -82,7 +82,6 @@ class CoarseSolver:
             part = part[self._free][:, self._free]
         A = petsc.sum_whole_matrices(comm, part, bounds)
         A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        self._x, self._b = A.createVecs()
         row_sizes = total(comm, _largest_entries(part))[bounds[comm.rank] : bounds[comm.rank + 1]]
         is_large = part.nnz > _MANY_ENTRIES
         entries_a_row = A.getInfo()["nz_used"] / len(self._free)
@@ -91,7 +90,7 @@ class CoarseSolver:
             memory.release_freed()
             defaults |= _FREE_WORK_SPACE
         for extra in ({}, CAREFUL):
-            self._ksp = create_solver(A, {**defaults, **extra, **options})
+            self._solver = Solver(A, {**defaults, **extra, **options})
             residual, growth = self._test(A, row_sizes)
             if residual < np.clip(ROUND_OFF * entries_a_row * growth, _SOUND, _SINGULAR):
                 if is_large:
@@ -108,31 +107,27 @@ class CoarseSolver:
 
         The rows and columns are scaled to one size.
         """
-        sizes, residual = A.createVecs()
-        sizes.array[:] = np.sqrt(row_sizes)
-        self._b.array[:] = sizes.array * np.random.default_rng(0).uniform(0.5, 1.5, len(self._own))
-        self._ksp.solve(self._b, self._x)
-        if self._ksp.getConvergedReason() < 0:
+        sizes = np.sqrt(row_sizes)
+        b = sizes * np.random.default_rng(0).uniform(0.5, 1.5, len(self._own))
+        x = self._solver.solve(b)
+        if self._solver.ksp.getConvergedReason() < 0:
             return np.inf, 0
-        A.mult(self._x, residual)
-        residual.axpy(-1, self._b)
-        residual.pointwiseDivide(residual, sizes)
-        self._x.pointwiseMult(self._x, sizes)
-        load_norm = len(self._free) ** 0.5
-        return residual.norm() / load_norm, self._x.norm() / load_norm
+        residual = (petsc.multiply(A, x) - b) / np.where(sizes > 0, sizes, np.inf)
+        squares = total(self._comm, np.linalg.norm([residual, x * sizes], axis=1) ** 2)
+        relative_residual, growth = np.sqrt(squares / len(self._free))
+        return relative_residual, growth
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """Solve for a load on all coarse dofs. The result is 0 at those that are not free."""
         result = np.zeros(len(load), SCALAR)
         gathered = np.empty(len(self._free), SCALAR)
         if len(self._free):
-            self._b.array[:] = load[self._own]
-            self._ksp.solve(self._b, self._x)
-            if (reason := self._ksp.getConvergedReason()) < 0:
+            x = self._solver.solve(load[self._own])
+            if (reason := self._solver.ksp.getConvergedReason()) < 0:
                 raise FactorizationError(
                     f"The coarse solve failed with PETSc's reason {reason}. Check petsc_options."
                 )
-            self._comm.Allgatherv(self._x.array_r, [gathered, self._counts])
+            self._comm.Allgatherv(x, [gathered, self._counts])
             result[self._free] = gathered
         return result
 

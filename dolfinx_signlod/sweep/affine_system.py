@@ -25,8 +25,8 @@ from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
 from dolfinx_signlod.equation.subspace import Subspace
 from dolfinx_signlod.fine.assembler import MatrixAssembler, balancing_diagonal
+from dolfinx_signlod.fine.factorization import require_room_for_factors
 from dolfinx_signlod.fine.forward_error import entry_round_off
-from dolfinx_signlod.fine.size import require_room_for_factors
 from dolfinx_signlod.sweep.factors import split_affine
 from dolfinx_signlod.sweep.parameters import Parameters, read_parameters
 from dolfinx_signlod.sweep.terms import Decomposer, Samples

@@ -1,8 +1,8 @@
 """The errors of the reduced solutions, which their residuals do not show.
 
 The error for the value μ is A(μ)⁻¹ r(μ). The sweep holds the factors of another matrix A*, so it
-can form z(μ) = A*⁻¹ r(μ). `sampling` does so with a few solves. That gives two estimates, of
-which the larger counts:
+can form z(μ) = A*⁻¹ r(μ). `residual_samples` does so with a few solves. That gives two
+estimates, of which the larger counts:
 
 1. κ(μ) ‖z(μ)‖, where κ is the factor by which A(μ)⁻¹ A* stretches a random vector of the basis. It
    is large near a resonance, and where A(μ) holds some fields more weakly than A* does.
@@ -20,7 +20,7 @@ from dolfinx_signlod.fine.assembler import norm_matrix
 from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.sweep.affine_system import relative_residuals
 from dolfinx_signlod.sweep.reduced_basis import ReducedBasis
-from dolfinx_signlod.sweep.sampling import ResidualSamples
+from dolfinx_signlod.sweep.residual_samples import ResidualSamples
 from dolfinx_signlod.sweep.vectors import Affine, inner_products, norms, products
 
 #: The random vectors from which κ is found.

@@ -15,6 +15,7 @@ from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.reporting import shows_progress
 from dolfinx_signlod.equation.reader import check_rtol, read_equation
 from dolfinx_signlod.equation.rewriting import rewriter_of
+from dolfinx_signlod.outputs import sampling
 from dolfinx_signlod.outputs.functionals import check_functional
 from dolfinx_signlod.sweep import sharpening
 from dolfinx_signlod.sweep.affine_system import read_swept_problem
@@ -140,3 +141,18 @@ class Sweep:
         if (layers := rewriter_of(self._problem.a)) is None:
             return evaluate(form)
         return layers.evaluate(form, evaluate, sharpening.PROMISED * self._rtol)
+
+    @one_thread()
+    def sample(self, points: ArrayLike) -> np.ndarray:
+        """Return the field at some points, by (value, point), on every rank.
+
+        The components of a vector field are a further axis. Where the field jumps between two
+        cells, the result is its value in one of them.
+
+        Args:
+            points: The coordinates, with a row for each point. All ranks give the same.
+
+        Raises:
+            SignLODError: If a point lies outside the mesh.
+        """
+        return sampling.sample(self._fine, *self._swept.fields, points)

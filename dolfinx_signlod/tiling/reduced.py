@@ -16,8 +16,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_signlod.base import INDEX, SCALAR, phase
-from dolfinx_signlod.base.solvers import create_solver, direct
-from dolfinx_signlod.fine.factorization import substitute
+from dolfinx_signlod.base.solvers import Solver, direct
 from dolfinx_signlod.tiling.data import Data
 from dolfinx_signlod.tiling.numbering import Numbering
 from dolfinx_signlod.tiling.ports import Rim
@@ -94,7 +93,7 @@ class ReducedSystem:
         is_symmetric = all(group.rim.kind.matrices.is_symmetric for group in slab.groups)
         A.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
         options = direct(is_symmetric) | (_AMD if slab.box.dim < 3 else {})
-        self._factors = create_solver(A, options, REMEDY)
+        self._factors = Solver(A, options, REMEDY)
 
     @phase("coarse")
     def solve(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -108,7 +107,7 @@ class ReducedSystem:
             np.add.at(vector, unknowns.ravel(), load.ravel())
         numbering.add_ghosts(vector)
         if self.size:
-            vector[numbering.owned] = substitute(self._factors, vector[numbering.owned])
+            vector[numbering.owned] = self._factors.solve(vector[numbering.owned])
         numbering.update_ghosts(vector)
         return [vector[unknowns] for unknowns in numbering.unknowns]
 

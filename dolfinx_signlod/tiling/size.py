@@ -9,14 +9,13 @@ import numpy as np
 
 from dolfinx_signlod.base import INDEX, SCALAR, memory
 from dolfinx_signlod.base.errors import OutOfMemory
+from dolfinx_signlod.base.fill import factor_bytes
 from dolfinx_signlod.tiling.box import BETWEEN, LOWER, UPPER, pieces
 from dolfinx_signlod.tiling.ports import Rim
 
 REMEDY = "Use fewer tiles, a larger rtol, or more nodes."
 #: Hardly any problem does with fewer modes than this on an edge or a face.
 _FEWEST_MODES = 2
-#: What MUMPS takes, over the factors of a perfect nested dissection.
-_OVERHEAD = 1.5
 #: The estimate needs at least so many vectors on the rims of all tiles.
 _VECTORS = 9
 
@@ -45,10 +44,9 @@ def _bytes(shape: Sequence[int], rims: Collection[Rim]) -> float:
     counts = np.max([fewest, *(rim.mode_counts() for rim in rims if not rim.is_cut)], axis=0)
     # A tile stands for its lower pieces, and for those of them that a cut across an axis meets.
     own_counts = counts * (sides != UPPER).all(axis=1)
-    factors = _dissection(shape, own_counts @ (sides == LOWER))
     matrix = math.prod(shape) * float(counts.sum()) ** 2
-    triangles = 1 if all(rim.kind.matrices.is_symmetric for rim in rims) else 2
-    of_factors = _OVERHEAD * triangles * factors * SCALAR.itemsize
+    is_symmetric = all(rim.kind.matrices.is_symmetric for rim in rims)
+    of_factors = factor_bytes(shape, own_counts @ (sides == LOWER), is_symmetric)
     dofs = np.max([fewest, *(rim.dof_counts() for rim in rims)], axis=0)
     of_vectors = _VECTORS * math.prod(shape) * float(dofs @ (sides != UPPER).all(axis=1))
     return (
@@ -56,21 +54,3 @@ def _bytes(shape: Sequence[int], rims: Collection[Rim]) -> float:
         + of_vectors * SCALAR.itemsize
         + 1.5 * matrix * (SCALAR.itemsize + INDEX.itemsize)
     )
-
-
-def _dissection(shape: Sequence[int], on_cuts: np.ndarray) -> float:
-    """Return the entries of one triangular factor, if blocks of tiles are halved again and again.
-
-    A cut across an axis has `on_cuts[axis]` unknowns for each tile along it. They are coupled with
-    each other, and with those on the earlier cuts around their block.
-    """
-    block = np.array(shape, float)
-    entries = 0.0
-    while block.max() > 1:
-        parts = shape / block
-        cuts = on_cuts * block.prod() / block
-        around = 2 * (1 - 1 / parts) @ cuts
-        axis = block.argmax()
-        entries += parts.prod() * cuts[axis] * (cuts[axis] / 2 + around)
-        block[axis] /= 2
-    return entries

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from numbers import Integral
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -12,17 +10,14 @@ from numpy.typing import ArrayLike
 
 from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, require_same, total
 from dolfinx_signlod.base.parallel import one_thread
-from dolfinx_signlod.base.ragged import digest
 from dolfinx_signlod.equation.forms import owned_values
 from dolfinx_signlod.equation.geometry import describe_point
+from dolfinx_signlod.outputs.sampling import basis_at, batches, read_points
 from dolfinx_signlod.tiling.box import Box
 from dolfinx_signlod.tiling.fields import Fields, Functionals
 from dolfinx_signlod.tiling.kinds import naming
 from dolfinx_signlod.tiling.loads import check_one_for_each
-from dolfinx_signlod.tiling.sampling import basis_at
 
-#: So many points are sampled at a time.
-_POINTS_AT_ONCE = 2**15
 #: The round-off of a functional may be this share of the error of the field.
 _SHARE_OF_ROUND_OFF = 1e-2
 #: It may always be this large.
@@ -85,7 +80,7 @@ class TiledSolution:
             SignLODError: If a point lies outside the layout, or in a hole of its tile.
         """
         box = self._box
-        x = _checked_points(self._comm, points, box.dim)
+        x = read_points(self._comm, points, box.dim)
         unit = (x - box.lower) / box.size
         indices = np.floor(unit).clip(0, np.array(self._shape) - 1).astype(int)
         tiles = np.ravel_multi_index(tuple(indices.T), self._shape)
@@ -103,7 +98,7 @@ class TiledSolution:
             terms = np.array([fine.with_ghosts(term) for term in fields.terms()]).T.copy()
             rows = np.cumsum(is_member) - 1
             members = np.flatnonzero(is_member[of_points] & is_in_box)
-            for some in np.split(members, range(_POINTS_AT_ONCE, len(members), _POINTS_AT_ONCE)):
+            for some in batches(members):
                 basis, is_found = basis_at(fine, in_tiles[some].clip(*fine.bounds))
                 sums[:, some] = (
                     (basis @ terms * states[rows[of_points[some]]]).sum(axis=1),
@@ -160,18 +155,3 @@ class TiledSolution:
             tile = tuple(np.argwhere(~finite)[0].tolist())
             raise SignLODError(f"The form is NaN or infinite in the tile {tile}. Check its data.")
         return results
-
-
-def _checked_points(comm: MPI.Intracomm, points: ArrayLike, dim: int) -> np.ndarray:
-    """Return the user's points by (point, axis). Collective."""
-    with on_all_ranks(comm):
-        x = np.atleast_2d(points)
-        has_shape = x.ndim == 2 and dim <= x.shape[1] <= 3
-        if not (has_shape and x.dtype.kind in "iuf" and np.isfinite(x).all()):
-            raise SignLODError(
-                f"points must be an array of finite coordinates with a row for each point, and "
-                f"{dim} columns. It has the shape {x.shape}."
-            )
-    x = np.array(x[:, :dim], float, order="C")
-    require_same(comm, digest(x), "points")
-    return x

@@ -1,6 +1,6 @@
 """New values in a factorization, after a failure and when MUMPS asks for more room."""
 
-from functools import partial
+from functools import reduce
 
 from mpi4py import MPI
 
@@ -13,8 +13,7 @@ from support.meshes import box
 from support.norms import distance
 from support.problems import diffusion
 
-from dolfinx_signlod.base import SignLODError, petsc, ragged, solvers
-from dolfinx_signlod.fine.factorization import substitute
+from dolfinx_signlod.base import SignLODError, fill, petsc, ragged, solvers
 
 SIZE = 40
 
@@ -29,29 +28,47 @@ def matrix(diagonal):
     return result
 
 
-def refactorized(ksp, A, options):
-    A.copy(ksp.getOperators()[0], PETSc.Mat.Structure.SAME)
-    return solvers.refactorize(ksp, partial(solvers.create_solver, options=options))
-
-
-def assert_solves(ksp, A):
+def assert_solves(solver, A):
     b = np.sin(np.arange(SIZE**2))
-    assert petsc.multiply(A, substitute(ksp, b)) == pytest.approx(b, abs=1e-6)
+    assert petsc.multiply(A, solver.solve(b)) == pytest.approx(b, abs=1e-6)
 
 
 def test_new_values_keep_the_analysis():
     options = solvers.direct(symmetric=True)
-    ksp = solvers.create_solver(matrix(4), options)
-    assert refactorized(ksp, matrix(5), options) is ksp
-    assert_solves(ksp, matrix(5))
+    solver = solvers.Solver(matrix(4), options)
+    first = solver.ksp
+    solver.take_entries(matrix(5))
+    assert solver.ksp is first
+    assert_solves(solver, matrix(5))
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_block_is_solved_row_by_row(transpose):
+    random = np.random.default_rng(0)
+    A = sp.csr_array(random.normal(size=(30, 30)).astype(petsc.SCALAR))
+    solver = solvers.Solver(petsc.matrix_view(A, MPI.COMM_SELF), solvers.direct(symmetric=False))
+    for count in (3, 1):
+        block = random.normal(size=(count, 30))
+        expected = np.linalg.solve((A.T if transpose else A).toarray(), block.T).T
+        assert solver.solve_block(block, transpose) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("dim", "side"), [(2, 150), (3, 24)])
+def test_the_model_of_the_size_is_within_a_factor_of_two_of_mumps(dim, side):
+    line = sp.diags_array([1.0, 9.0, 1.0], offsets=[-1, 0, 1], shape=(side, side))
+    A = sp.csr_array(reduce(sp.kron, [line] * dim), dtype=petsc.SCALAR)
+    analysed = solvers.analysed_entries(petsc.matrix_view(A, MPI.COMM_SELF))
+    modelled = fill.cube_factor_bytes(side**dim, dim, symmetric=True) / petsc.SCALAR.itemsize
+    assert 0.5 < modelled / analysed < 2
 
 
 def test_new_values_that_need_pivoting_get_more_room():
     options = solvers.direct(symmetric=True) | {"mat_mumps_icntl_14": 1, "mat_mumps_cntl_1": 0.5}
-    ksp = solvers.create_solver(matrix(4), options)
-    other = refactorized(ksp, matrix(1e-3), options)
-    assert other is not ksp
-    assert_solves(other, matrix(1e-3))
+    solver = solvers.Solver(matrix(4), options)
+    first = solver.ksp
+    solver.take_entries(matrix(1e-3))
+    assert solver.ksp is not first
+    assert_solves(solver, matrix(1e-3))
 
 
 def test_the_work_space_is_searched_for_within_the_memory_limit(monkeypatch):
@@ -66,13 +83,13 @@ def test_the_work_space_is_searched_for_within_the_memory_limit(monkeypatch):
     monkeypatch.setattr(solvers, "_estimated_entries", lambda ksp: 0)
     codes = {(True, False): -9, (False, False): 0, (False, True): -19}
     monkeypatch.setattr(solvers, "_mumps_error", lambda _: codes[tried[-1] < 150, tried[-1] > 400])
-    solvers.create_solver(matrix(4), solvers.direct(symmetric=True))
+    solvers.Solver(matrix(4), solvers.direct(symmetric=True))
     assert 150 <= tried[-1] <= 400
 
 
 def test_a_work_space_above_the_memory_limit_is_cut_down():
     options = solvers.direct(symmetric=True) | {"mat_mumps_icntl_14": 9000, "mat_mumps_icntl_23": 5}
-    assert_solves(solvers.create_solver(matrix(4), options), matrix(4))
+    assert_solves(solvers.Solver(matrix(4), options), matrix(4))
 
 
 def test_row_pointers_beyond_32_bits_are_refused():
@@ -82,9 +99,11 @@ def test_row_pointers_beyond_32_bits_are_refused():
 
 def test_a_singular_matrix_does_not_spoil_the_next():
     options = solvers.direct(symmetric=True)
-    ksp = refactorized(solvers.create_solver(matrix(4), options), 0 * matrix(4), options)
-    assert np.isnan(substitute(ksp, np.ones(SIZE**2))).all()
-    assert_solves(refactorized(ksp, matrix(5), options), matrix(5))
+    solver = solvers.Solver(matrix(4), options)
+    solver.take_entries(0 * matrix(4))
+    assert np.isnan(solver.solve(np.ones(SIZE**2))).all()
+    solver.take_entries(matrix(5))
+    assert_solves(solver, matrix(5))
 
 
 def test_entries_at_one_place_add_up():

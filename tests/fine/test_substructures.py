@@ -68,7 +68,7 @@ def test_new_entries_give_a_new_schur_complement():
     changed = system()
     solver.take_entries(changed.A)
     b = np.sin(np.arange(changed.fine.num_owned))
-    assert changed.apply(solver.solve(b, None)[0]) == pytest.approx(b, abs=1e-10)
+    assert changed.apply(solver.solve(b)) == pytest.approx(b, abs=1e-10)
 
 
 def test_a_scattered_partition_goes_to_parallel_mumps(log):

@@ -93,7 +93,7 @@ def useless_gmres(patch):
 
 @pytest.fixture
 def failing_direct_solver(patch):
-    patch("fine.routes.DirectSolver", _failing)
+    patch("fine.factorization.factorize", _failing)
 
 
 # ---- LODSpace ----

@@ -13,11 +13,10 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
-from petsc4py import PETSc
 
 from dolfinx_signlod.base import total, warn
 from dolfinx_signlod.base.petsc import replace_by_identity
-from dolfinx_signlod.base.solvers import GAMG, create_solver
+from dolfinx_signlod.base.solvers import GAMG, Solver
 from dolfinx_signlod.fine.system import PENALTY
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.coarse_matrix import CoarseSolver
@@ -106,7 +105,7 @@ class ResidualNorm:
             yield product
 
     @cached_property
-    def _multigrid(self) -> PETSc.KSP:
+    def _multigrid(self) -> Solver:
         options = {
             "ksp_type": "cg",
             **GAMG,
@@ -117,7 +116,7 @@ class ResidualNorm:
         }
         E = self._matrices.assemble(self._cell_energy)
         replace_by_identity(E, self._matrices.layout.owned_fixed)
-        return create_solver(E, options)
+        return Solver(E, options)
 
     def _dot(self, x: np.ndarray, y: np.ndarray) -> float:
         return self._matrices.comm.allreduce(float(np.vdot(x, y).real))
@@ -125,16 +124,15 @@ class ResidualNorm:
     def _dual_norm(self, f: np.ndarray) -> float:
         """Return √(f* E⁻¹ f), by multigrid."""
         layout = self._matrices.layout
-        x, b = self._multigrid.getOperators()[0].createVecs()
-        b.array[:] = layout.on_fine(f) * ~layout.owned_fixed
-        self._multigrid.solve(b, x)
-        if self._multigrid.getConvergedReason() < 0:
-            steps = self._multigrid.getIterationNumber()
+        b = layout.on_fine(f) * ~layout.owned_fixed
+        x = self._multigrid.solve(b)
+        if self._multigrid.ksp.getConvergedReason() < 0:
+            steps = self._multigrid.ksp.getIterationNumber()
             warn(
                 f"The multigrid solve behind the residual stopped after {steps} steps, so the "
                 "value may be too small. To be sure of the solution, use solve(L, rtol=1e-8)."
             )
-        return abs(b.dot(x)) ** 0.5
+        return abs(self._dot(b, x)) ** 0.5
 
     def _coarse_part(self, f: np.ndarray) -> tuple[np.ndarray, float]:
         """Return y = (Pᵀ E P)⁻¹ Pᵀ f, and the squared energy norm of P y, which is at most ‖f‖²."""

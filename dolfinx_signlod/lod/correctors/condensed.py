@@ -6,7 +6,6 @@ the multipliers that are left. That can be unstable, since A is indefinite, so a
 if its residual is at round-off. MUMPS, with pivoting, takes all other patches.
 """
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import groupby
@@ -14,7 +13,7 @@ from itertools import groupby
 import numpy as np
 
 from dolfinx_signlod.base import ROUND_OFF, Options, on_all_ranks, petsc
-from dolfinx_signlod.base.solvers import ManyLoads, create_solver
+from dolfinx_signlod.base.solvers import Solver
 from dolfinx_signlod.condensation.schur import TRIAL
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem, Key
@@ -71,9 +70,8 @@ class _Remainder:
     def __init__(self, size: int) -> None:
         self.entries = np.eye(size, dtype=petsc.SCALAR)
         self._matrix = petsc.dense_view(self.entries)
-        self._loads: dict[int, ManyLoads] = defaultdict(ManyLoads)  # by their number
         if size:
-            self._ksp = create_solver(self._matrix, _DENSE_LU)
+            self._solver = Solver(self._matrix, _DENSE_LU)
 
     def entries_changed(self) -> None:
         """Have the next solve factorize what `entries` holds by then."""
@@ -81,7 +79,7 @@ class _Remainder:
 
     def solve(self, B: np.ndarray) -> np.ndarray:
         """Solve for loads by (column, multiplier)."""
-        return self._loads[len(B)].solve(self._ksp, B)
+        return self._solver.solve_block(B)
 
 
 class _DenseSolver:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_signlod.base import SCALAR, memory
+from dolfinx_signlod.base.fill import cube_factor_bytes
 from dolfinx_signlod.lod.cells.cell import Cell, factors
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints.constraints import Constraints
@@ -23,6 +24,8 @@ from dolfinx_signlod.lod.partition.patches import standard_patches
 _WORK_PER_FINE_CELL = 10
 #: What every rank holds for each cell of each patch.
 _BYTES_PER_PATCH_CELL = 20
+#: The matrix of a patch has dense blocks. With its factor it takes this many times a sparse factor.
+_PATCH_OVER_FACTOR = 3
 #: The work arrays of one condensation, in multiples of the extension that it leaves.
 _CONDENSATION_COPIES = 5
 #: The coarse matrix with its factors, in multiples of the matrix.
@@ -56,10 +59,10 @@ def require_basis(partition: Partition, layers: int, degree: int = 0) -> None:
         moments = np.ones((1, len(factors(partition.fine.dim, degree))), dtype=bool)
         columns = sp.kron(sp.eye_array(partition.num_cells, dtype=bool), moments, format="csr")
     entries = _basis_entries(partition, patches, columns)
-    entries += _factor_entries(patch_unknowns(partition, patches).max(), partition.fine.dim)
+    of_patch = _patch_bytes(patch_unknowns(partition, patches).max(), partition.fine.dim)
     cells_per_patch = patches.nnz / patches.shape[0]
     on_every_rank = _BYTES_PER_PATCH_CELL * partition.num_cells * cells_per_patch
-    size = entries * SCALAR.itemsize + on_every_rank
+    size = entries * SCALAR.itemsize + of_patch + on_every_rank
     memory.require(partition.comm, size, f"a basis with {layers} layers")
 
 
@@ -82,8 +85,8 @@ def require_correctors(
         entries += _basis_entries(partition, patches, constraints.lift.columns)
     entries *= constraints.matrices.roles
     largest_patch = max((problem.unknowns.size for problem in problems), default=0)
-    entries += _factor_entries(largest_patch, partition.fine.dim)
-    memory.require(partition.comm, entries * SCALAR.itemsize, "the correctors and the basis")
+    size = entries * SCALAR.itemsize + _patch_bytes(largest_patch, partition.fine.dim)
+    memory.require(partition.comm, size, "the correctors and the basis")
 
 
 def patch_unknowns(partition: Partition, patches: sp.csr_array) -> np.ndarray:
@@ -103,9 +106,9 @@ def _block_rows(partition: Partition) -> np.ndarray:
     return facets * ratio ** (dim - 1) + corners
 
 
-def _factor_entries(unknowns: float, dim: int) -> float:
-    """Estimate the entries that the matrix and the factors of a patch take together."""
-    return 250 * unknowns if dim < 3 else 25 * unknowns**1.4
+def _patch_bytes(unknowns: float, dim: int) -> float:
+    """Estimate the memory that the matrix and the factors of a patch take together."""
+    return _PATCH_OVER_FACTOR * cube_factor_bytes(unknowns, dim, symmetric=True)
 
 
 def _sample(partition: Partition) -> np.ndarray:

@@ -19,7 +19,7 @@ from petsc4py import PETSc
 
 from dolfinx_signlod.base import Options, petsc
 from dolfinx_signlod.base.errors import FactorizationError
-from dolfinx_signlod.base.solvers import CAREFUL, SKIP_NULL_PIVOTS, ManyLoads, create_solver, direct
+from dolfinx_signlod.base.solvers import CAREFUL, SKIP_NULL_PIVOTS, Solver, direct
 from dolfinx_signlod.condensation.schur import TRIAL
 from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem
 
@@ -61,8 +61,7 @@ class SaddleSolver:
         self._matrix = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=MPI.COMM_SELF)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, upper)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-        self._loads = ManyLoads()
-        self._ksp: PETSc.KSP | None = None
+        self._solver: Solver | None = None
 
     def values_changed(self) -> None:
         """Have the next solve factorize what the arrays hold by then."""
@@ -91,15 +90,15 @@ class SaddleSolver:
         """Solve for loads by (column, unknown); if that is not accurate, again with more care."""
         B = np.ascontiguousarray(B)
         for extra in ({}, CAREFUL):
-            if self._ksp is None:
+            if self._solver is None:
                 defaults = {**direct(self._upper), **_PATCH_OPTIONS, **extra}
-                self._ksp = create_solver(self._matrix, {**defaults, **self._user_options})
-            X = self._loads.solve(self._ksp, B, transpose)
+                self._solver = Solver(self._matrix, {**defaults, **self._user_options})
+            X = self._solver.solve_block(B, transpose)
             with np.errstate(all="ignore"):  # a failed solve leaves infinities
                 residual = relative_residual(partial(self._residual, transpose=transpose), B.T, X.T)
             if residual < _TOLERANCE:
                 return X
-            self._ksp = None
+            self._solver = None
         where = problem.halo.matrices.partition.describe_cell(problem.centre)
         raise FactorizationError(
             f"The factorization failed for the corrector of the coarse cell at {where} (relative "
