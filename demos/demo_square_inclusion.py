@@ -85,10 +85,10 @@ bc = fem.dirichletbc(default_scalar_type(0), fem.locate_dofs_topological(V, 1, b
 # %% tags=["remove-cell"]
 # In a clone of the project, this file is also the command for the paper's convergence study of this
 # problem. You can delete this cell from a copy.
-if Path(sys.argv[0]).with_name("experiment.py").is_file():
-    import experiment
+if (Path(sys.argv[0]).parent / "tools" / "convergence_study.py").is_file():
+    from tools import convergence_study
 
-    experiment.main("square_inclusion")  # ends the program if a flag of the study was given
+    convergence_study.main("square_inclusion")  # exits if a flag of the study was given
 elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
     sys.exit("error: the flags are for the convergence study, which needs the whole folder demos/.")
 

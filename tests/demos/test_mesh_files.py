@@ -2,7 +2,6 @@
 
 import codecs
 import importlib
-import sys
 
 from mpi4py import MPI
 
@@ -18,13 +17,10 @@ from support.launch import launch
 
 @pytest.fixture(scope="module")
 def demo():
-    """The demo's modules. The demos and the benchmarks each have one that is called `common`."""
+    """The module behind demo_gmsh.py."""
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(ROOT / "demos")
-        patch.delitem(sys.modules, "common", raising=False)
-        module = importlib.import_module("demo_gmsh")
-        sys.modules.pop("common", None)
-        return module
+        return importlib.import_module("tools.own_mesh")
 
 
 def write_msh(path, order=1, change=lambda: None, **options):

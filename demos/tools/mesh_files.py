@@ -10,14 +10,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from mpi4py import MPI  # noqa: F401
+
 import basix.ufl
 import numpy as np
-import xdmf_files
-from common import COMM
 from dolfinx import mesh
 from dolfinx.io.gmsh import cell_perm_array
 
 from dolfinx_signlod import SignLODError
+from tools import xdmf_files
+from tools.command_line import COMM
 
 _GMSH_SHAPES = {
     "Triangle": "triangle",
@@ -73,6 +75,7 @@ def generate(build: Callable[[Any], None]) -> Materials:
 
 
 def _distribute(read_arrays: Callable[[], _Arrays], source: str) -> Materials:
+    """Read the arrays on rank 0, and create the distributed mesh. `source` starts each message."""
     arrays = None
     failure = None
     try:
@@ -117,7 +120,7 @@ def _coordinate_element(shape: str, nodes: int, dim: int) -> basix.ufl._ElementB
 def _checked(arrays: _Arrays) -> _Arrays:
     """Drop the unused nodes, and the third coordinate of a flat mesh."""
     dim = 2 if arrays.shape in ("triangle", "quadrilateral") else 3
-    _coordinate_element(arrays.shape, arrays.cells.shape[1], dim)  # for its check
+    _coordinate_element(arrays.shape, arrays.cells.shape[1], dim)  # refuses unsupported cells
     used, cells = np.unique(arrays.cells, return_inverse=True)
     x = arrays.x[used].astype(np.float64)
     if not np.isfinite(x).all():
@@ -189,6 +192,7 @@ def _plain_msh(content: bytes) -> bytes:
 
 
 def _from_model(model: Any) -> _Arrays:
+    """Return the cells of the highest dimension in gmsh's current model, with their tags."""
     dim = next((dim for dim in (3, 2) if len(model.mesh.getElementTypes(dim))), None)
     if dim is None:
         raise SignLODError(
@@ -197,7 +201,7 @@ def _from_model(model: Any) -> _Arrays:
     kinds = [model.mesh.getElementProperties(kind) for kind in model.mesh.getElementTypes(dim)]
     shape = xdmf_files.only_shape([name for name, *_ in kinds], _GMSH_SHAPES)
     nodes_per_cell = kinds[0][3]
-    _coordinate_element(shape, nodes_per_cell, dim)  # for its check
+    _coordinate_element(shape, nodes_per_cell, dim)  # refuses unsupported cells
 
     groups = {model.getPhysicalName(dim, tag): tag for _, tag in model.getPhysicalGroups(dim)}
     cells = []

@@ -1,5 +1,6 @@
-"""The paper's convergence studies: LOD, the coarse FEM and the best approximation, as H falls.
+"""The paper's convergence studies: the errors as the coarse mesh size H falls.
 
+A study compares LOD with plain finite elements and with the best approximation on the coarse mesh.
 The tutorials of the paper's four experiments hand their command line to `main`.
 """
 
@@ -11,10 +12,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import common
+from mpi4py import MPI  # noqa: F401
+
 import numpy as np
 import ufl
-from common import COMM, difference, h1_norm, l2_norm, say
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import assemble_matrix
 from matplotlib.figure import Figure
@@ -23,6 +24,9 @@ from petsc4py import PETSc
 import dolfinx_signlod as signlod
 from dolfinx_signlod import analysis, problems
 from dolfinx_signlod.problems import Problem
+from tools import command_line
+from tools.command_line import COMM, say
+from tools.results import difference, fine_solution, h1_norm, l2_norm, write_fields, write_table
 
 DESCRIPTIONS = {
     "flat_interface": "The paper's flat interface: σ is 1 below x₂ = 1/2 - 1/128, negative above.",
@@ -40,6 +44,8 @@ TITLES = {
     "fem_l2_error": "coarse FEM L2",
     "exact_h1_error": "LOD H1, exact",  # only with --exact
 }
+
+_WARNED = "The package warned: the method breaks down here, or the coarse mesh is too coarse."
 
 type Row = dict[str, Any]
 
@@ -65,7 +71,7 @@ def main(name: str) -> None:
     if options.diagonal:
         problem = dataclasses.replace(problem, diagonal=options.diagonal)
 
-    common.run(lambda options: study(problem, options), parser)
+    command_line.run(lambda options: study(problem, options), parser)
     if flags:
         sys.exit()
     say("\nThe tutorial:")
@@ -73,30 +79,51 @@ def main(name: str) -> None:
 
 def _parser(name: str) -> argparse.ArgumentParser:
     """Return the command line of a study."""
-    parser = common.parser(DESCRIPTIONS[name])
+    parser = command_line.create_parser(DESCRIPTIONS[name])
     parser.epilog = "With no flags, the study runs with its defaults, and then the tutorial."
     add = parser.add_argument
-    number = common.positive
+    number = command_line.positive
     layers = [3] if name == "flat_interface" else [1, 2, 3]
     add("--tutorial", action="store_true", help="run the tutorial alone, without the study")
     add("--brief", action="store_true", help="print a short result; the files stay the same")
     add("--full", action="store_true", help="as in the paper: H = 1/2, ..., 1/64 and m = 1, 2, 3")
-    add("--fine-n", type=number, default=256, help="1/h (%(default)s)")
-    add("--coarse-n", type=number, nargs="+", default=[4, 8, 16], help="1/H (%(default)s)")
-    add("--layers", type=number, nargs="+", default=layers, help="m (%(default)s)")
+    add("--fine-n", type=number, default=256, help="fine cells along a side, 1/h (%(default)s)")
+    add(
+        "--coarse-n",
+        type=number,
+        nargs="+",
+        default=[4, 8, 16],
+        help="coarse cells along a side, 1/H (%(default)s)",
+    )
+    add(
+        "--layers",
+        type=number,
+        nargs="+",
+        default=layers,
+        help="layers of a patch, m (%(default)s)",
+    )
     add("--pictured-n", type=number, default=16, help="1/H in the pictures (%(default)s)")
-    add("--interpolation", default="oswald", help="I_H (the paper's: %(default)s), or auto")
+    add("--interpolation", default="oswald", help="the operator I_H (%(default)s), or auto")
     add("--symmetric", action="store_true", help="use the symmetric patches P^m(K)")
-    add("--diagonal", choices=["left_right", "crossed", "left", "right"], help="of the meshes")
+    add(
+        "--diagonal",
+        choices=["left_right", "crossed", "left", "right"],
+        help="how the squares of the meshes are cut into triangles",
+    )
     parser.set_defaults(exact=False)
     if name == "flat_interface":
-        add("--contrast", type=float, default=2.0, help="-σ above (the paper's: 2, 1.1)")
+        add(
+            "--contrast",
+            type=float,
+            default=2.0,
+            help="|σ| above the interface; the paper has 2 and 1.1",
+        )
         add("--exact", action="store_true", help="add the H1 error against the exact solution")
     return parser
 
 
 class CoarseMethods:
-    """What can be done in V_H without correctors."""
+    """The approximations of u_h in the coarse space V_H, without correctors."""
 
     def __init__(self, coarse: mesh.Mesh, u_h: fem.Function) -> None:
         self._u_h = u_h
@@ -128,7 +155,10 @@ class CoarseMethods:
         self._prolongation.multTranspose(fine_load, b)
         A_H.zeroRowsColumns(self._fixed, 1, x, b)
 
-        ksp = common.use_mumps(PETSc.KSP().create(COMM))
+        ksp = PETSc.KSP().create(COMM)
+        ksp.setType("preonly")
+        ksp.getPC().setType("lu")
+        ksp.getPC().setFactorSolverType("mumps")
         ksp.setOperators(A_H)
         ksp.solve(b, x)
         return self.on_fine(x)
@@ -144,7 +174,7 @@ def study(problem: Problem, options: argparse.Namespace) -> None:
     v, u = a.arguments()
     stiffness = _matrix(a)
     mass = _matrix(ufl.inner(u, v) * ufl.dx)
-    u_h = common.fine_problem(a, L, bcs).solve()
+    u_h = fine_solution(a, L, bcs)
     norm = h1_norm(u_h)
     if not options.brief:
         say(f"{problem.name}: h = 1/{options.fine_n}, |u_h|_1 = {norm:.6e}")
@@ -167,7 +197,7 @@ def study(problem: Problem, options: argparse.Namespace) -> None:
         for layers in all_layers:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", signlod.AccuracyWarning)
-                warnings.filterwarnings("ignore", "The mesh may mislead")  # it is the paper's
+                warnings.filterwarnings("ignore", "The mesh may mislead")  # the paper's own mesh
                 space = signlod.LODSpace(
                     a,
                     coarse,
@@ -206,7 +236,7 @@ def study(problem: Problem, options: argparse.Namespace) -> None:
         say(f"\nThe fields are for H = 1/{pictured_n}, m = {all_layers[-1]}.")
 
     stem = options.output / problem.name
-    common.write_table(Path(f"{stem}.csv"), rows)
+    write_table(Path(f"{stem}.csv"), rows)
     _plot(Path(f"{stem}_convergence.png"), rows)
     _write_fields(stem, fields, u_h, sigma=a.coefficients()[0])
 
@@ -251,7 +281,7 @@ def _print_result(row: Row, fine_n: int) -> None:
     say(f"  LOD with {row['layers']} layers:     {row['lod_h1_error'] / row['uh_h1']:6.1%}")
     say(f"  plain finite elements: {row['fem_h1_error'] / row['uh_h1']:6.1%}")
     if row["warned"]:
-        say("The space or solution gave an AccuracyWarning: it is resonant or too coarse.")
+        say(_WARNED)
 
 
 def _print_table(rows: list[Row]) -> None:
@@ -264,7 +294,7 @@ def _print_table(rows: list[Row]) -> None:
             line += " " * 6 if rate is None else f"{rate:6.2f}"
         say(f"{line} !" if row["warned"] else line)
     if any(row["warned"] for row in rows):
-        say("! The space or solution gave an AccuracyWarning: it is resonant or too coarse.")
+        say(f"! {_WARNED}")
 
 
 def _plot(path: Path, rows: list[Row]) -> None:
@@ -300,10 +330,10 @@ def _write_fields(
     stem: Path, fields: dict[str, fem.Function], u_h: fem.Function, sigma: fem.Function
 ) -> None:
     """Write the solutions and their errors, for ParaView and as a picture."""
-    import pictures  # here, so that --help and --tutorial do not wait for PyVista
+    from tools import pictures  # here, so that --help and --tutorial do not wait for PyVista
 
     errors = {f"error of {title}": difference(field, u_h) for title, field in fields.items()}
     panels = {"fine FEM": u_h, **fields, "sigma": sigma, **errors}
     named = {title.replace(" ", "_"): field for title, field in panels.items()}
-    common.write_fields(Path(f"{stem}.xdmf"), named)
+    write_fields(Path(f"{stem}.xdmf"), named)
     pictures.draw(Path(f"{stem}.png"), panels)

@@ -1,6 +1,6 @@
 """The nodes, cells and cell tags in an XDMF file, as DOLFINx or meshio writes it.
 
-DOLFINx's own reader stops at compressed data, at point data, and at the facets that meshio keeps.
+DOLFINx's own reader fails on compressed data, on point data, and on the facets that meshio keeps.
 """
 
 from collections.abc import Iterator
@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
+
+from mpi4py import MPI  # noqa: F401
 
 import basix
 import numpy as np

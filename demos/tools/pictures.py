@@ -1,20 +1,26 @@
 """Off-screen pictures with PyVista. Fields are gathered on rank 0, which draws them."""
 
+import math
 from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import pyvista
-from common import COMM
 from dolfinx import fem, plot
 
+from tools.command_line import COMM
+
 _PANEL = 460  # pixels
+_COLUMNS = 4
 
 pyvista.vtk_verbosity("error")  # without a display VTK warns before it turns to EGL
 
 
 def gather(field: fem.Function) -> pyvista.UnstructuredGrid | None:
-    """Return a P1 or DG0 function as a grid with "values" on rank 0, and None elsewhere."""
-    V, mesh = field.function_space, field.function_space.mesh
+    """Return a Lagrange or DG0 function as a grid with "values" on rank 0, and None elsewhere."""
+    V = field.function_space
+    mesh = V.mesh
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
     if V.element.basix_element.degree == 0:
         own = plot.vtk_mesh(mesh, entities=cells), field.x.array.real[V.dofmap.list[cells, 0]]
@@ -31,36 +37,36 @@ def gather(field: fem.Function) -> pyvista.UnstructuredGrid | None:
     return pyvista.merge(grids)
 
 
-def colours(grid: pyvista.DataSet, title: str, limit: float | None = None) -> dict:
+def colours(grid: pyvista.DataSet, title: str) -> dict:
     """Return the options of `add_mesh` for a signed field: blue below zero, red above."""
-    limit = limit or float(np.abs(grid["values"]).max()) or 1.0
+    limit = float(np.abs(grid["values"]).max()) or 1.0
     bar = {"title": title, "n_labels": 2, "fmt": "%.2g", "vertical": False, "color": "black"}
     bar |= {"position_x": 0.15, "position_y": 0.02, "width": 0.7, "height": 0.11}
     bar |= {"title_font_size": 18, "label_font_size": 16}
     return {"scalars": "values", "cmap": "RdBu_r", "clim": (-limit, limit), "scalar_bar_args": bar}
 
 
-def window(panels: int, columns: int) -> pyvista.Plotter:
+def window(panels: int) -> pyvista.Plotter:
     """Return an off-screen window with room for some panels."""
-    columns = min(columns, panels)
-    shape, size = (-(-panels // columns), columns), np.array([_PANEL, _PANEL * 1.12])
-    pixels = (size * shape[::-1]).astype(int).tolist()
-    return pyvista.Plotter(shape=shape, window_size=pixels, off_screen=True, border=False)
+    columns = min(_COLUMNS, panels)
+    rows = math.ceil(panels / columns)
+    pixels = [_PANEL * columns, int(1.12 * _PANEL * rows)]
+    return pyvista.Plotter(shape=(rows, columns), window_size=pixels, off_screen=True, border=False)
 
 
 def middle_slice(grid: pyvista.UnstructuredGrid) -> pyvista.DataSet:
-    """Cut a grid just off its middle plane, and so off all faces."""
+    """Cut a grid just beside its middle plane, so that the cut runs along no face of a cell."""
     if "values" in grid.cell_data:  # VTK loses the cell data of curved cells in a slice
         grid = grid.shrink(0.999).cell_data_to_point_data()
     return grid.slice("z", origin=np.add(grid.center, [0, 0, 1e-4 * grid.length]))
 
 
-def draw(path: Path, fields: dict[str, fem.Function], columns: int = 4) -> None:
+def draw(path: Path, fields: dict[str, fem.Function]) -> None:
     """Draw fields side by side, each with its own colour scale; in 3D, on the middle plane."""
     grids = {title: gather(field) for title, field in fields.items()}
     if COMM.rank > 0:
         return
-    plotter = window(len(grids), columns)
+    plotter = window(len(grids))
     plotter.disable_anti_aliasing()  # it is slow without a graphics card, and flat panels need none
     for i, (title, grid) in enumerate(grids.items()):
         if grid.bounds[5] > grid.bounds[4]:
