@@ -4,12 +4,13 @@
 # This is the experiment of Section 6.3 of [the paper](https://arxiv.org/abs/2002.10818). No mesh of
 # squares fits a circle, so the interface is a staircase even on the fine mesh. The tutorial shows
 #
-# - that LOD approximates the *fine* solution, which may itself be poor,
+# - that LOD approximates the finite element solution on the fine mesh, which may itself be poor,
 # - what an `AccuracyWarning` looks like, and how to act on it,
 # - how to solve on a mesh from gmsh, with no coarse mesh.
 #
-# Run it with `mpirun -n 2 python demo_circular_inclusion.py --tutorial`. Without that flag, a
-# clone of the project runs the paper's [convergence study](../docs/experiments.md) first.
+# Run it with `mpirun -n 2 python demo_circular_inclusion.py --tutorial`. Without that flag, and
+# inside the project's folder `demos`, it first runs the paper's
+# [convergence study](../docs/experiments.md).
 
 # %%
 import sys
@@ -71,8 +72,8 @@ def exact_solution(x: np.ndarray) -> np.ndarray:
 # \qquad L(v) = \int_\Omega f v \, dx.
 # $$
 #
-# We take $\sigma$ and $f$ at the midpoint of each cell. A function makes the form, since we need it
-# on two meshes.
+# We take $\sigma$ and $f$ at the midpoint of each cell. We need the forms on two meshes, so we
+# write a function for them.
 
 
 # %%
@@ -96,7 +97,7 @@ def forms(fine: mesh.Mesh) -> tuple[ufl.Form, ufl.Form, fem.DirichletBC]:
 
 
 # %% tags=["remove-cell"]
-# In a clone of the project, this file is also the command for the paper's convergence study of this
+# Inside the project's folder demos, this file also runs the paper's convergence study of this
 # problem. You can delete this cell from a copy.
 if (Path(sys.argv[0]).parent / "tools" / "convergence_study.py").is_file():
     from tools import convergence_study
@@ -108,8 +109,8 @@ elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
 # %% [markdown]
 # ## Two errors
 #
-# There are two errors to tell apart: that of LOD against the fine solution $u_h$, and that of $u_h$
-# against the exact solution. We measure both in the $H^1$ seminorm.
+# There are two errors to tell apart. LOD differs from the fine solution $u_h$, and $u_h$ differs
+# from the exact solution. We measure both in the $H^1$ seminorm.
 
 
 # %%
@@ -127,15 +128,16 @@ def report(title: str, u_lod: fem.Function, u_h: fem.Function) -> None:
     fine_error = h1_norm(u_h - exact) / h1_norm(exact)
     if comm.rank == 0:
         print(f"Relative H1 error of LOD on {title}: {lod_error:.2%}")
-        print(f"  and of the fine solution against the exact one's interpolant: {fine_error:.2%}")
+        print(f"  Error of the fine solution against the exact one's interpolant: {fine_error:.2%}")
 
 
 # %% [markdown]
 # ## On a grid, as in the paper
 #
-# Each step of the [staircase](../docs/accuracy.md#staircases) is a corner, and the contrast 2 is
-# critical for such corners. The space tests itself, and warns. We catch the warning only to print
-# it once, and not on every rank.
+# Each step of the [staircase](../docs/accuracy.md#staircases) is a right-angled corner. Such a
+# corner makes the problem ill-posed if the *contrast*, the ratio of $|\sigma|$ on its two sides,
+# lies between 1/3 and 3. Ours is 2. The package tests each space that it builds, and here it warns.
+# We catch the warnings only to print them once, and not on every MPI rank.
 
 # %%
 grid = mesh.create_unit_square(comm, 256, 256, diagonal=mesh.DiagonalType.left_right)
@@ -155,12 +157,14 @@ report("the grid", on_grid, fine_on_grid)
 
 # %% [markdown]
 # LOD is 16 % from the fine solution. But the fine solution is 91 % from the exact one, so no better
-# solver would help. The warnings say what does: fit the mesh to the interface.
+# solver would help. The warnings name the remedy: fit the mesh to the interface.
 #
 # ## On a mesh that fits the circle
 #
-# gmsh makes such a mesh on rank 0. It refines no coarse mesh, so we give none. The package then
-# groups the cells itself, and uses [moments](../docs/method.md#moments-on-aggregates).
+# gmsh makes such a mesh on rank 0. This mesh is not a refinement of any coarse mesh, so we pass
+# none. The package then groups the fine cells into aggregates itself, and takes
+# [moments on those aggregates](../docs/method.md#moments-on-aggregates) as the coarse degrees of
+# freedom.
 
 # %%
 gmsh.initialize()
@@ -184,8 +188,8 @@ report("the fitted mesh", on_fitted, signlod.solve(a, L, bcs=[bc]))
 # %% [markdown]
 # ## The picture
 #
-# We plot the value at each dof against its distance from the centre. The exact solution
-# depends on that distance alone, so a good solution lies on one curve.
+# We plot the value at each node against its distance from the centre. The exact solution depends on
+# that distance alone, so a good solution lies on one curve.
 
 # %%
 profiles = {}
@@ -210,5 +214,5 @@ if comm.rank == 0:
 # %% [markdown]
 # ![LOD against the radius, on both meshes](../docs/images/tutorial-circular_inclusion.png)
 #
-# On the grid, the values scatter around the interface. The fitted mesh has far fewer dofs, and
-# follows the exact solution.
+# On the grid, the values scatter around the interface. The fitted mesh has far fewer nodes, and its
+# solution follows the exact solution.

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # A body of revolution: two gold spheres, one nanometre apart
 #
-# If a structure is the same at every angle about an axis, Maxwell's equations fall apart into one
+# If a structure is the same at every angle about an axis, Maxwell's equations separate into one
 # problem in 2D for each azimuthal order. A few orders are enough, so even a very narrow gap is
 # cheap to resolve. This tutorial computes the spectra of a gold dimer, and the field in its gap.
 #
@@ -34,8 +34,9 @@ gold = RefractiveIndexMaterial("main", "Au", "Johnson")
 # %% [markdown]
 # ## The mesh
 #
-# It is half a disc in the coordinates $(\rho, z)$, with a perfectly matched layer (PML) around the
-# air. The cells are smallest at the origin, where a short piece of the axis serves as a probe.
+# The mesh is half a disc in the coordinates $(\rho, z)$, with a perfectly matched layer (PML)
+# around the air. The cells are smallest at the origin, where a short piece of the axis serves as a
+# probe.
 
 # %%
 PML_RADIUS = 200.0
@@ -85,24 +86,26 @@ def mesh_spheres(centres: list[float], radius: float) -> MeshData:
 # %% [markdown]
 # ## The equation of one order
 #
-# The scattered field of the order $m$ is $(u_\rho, \, i w / \rho, \, u_z) \, e^{im\varphi}$. Its
-# part $u$ in the plane takes edge elements, and $w$ takes Lagrange elements. With
-# $q = (m u_z - \partial_z w, \; \partial_\rho w - m u_\rho) / \rho$, the form of Maxwell's
-# equations belongs to the energy
+# The scattered field of the order $m$, in the components $(\rho, \varphi, z)$, is
+# $(u_\rho, \, i w / \rho, \, u_z) \, e^{im\varphi}$. Its part $u$ in the plane takes edge elements,
+# and $w$ takes Lagrange elements. With
+# $q = (m u_z - \partial_z w, \; \partial_\rho w - m u_\rho) / \rho$, the weak form of Maxwell's
+# equations is the sesquilinear form of the energy
 #
 # $$
 # \int \left( |q|^2 + |\nabla \times u|^2
 # - k^2 \varepsilon \left( |u|^2 + |w / \rho|^2 \right) \right) \rho \, d\rho \, dz .
 # $$
 #
-# On the axis $w$ is zero, and so is $u_z$ unless $m = 0$. These are conditions on subspaces.
+# On the axis $w$ is zero, and so is $u_z$ unless $m = 0$. We impose these as Dirichlet conditions
+# on the subspaces of the mixed element.
 #
-# The wave travels across the axis, with its field along it. Its order $m$ is
-# $e_z \, i^m J_m(k\rho)$, and the orders $m$ and $-m$ absorb and scatter alike. The cross sections
-# and the PML are those of [the sphere in 3D](demo_sphere.py).
+# The incident wave travels at right angles to the axis, with its electric field along the axis. Its
+# part of order $m$ is $e_z \, i^m J_m(k\rho)$, and the orders $m$ and $-m$ absorb and scatter
+# alike. The cross sections and the PML are the same as for [the sphere in 3D](demo_sphere.py).
 
 # %%
-PML_SHIFT = 800j  # what the radius has gained at the far end of the layer
+PML_SHIFT = 800j  # the complex shift of the radius at the far end of the layer
 
 
 def solve_order(

@@ -2,8 +2,9 @@
 # # The effective permittivity of a composite
 #
 # Light does not resolve a structure that is much finer than its wavelength. It sees a uniform
-# material with an effective permittivity. This tutorial computes that against the wavelength, first
-# for a lattice of silver wires in glass, and then for a segmented image of a microstructure.
+# material with an effective permittivity. This tutorial computes that permittivity as a function of
+# the wavelength, first for a lattice of silver wires in glass, and then for a segmented image of a
+# microstructure.
 #
 # Run it with `python demo_effective_permittivity.py`, or under `mpirun`. For your own image, say
 # which material each of its grey values is:
@@ -43,8 +44,8 @@ comm = MPI.COMM_WORLD
 # ## The materials and the image
 #
 # A material is a constant permittivity, or the symbol of a metal that Johnson and Christy measured.
-# The time dependence is $e^{-i\omega t}$, so a loss is a positive imaginary part. Without an image
-# of yours we take a random one, of gold islands in air.
+# The time dependence is $e^{-i\omega t}$, so a loss is a positive imaginary part. If you give no
+# image, we take a random image of gold islands in air.
 
 # %%
 wavelengths = np.linspace(320, 800, 241)  # in nm
@@ -69,7 +70,7 @@ def grey_and_material(text: str) -> tuple[int, np.ndarray]:
 
 
 def read_image(path: str) -> np.ndarray:
-    """Return the grey values of an image file. Refuses one in which they would merge two phases."""
+    """Return the grey values of an image file. Refuse it if they would merge two phases."""
     try:
         with Image.open(path) as file:
             if (slices := getattr(file, "n_frames", 1)) > 1:
@@ -111,7 +112,13 @@ parser.add_argument(
     metavar="GREY=MATERIAL",
     help="a permittivity or a metal's symbol for each grey value (0=1 255=Au)",
 )
-parser.add_argument("--degree", type=int, choices=[1, 2, 3], default=1, help="on each pixel (1)")
+parser.add_argument(
+    "--degree",
+    type=int,
+    choices=[1, 2, 3],
+    default=1,
+    help="the degree of the element on each pixel (1)",
+)
 options = parser.parse_args([] if "ipykernel" in sys.modules else None)  # a notebook has no flags
 
 image = options.image
@@ -135,9 +142,10 @@ if named_greys != greys:
 # $$
 #
 # for all periodic $v$. This fixes $u$ up to a constant, and `Sweep` returns the solution of mean
-# zero. The effective permittivity $\varepsilon_{xx}$ is the mean of $\varepsilon E_x$. That equals
-# the mean of $\varepsilon E \cdot E$, without a conjugate, which is less sensitive to an error in
-# $u$. In a form that is given to `evaluate`, the trial function stands for the solution.
+# zero. The effective permittivity $\varepsilon_{xx}$ is the mean of $\varepsilon E_x$. It equals
+# the mean of $\varepsilon E \cdot E$, without a conjugate. We use this second form, because it is
+# less sensitive to an error in $u$. In a form that is given to `evaluate`, the trial function
+# stands for the solution.
 #
 # The result does not depend on the size of the cell, so any unit of length will do.
 
@@ -240,10 +248,10 @@ maxwell_garnett = glass * (1 + dipole_density) / (1 - dipole_density)
 # Each pixel becomes a square cell, whose tag is its grey value. The image is repeated in both
 # directions, and $x$ runs along its rows.
 #
-# The field is concentrated at the corners of the pixels and in narrow gaps, which one cell for each
-# pixel resolves poorly. Near a plasmon the result can therefore be off by ten percent or more.
-# The package [warns of that](../docs/true-answer.md), and names the wavelengths by their index.
-# Compare with `--degree 2` to see how far the result depends on the mesh.
+# The field is concentrated at the corners of the pixels and in narrow gaps, and one cell per pixel
+# resolves these poorly. Near a plasmon the result can therefore be off by ten percent or more. The
+# package [warns of that](../docs/true-answer.md), and names the wavelengths by their index. Compare
+# with `--degree 2` to see how far the result depends on the mesh.
 
 # %%
 rows, columns = image.shape

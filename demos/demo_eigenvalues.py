@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Eigenvalues of both signs
 #
-# An `LODSpace` is a small basis that you can use for other problems than one load. This tutorial
-# shows how to
+# An `LODSpace` has a small basis, which you can use for more than solving with a right-hand side.
+# This tutorial shows how to
 #
 # - project forms onto that basis with `space.project`,
 # - hand the resulting PETSc matrices to SLEPc,
@@ -32,8 +32,10 @@ comm = MPI.COMM_WORLD
 
 parser = argparse.ArgumentParser(description="The eigenvalues of -div(σ ∇u) = λ u nearest to zero.")
 parser.add_argument("--output", type=Path, default="output", help="folder for the results (output)")
-parser.add_argument("--coarse-n", type=int, default=16, help="1/H (%(default)s)")
-parser.add_argument("--fine-n", type=int, default=128, help="1/h (%(default)s)")
+parser.add_argument(
+    "--coarse-n", type=int, default=16, help="coarse cells a side, 1/H (%(default)s)"
+)
+parser.add_argument("--fine-n", type=int, default=128, help="fine cells a side, 1/h (%(default)s)")
 options = parser.parse_args([] if "ipykernel" in sys.modules else None)  # a notebook has no flags
 if min(options.coarse_n, options.fine_n) < 1:
     parser.error("--coarse-n and --fine-n must be at least 1")
@@ -42,15 +44,15 @@ options.output.mkdir(parents=True, exist_ok=True)
 # %% [markdown]
 # ## The problem and its forms
 #
-# The medium is that of the [flat interface](demo_flat_interface.py): $\sigma = 1$ in the lower half
-# of the unit square, and $\sigma = -2$ in the upper. We look for $\lambda$ and $u$, with $u = 0$ on
-# the boundary, such that for all $v$
+# The medium is the same as for the [flat interface](demo_flat_interface.py): $\sigma = 1$ in the
+# lower half of the unit square, and $\sigma = -2$ in the upper. We look for $\lambda$ and $u$, with
+# $u = 0$ on the boundary, such that for all $v$
 #
 # $$
 # \int_\Omega \sigma \nabla u \cdot \nabla v \, dx = \lambda \int_\Omega u v \, dx.
 # $$
 #
-# Since $\sigma$ has both signs, so have the eigenvalues. We want the four nearest to zero.
+# Since $\sigma$ has both signs, so do the eigenvalues. We want the four nearest to zero.
 
 # %%
 n = options.fine_n
@@ -71,7 +73,8 @@ bc = fem.dirichletbc(default_scalar_type(0), fem.locate_dofs_topological(V, 1, b
 # %% [markdown]
 # ## The eigensolver
 #
-# Zero lies in the middle of the spectrum, so SLEPc has to invert the matrix. MUMPS does that.
+# Zero lies in the middle of the spectrum, so we use SLEPc's shift-and-invert transformation, with
+# MUMPS as its direct solver.
 
 
 # %%
@@ -102,8 +105,8 @@ def nearest_to_zero(A: PETSc.Mat, M: PETSc.Mat, count: int = 4) -> list[tuple[fl
 # ## In the LOD basis
 #
 # Let the columns of $B$ be the basis functions, and let $A$ and $M$ be the fine matrices.
-# `space.project` returns $B^T A B$ and $B^T M B$, which have the size of the coarse mesh. For an
-# eigenvector $y$ of these, `space.reconstruct` returns the fine function $B y$.
+# `space.project` returns $B^T A B$ and $B^T M B$, which have one row for each coarse degree of
+# freedom. For an eigenvector $y$ of these, `space.reconstruct` returns the fine function $B y$.
 
 # %%
 coarse_n = options.coarse_n
@@ -116,8 +119,8 @@ modes = {f"λ = {value:.4g}": space.reconstruct(vector) for value, vector in lod
 # ## On the fine mesh
 #
 # To compare, we solve the fine eigenproblem too. The mass matrix gets zeros on the diagonal at the
-# Dirichlet dofs, which moves their eigenvalues to infinity. The two sets agree to better than
-# 0.1 %, since the error of an eigenvalue is the square of that of its mode.
+# Dirichlet nodes, which moves their eigenvalues to infinity. The two sets agree to better than
+# 0.1 %, since the error of an eigenvalue is about the square of the error of its mode.
 
 # %%
 A = assemble_matrix(fem.form(a), [bc])

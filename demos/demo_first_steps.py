@@ -3,7 +3,7 @@
 #
 # This tutorial takes one small problem through three calls of the package:
 #
-# - `solve`, for one load,
+# - `solve`, for one load (that is, one right-hand side),
 # - `LODSpace`, for many loads,
 # - `Sweep`, for many values of the permittivity.
 #
@@ -58,7 +58,7 @@ domain = model.mesh
 
 # %% [markdown]
 # We write the forms and the boundary condition exactly as for DOLFINx's `LinearProblem`. The charge
-# is a broad cloud. Its centre and the permittivity are Constants, since we will vary both.
+# is a broad cloud. Its centre and the permittivity are `Constant`s, since we will vary both.
 
 # %%
 V = fem.functionspace(domain, ("Lagrange", 1))
@@ -89,9 +89,10 @@ u_h = signlod.solve(a, L, bcs=[bc])
 # %% [markdown]
 # ## Many loads: `LODSpace`
 #
-# A space is a small basis that is adapted to the medium. Building it takes longer than one `solve`,
-# and each load is cheap afterwards. Its answers are approximations. We compare the first with
-# $u_h$, by the relative error of the electric field.
+# An `LODSpace` has a small basis that is adapted to the medium, by the Localized Orthogonal
+# Decomposition (LOD). Building it takes longer than one `solve`, but each load is cheap afterwards.
+# Its solutions approximate the finite element solution $u_h$. For our load, we measure the relative
+# error of the electric field.
 
 
 # %%
@@ -126,9 +127,9 @@ for position in positions:
 # %% [markdown]
 # ## Many permittivities: `Sweep`
 #
-# A sweep solves for a list of values of a Constant, for the price of a few solves. In a form that
-# is given to `evaluate`, the trial function stands for the solution. With the cloud back in its
-# first place, both calls have solved the problem for $\varepsilon = -10$, and they agree.
+# A sweep solves for a whole list of values of a `Constant`, at the cost of a few solves. Its
+# `evaluate` returns one number for each value. We put the cloud back in its first place, so that
+# the sweep and the space both cover the case $\varepsilon = -10$. Their results agree.
 
 # %%
 centre.value = [0.2, 0.3]
@@ -143,7 +144,8 @@ if comm.rank == 0:
 # %% [markdown]
 # ## The picture
 #
-# Each rank holds a part of the potential, and rank 0 draws them all.
+# Under `mpirun`, each MPI rank holds a part of the potential. We gather the parts, and rank 0 draws
+# them.
 
 # %%
 owned = V.dofmap.index_map.size_local

@@ -8,8 +8,9 @@
 # - solve it in an `LODSpace`, with the paper's method,
 # - compare the result with the finite element solution on the fine mesh.
 #
-# Run it with `mpirun -n 2 python demo_flat_interface.py --tutorial`. Without that flag, a
-# clone of the project runs the paper's [convergence study](../docs/experiments.md) first.
+# Run it with `mpirun -n 2 python demo_flat_interface.py --tutorial`. Without that flag, and inside
+# the project's folder `demos`, it first runs the paper's
+# [convergence study](../docs/experiments.md).
 
 # %%
 import sys
@@ -87,7 +88,7 @@ boundary = mesh.exterior_facet_indices(fine.topology)
 bc = fem.dirichletbc(default_scalar_type(0), fem.locate_dofs_topological(V, 1, boundary), V)
 
 # %% tags=["remove-cell"]
-# In a clone of the project, this file is also the command for the paper's convergence study of this
+# Inside the project's folder demos, this file also runs the paper's convergence study of this
 # problem. You can delete this cell from a copy.
 if (Path(sys.argv[0]).parent / "tools" / "convergence_study.py").is_file():
     from tools import convergence_study
@@ -99,13 +100,18 @@ elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
 # %% [markdown]
 # ## The LOD solution
 #
-# The method starts from the hat functions of a coarse mesh, here with $H = 1/16$. It adds to each
-# a *corrector*, which it computes on the fine mesh, on patches of $m = 3$ layers of coarse cells.
-# The corrected functions have the kink at the interface that the hat functions lack.
+# The Localized Orthogonal Decomposition (LOD) starts from the hat functions of a coarse mesh, here
+# with the cell size $H = 1/16$. It adds a *corrector* to each hat function. The correctors are
+# computed on the fine mesh, but only on small *patches*: a coarse cell with $m = 3$ layers of
+# coarse cells around it. The corrected functions have the kink at the interface that the hat
+# functions lack.
 #
-# Creating the space computes the correctors. After that, a load costs a system with one unknown
-# for each of the 225 inner coarse vertices. `interpolation="oswald"` asks for the paper's operator.
-# That can [resonate](../docs/accuracy.md#resonance), so leave it out in your own programs.
+# Creating the space computes the correctors. After that, a load costs a system with one unknown for
+# each of the 225 inner coarse vertices.
+#
+# `interpolation="oswald"` asks for the interpolation operator that the paper uses. At some
+# contrasts the method [breaks down](../docs/accuracy.md#breakdown) with it. In your own programs,
+# leave the argument out and let the package choose.
 
 # %%
 coarse = mesh.create_unit_square(comm, 16, 16, diagonal=mesh.DiagonalType.left_right)
@@ -115,8 +121,8 @@ u_lod = space.solve(L).u
 # %% [markdown]
 # ## The error
 #
-# `signlod.solve` returns the finite element solution $u_h$ on the fine mesh. We measure the
-# distance from it in the $H^1$ seminorm $|w|_1 = \|\nabla w\|_{L^2}$. It comes to about 5 %.
+# `signlod.solve` returns the finite element solution $u_h$ on the fine mesh. We measure the error
+# of LOD against $u_h$ in the $H^1$ seminorm $|w|_1 = \|\nabla w\|_{L^2}$. It is about 5 %.
 
 
 # %%
@@ -134,7 +140,7 @@ if comm.rank == 0:
 # %% [markdown]
 # ## The picture
 #
-# Each rank holds a part of the mesh. We merge the parts into images, which rank 0 draws.
+# Each MPI rank holds a part of the mesh. We merge the parts into images, which rank 0 draws.
 
 
 # %%

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # A metal ball in 3D
 #
-# Nothing in the calls changes in three dimensions. This tutorial shows how to
+# The calls are the same in three dimensions. This tutorial shows how to
 #
 # - solve on hexahedra,
 # - judge a result by its residual, without a fine solution,
@@ -29,10 +29,12 @@ comm = MPI.COMM_WORLD
 
 parser = argparse.ArgumentParser(description="A ball with σ = -contrast in the unit cube.")
 parser.add_argument("--output", type=Path, default="output", help="folder for the results (output)")
-parser.add_argument("--contrast", type=float, default=25.0, help="-σ in the ball (%(default)s)")
-parser.add_argument("--coarse-n", type=int, default=10, help="1/H (%(default)s)")
-parser.add_argument("--fine-n", type=int, default=30, help="1/h (%(default)s)")
-parser.add_argument("--layers", type=int, default=2, help="m (%(default)s)")
+parser.add_argument("--contrast", type=float, default=25.0, help="|σ| in the ball (%(default)s)")
+parser.add_argument(
+    "--coarse-n", type=int, default=10, help="coarse cells a side, 1/H (%(default)s)"
+)
+parser.add_argument("--fine-n", type=int, default=30, help="fine cells a side, 1/h (%(default)s)")
+parser.add_argument("--layers", type=int, default=2, help="layers of a patch, m (%(default)s)")
 options = parser.parse_args([] if "ipykernel" in sys.modules else None)  # a notebook has no flags
 if min(options.coarse_n, options.fine_n, options.layers) < 1:
     parser.error("--coarse-n, --fine-n and --layers must be at least 1")
@@ -72,9 +74,10 @@ bc = fem.dirichletbc(default_scalar_type(0), fem.locate_dofs_topological(V, 2, b
 # %% [markdown]
 # ## The LOD solution
 #
-# The time for a patch grows like $(m H / h)^6$ in 3D, so a coarse cell should hold only a few fine
-# cells a side. Here it holds three. We name no `interpolation`, so the package tests the paper's
-# operator on this medium, and takes another one if it fails.
+# With $m$ layers, the coarse cell size $H$ and the fine cell size $h$, the time for a patch grows
+# like $(m H / h)^6$ in 3D, so a coarse cell should hold only a few fine cells along each side. Here
+# it holds three. We do not pass `interpolation`, so the package tests the paper's operator on this
+# medium, and takes another operator if the test fails.
 #
 # The ball is a staircase of hexahedra. We compare with the fine solution on that staircase, and so
 # silence the [warning about the mesh](../docs/true-answer.md) that a small `--fine-n` would give.
@@ -89,7 +92,7 @@ solution = space.solve(L)
 # %% [markdown]
 # ## The residual and the error
 #
-# `solution.residual` needs no fine solution. It is about the relative error in the energy norm
+# `solution.residual` needs no fine solution. It is roughly the relative error in the energy norm
 # $(\int_\Omega |\sigma| \, |\nabla w|^2 \, dx)^{1/2}$. This mesh is small enough to compute the
 # fine solution too, and with it the error in the $H^1$ seminorm.
 
@@ -101,7 +104,7 @@ def h1_norm(w: ufl.core.expr.Expr) -> float:
     return np.sqrt(comm.allreduce(local.real))
 
 
-residual = solution.residual  # all ranks must ask for it
+residual = solution.residual  # this is collective, so all ranks must read it
 u_h = signlod.solve(a, L, bcs=[bc])
 error = h1_norm(solution.u - u_h) / h1_norm(u_h)
 if comm.rank == 0:
@@ -121,7 +124,7 @@ with io.XDMFFile(comm, options.output / "ball.xdmf", "w") as file:
 # %% [markdown]
 # ## The picture
 #
-# Each rank sends the cells that it owns to rank 0, which joins them into one grid and draws it.
+# Each MPI rank sends the cells that it owns to rank 0, which joins them into one grid and draws it.
 
 # %%
 owned = np.arange(fine.topology.index_map(3).size_local, dtype=np.int32)

@@ -1,13 +1,14 @@
 # %% [markdown]
 # # Many loads on one space
 #
-# The correctors depend on the medium, and not on the load. This tutorial shows how to
+# The correctors depend on the medium, and not on the load (the right-hand side). This tutorial
+# shows how to
 #
 # - build a space once, which is the *offline* phase,
 # - compile a load once, and solve for many values of it, which is the *online* phase.
 #
 # The problem is in 2D so that it runs in seconds. At this size a direct solver that keeps its
-# factors is the better choice; [Performance](../docs/performance.md) says when a space pays.
+# factors is the better choice; [Performance](../docs/performance.md) says when a space pays off.
 #
 # Run it with `mpirun -n 2 python demo_many_loads.py`.
 
@@ -33,7 +34,7 @@ comm = MPI.COMM_WORLD
 
 parser = argparse.ArgumentParser(description="A source that circles in a periodic metamaterial.")
 parser.add_argument("--output", type=Path, default="output", help="folder for the results (output)")
-parser.add_argument("--loads", type=int, default=100, help="how many (%(default)s)")
+parser.add_argument("--loads", type=int, default=100, help="the number of loads (%(default)s)")
 options = parser.parse_args([] if "ipykernel" in sys.modules else None)  # a notebook has no flags
 if options.loads < 1:
     parser.error("--loads must be at least 1")

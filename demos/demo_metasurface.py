@@ -1,9 +1,9 @@
 # %% [markdown]
 # # A metasurface at oblique incidence
 #
-# A surface that repeats in two directions needs only one cell, with `periodic` for its sides. This
-# tutorial computes the reflection, the transmission and the absorption of a square lattice of gold
-# spheres that lie just under the surface of glass.
+# A surface that repeats in two directions needs only one unit cell, with `periodic` for its sides.
+# This tutorial computes the reflection, the transmission and the absorption of a square lattice of
+# gold spheres that lie just under the surface of glass.
 #
 # Run it with `python demo_metasurface.py`, or under `mpirun`. Lengths are in nanometres.
 
@@ -39,7 +39,7 @@ gold = RefractiveIndexMaterial("main", "Au", "Johnson")
 #
 # The cell is a stack of layers along $z$. From the top they are a perfectly matched layer (PML),
 # the air in which we launch the wave, the glass with the sphere, more glass, and another PML.
-# Opposite sides must have the same facets, which gmsh's `setPeriodic` sees to.
+# Opposite sides must have the same facets, which gmsh's `setPeriodic` provides.
 
 # %%
 METAL = 1
@@ -105,12 +105,13 @@ def mesh_cell(cell: Cell, add_metal: Callable[[], int], size_at: Callable[..., f
 # $\nabla + i k_x e_x$ takes the place of $\nabla$.
 #
 # We launch the wave with a function $\chi$ that rises from 0 to 1 through the air. The unknown is
-# $u = E - \chi E_0$. Above the air that is the reflected field, and below it the total one. Its
-# source is what $\chi E_0$ leaves of Maxwell's equations, and lies in the air alone. This works for
-# any structure underneath.
+# $u = E - \chi E_0$. Here $E_0$ is the incident wave. Above the air $u$ is the reflected field, and
+# below the air it is the total field. The source of $u$ is
+# $k^2 \chi E_0 - \nabla \times \nabla \times (\chi E_0)$, which we need only in the air. This works
+# for any structure underneath.
 #
-# The amplitude of a diffraction order is the mean of the field over a layer, less the order's
-# phase. In `evaluate` we take one component at a time.
+# The amplitude of a diffraction order is the mean over a layer of the field divided by the order's
+# phase factor. `evaluate` returns scalars, so we take one component of the field at a time.
 
 
 # %%
@@ -122,7 +123,7 @@ def respond(
     permittivities: dict[int, np.ndarray | complex],
     orders: tuple[int, ...] = (0,),
 ) -> dict[str, np.ndarray]:
-    """Return shares of the incident power, given ε for METAL, HOST and BELOW."""
+    """Return fractions of the incident power, given ε for METAL, HOST and BELOW."""
     domain = meshed.mesh
     V = fem.functionspace(domain, ("N1curl", 2))
     u = ufl.TrialFunction(V)
@@ -204,22 +205,23 @@ powers = respond(cell, meshed, np.radians(30), wavelengths, materials)
 # %% [markdown]
 # ## The picture
 #
-# The three shares are computed independently, so their sum is a check of the mesh and the PML.
+# The three fractions of the power are computed independently, so their sum is a check of the mesh
+# and the PML.
 #
 # ![Reflection, transmission and absorption](../docs/images/photonics-metasurface.png)
 
 # %%
 if comm.rank == 0:
     total = sum(powers.values())
-    print(f"The three shares add up to 1 within {100 * abs(total - 1).max():.2f} %.")
+    print(f"The three fractions add up to 1 within {100 * abs(total - 1).max():.2f} %.")
     output = Path("output")
     output.mkdir(exist_ok=True)
     np.savez(output / "metasurface", wavelengths=wavelengths, **powers)
     figure, axes = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
-    for name, share in powers.items():
-        axes.plot(wavelengths, share, label=name.removesuffix(" 0"))
+    for name, fraction in powers.items():
+        axes.plot(wavelengths, fraction, label=name.removesuffix(" 0"))
     axes.plot(wavelengths, total, "k:", label="sum")
-    axes.set(xlabel="wavelength (nm)", ylabel="share of the incident power")
+    axes.set(xlabel="wavelength (nm)", ylabel="fraction of the incident power")
     axes.legend()
     figure.savefig(output / "photonics-metasurface.png", dpi=90)
     print(f"The picture and the spectra are in {output}/.")

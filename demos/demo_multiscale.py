@@ -5,8 +5,8 @@
 # why a multiscale method is needed: on the same coarse mesh, plain finite elements get even the
 # sign of the solution wrong.
 #
-# Run it with `mpirun -n 2 python demo_multiscale.py --tutorial`. Without that flag, a
-# clone of the project runs the paper's [convergence study](../docs/experiments.md) first.
+# Run it with `mpirun -n 2 python demo_multiscale.py --tutorial`. Without that flag, and inside the
+# project's folder `demos`, it first runs the paper's [convergence study](../docs/experiments.md).
 
 # %%
 import sys
@@ -29,8 +29,8 @@ comm = MPI.COMM_WORLD
 # ## The problem
 #
 # We solve $-\nabla \cdot (\sigma \nabla u) = 1$ on the unit square, with $u = 0$ on its boundary.
-# The medium has $32 \times 32$ periods. In the middle of each is a square of half its width with
-# $\sigma = -4$, and around that $\sigma = 1$.
+# The medium has $32 \times 32$ periods. Each period has a square of half its width in the middle,
+# where $\sigma = -4$. Elsewhere $\sigma = 1$.
 
 
 # %%
@@ -49,7 +49,7 @@ def coefficient(x: np.ndarray) -> np.ndarray:
 # \qquad L(v) = \int_\Omega f v \, dx, \qquad f = 1.
 # $$
 #
-# We need the form on two meshes, so a function makes it.
+# We need the forms on two meshes, so we write a function for them.
 
 
 # %%
@@ -71,7 +71,7 @@ def forms(sigma: fem.Function) -> tuple[ufl.Form, ufl.Form, fem.DirichletBC]:
 
 
 # %% tags=["remove-cell"]
-# In a clone of the project, this file is also the command for the paper's convergence study of this
+# Inside the project's folder demos, this file also runs the paper's convergence study of this
 # problem. You can delete this cell from a copy.
 if (Path(sys.argv[0]).parent / "tools" / "convergence_study.py").is_file():
     from tools import convergence_study
@@ -84,11 +84,11 @@ elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
 # ## The fine solution and LOD
 #
 # The fine mesh has eight squares across a period. A coarse square has the side $H = 1/16$, and so
-# spans two periods, which is the least that the paper's method needs.
+# spans two periods. The paper's method needs at least that many.
 #
 # That fine mesh does not resolve the corners of the squares, and the package warns of it. We
 # compare LOD with the fine solution, as the paper does, and so silence that warning.
-# [The true answer](../docs/true-answer.md) says how to heed it.
+# [The true answer](../docs/true-answer.md) explains what to do about it in your own problems.
 
 # %%
 warnings.filterwarnings("ignore", "The mesh may mislead", signlod.AccuracyWarning)
@@ -113,8 +113,8 @@ u_lod = space.solve(L).u
 # \frac{1}{|K|} \int_K \sigma \, dx = \frac14 \cdot (-4) + \frac34 \cdot 1 = -\frac14.
 # $$
 #
-# That mean is negative, whereas the medium as a whole acts like a positive one. We solve with it,
-# and carry the result to the fine mesh.
+# That mean is negative, whereas the medium as a whole acts like a material with a positive
+# coefficient. We solve with the mean, and carry the result to the fine mesh.
 
 # %%
 mean = fem.Function(fem.functionspace(coarse, ("DG", 0)))
@@ -144,7 +144,7 @@ lowest = comm.allreduce(u_fem.x.array.real.min(), MPI.MIN)
 if comm.rank == 0:
     print(f"Relative H1 error of LOD with H = 1/16 and m = 3: {lod_error:.2%}")
     print(f"Relative H1 error of plain finite elements with H = 1/16: {fem_error:.0%}")
-    print(f"They fall to {lowest:.2g}, where the fine solution rises to {highest:.2g}")
+    print(f"Their minimum is {lowest:.2g}, whereas the fine solution rises to {highest:.2g}")
 
 # %% [markdown]
 # ## The picture
@@ -181,6 +181,6 @@ if comm.rank == 0:
 # %% [markdown]
 # ![σ, the fine solution, LOD and the coarse FEM](../docs/images/tutorial-multiscale.png)
 #
-# With $H = 1/32$, which is a single period, Oswald's operator is
-# [resonant](../docs/accuracy.md#resonance), and the space warns that it should not be trusted.
-# Leave `interpolation` out to let the package choose a sound method.
+# With $H = 1/32$, which is a single period, the method [breaks down](../docs/accuracy.md#breakdown)
+# with Oswald's operator, and the package warns that the space should not be trusted. Leave
+# `interpolation` out to let the package choose a method that works.

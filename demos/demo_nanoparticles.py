@@ -35,7 +35,7 @@ comm = MPI.COMM_WORLD
 #
 # The permittivities are those that Johnson and Christy measured. The time dependence is
 # $e^{-i\omega t}$, so a loss is a positive imaginary part. The real part is negative over most of
-# this range, and that is the change of sign between the metal and its host.
+# this range, so the coefficient changes sign between the metal and its host.
 
 # %%
 wavelengths = np.linspace(300, 700, 201)
@@ -48,8 +48,8 @@ WATER = 1.33**2
 #
 # The particles are discs in 2D, which stand for long wires, and balls in 3D. A distant round wall
 # closes the domain. The cells grow with the distance from the particles, so it costs little to put
-# that wall far away. They are curved, because the corners of a polygon have plasmons of their own.
-# With elements of degree 3, the cells can be large.
+# that wall far away. The cells are curved, because the corners of a polygon have plasmons of their
+# own. With elements of degree 3, the cells can be large.
 
 # %%
 RADIUS = 10.0
@@ -102,7 +102,7 @@ def mesh_particles(dim: int, centres: list[float], cell_size: float, wall: float
 # $$
 #
 # for all test functions $v$. We write this once, with $\varepsilon$ as a `Constant`, and `Sweep`
-# solves it for all its values at the price of a few solves.
+# solves it for all values of $\varepsilon$ at the cost of a few solves.
 #
 # The polarizability is the induced dipole moment,
 # $\alpha = \int_\text{metal} (\varepsilon - 1) E_x$. In a form that is given to `evaluate`, the
@@ -172,13 +172,13 @@ def near_field(potential: fem.Function) -> np.ndarray:
 # ## Three spectra
 #
 # The absorption cross section is $k \operatorname{Im} \alpha$, where $k$ is the wave number in the
-# host. For a wire it is a length, and for a sphere an area. Divided by the particles' shadow, it
-# is the absorption efficiency.
+# host. For a wire it is a length, and for a sphere an area. Dividing it by the geometric cross
+# section, the particles' `shadow`, gives the absorption efficiency.
 
 
 # %%
 class Spectrum(NamedTuple):
-    """What we keep of one arrangement of particles."""
+    """The results for one arrangement of particles."""
 
     polarizability: np.ndarray
     efficiency: np.ndarray

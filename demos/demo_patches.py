@@ -1,12 +1,12 @@
 # %% [markdown]
 # # Patches, and the decay of a corrector
 #
-# LOD computes each corrector on a small patch only. That is sound if the corrector decays quickly.
-# This tutorial looks inside the method, and shows
+# LOD computes each corrector on a small patch only. That is accurate if the corrector decays
+# quickly away from its cell. This tutorial looks inside the method, and shows
 #
 # - the standard and the symmetric patches of [the paper](https://arxiv.org/abs/2002.10818),
 # - how to measure the decay of a corrector,
-# - a case of *resonance*, in which it does not decay.
+# - a *breakdown* of the method, in which the corrector does not decay.
 #
 # Run it with `mpirun -n 2 python demo_patches.py`.
 
@@ -33,13 +33,13 @@ comm = MPI.COMM_WORLD
 
 parser = argparse.ArgumentParser(description="Symmetric patches, and the decay of a corrector.")
 parser.add_argument("--output", type=Path, default="output", help="folder for the results (output)")
-parser.add_argument("--layers", type=int, default=5, help="m (%(default)s)")
+parser.add_argument("--layers", type=int, default=5, help="layers of a patch, m (%(default)s)")
 options = parser.parse_args([] if "ipykernel" in sys.modules else None)  # a notebook has no flags
 if options.layers < 1:
     parser.error("--layers must be at least 1")
 options.output.mkdir(parents=True, exist_ok=True)
 
-# The spaces here are tiny or resonant on purpose, so the package would warn of them.
+# On purpose, the spaces here are tiny or break down. So we silence the package's warnings.
 warnings.simplefilter("ignore", signlod.AccuracyWarning)
 
 # %% [markdown]
@@ -52,8 +52,8 @@ warnings.simplefilter("ignore", signlod.AccuracyWarning)
 # a(u, v) = \int_\Omega \sigma \nabla u \cdot \nabla v \, dx.
 # $$
 #
-# We create the coarse meshes on `MPI.COMM_SELF`. Each rank then has all of their cells, under the
-# same numbers.
+# We create the coarse meshes on `MPI.COMM_SELF`. Every MPI rank then has all coarse cells, and
+# numbers them in the same way.
 
 
 # %%
@@ -121,15 +121,15 @@ patch_figure.legend(handles=[*handles, interface], loc="outside lower center", n
 # ## The decay of a corrector
 #
 # Now the contrast is 10, and $K$ is a cell that touches the interface. `analysis.corrector_decay`
-# returns the share of the norm of its correctors $q$ that lies outside $k$ layers:
+# returns the fraction of the norm of the cell's correctors $q$ that lies outside $k$ layers:
 #
 # $$
 # \frac{\|q\|_{\Omega \setminus N^k(K)}}{\|q\|_\Omega},
 # \qquad \|q\|_D^2 = \int_D |\sigma| \, |\nabla q|^2 \, dx.
 # $$
 #
-# We compare two interpolation operators. Oswald's, which the paper uses, averages over both sides
-# of the interface. The one-sided operator does not.
+# We compare two interpolation operators. Oswald's operator, which the paper uses, averages over
+# both sides of the interface. The one-sided operator averages over one side only.
 
 # %%
 n = 128
@@ -146,8 +146,8 @@ for name in ("oswald", "one-sided"):
     decays[name] = analysis.corrector_decay(space, cell)
     correctors[name] = analysis.element_correctors(space, cell)[0]
     if comm.rank == 0:
-        shares = " ".join(f"{share:.1e}" for share in decays[name])
-        print(f"{name:10} norm outside k = 0, 1, ... layers: {shares}")
+        fractions = " ".join(f"{fraction:.1e}" for fraction in decays[name])
+        print(f"{name:10} norm outside k = 0, 1, ... layers: {fractions}")
 
 # %% [markdown]
 # ## The pictures
@@ -172,12 +172,12 @@ if comm.rank == 0:
         writer = csv.writer(file)
         writer.writerow(("interpolation", "layers", "norm"))
         for name, decay in decays.items():
-            writer.writerows((name, k, share) for k, share in enumerate(decay))
+            writer.writerows((name, k, fraction) for k, fraction in enumerate(decay))
 
     figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
     for name, decay in decays.items():
         axes.semilogy(decay, "o-", label=name)
-    axes.set(xlabel="layers k", ylabel="share of the corrector's norm outside Nᵏ(K)")
+    axes.set(xlabel="layers k", ylabel="fraction of the corrector's norm outside Nᵏ(K)")
     axes.set(xticks=range(options.layers), title="A cell at a flat interface of contrast 10")
     axes.legend(title="interpolation")
     figure.savefig(options.output / "decay.png", dpi=110)
@@ -195,6 +195,6 @@ if comm.rank == 0:
 #
 # ![A corrector of each operator](../docs/images/tutorial-correctors.png)
 #
-# Oswald's corrector runs along the interface to the end of its patch, so cutting it off there makes
-# a large error. This is [resonance](../docs/accuracy.md#resonance). Unless you name an operator,
-# the package detects it and takes a sound one.
+# With Oswald's operator the corrector runs along the interface to the end of its patch, so cutting
+# it off there causes a large error. This is a [breakdown](../docs/accuracy.md#breakdown). Unless
+# you name an operator, the package detects the breakdown and takes an operator that avoids it.

@@ -1,9 +1,9 @@
 # %% [markdown]
 # # Scattering from a metal wire and a metal grating
 #
-# A wire that is not small beside the wavelength scatters light as well as absorbing it. This
+# A wire that is not small compared with the wavelength scatters light as well as absorbing it. This
 # tutorial computes both spectra for a gold wire, and compares them with the Mie series. It then
-# lines up such wires to a grating, and computes its diffraction orders at oblique incidence.
+# lines up such wires to form a grating, and computes its diffraction orders at oblique incidence.
 #
 # Run it with `python demo_scattering.py`, or under `mpirun`. Lengths are in nanometres.
 
@@ -102,7 +102,7 @@ def mesh_rings(radii: list[float]) -> MeshData:
 # $-k^{-1} \int \operatorname{Im}(\varepsilon^{-1}) |\nabla H|^2$. The scattering is the power
 # $k^{-1} \operatorname{Im} \oint \bar u \, \partial_r u$ through a circle, which we average over
 # all circles in the air. In a form that is given to `evaluate`, both `u` and `v` stand for the
-# solution.
+# solution, and `v` is conjugated.
 
 
 # %%
@@ -177,7 +177,7 @@ efficiencies = {name: values / (2 * WIRE_RADIUS) for name, values in cross_secti
 # a_n = \frac{m J_n(mx) J_n'(x) - J_n'(mx) J_n(x)}{m J_n(mx) H_n'(x) - J_n'(mx) H_n(x)}.
 # $$
 #
-# The efficiency, which is the cross section over the diameter, is $\frac2x \sum |a_n|^2$ for
+# The efficiency, which is the cross section divided by the diameter, is $\frac2x \sum |a_n|^2$ for
 # scattering, and $\frac2x \sum \operatorname{Re} a_n$ for scattering and absorption together.
 
 
@@ -305,8 +305,9 @@ grating_sweep = signlod.Sweep(a, L, values, periodic=[(PERIOD, 0)])
 # it, in the air above or below. It carries the fraction $|\text{amplitude}|^2 \beta_m / k_y$ of
 # the incident power.
 #
-# The absorption comes from the loss in the metal. So it is a real check that all fractions add
-# up to 1: the sum misses it if the PML reflects, or if an order has been forgotten.
+# The absorption comes from the loss in the metal. It is computed independently of the orders, so we
+# can check that all fractions add up to 1. The sum is wrong if the PML reflects, or if an order has
+# been forgotten.
 
 # %%
 ORDERS = [0, -1]
@@ -336,7 +337,7 @@ balance = sum(fractions.values())
 # ## The picture
 #
 # The wire's plasmon is near 520 nm. At shorter wavelengths the interband transitions of gold
-# absorb. At longer ones the grating loses little, and shares the power among its orders. The
+# absorb. At longer ones the grating loses little, and divides the power among its orders. The
 # scattered fields on the right die out in the PML, beyond the dashed lines.
 #
 # ![Spectra and fields of the wire and the grating](../docs/images/photonics-scattering.png)

@@ -1,9 +1,10 @@
 # %% [markdown]
 # # A gold sphere, with the full Maxwell equations
 #
-# A particle that is not small beside the wavelength needs the electric field as a vector, and so
-# edge elements. `Sweep` takes them as it takes any other. This tutorial computes the absorption and
-# the scattering of a gold sphere in 3D, and compares them with Mie's series.
+# A particle that is not small compared with the wavelength needs the full Maxwell equations, which
+# we discretize with edge (Nédélec) elements. `Sweep` accepts them like any other element. This
+# tutorial computes the absorption and the scattering of a gold sphere in 3D, and compares them with
+# Mie's series.
 #
 # Run it with `python demo_sphere.py`, or under `mpirun`. Lengths are in nanometres.
 
@@ -35,8 +36,8 @@ gold = RefractiveIndexMaterial("main", "Au", "Johnson")
 # ## The mesh
 #
 # Air surrounds the sphere, and a perfectly matched layer (PML) surrounds the air. The wave travels
-# along $z$ with its electric field along $x$. The planes $x = 0$ and $y = 0$ are then mirrors, and
-# a quarter of the domain is enough.
+# along $z$ with its electric field along $x$. The planes $x = 0$ and $y = 0$ are then mirror
+# planes, and a quarter of the domain is enough.
 
 # %%
 RADIUS = 40.0
@@ -88,18 +89,18 @@ def mesh_sphere(cell_size: float, quarter: bool = True) -> MeshData:
 # $$
 #
 # The PML gives the radius a complex value $\tilde r$. That makes it a material whose permittivity
-# and permeability are both the tensor $\Lambda$ below. Its stretch does not depend on $k$, so the
-# matrix is a sum of only three terms, and the sweep assembles it three times.
+# and permeability are both the tensor `Lambda` in the code below. The stretch does not depend on
+# $k$, so the matrix is a sum of only three terms, and the sweep has to assemble only these three.
 #
-# The tangential field is zero on the mirror $x = 0$. The other mirror and the outer wall keep the
-# natural condition.
+# The tangential field is zero on the mirror plane $x = 0$. The other mirror plane and the outer
+# wall keep the natural condition.
 #
 # The absorption cross section is $k \operatorname{Im} \varepsilon \int |E|^2$. By the optical
 # theorem, absorption and scattering add up to $k \operatorname{Im} \int (\varepsilon - 1) E \cdot
 # \bar E_0$, which is the far field in the forward direction.
 
 # %%
-PML_SHIFT = 330j  # what the radius has gained at the far end of the layer
+PML_SHIFT = 330j  # the complex shift of the radius at the far end of the layer
 
 
 class Scattering:
@@ -168,7 +169,7 @@ efficiencies = {name: 4 * part / shadow for name, part in problem.cross_sections
 #            {m \psi_n(mx) \xi_n'(x) - \psi_n'(mx) \xi_n(x)} .
 # $$
 #
-# The magnetic ones have $1/m$ in place of the factor $m$.
+# The magnetic multipoles have $1/m$ in place of the factor $m$.
 
 
 # %%

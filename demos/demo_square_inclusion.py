@@ -3,11 +3,12 @@
 #
 # This is the experiment of Section 6.2 of [the paper](https://arxiv.org/abs/2002.10818). It shows
 #
-# - a coefficient that varies far below the size of a coarse cell,
+# - a coefficient that varies on a scale far smaller than a coarse cell,
 # - the two parts of a `Solution`: the fine field `u` and the macroscopic part `u_coarse`.
 #
-# Run it with `mpirun -n 2 python demo_square_inclusion.py --tutorial`. Without that flag, a
-# clone of the project runs the paper's [convergence study](../docs/experiments.md) first.
+# Run it with `mpirun -n 2 python demo_square_inclusion.py --tutorial`. Without that flag, and
+# inside the project's folder `demos`, it first runs the paper's
+# [convergence study](../docs/experiments.md).
 
 # %%
 import sys
@@ -83,7 +84,7 @@ boundary = mesh.exterior_facet_indices(fine.topology)
 bc = fem.dirichletbc(default_scalar_type(0), fem.locate_dofs_topological(V, 1, boundary), V)
 
 # %% tags=["remove-cell"]
-# In a clone of the project, this file is also the command for the paper's convergence study of this
+# Inside the project's folder demos, this file also runs the paper's convergence study of this
 # problem. You can delete this cell from a copy.
 if (Path(sys.argv[0]).parent / "tools" / "convergence_study.py").is_file():
     from tools import convergence_study
@@ -96,8 +97,8 @@ elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
 # ## The LOD solution and its macroscopic part
 #
 # A coarse square of side $H = 1/16$ holds $8 \times 8$ periods. The coarse cells on one side of the
-# interface are therefore copies of each other. The package notices that, and solves equal patch
-# problems only once.
+# interface are therefore copies of each other. The package detects that, and solves identical
+# corrector problems only once.
 #
 # The method finds a coarse function $u_H$, and subtracts its correctors $Q_m u_H$:
 #
@@ -105,8 +106,8 @@ elif set(sys.argv[1:]) - {"--tutorial"} and "ipykernel" not in sys.modules:
 # u_{\mathrm{LOD}} = (1 - Q_m) \, u_H.
 # $$
 #
-# `solution.u` is $u_{\mathrm{LOD}}$, and `solution.u_coarse` is $u_H$. The second lives on the
-# coarse mesh, and `analysis.prolongation` gives the matrix that carries it to the fine one.
+# `solution.u` is $u_{\mathrm{LOD}}$, and `solution.u_coarse` is $u_H$. Since $u_H$ lives on the
+# coarse mesh, we carry it to the fine mesh with the matrix from `analysis.prolongation`.
 
 # %%
 coarse = mesh.create_unit_square(comm, 16, 16, diagonal=mesh.DiagonalType.crossed)
@@ -120,8 +121,8 @@ u_H.x.scatter_forward()
 # %% [markdown]
 # ## The error
 #
-# We compare both with the fine solution, in the $H^1$ seminorm. That measures the gradient, which
-# only the corrected field gets right.
+# We compare both with the finite element solution on the fine mesh, in the $H^1$ seminorm. This
+# norm measures the gradient, which only the corrected field gets right.
 
 
 # %%
@@ -153,7 +154,7 @@ def pixels(field: fem.Function) -> np.ndarray:
 
 
 images = {"σ": pixels(sigma), "LOD": pixels(solution.u), "macroscopic part": pixels(u_H)}
-images["LOD less its macroscopic part"] = images["LOD"] - images["macroscopic part"]
+images["LOD minus its macroscopic part"] = images["LOD"] - images["macroscopic part"]
 
 if comm.rank == 0:
     figure, panels = plt.subplots(1, len(images), figsize=(12, 3.5), layout="constrained")

@@ -11,8 +11,9 @@
 #
 # A silver wire with a square cross section lies in vacuum, in a uniform field along one of its
 # sides. As in the tutorial on [nanoparticles](demo_nanoparticles.py), the wire adds a potential
-# $u$, and we are after its polarizability $\alpha = \int_\text{wire} (\varepsilon - 1) E_x$. The
-# imaginary part of that is the absorption. The side is our unit of length.
+# $u$, and we want its polarizability $\alpha = \int_\text{wire} (\varepsilon - 1) E_x$. The
+# absorption is proportional to $\operatorname{Im} \alpha$. The side of the square is our unit of
+# length.
 #
 # By symmetry one quadrant is enough. The potential is zero on the $y$ axis and on a distant wall.
 
@@ -79,8 +80,9 @@ bc = fem.dirichletbc(default_scalar_type(0), grounded, V)
 # %% [markdown]
 # ## On the mesh as it is
 #
-# A sweep solves this mesh's problem to many digits, and warns that the mesh may mislead. We catch
-# the warning here, to print it once.
+# A sweep solves the discrete problem on this mesh to many digits. But it warns that the mesh may
+# mislead: the discrete solution can be far from the true one. We catch the warning here, to print
+# it once.
 
 # %%
 with warnings.catch_warnings(record=True) as caught:
@@ -90,14 +92,16 @@ if comm.rank == 0:
     print(*(warning.message for warning in caught))
 
 # %% [markdown]
-# From $\varepsilon = -3$ to $-1/3$, the field near a right angle is a wave that runs into the
-# corner and is slowly absorbed on its way. A mesh reflects that wave at its smallest cell, and so
-# makes a resonator. Halving all cells only moves the peaks of that resonator a little.
+# For $\operatorname{Re} \varepsilon$ between $-3$ and $-1/3$, the field near a right angle is a
+# wave that runs into the corner and is slowly absorbed on its way. A mesh reflects that wave at its
+# smallest cell, and so makes a resonator. Halving all cells only moves the peaks of that resonator
+# a little.
 #
 # ## The true spectrum
 #
 # `adapt` takes the place of `Sweep`. It refines until its estimate of the error in the `goal` is
-# below `rtol` at every wavelength. The form for `evaluate` is still that on our own mesh.
+# below `rtol` at every wavelength. `evaluate` still takes forms on our original mesh, and carries
+# them to the refined one.
 
 # %%
 answer = signlod.adapt(a, L, {eps: silver}, bcs=[bc], goal=alpha, rtol=3e-3)
@@ -107,12 +111,12 @@ if comm.rank == 0:
     print(f"The first mesh was off by up to {abs(on_mesh.imag / adapted.imag - 1).max():.0%}.")
 
 # %% [markdown]
-# The cells at the corner end up many orders of magnitude smaller than the wire. With less loss than
-# silver has they would reach the round-off of their coordinates. Then pass
+# The cells at the corner end up many orders of magnitude smaller than the wire. For a metal with
+# less loss than silver, they would shrink to the round-off of their coordinates. In that case pass
 # `signlod.absorb_corners(a)` in place of `a`, which absorbs the wave before it gets that far.
 #
-# This is the truth for our model. The sharp corner, the wall and the optical constants stay our own
-# choice, and a real wire has rounded corners.
+# The result is the true spectrum of our model. `adapt` does not judge the model itself: the wall,
+# the optical constants, and the sharp corners, which a real wire does not have.
 #
 # ## The picture
 #
@@ -131,12 +135,12 @@ if comm.rank == 0:
     figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
     left.plot(wavelengths, adapted.imag, label="adapt")
     left.plot(wavelengths, on_mesh.imag, "--", label="the first mesh")
-    left.set(xlabel="wavelength (nm)", ylabel=r"Im $\alpha$ over the area")
+    left.set(xlabel="wavelength (nm)", ylabel=r"Im $\alpha$ per area")
     left.legend()
     middle.fill([0, 0.5, 0.5, 0], [0, 0, 0.5, 0.5], color="#9ec5e8")
     middle.plot(*triangles[:, [0, 1, 2, 0]].T, color="black", linewidth=0.3)
     middle.set(title="the last mesh", xlim=(0, 0.8), ylim=(0, 0.8), aspect="equal")
     right.semilogy(*np.transpose(answer.history), "o-")
-    right.set(xlabel="dofs", ylabel="estimate of the error")
+    right.set(xlabel="degrees of freedom", ylabel="estimate of the error")
     figure.savefig(output / "photonics-square_wire.png", dpi=90)
     print(f"The picture and the spectra are in {output}/.")

@@ -1,8 +1,9 @@
 # %% [markdown]
 # # Finite arrays of silver wires, from a few kinds of tile
 #
-# A metamaterial is a few kinds of cell, many times over. `Tiling` meshes each kind once, and never
-# the whole. This tutorial sends a plane wave through a graded array of silver wires with a defect.
+# A metamaterial often consists of a few kinds of unit cell, repeated many times. A `Tiling` calls
+# each such cell a *tile*. It needs one mesh for each *kind* of tile, and never a mesh of the whole
+# medium. This tutorial sends a plane wave through a graded array of silver wires with a defect.
 # Then it finds the mean absorption of arrays whose wires are drawn at random.
 #
 # Run it with `python demo_wire_array.py`, or under `mpirun`. Lengths are in nanometres.
@@ -80,8 +81,8 @@ def mesh_tile(radius: float) -> MeshData:
 # = \int_\text{wires} (1 - \sigma) \nabla u_0 \cdot \nabla \bar v .
 # $$
 #
-# A kind is written in the coordinates of its own mesh. The phase that the wave has gained at a
-# tile comes in later, as the amplitude of that tile's load.
+# The forms of a kind are written in the coordinates of its own mesh. The phase of the incident wave
+# differs from tile to tile, and enters later as the `amplitude` of each tile's load.
 #
 # A perfectly matched layer (PML) is made of tiles too. They stretch $x$, $y$ or both by $1 + i$.
 # The absorption cross section of a wire is
@@ -95,7 +96,7 @@ waves = []
 
 
 def add_kind(meshed: MeshData, eps: complex = 1, s_x: complex = 1, s_y: complex = 1) -> int:
-    """Add the kind with this permittivity in its wire and these stretches. Returns its number."""
+    """Add the kind with this permittivity in its wire and these stretches. Return its number."""
     domain = meshed.mesh
     V = fem.functionspace(domain, ("Lagrange", 3))
     u = ufl.TrialFunction(V)
@@ -130,15 +131,16 @@ PML_XY = add_kind(plain, s_x=1 + 1j, s_y=1 + 1j)
 # %% [markdown]
 # ## The layout
 #
-# A layout is an array of kinds, whose first index runs along $x$. We put air around the wires, and
-# three tiles of PML around that. The outer wall is at zero by default.
+# A *layout* is an array with the number of the kind of each tile. Its first index runs along $x$.
+# We put air around the wires, and three tiles of PML around that. By default, the field is zero on
+# the outer boundary.
 
 # %%
 DEPTH = 3
 
 
 def surrounded(wires: np.ndarray, margin: int) -> np.ndarray:
-    """Return the layout with so many tiles of air around some wires, and the PML."""
+    """Return the layout of some wires with `margin` tiles of air around them, and the PML."""
     inner = np.pad(wires, margin, constant_values=AIR)
     layout = np.pad(inner, DEPTH, constant_values=PML_XY)
     layout[:, DEPTH:-DEPTH] = PML_X
@@ -180,8 +182,9 @@ total_field = scattered + np.exp(1j * k * x)
 # %% [markdown]
 # ## Random arrays
 #
-# `update` takes a new layout, and keeps the kinds and what has been learned about their faces. So
-# each array of 5 × 5 random wires costs one small solve. All ranks must draw the same layouts.
+# `update` takes a new layout, and keeps all that was computed for the kinds, including the basis
+# functions on their faces. So each array of 5 × 5 random wires costs one small solve. All MPI ranks
+# must draw the same layouts.
 
 # %%
 random = np.random.default_rng(1)
