@@ -35,13 +35,11 @@ gold = RefractiveIndexMaterial("main", "Au", "Johnson")
 # ## The mesh
 #
 # The mesh is half a disc in the coordinates $(\rho, z)$, with a perfectly matched layer (PML)
-# around the air. The cells are smallest at the origin, where a short piece of the axis serves as a
-# probe.
+# around the air. The cells are smallest at the origin, which is the middle of the gap.
 
 # %%
 PML_RADIUS = 200.0
 PML_WIDTH = 400.0
-PROBE_LENGTH = 0.1
 METAL = 1
 AIR = 2
 PML = 3
@@ -62,17 +60,16 @@ def mesh_spheres(centres: list[float], radius: float) -> MeshData:
 
         discs = [add_half_disc(0, outer), add_half_disc(0, PML_RADIUS)]
         discs += [add_half_disc(z, radius) for z in centres]
-        probe = [(0, shapes.addPoint(0, end * PROBE_LENGTH / 2, 0)) for end in (-1, 1)]
-        _, (everything, in_air, *others) = shapes.fragment(discs, probe)
+        _, (everything, in_air, *in_spheres) = shapes.fragment(discs, [])
         shapes.synchronize()
-        metal = {piece for pieces in others[: len(centres)] for piece in pieces}
+        metal = {piece for pieces in in_spheres for piece in pieces}
         regions = {METAL: metal, AIR: set(in_air) - metal, PML: set(everything) - set(in_air)}
         for tag, pieces in regions.items():
             gmsh.model.addPhysicalGroup(2, [piece for _, piece in pieces], tag)
 
         def size_at(dim: int, tag: int, rho: float, z: float, _: float, default: float) -> float:
             to_surface = min(abs(np.hypot(rho, z - centre) - radius) for centre in centres)
-            return min(PROBE_LENGTH + 0.25 * np.hypot(rho, z), radius / 6 + 0.4 * to_surface, 70)
+            return min(0.1 + 0.25 * np.hypot(rho, z), radius / 6 + 0.4 * to_surface, 70)
 
         gmsh.model.mesh.setSizeCallback(size_at)
         gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
@@ -121,7 +118,8 @@ def solve_order(
         "dx", domain, subdomain_data=meshed.cell_tags, metadata={"quadrature_degree": 7}
     )
     k, eps, m = (fem.Constant(domain, default_scalar_type(value)) for value in (1, 1, order))
-    rho, z = x = ufl.SpatialCoordinate(domain)
+    x = ufl.SpatialCoordinate(domain)
+    rho = x[0]
     incident = ufl.as_vector([0, 1j**order * ufl.bessel_J(order, ufl.real(k) * rho)])
 
     r = ufl.sqrt(ufl.dot(x, x))
@@ -148,10 +146,10 @@ def solve_order(
     sweep = signlod.Sweep(a, L, {k: 2 * np.pi / wavelengths, eps: permittivities}, bcs=bcs)
     intensity = ufl.inner(incident + u, incident + v) + ufl.inner(w, t) / rho**2
     forward = ufl.inner(incident + u, incident)
-    on_probe = ufl.conditional(ufl.real(rho + abs(z)) < PROBE_LENGTH / 2, 1 / PROBE_LENGTH, 0)
     absorption = sweep.evaluate(2 * np.pi * k * eps * intensity * rho * dx(METAL)).imag
     extinction = sweep.evaluate(2 * np.pi * k * (eps - 1) * forward * rho * dx(METAL)).imag
-    field = (order == 0) + sweep.evaluate(on_probe * u[1] * ufl.ds(degree=4))
+    scattered_z = sweep.sample([(0, 0)])[:, 0, 1]  # by (wavelength, point, component)
+    field = (order == 0) + scattered_z
     return {"absorption": absorption, "scattering": extinction - absorption, "field": field}
 
 

@@ -338,41 +338,41 @@ balance = sum(fractions.values())
 #
 # The wire's plasmon is near 520 nm. At shorter wavelengths the interband transitions of gold
 # absorb. At longer ones the grating loses little, and divides the power among its orders. The
-# scattered fields on the right die out in the PML, beyond the dashed lines.
+# scattered fields on the right die out in the PML, beyond the dashed lines. To draw them we use
+# `sweep.sample`, which returns the field at any points, with a row for each wavelength.
 #
 # ![Spectra and fields of the wire and the grating](../docs/images/photonics-scattering.png)
 
 
 # %%
-def gather_triangles(field: fem.Function) -> tuple[np.ndarray, np.ndarray]:
-    """Return the corners of all cells, three rows for each, and the field's values there."""
-    corners = fem.functionspace(field.function_space.mesh, ("DG", 1))
-    at_corners = fem.Function(corners)
-    at_corners.interpolate(field)
-    dofs = corners.dofmap.list.ravel()
-    points = comm.allgather(corners.tabulate_dof_coordinates()[dofs, :2])
-    return np.concatenate(points), np.concatenate(comm.allgather(at_corners.x.array[dofs]))
-
-
-def draw_field(axes: plt.Axes, points: np.ndarray, field: np.ndarray, wavelength: float) -> None:
-    """Draw the real part of a field that `gather_triangles` has returned."""
-    triangles = np.arange(len(points)).reshape(-1, 3)
+def draw_field(
+    axes: plt.Axes, x: np.ndarray, y: np.ndarray, field: np.ndarray, wavelength: float
+) -> None:
+    """Draw the real part of a field on a grid of points."""
     limit = np.abs(field.real).max()
-    colours = axes.tripcolor(*points.T, triangles, field.real, shading="gouraud", cmap="RdBu_r")
+    colours = axes.pcolormesh(x, y, field.real, shading="gouraud", cmap="RdBu_r")
     colours.set_clim(-limit, limit)
     axes.figure.colorbar(colours, label=f"scattered Re H at {wavelength:.0f} nm")
     axes.set(xlabel="x (nm)", ylabel="y (nm)", aspect="equal")
 
 
+def sample_grid(sweep: signlod.Sweep, i: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the i-th field of a sweep on a grid of points, on every rank."""
+    return sweep.sample(np.column_stack([x.ravel(), y.ravel()]))[i].reshape(x.shape)
+
+
+# The wire, on a polar grid that ends just inside the mesh.
 peak = int(efficiencies["scattering"].argmax())
-wire_points, wire_field = gather_triangles(wire_sweep.u(peak))
+radii, angles = np.meshgrid(np.arange(0, PML_RADIUS + PML_WIDTH, 5), np.linspace(0, 2 * np.pi, 121))
+wire_grid = radii * np.cos(angles), radii * np.sin(angles)
+wire_field = sample_grid(wire_sweep, peak, *wire_grid)
 
 # Three periods of the grating: the envelope repeats, and the Bloch phase turns it into the field.
 shown = len(grating_wavelengths) // 2
-cell_points, envelope = gather_triangles(grating_sweep.u(shown))
-grating_points = np.concatenate([cell_points + np.array([n * PERIOD, 0]) for n in (-1, 0, 1)])
-bloch_phase = np.exp(1j * values[k][shown] * np.sin(ANGLE) * grating_points[:, 0])
-grating_field = bloch_phase * np.tile(envelope, 3)
+top = AIR_HEIGHT + PML_WIDTH
+grid_x, grid_y = np.meshgrid(PERIOD * np.linspace(-1.5, 1.5, 181), np.linspace(-top, top, 161))
+envelope = sample_grid(grating_sweep, shown, (grid_x + PERIOD / 2) % PERIOD - PERIOD / 2, grid_y)
+grating_field = np.exp(1j * values[k][shown] * np.sin(ANGLE) * grid_x) * envelope
 
 if comm.rank == 0:
     output = Path("output")
@@ -390,7 +390,7 @@ if comm.rank == 0:
     dots.set_label("Mie series")
     wire_spectra.set(title="gold wire", xlabel="wavelength (nm)", ylabel="efficiency")
     wire_spectra.legend()
-    draw_field(wire_map, wire_points, wire_field, wire_wavelengths[peak])
+    draw_field(wire_map, *wire_grid, wire_field, wire_wavelengths[peak])
     wire_map.add_patch(plt.Circle((0, 0), WIRE_RADIUS, fill=False))
     wire_map.add_patch(plt.Circle((0, 0), PML_RADIUS, fill=False, linestyle="--"))
 
@@ -401,7 +401,7 @@ if comm.rank == 0:
     grating_spectra.plot(grating_wavelengths, balance, "k", label="sum")
     grating_spectra.set(title="gold grating", xlabel="wavelength (nm)", ylabel="fraction of power")
     grating_spectra.legend(ncols=2, loc="upper center", bbox_to_anchor=(0.5, 0.93))
-    draw_field(grating_map, grating_points, grating_field, grating_wavelengths[shown])
+    draw_field(grating_map, grid_x, grid_y, grating_field, grating_wavelengths[shown])
     for centre in (-PERIOD, 0, PERIOD):
         grating_map.add_patch(plt.Circle((centre, 0), GRATING_RADIUS, fill=False))
     for height in (-AIR_HEIGHT, AIR_HEIGHT):
