@@ -15,7 +15,7 @@ COPY pyproject.toml README.md LICENSE ./
 COPY dolfinx_signlod dolfinx_signlod
 # gmsh is in the base image already.
 RUN python3 -m pip install --no-cache-dir . "pyvista>=0.45" "matplotlib>=3.8" "pyfive>=1" \
-        "refractiveindex>=1" \
+        "refractiveindex>=1.2" \
     && rm -rf build dolfinx_signlod dolfinx_signlod.egg-info \
     && useradd --uid 10001 --create-home signlod \
     && install -d -o signlod /output

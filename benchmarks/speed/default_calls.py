@@ -19,14 +19,7 @@ from pathlib import Path
 
 from benchmarks.command_line import create_parser, run_parts, say
 from benchmarks.speed import processes
-from benchmarks.speed.processes import (
-    Job,
-    Report,
-    best_of,
-    check_agreement,
-    ratio,
-    show,
-)
+from benchmarks.speed.processes import Job, Report, best_of, check_agreement, ratio, show
 
 ROOT = Path(__file__).parents[2]
 #: The seed of the random media. The defaults were tuned with 2026.

@@ -19,10 +19,7 @@ from petsc4py import PETSc
 
 from benchmarks.command_line import create_parser, run_parts, say
 from benchmarks.speed import default_calls
-from benchmarks.speed.processes import (
-    check_agreement,
-    ratio,
-)
+from benchmarks.speed.processes import check_agreement, ratio
 from cases.diffusion import with_unit_load
 from cases.meshes import create_mesh
 from dolfinx_signlod.condensation.interiors import solve_interior

@@ -9,13 +9,7 @@ import argparse
 
 from benchmarks.command_line import create_parser, run_parts, say
 from benchmarks.speed import processes
-from benchmarks.speed.processes import (
-    Job,
-    Report,
-    check_agreement,
-    ratio,
-    show,
-)
+from benchmarks.speed.processes import Job, Report, check_agreement, ratio, show
 
 #: The entries that most jobs share. `jobs/paper_method.py` explains them.
 Q1 = {"kind": "quadrilateral", "sigma": "random"}

@@ -10,13 +10,7 @@ import numpy as np
 
 from benchmarks.command_line import create_parser, run_parts, say
 from benchmarks.speed import processes
-from benchmarks.speed.processes import (
-    Report,
-    best_of,
-    check_agreement,
-    ratio,
-    show,
-)
+from benchmarks.speed.processes import Report, best_of, check_agreement, ratio, show
 
 
 def run(options: argparse.Namespace, *shape: int, ranks: int = 1, **entries: Any) -> Report:

@@ -30,12 +30,7 @@ from petsc4py import PETSc
 
 import dolfinx_signlod as signlod
 from benchmarks.speed.peak_memory import peak_memory
-from benchmarks.speed.processes import (
-    Job,
-    Report,
-    save_solution,
-    serve,
-)
+from benchmarks.speed.processes import Job, Report, save_solution, serve
 from benchmarks.timing import phase_times, timed
 from cases import random_media
 from cases.diffusion import Forms, h1_error, two_phases, with_smooth_load

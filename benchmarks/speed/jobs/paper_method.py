@@ -33,12 +33,7 @@ from dolfinx.mesh import Mesh
 
 import dolfinx_signlod as signlod
 from benchmarks.speed.peak_memory import peak_memory
-from benchmarks.speed.processes import (
-    Job,
-    Report,
-    save_solution,
-    serve,
-)
+from benchmarks.speed.processes import Job, Report, save_solution, serve
 from benchmarks.timing import phase_times, timed
 from cases.diffusion import Forms, with_unit_load
 from cases.meshes import COMM, create_mesh

@@ -15,11 +15,7 @@ import numpy as np
 
 import dolfinx_signlod as signlod
 from benchmarks.speed.peak_memory import peak_memory
-from benchmarks.speed.processes import (
-    Job,
-    Report,
-    serve,
-)
+from benchmarks.speed.processes import Job, Report, serve
 from benchmarks.timing import timed
 from cases import tile_kinds
 from cases.glued_mesh import Glued
