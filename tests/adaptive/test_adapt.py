@@ -42,7 +42,7 @@ def test_obnosovs_squares(shift):
 def test_the_field_of_a_curved_disc_near_its_plasmon(trace_degree):
     problem = quasistatic.ball(-1.2, 0.3)
     answer = adapt(problem, goal=None, rtol=0.02, trace_degree=trace_degree)
-    assert answer.error / 2 < error_of_disc(answer.u(), -1.2) < 0.03
+    assert answer.error / 2 < error_of_disc(answer.u(), -1.2) < 0.02
 
 
 def test_one_mesh_serves_a_spectrum():

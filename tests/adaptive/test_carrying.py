@@ -50,7 +50,7 @@ def test_a_lid_without_its_ends_is_fixed_up_to_the_corners(degree, lid_first):
     rest = at_dofs(V, 0, lambda x: on(0, 0, 1)(x) | on(1, 0)(x))
     lid = at_dofs(V, 1, lambda x: on(1, 1)(x) & ~on(0, 0, 1)(x))
     mean = mean_by_adapt(a, 1, u, bcs=[lid, rest] if lid_first else [rest, lid], rtol=2e-3)
-    assert mean == pytest.approx(0.25 + TORSION, rel=4e-3)
+    assert mean == pytest.approx(0.25 + TORSION, rel=2e-3)
 
 
 def test_the_estimate_for_a_wall_in_two_conditions_is_that_for_one():
@@ -71,7 +71,7 @@ def test_the_estimate_for_a_wall_in_two_conditions_is_that_for_one():
 def test_the_ends_of_a_duct_stay_open(cells):
     V, u, _, a = poisson(slab(cells, 0.2), 1)
     walls = at_dofs(V, 0, lambda x: on(0, 0, 1)(x) | on(1, 0, 1)(x))
-    assert mean_by_adapt(a, 1, u, bcs=[walls], rtol=0.03) == pytest.approx(0.2 * TORSION, rel=0.04)
+    assert mean_by_adapt(a, 1, u, bcs=[walls], rtol=0.03) == pytest.approx(0.2 * TORSION, rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -114,7 +114,7 @@ def test_a_pin_in_the_middle_of_an_edge_fixes_only_the_constant():
     pin = at_dofs(V, 5, lambda x: on(0, 0.375)(x) & on(1, 0.5)(x))
     energy = inner(grad(u), grad(v)) * dx
     answer = signlod.adapt(a, L, bcs=[pin], goal=energy, rtol=1e-5)
-    assert answer.evaluate(energy) == pytest.approx(0.5 / np.pi**2, rel=2e-5)
+    assert answer.evaluate(energy) == pytest.approx(0.5 / np.pi**2, rel=1e-5)
 
 
 def darcy(degree):
@@ -139,7 +139,7 @@ def pressure_dofs(W, count):
 def test_a_pinned_pressure_stays_one_dof(degree):
     W, a, L, walls, energy = darcy(degree)
     answer = signlod.adapt(a, L, bcs=[walls, pressure_dofs(W, 1)], goal=energy, rtol=3e-3)
-    assert answer.evaluate(energy) == pytest.approx(1 / 120, rel=5e-3)
+    assert answer.evaluate(energy) == pytest.approx(1 / 120, rel=3e-3)
 
 
 def test_some_dofs_of_a_discontinuous_cell_are_refused():
@@ -203,13 +203,13 @@ def test_each_facet_keeps_its_plus_side_and_each_point_its_weight(cell):
 def test_a_period_of_one_or_two_cells(cells):
     V, u, _, a = poisson(slab(cells, 1), 1)
     given = {"bcs": [at_dofs(V, 0, on(2, 0))], "periodic": [(1, 0, 0), (0, 1, 0)]}
-    assert mean_by_adapt(a, 1, u, rtol=5e-3, **given) == pytest.approx(1 / 3, rel=1e-2)
+    assert mean_by_adapt(a, 1, u, rtol=5e-3, **given) == pytest.approx(1 / 3, rel=5e-3)
 
 
 def test_a_wall_whose_last_vertex_is_fixed_through_its_image():
     V, u, _, a = poisson(box(3), 1)
     given = {"bcs": [at_dofs(V, 0, lambda x: on(1, 0)(x) & (x[0] < 0.9))], "periodic": [(1, 0)]}
-    assert mean_by_adapt(a, 1, u, rtol=2e-3, **given) == pytest.approx(1 / 3, rel=4e-3)
+    assert mean_by_adapt(a, 1, u, rtol=2e-3, **given) == pytest.approx(1 / 3, rel=2e-3)
 
 
 def test_an_element_without_a_next_degree_is_refused():

@@ -11,7 +11,7 @@ from support.expectations import refused, with_warnings
 from support.marks import complex_only
 from support.media import flat, square
 from support.meshes import box
-from support.norms import distance, integral
+from support.norms import h1_error, integral
 from support.problems import cellwise, constant, diffusion, dirichlet
 from ufl import dx, grad, inner
 
@@ -32,20 +32,20 @@ def error_with_layers(problem, values=None):
     [("squares", -2, None), ("chessboard", -10 + 1j, None), ("squares", -0.5, (0.25, 0.1))],
 )
 def test_layers_give_the_limit_of_a_vanishing_loss(name, eps, shift):
-    assert error_with_layers(quasistatic.cell(name, eps, 0.2, shift=shift)) < 0.015
+    assert error_with_layers(quasistatic.cell(name, eps, 0.2, shift=shift)) < 0.01
 
 
 @complex_only
 def test_layers_serve_a_sweep_with_both_signs_and_none():
     problem = quasistatic.cell("squares", 0, 0.2)
-    assert error_with_layers(problem, {problem.eps: [-8, -2, -1.6 + 0.1j, -0.5, 2]}) < 0.015
+    assert error_with_layers(problem, {problem.eps: [-8, -2, -1.6 + 0.1j, -0.5, 2]}) < 0.01
 
 
 @complex_only
 def test_a_loss_of_the_other_sign_gives_the_conjugate():
     problem = quasistatic.cell("squares", -2 - 0.01j, 0.2)
     exact = problem.exact
-    assert error_with_layers(replace(problem, exact=lambda s: exact(s.conj()).conj())) < 0.015
+    assert error_with_layers(replace(problem, exact=lambda s: exact(s.conj()).conj())) < 0.01
 
 
 def quarter_cell(sigma_of, cells=4):
@@ -74,7 +74,7 @@ def test_wide_layers_stretch_the_load_and_the_goal_and_follow_a_function():
     for s in (-2 + 0.02j, -8, -0.6):
         sigma.x.array[sigma.x.array != 1] = s
         answer = signlod.adapt(a, L, bcs=bcs, goal=effective, rtol=3e-3)
-        assert answer.evaluate(effective) == pytest.approx(obnosov(s), rel=6e-3)
+        assert answer.evaluate(effective) == pytest.approx(obnosov(s), rel=3e-3)
     loss = ufl.imag(inner(sigma, 1 + v.dx(0))) * dx
     assert answer.evaluate(loss) == pytest.approx(-obnosov(s).imag, rel=1e-2)
     with pytest.warns(signlod.AccuracyWarning, match="reaches into the absorbing layers"):
@@ -107,7 +107,7 @@ def test_solve_and_a_sweep_stretch_the_load_too():
     unstretched, messages = with_warnings(lambda: signlod.solve(a, fem.form(L), bcs=bcs))
     assert integral(beyond * unstretched.dx(0) * dx) != pytest.approx(expected, rel=0.05)
     assert "compiled load cannot be stretched" in messages[0]
-    assert distance(sweep.u(0), scattered) < 1e-3
+    assert h1_error(sweep.u(0), scattered) < 1e-4
     assert sweep.evaluate(sigma * (1 + u.dx(0)) * dx)[0] == pytest.approx(obnosov(-2), rel=0.03)
     with pytest.warns(signlod.AccuracyWarning, match="reaches into the absorbing layers"):
         sweep.evaluate(inner(grad(u), grad(u)) * dx)

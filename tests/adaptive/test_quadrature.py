@@ -64,7 +64,7 @@ def test_a_narrow_source_is_found(cell, width, background):
 def test_a_tiny_disc_is_found():
     strip = Strip()
     disc = ufl.conditional(ufl.real(strip.squared_distance()) < 1e-8, 1e8 / np.pi, 0)
-    assert strip.adapt(strip.load(1 + disc)) == pytest.approx(0.105 + 1 / 12, rel=2e-2)
+    assert strip.adapt(strip.load(1 + disc)) == pytest.approx(0.105 + 1 / 12, rel=1e-2)
 
 
 def test_a_narrow_source_on_a_wall_is_found_for_each_of_its_places():
@@ -90,7 +90,7 @@ def test_a_thin_barrier_in_sigma_is_found():
     resistance = 1 + 30 * ufl.exp(-(((strip.x[0] - 0.3) / 0.01) ** 2))
     a = strip.stiffness / resistance * dx
     flux = strip.adapt(strip.load(constant(strip.mesh, 0)), a=a, goal=a, rtol=2e-2)
-    assert flux == pytest.approx(1 / (1 + 0.3 * np.pi**0.5), rel=3e-2)
+    assert flux == pytest.approx(1 / (1 + 0.3 * np.pi**0.5), rel=2e-2)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
@@ -109,7 +109,7 @@ def test_a_jump_just_beside_a_facet_is_seen_in_sigma_and_in_the_goal(cell):
         field = signlod.solve(a, L, bcs=bcs)
         error = abs(integral(ufl.replace(goal, {strip.u: field})) / exact - 1)
         estimate = signlod.estimate_error(a, L, field, bcs=bcs, goal=goal)
-        assert error / 2 < estimate.error < 10 * error
+        assert error / 2 < estimate.error < 3 * error
 
 
 def test_a_source_that_stays_hidden_is_named():
@@ -132,7 +132,7 @@ def test_the_area_above_a_level(level):
     strip = Strip()
     goal = ufl.conditional(ufl.real(strip.u - constant(strip.mesh, level)) > 0, 1, 0) * dx
     area = strip.adapt(strip.load(1), goal=goal, rtol=2e-2)
-    assert area == pytest.approx((1 - 8 * level) ** 0.5, rel=4e-2)
+    assert area == pytest.approx((1 - 8 * level) ** 0.5, rel=2e-2)
 
 
 def test_the_estimate_sees_a_rule_that_is_too_coarse():
@@ -153,7 +153,7 @@ def test_sigma_at_quadrature_points_does_not_force_its_rule_on_the_next_degree()
     field = signlod.solve(a, L, bcs=strip.bcs)
     error = h1_error(field, strip.x[0] * (1 - strip.x[0]) / 4)
     assert signlod.estimate_error(a, L, field, bcs=strip.bcs).error == pytest.approx(error, 0.1)
-    assert strip.adapt(L, a=a, rtol=2e-3) == pytest.approx(1 / 24, rel=3e-3)
+    assert strip.adapt(L, a=a, rtol=2e-3) == pytest.approx(1 / 24, rel=2e-3)
 
 
 def test_rough_data_at_quadrature_points_is_named():
@@ -178,4 +178,4 @@ def test_a_small_imaginary_part_meets_the_tolerance_when_it_is_the_goal():
     assert whole.part_errors[0] == pytest.approx(whole.error, rel=1e-2)
     assert whole.part_errors[1] > abs(value.imag / exact.imag - 1) > whole.error
     part = strip.adapt(strip.load(1), a=a, goal=ufl.imag(strip.u) * dx, rtol=0.03)
-    assert part == pytest.approx(exact.imag, rel=0.04)
+    assert part == pytest.approx(exact.imag, rel=0.03)

@@ -34,7 +34,7 @@ def test_fine_layers_give_the_harmonic_mean_or_a_warning(periods, amplitude):
         lambda: signlod.adapt(a, L, rtol=3e-2, max_dofs=20_000, **given)
     )
     assert bool(messages) == is_out_of_reach
-    assert messages or answer.evaluate(given["goal"]) == pytest.approx(exact, rel=5e-2)
+    assert messages or answer.evaluate(given["goal"]) == pytest.approx(exact, rel=3e-2)
 
     w = signlod.solve(a, L, bcs=given["bcs"])
     estimate, messages = with_warnings(lambda: signlod.estimate_error(a, L, w, **given))
@@ -54,7 +54,7 @@ def test_artificial_diffusion_is_an_error():
     error = abs(integral(w * dx) / exact - 1)
     assert 1 / 2 < signlod.estimate_error(a, L, w, **given).error / error < 2
     answer = signlod.adapt(a, L, rtol=3e-2, **given)
-    assert answer.evaluate(u * dx) == pytest.approx(exact, rel=6e-2)
+    assert answer.evaluate(u * dx) == pytest.approx(exact, rel=3e-2)
 
 
 @pytest.mark.parametrize("depth", [1e-3, 1e-6])
@@ -67,7 +67,7 @@ def test_a_source_in_a_thin_layer_at_a_wall(depth):
     given = {"bcs": [dirichlet(V, where=lambda x: x[0] > 1 - 1e-9)], "goal": u * dx}
     answer, messages = with_warnings(lambda: signlod.adapt(a, L, max_dofs=30_000, **given))
     assert bool(messages) == (depth < 1e-5)
-    assert messages or answer.evaluate(u * dx) == pytest.approx(1 / 3 + 1 / 2, rel=2e-2)
+    assert messages or answer.evaluate(u * dx) == pytest.approx(1 / 3 + 1 / 2, rel=1e-2)
     w = signlod.solve(a, L, bcs=given["bcs"])
     estimate, messages = with_warnings(lambda: signlod.estimate_error(a, L, w, **given))
     assert messages or estimate.error > 0.2
@@ -118,7 +118,7 @@ def test_a_thin_thermal_layer(k):
     )
     w = signlod.solve(a, L)
     error = abs(integral(left * w * ds) / 400 - 1)
-    assert 1 / 3 < signlod.estimate_error(a, L, w, goal=left * u * ds).error / error < 5
+    assert 1 / 3 < signlod.estimate_error(a, L, w, goal=left * u * ds).error / error < 3
 
 
 def test_a_narrow_source_along_a_level_set():
@@ -131,7 +131,7 @@ def test_a_narrow_source_along_a_level_set():
     given = {"bcs": [dirichlet(V, where=lambda x: x[0] > 1 - 1e-9)], "goal": u * dx}
     width.value = 1e-3
     mean = signlod.adapt(a, L, **given).evaluate(u * dx)
-    assert mean == pytest.approx(1 / 3 + (1 - 0.4**2) / 2, rel=2e-2)
+    assert mean == pytest.approx(1 / 3 + (1 - 0.4**2) / 2, rel=1e-2)
     width.value = 1e-5
     with pytest.warns(signlod.AccuracyWarning, match="much narrower"):
         signlod.estimate_error(a, L, signlod.solve(a, L, bcs=given["bcs"]), **given)

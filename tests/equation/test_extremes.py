@@ -68,7 +68,7 @@ class Disc:
         values = {self.eps: self.eps.value * np.array([0.9, 1, 1.2, 1.5, 2])}
         sweep = signlod.Sweep(self.a, L, values, **options)
         fields = [signlod.solve(self.a, L, **options), space.solve(L, rtol=1e-8).u, sweep.u(1)]
-        assert max(h1_error(field, expected) for field in fields) < 1e-3
+        assert max(h1_error(field, expected) for field in fields) < 1e-4
         return fields, sweep
 
 
@@ -192,4 +192,4 @@ def test_a_singular_value_costs_a_sweep_that_value_alone(values):
     with pytest.warns(signlod.AccuracyWarning, match=r"\(-?0\), so do not trust.*incompatible"):
         sweep = signlod.Sweep(disc.a, disc.L, swept)
     disc.reaction.value = -4
-    assert h1_error(sweep.u(values.index(2)), disc.direct(disc.L, [])) < 1e-3
+    assert h1_error(sweep.u(values.index(2)), disc.direct(disc.L, [])) < 1e-4

@@ -10,7 +10,7 @@ from dolfinx import fem, geometry
 from support import COMM
 from support.expectations import refused
 from support.meshes import box
-from support.norms import l2
+from support.norms import h1_error, l2
 from support.problems import constant, dirichlet, nodal
 from ufl import curl, dx, grad, inner
 
@@ -98,7 +98,7 @@ def test_conditions_that_reach_a_periodic_face(strip):
     sweep = signlod.Sweep(a, L, {stiffness: [1, 2, 4]}, bcs=[bc], periodic=[(1, 0)], rtol=1e-9)
     for i, factor in enumerate([1, 0.5, 0.25]):
         exact = nodal(V, lambda x: [factor * x[1] * (1 - x[1]), x[1]])  # noqa: B023
-        assert l2(sweep.u(i) - exact) < 1e-9
+        assert max(l2(sweep.u(i) - exact), h1_error(sweep.u(i), exact)) < 1e-9
     with refused("differs from that at its periodic image"):
         signlod.solve(a, L, bcs=[dirichlet(V, lambda x: x[:2])], periodic=[(1, 0)])
 

@@ -8,7 +8,7 @@ from support import COMM
 from support.expectations import refused, with_warnings
 from support.media import flat
 from support.meshes import CELLS, box
-from support.norms import distance, integral
+from support.norms import distance, h1_error, integral
 from support.problems import constant, diffusion, nodal
 from ufl import dx, inner
 
@@ -63,6 +63,7 @@ def test_the_solution_is_linear_along_the_interface_and_galerkins(cell, periodic
     options |= {"trace_degree": 1, "rtol": 1e-10}
     field, _ = with_warnings(lambda: signlod.solve(a, L, **options))
     sweep, _ = with_warnings(lambda: signlod.Sweep(a, L, {factor: [2, 1]}, **options))
+    assert h1_error(sweep.u(1), field) < 1e-10
     assert distance(sweep.u(1), field) < 1e-7
 
     linear = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))

@@ -51,7 +51,7 @@ def test_a_frequency_response_is_that_of_linear_problem(beam):
     for i in range(0, 60, 4):
         omega.value = omegas[i]
         expected = linear_problem(a, L, bcs)
-        assert l2(sweep.u(i) - expected) < 1e-4 * l2(expected)
+        assert h1_error(sweep.u(i), expected) < 1e-4
         assert kinetic[i] == pytest.approx(omegas[i] ** 2 * l2(expected) ** 2, rel=2e-4)
 
 
@@ -91,7 +91,7 @@ def test_a_spectrum_with_edge_elements_and_interior_facets():
     for i in (0, 13, 29):
         k.value = ks[i]
         expected = linear_problem(a, L, bcs)
-        assert l2(sweep.u(i) - expected) < 1e-5 * l2(expected)
+        assert l2(sweep.u(i) - expected) < 1e-6 * l2(expected)
         assert l2(signlod.solve(a, L, bcs=bcs) - expected) < 1e-9 * l2(expected)
         assert far_field[i] == pytest.approx(integral(ufl.cos(k * x[0]) * expected[0] * dx), 1e-5)
 
@@ -134,7 +134,7 @@ def test_edge_elements_are_estimated_and_adapted():
     field = signlod.solve(a, L, bcs=bcs)
     assert signlod.estimate_error(a, L, field, bcs=bcs).error == pytest.approx(error(field), 0.3)
     answer = signlod.adapt(a, L, bcs=bcs, rtol=0.05)
-    assert error(answer.u()) < 0.06 < error(field) / 3
+    assert error(answer.u()) < 0.05 < error(field) / 3
     with refused("Dirichlet data other than 0"):
         signlod.adapt(a, L, bcs=[dirichlet(V, lambda x: 1 + x[:2])])
 
@@ -155,7 +155,7 @@ def test_a_saddle_point_problem_with_conditions_on_subspaces():
     ]
     viscosities = np.geomspace(1e-3, 1e3, 7)
     sweep = signlod.Sweep(a, L, {viscosity: viscosities}, bcs=bcs, rtol=1e-8)
-    np.testing.assert_allclose(sweep.evaluate(p * dx), viscosities, rtol=1e-6)  # Poiseuille's
+    np.testing.assert_allclose(sweep.evaluate(p * dx), viscosities, rtol=1e-7)  # Poiseuille's
     assert signlod.estimate_error(a, L, signlod.solve(a, L, bcs=bcs), bcs=bcs).error < 1e-9
 
 

@@ -26,7 +26,7 @@ def test_maxwell_at_a_low_frequency_is_static_or_warned_of(k):
         assert "Round-off may have spoiled" in messages[0]
         assert "quasistatic" in messages[0]
     static = particle.static_field()
-    assert messages or l2(E - static) < 3e-4 * l2(static)
+    assert messages or l2(E - static) < (1e-4 + k**2) * l2(static)
 
 
 @pytest.mark.parametrize("first_route", ["direct", "multigrid"])

@@ -89,8 +89,8 @@ def absorbing_layer(m):
 def check_sweep(m, sweep, indices=(0, 7, 20, 33, 39), rtol=1e-4):
     assert sweep.residuals.shape == (len(sweep),)
     assert sweep.residuals.max() <= rtol
-    assert sweep.errors.max() <= max(rtol, 1e-8)
+    assert sweep.errors.max() <= rtol
     for i in indices:
         m.set(i)
-        assert h1_error(sweep.u(i), m.problem.fine_solution()) < 3 * rtol
+        assert h1_error(sweep.u(i), m.problem.fine_solution()) < rtol
         assert sweep.residuals[i] == pytest.approx(m.true_residual(sweep.u(i)), rel=1e-3, abs=1e-9)

@@ -27,6 +27,6 @@ def check(kinds, layout, degree=1, rtols=(1e-2, 1e-5), walls=None, **data):
         solution = tiling.solve(loads, rtol=rtol, **data)
         error = glued.error(solution, fine)
         assert solution.error <= rtol
-        assert error < 1.5 * rtol
+        assert error < rtol
         assert max(error, solution.error) < 1e-9 or error / 1.5 < solution.error < 4 * error
     return tiling

@@ -24,7 +24,7 @@ def test_maxwell_at_a_low_frequency(k):
     for i in (0, 9, 24):
         particle.eps.value = values[i]
         static = particle.static_field()
-        assert l2(sweep.u(i) - static) < 3e-4 * l2(static)
+        assert l2(sweep.u(i) - static) < (1e-4 + k**2) * l2(static)
 
 
 def test_maxwell_from_a_low_frequency_to_a_high_one():
@@ -35,7 +35,8 @@ def test_maxwell_from_a_low_frequency_to_a_high_one():
         for swept, own_values in values.items():
             swept.value = own_values[i]
         expected = linear_problem(particle.a, particle.L, particle.bcs)
-        assert l2(sweep.u(i) - expected) < 3 * max(sweep.errors[i], 1e-7) * l2(expected)
+        error = l2(sweep.u(i) - expected) / l2(expected)
+        assert error < min(1e-4, 3 * max(sweep.errors[i], 1e-7))
     assert sweep.errors.max() <= 1e-4
 
 
@@ -78,6 +79,7 @@ def test_the_errors_are_near_the_true_ones(rtol):
     true = []
     for i, conductor.eps.value in enumerate(values):
         true.append(h1_error(sweep.u(i), conductor.problem.fine_solution()))
+    assert max(true) < rtol
     assert (true < 3 * np.maximum(sweep.errors, 1e-10)).all()
     assert sweep.errors.max() <= min(rtol, 30 * max(true))
 

@@ -109,8 +109,11 @@ def test_periodic_cell_problems_have_mean_zero():
     for i in (0, 20, 39):
         m.set(i)
         expected = glued_solution(m.problem, SQUARE, mean_zero=True)
-        assert distance(pure.u(i), expected) < 1e-7
-        assert effective[i] == pytest.approx(integral(m.sigma * (1 + expected.dx(0)) * dx))
+        assert h1_error(pure.u(i), expected) < 1e-8
+        assert abs(integral(pure.u(i) * dx)) < 1e-10
+        assert effective[i] == pytest.approx(
+            integral(m.sigma * (1 + expected.dx(0)) * dx), rel=1e-7
+        )
 
     m.problem.a += m.k * inner(m.u, m.v) * dx
     for singular in (3, 20):
@@ -119,6 +122,7 @@ def test_periodic_cell_problems_have_mean_zero():
         for i in (3, 20):
             m.set(i)
             expected = glued_solution(m.problem, SQUARE, mean_zero=i == singular)
+            assert h1_error(mixed.u(i), expected) < 1e-8
             assert distance(mixed.u(i), expected) < 1e-6
 
 
@@ -151,7 +155,7 @@ def test_values_that_cannot_be_reached_are_named():
     assert all(np.isfinite(sweep.u(i).x.array).all() for i in range(6))
     for i in (0, 1, 4, 5):
         m.set(i)
-        assert h1_error(sweep.u(i), m.problem.fine_solution()) < 1e-3
+        assert h1_error(sweep.u(i), m.problem.fine_solution()) < 1e-4
 
 
 def test_an_eigenfrequency_is_named():

@@ -64,7 +64,7 @@ def test_a_large_problem_in_3d_is_factorized_only_for_many_values(dofs_per_krylo
     assert set(routes_taken(log)) == {"multigrid"}
     for i in (0, 1):
         m.set(i)
-        assert h1_error(few.u(i), m.problem.fine_solution()) < 1e-5
+        assert h1_error(few.u(i), m.problem.fine_solution()) < 1e-6
     m.values[m.eps] = METAL
     m.sweep()
     assert routes_taken(log).count("direct") == 1

@@ -103,5 +103,5 @@ def test_a_resonance_behind_a_plateau_of_the_iteration(drive):
     tile = Box("triangle", 18, unit=400, aspect=17.8, offset=30)
     medium = TiledMedium(tile, 1, kinds, (6, 1), 1, 0.785, 0, 0, "none", "a patch", drive, 0, 88)
     verdicts = list(tilings.check(tilings.Problem(medium, rtol=0.1, before="nothing")))
-    assert verdicts
+    assert [verdict.is_accurate for verdict in verdicts if verdict.call == "Tiling"] == [True]
     assert not any(verdict.said or verdict.ratio > 2 for verdict in verdicts)

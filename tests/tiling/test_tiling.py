@@ -150,9 +150,9 @@ def test_update_keeps_the_modes_and_old_solutions(caplog):
     with caplog.at_level("INFO", "dolfinx_signlod"):
         second = tiling.solve(loads)
     assert COMM.allreduce(caplog.text.count("unknowns")) == 1
-    for solution, layout in zip((first, second), layouts, strict=True):
+    for solution, layout, limit in zip((first, second), layouts, (1e-3, 3e-3), strict=True):
         glued, fine = reference(kinds, 1, layout)
-        assert glued.error(solution, fine) < 3e-3
+        assert glued.error(solution, fine) < limit
 
 
 def test_a_load_is_read_at_each_solve():
