@@ -1,4 +1,4 @@
-"""The docs' code runs, and what they say of the package's structure holds."""
+"""The code in the README and the manual runs, and their links and named modules exist."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""The search itself: it must find a planted fault, shrink it, and count rightly."""
+"""The search in search/ finds a planted fault, simplifies it, and counts its outcomes correctly."""
 
 import sys
 import warnings

@@ -1,4 +1,4 @@
-"""`adapt` and `estimate_error` against known answers, and the meshes that `adapt` makes."""
+"""`adapt` and `estimate_error` against known answers, at their limits, and with bad input."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""On a new mesh and in the next degree, conditions and measures must still be the user's."""
+"""Dirichlet conditions and measures keep their meaning on a refined mesh and in a higher degree."""
 
 import basix.ufl
 import numpy as np
@@ -53,7 +53,7 @@ def test_a_lid_without_its_ends_is_fixed_up_to_the_corners(degree, lid_first):
     assert mean == pytest.approx(0.25 + TORSION, rel=2e-3)
 
 
-def test_the_estimate_for_a_wall_in_two_conditions_is_that_for_one():
+def test_splitting_a_wall_into_two_conditions_keeps_the_estimate():
     V, u, v, a = poisson(box(4), 2)
     L = inner(constant(V.mesh, 1), v) * dx
     left = at_dofs(V, 0, lambda x: on(0, 0)(x) | (on(1, 0, 1)(x) & (x[0] < 0.55)))

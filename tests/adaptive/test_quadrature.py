@@ -128,7 +128,7 @@ def test_a_source_that_stays_hidden_is_named():
 
 @pytest.mark.parametrize("level", [0.08, 0.124])
 def test_the_area_above_a_level(level):
-    """u = x (1 - x) / 2 is exact in P2, so all of the error is that of the goal's rule."""
+    """u = x (1 - x) / 2 is exact in P2, so the whole error comes from the goal's quadrature."""
     strip = Strip()
     goal = ufl.conditional(ufl.real(strip.u - constant(strip.mesh, level)) > 0, 1, 0) * dx
     area = strip.adapt(strip.load(1), goal=goal, rtol=2e-2)

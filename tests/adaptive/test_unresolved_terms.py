@@ -1,4 +1,7 @@
-"""Terms on which two degrees would agree: fine layers, and a size of the cells in the form."""
+"""Errors that a comparison of two degrees alone would miss, since both degrees make them.
+
+They come from layers and waves that are finer than the cells, and from a cell size in the form.
+"""
 
 import numpy as np
 import pytest
@@ -75,7 +78,7 @@ def test_a_source_in_a_thin_layer_at_a_wall(depth):
 
 @pytest.mark.parametrize("contrast", [1e4, 1e8])
 def test_conductors_that_touch_at_a_point(contrast):
-    """A chessboard conducts √contrast, by Keller and Dykhne. On a mesh its corner is a short."""
+    """A chessboard has the effective σ √contrast (Keller, Dykhne). A mesh shorts its corner."""
     problem = diffusion(
         None, box(4), lambda x: np.where((x[0] < 0.5) == (x[1] < 0.5), contrast, 1), degree=2
     )

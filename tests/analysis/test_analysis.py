@@ -1,4 +1,4 @@
-"""The T-coercivity tools and the paper's problems."""
+"""The tools in `analysis` for T-coercivity and critical contrasts, and the paper's problems."""
 
 from dataclasses import replace
 
@@ -134,10 +134,10 @@ def apply_to_columns(operator, V, matrix):
 def test_spectrum_on_the_kernel_against_dense_algebra(dense_kernel):
     problem, W, *laplacians = dense_kernel
     plus, minus = (W.T @ A @ W for A in laplacians)
-    shares = scipy.linalg.eigvalsh(plus, plus + minus)
-    shares = shares[abs(shares - 0.5) < 0.5 - 1e-8]
+    fractions = scipy.linalg.eigvalsh(plus, plus + minus)
+    fractions = fractions[abs(fractions - 0.5) < 0.5 - 1e-8]
     arguments = problem.a, problem.bcs, problem.coarse
-    assert analysis.critical_contrasts(*arguments) == pytest.approx(shares / (1 - shares))
+    assert analysis.critical_contrasts(*arguments) == pytest.approx(fractions / (1 - fractions))
     expected = abs(scipy.linalg.eigvalsh(plus - 10 * minus, plus + 10 * minus)).min()
     assert analysis.inf_sup_constant(*arguments) == pytest.approx(expected)
 
@@ -161,14 +161,14 @@ def test_constant_of_T_H_against_dense_algebra(dense_kernel):
 
 
 @too_coarse
-def test_decay_shows_resonance():
+def test_decay_shows_a_breakdown():
     problem = diffusion(box(12, comm=MPI.COMM_SELF), box(48), flat(10.0))
     middles = problem.coarse.geometry.x[problem.coarse.geometry.dofmaps[0]].mean(axis=1)
     cell = np.linalg.norm(middles - [0.52, 0.47, 0], axis=1).argmin()
     spaces = [problem.space(layers=5, interpolation=name) for name in ("one-sided", "oswald")]
-    sound, resonant = (analysis.corrector_decay(space, cell) for space in spaces)
+    sound, broken = (analysis.corrector_decay(space, cell) for space in spaces)
     assert (sound[1:] < 0.6 * sound[:-1]).all()
-    assert resonant[-1] > 10 * sound[-1]
+    assert broken[-1] > 10 * sound[-1]
     correctors = analysis.element_correctors(spaces[0], cell)
     assert h1(sum(correctors)) < 1e-10 * h1(correctors[0])  # the corrector of a constant
 
@@ -183,10 +183,10 @@ def test_prolongation():
 
 @too_coarse
 def test_linear_convergence_in_3d(vertices_only):
-    """The plain coarse FEM converges linearly too, so the distance to the fine FEM is also tested.
+    """The coarse FEM converges linearly too, so the distance to the fine solution is also tested.
 
-    For a smooth load that of the paper's method falls nearly like H². That of the coarse FEM falls
-    like H, from 0.44 to 0.21.
+    For a smooth load, this distance falls nearly like H² for the paper's method. For the coarse
+    FEM it falls like H, from 0.44 to 0.21.
     """
     experiment = problems.flat_interface(contrast=3, dim=3, level=0.5)
     to_exact = []
@@ -200,7 +200,7 @@ def test_linear_convergence_in_3d(vertices_only):
         # The solution is cubic in each coordinate on each cell, so Q3 holds it exactly.
         exact = nodal(fem.functionspace(problem.V.mesh, ("Lagrange", 3)), experiment.exact)
         to_exact.append(h1_error(u, exact))
-        in_basis = space.solve(L, source_correctors=False).u  # they would make up for a poor basis
+        in_basis = space.solve(L, source_correctors=False).u  # these could hide a poor basis
         to_fine.append(h1_error(in_basis, problem.fine_solution()))
     assert np.log2(np.divide(to_exact[:-1], to_exact[1:])).min() > 0.95
     assert np.log2(to_fine[1] / to_fine[2]) > 1.5

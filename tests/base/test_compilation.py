@@ -1,4 +1,4 @@
-"""The cache of the kernels, which jobs share and which may be damaged or full."""
+"""The disk cache of the Numba kernels, which jobs share and which may be damaged or full."""
 
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""What the import loads and checks, and the environment that `make` sets up."""
+"""What importing the package loads, checks and leaves alone, and the environment of `make`."""
 
 import os
 import subprocess

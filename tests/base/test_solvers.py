@@ -1,4 +1,4 @@
-"""New values in a factorization, after a failure and when MUMPS asks for more room."""
+"""The module around MUMPS: new matrix entries, a failed factorization, too little work space."""
 
 from functools import reduce
 

@@ -129,7 +129,7 @@ def test_tutorial_alone_says_where_its_study_is(tmp_path, monkeypatch, name):
 
 
 def test_help(tmp_path):
-    names = [*CHECKS.keys() - {"first_steps"}, "gmsh"]  # which has no flags
+    names = [*CHECKS.keys() - {"first_steps"}, "gmsh"]  # first_steps has no flags
     run_in_turn(0, {tmp_path / name: [DEMOS / f"demo_{name}.py", "--help"] for name in names})
     for name in names:
         assert "--output" in printed(tmp_path / name), name

@@ -1,4 +1,4 @@
-"""An ill-posed problem is named, and a well-posed one is not."""
+"""An ill-posed problem gets a warning that names the cause, and a well-posed one gets none."""
 
 import numpy as np
 import pytest

@@ -1,6 +1,7 @@
-"""Large constants, weak terms, high contrasts and graded grids, for every call.
+"""Large offsets, weak terms, high contrasts and graded grids, in `solve`, `LODSpace` and `Sweep`.
 
-The reference is LinearProblem with LU, for the solution less its constant.
+The reference is LinearProblem with LU. It solves for the field minus the offset, which would
+otherwise cost it the digits that are compared.
 """
 
 from dataclasses import replace
@@ -56,7 +57,10 @@ class Disc:
         return replace(self.problem, a=self.a, L=L, bcs=bcs).fine_solution()
 
     def check_all_calls(self, L, bcs, expected, periodic=None, may_warn=False):
-        """The gradient of each call is that of `expected`. Returns their fields, and the sweep."""
+        """Assert that `solve`, `LODSpace` and `Sweep` all give the gradient of `expected`.
+
+        Returns the list of their three fields, and the sweep.
+        """
         options = {"bcs": bcs, "periodic": periodic}
         space, of_space = with_warnings(lambda: signlod.LODSpace(self.a, **options))
         approximate, of_load = with_warnings(lambda: space.solve(L).u)
@@ -170,7 +174,7 @@ def test_a_load_of_round_off_on_a_separate_part_is_zero():
 
 
 def test_the_loss_in_a_good_conductor(no_second_sweep):
-    """In the metal the total field is a millionth of the applied one and of the scattered one."""
+    """In the metal, the applied and the scattered field cancel to a millionth of their size."""
     disc = Disc(24)
     applied = ufl.SpatialCoordinate(disc.problem.V.mesh)[0]
     values = np.geomspace(1e2, 1e8, 13) * (-1 + LOSS)

@@ -1,4 +1,4 @@
-"""What DOLFINx accepts either works or gets a SignLODError, and nothing goes stale unnoticed."""
+"""Unusual input that DOLFINx accepts either works or is refused, and a moved mesh is noticed."""
 
 import basix.ufl
 import numpy as np
@@ -83,7 +83,7 @@ def test_subspaces_and_other_orderings(case):
 
 
 @too_coarse
-def test_forms_in_all_their_guises(case):
+def test_forms_that_are_written_in_unusual_ways(case):
     problem, options = case
     fine, (u, v), plain = problem.V.mesh, problem.arguments, problem.a
     w = fem.Function(problem.V)
@@ -122,7 +122,8 @@ def test_data_of_another_type_or_mesh(case):
     problem, options = case
     space, (u, v) = problem.space(**options), problem.arguments
     elsewhere = nodal(fem.functionspace(box(3), ("Lagrange", 1)), rough)
-    own_dx = dx(degree=len(space.interpolation))  # FFCx waits for a form that has failed before
+    # FFCx waits for a form that another process is compiling, so each case has forms of its own.
+    own_dx = dx(degree=len(space.interpolation))
     for L, cause in [
         (inner(elsewhere, v) * dx(problem.V.mesh), "several meshes"),
         (inner(fem.Constant(problem.V.mesh, np.float32(1)), v) * dx, "float32"),

@@ -1,4 +1,4 @@
-"""The warning about the mesh comes where the change of sign spoils a solution, and only there."""
+"""The warning "The mesh may mislead" comes where the change of sign spoils a solution."""
 
 import re
 
@@ -82,7 +82,7 @@ def test_a_sweep_names_the_values():
         signlod.Sweep(problem.a, problem.L, {problem.eps: values}, **problem.conditions)
 
 
-def test_a_long_sweep_names_those_that_a_loop_of_solves_names():
+def test_a_long_sweep_warns_of_the_same_values_as_a_loop_of_solves():
     problem = quasistatic.cell("squares", 1, 0.05)
     values = np.linspace(-12, -3.05, 60)
     warned = [i for i, problem.eps.value in enumerate(values) if solve(problem)[1]]
@@ -104,6 +104,6 @@ def test_the_warning_follows_the_true_error_of_a_disc():
 
 
 @pytest.mark.parametrize("contrast", [-3.0, 100.0, 0.01])
-def test_plain_coarseness_is_not_its_business(contrast):
+def test_a_mesh_that_is_merely_coarse_gets_no_warning(contrast):
     problem = diffusion(None, box(4), flat(contrast))
     assert not with_warnings(problem.solve)[1]

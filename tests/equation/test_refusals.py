@@ -1,4 +1,4 @@
-"""Bad input gives a SignLODError that names the cause. A rank that missed it would hang."""
+"""Bad input gives a SignLODError that names the cause, on every rank, so that none hangs."""
 
 from mpi4py import MPI
 
@@ -166,7 +166,7 @@ def test_request_that_cannot_fit(limit_memory):
         problem.space(layers=6)
 
 
-def test_sigma_of_zero_is_told_to_be_a_hole():
+def test_a_sigma_of_zero_is_refused_with_the_advice_to_leave_a_hole():
     problem = diffusion(None, box(4), lambda x: 1.0 * (x[0] > 0.5))
     with refused("sigma is 0.*hole"):
         problem.solve()

@@ -51,7 +51,9 @@ def test_critical_contrasts_with_a_trace_are_the_true_ones(dim):
 
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("cell", CELLS)
-def test_the_solution_is_linear_along_the_interface_and_galerkins(cell, periodic, route):
+def test_the_solution_is_linear_along_the_interface_and_satisfies_galerkins_equations(
+    cell, periodic, route
+):
     problem = diffusion(None, box(4 if cell in CELLS[:2] else 2, cell), flat(9.0), degree=2)
     domain = problem.V.mesh
     u, v = problem.arguments

@@ -1,4 +1,4 @@
-"""`signlod.solve`, and `rtol` on the route that large problems take, against LinearProblem."""
+"""`signlod.solve` and the `rtol` of a space, on each route of the solver, against LinearProblem."""
 
 import re
 
@@ -232,7 +232,7 @@ def test_rtol_of_a_space_with_multigrid(coarse_n, multigrid_only):
     assert h1_error(tight.u, problem.fine_solution()) < 1e-8
 
 
-def test_lod_solve_takes_the_waves_off_multigrid(multigrid_only, disable_lod_preconditioner):
+def test_the_lod_space_speeds_up_multigrid_for_waves(multigrid_only, disable_lod_preconditioner):
     problem = diffusion(None, box(48, "quadrilateral"), ball(-10.0))
     problem.a -= 19**2 * inner(*problem.arguments) * dx
     problem.L = wavy_load(problem.V)

@@ -1,4 +1,4 @@
-"""Resonance is detected and cured, and an ill-posed problem is named. Any other warning fails."""
+"""A breakdown of the paper's method is detected, and the default interpolation avoids it."""
 
 import numpy as np
 import pytest
@@ -15,26 +15,26 @@ from cases import interfaces
 
 
 @pytest.fixture(scope="module")
-def resonant():
+def hard_for_oswald():
     return diffusion(box(16), box(128), flat(10.0))
 
 
-def test_oswald_warns_and_auto_cures(resonant):
-    u_h = resonant.fine_solution()
+def test_oswald_warns_and_auto_cures(hard_for_oswald):
+    u_h = hard_for_oswald.fine_solution()
     with pytest.warns(signlod.AccuracyWarning, match="interpolation='auto'") as caught:
-        space = resonant.space(layers=3, interpolation="oswald")
+        space = hard_for_oswald.space(layers=3, interpolation="oswald")
     assert [warning.filename.endswith("problems.py") for warning in caught] == [True]
     with pytest.warns(signlod.AccuracyWarning, match="solution should not be trusted"):
-        solution = space.solve(resonant.L)
+        solution = space.solve(hard_for_oswald.L)
     assert h1_error(solution.u, u_h) > 0.3
     with pytest.warns(signlod.AccuracyWarning, match="relative residual"):
         assert solution.residual > 0.2
-    space = resonant.space(layers=3)
+    space = hard_for_oswald.space(layers=3)
     assert space.interpolation == "one-sided"
-    assert h1_error(space.solve(resonant.L).u, u_h) < 0.06
+    assert h1_error(space.solve(hard_for_oswald.L).u, u_h) < 0.06
 
 
-QUICK = [
+INTERFACES = [
     ("flat", "crossed", 20),
     ("flat-shifted", "crossed", 1.1),
     ("square", "left_right", 0.05),
@@ -43,8 +43,8 @@ QUICK = [
 ]
 
 
-@pytest.mark.parametrize("name", QUICK, ids=str)
-def test_cases_of_the_sweep(name):
+@pytest.mark.parametrize("name", INTERFACES, ids=str)
+def test_the_default_interpolation_on_regular_interfaces(name):
     (case,) = (c for c in interfaces.regular() if (c.geometry, c.mesh, c.contrast) == name)
     result = interfaces.run(case)
     assert result.error < 0.1
@@ -54,12 +54,12 @@ def test_cases_of_the_sweep(name):
 
 
 @pytest.mark.parametrize(("factor", "length"), [(1e-12, 1), (1e12, 1), (-1, 1), (1, 1e-9)])
-def test_scaling_changes_nothing(resonant, factor, length):
+def test_scaling_changes_nothing(hard_for_oswald, factor, length):
     scaled = diffusion(box(16), box(128), lambda x: factor * flat(10.0)(x))
     scaled.coarse.geometry.x[:] *= length
     scaled.V.mesh.geometry.x[:] *= length
     results = []
-    for problem in (resonant, scaled):
+    for problem in (hard_for_oswald, scaled):
         space = problem.space(layers=3)
         solution, iterated = space.solve(problem.L), space.solve(problem.L, rtol=1e-8)
         error = h1_error(solution.u, problem.fine_solution())

@@ -1,4 +1,4 @@
-"""Pieces that are copies of another are not assembled. No difference between them may get lost."""
+"""Coarse cells that are copies of another are not assembled, and those that differ at all are."""
 
 import basix.ufl
 import numpy as np

@@ -1,4 +1,4 @@
-"""The test error of a space and the error of a solution, against the true errors."""
+"""The errors that a space estimates for its test load and for a solution, against the true ones."""
 
 import re
 
@@ -81,7 +81,7 @@ def test_error_of_the_fine_solution_and_of_zero():
     assert space.solve(constant(problem.V.mesh, 0) * problem.L).error == 0
 
 
-def test_the_test_sees_moments_that_miss_a_smooth_load():
+def test_the_test_load_exposes_moments_that_miss_a_smooth_load():
     problem = diffusion(None, box(48), patchwork(4))
     with (
         without_extra_moments(),

@@ -1,4 +1,4 @@
-"""Users' own problems: each kind of boundary data and form, against the fine FEM solution."""
+"""The paper's method for each kind of form and boundary data, against the fine solution."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""The compiled solvers, on random matrices, checked by dense products."""
+"""The compiled solvers for cell interiors and patches, on random matrices, by their residuals."""
 
 import numpy as np
 import pytest

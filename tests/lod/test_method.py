@@ -1,4 +1,4 @@
-"""Properties that define the method, on all cell types and on awkward pairs of meshes."""
+"""The properties that define the paper's method, on all cell types and on awkward nested meshes."""
 
 from functools import partial
 
@@ -119,7 +119,7 @@ def test_without_refinement_it_is_the_plain_fem(cell, engine):
 
 @rough_mesh
 def test_a_residual_of_pure_round_off_passes_however_it_rounds():
-    """Each factor rounds in its own way. A few in a hundred leave a step of CG no direction."""
+    """Each factor of σ rounds differently. For a few in a hundred, CG finds no search direction."""
     for seed in range(100):
         rng = np.random.default_rng(seed)
         problem = diffusion(box(int(rng.integers(2, 4)), "quadrilateral"), 0)

@@ -1,4 +1,4 @@
-"""Moments on aggregates: what defines the method, on every kind of mesh and element."""
+"""The properties that define the method with moments, on every kind of mesh and element."""
 
 from mpi4py import MPI
 
@@ -18,7 +18,7 @@ from support.problems import cellwise, diffusion, dirichlet, nodal, wavy_load
 import dolfinx_signlod as signlod
 from dolfinx_signlod import analysis
 
-# Each gives the mesh on a communicator, the degree of the element, and H.
+# For each case: a function that makes the mesh on a communicator, the element's degree, and H.
 MESHES = {
     "triangles": (lambda comm: box(20, comm=comm), 1, None),
     "quadrilaterals": (lambda comm: box(21, "quadrilateral", comm=comm), 1, 0.25),

@@ -20,7 +20,10 @@ class Setting(NamedTuple):
 
 
 def posed(setting, offset=0.0, length=1.0, unit=1.0):
-    """The problem whose solution at length * x is that of the plain one at x, plus the offset."""
+    """The problem with the solution u(x / length) + offset, where u solves the plain one.
+
+    `unit` multiplies σ and the load alike.
+    """
     problem = diffusion(box(8) if setting.coarse else None, box(32), disc(setting.contrast))
     fine, (u, v), sigma = problem.V.mesh, problem.arguments, problem.sigma
     sigma.x.array[:] *= unit

@@ -1,4 +1,4 @@
-"""Standard and symmetric patches."""
+"""The standard patches, and the paper's symmetric patches that are mirrored at the interface."""
 
 from mpi4py import MPI
 

@@ -47,7 +47,7 @@ def test_patches_wrap_around_and_the_engines_agree():
 
 
 def test_shifting_the_medium_by_an_aggregate_shifts_the_space():
-    """Without an interface no aggregate owns a trace, so the seam must leave no mark."""
+    """Without an interface all aggregates have the same moments, also at the periodic faces."""
     fields = []
     for shift in (0, 0.25):
         problem = cell_problem(

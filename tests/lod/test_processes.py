@@ -1,4 +1,4 @@
-"""What happens to a space in long runs and on clusters, staged on one machine."""
+"""A space under interrupts, killed jobs and changing numbers of ranks, as on a cluster."""
 
 import signal
 

@@ -1,4 +1,4 @@
-"""Both engines against values from two other implementations."""
+"""The paper's method against values from two independent implementations, in tests/reference."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""A σ that varies on a side: the extra moments, and what `project` gives with them."""
+"""A σ that varies within one material gets extra moments, so that the basis alone is accurate."""
 
 from mpi4py import MPI
 
@@ -52,7 +52,7 @@ if COMPLEX:
 @rough_mesh
 def test_default_space_serves_a_smooth_load_through_project(name):
     problem = MEDIA[name]()
-    if name != "3D":  # whose few aggregates of degree 0 are too wide for that wave
+    if name != "3D":  # its few aggregates of degree 0 are too wide for this load
         problem.L = wavy_load(problem.V)
     error = h1_error(projected_solution(problem.space(), problem), problem.fine_solution())
     assert error < (0.08 if name == "3D" else 0.03)

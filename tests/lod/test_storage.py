@@ -1,4 +1,4 @@
-"""Saving and loading. test_processes.py changes the number of ranks, and kills a write."""
+"""Saving and loading a space, old file formats included. See also test_processes.py."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Updates equal a fresh space, and identical patches are solved once but never merged wrongly."""
+"""An updated space equals a new one. Equal patches are solved once, and others never merged."""
 
 import numpy as np
 import pytest

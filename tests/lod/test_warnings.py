@@ -59,7 +59,7 @@ def test_energy_is_far_more_accurate_than_the_field():
 
 @pytest.mark.parametrize("contrast", [0.5, 1.5, 2.5, 3, 10])
 @pytest.mark.parametrize("interpolation", ["oswald", "one-sided", "moments"])
-def test_warnings_follow_the_true_error_through_resonance(interpolation, contrast):
+def test_warnings_follow_the_true_error_through_a_breakdown(interpolation, contrast):
     def discs(x):
         return np.where(np.hypot(*(4.3 * x[:2] % 1 - 0.5)) < 0.22, -contrast, 1.0)
 

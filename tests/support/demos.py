@@ -37,7 +37,7 @@ for folder, command in json.loads(sys.argv[1]):
 
 
 def run_in_turn(ranks, commands):
-    """Run commands, given by the folder in which each is to run."""
+    """Run each command in its folder. `commands` maps the folders to the commands."""
     jobs = []
     for folder, command in commands.items():
         folder.mkdir(exist_ok=True)

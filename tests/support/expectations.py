@@ -8,25 +8,25 @@ import dolfinx_signlod as signlod
 
 
 def refused(cause):
+    """A block that must raise a `SignLODError` whose message matches the pattern `cause`."""
     return pytest.raises(signlod.SignLODError, match=cause)
 
 
 def with_warnings(call):
+    """Return the result of `call()`, and the messages of the AccuracyWarnings that it gave."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", signlod.AccuracyWarning)
         return call(), [str(w.message) for w in caught if w.category is signlod.AccuracyWarning]
 
 
 def expecting(start):
-    """Mark a test whose problem gives the AccuracyWarning with this start. Any other fails it."""
+    """Allow a test the AccuracyWarnings that begin with this pattern. Any other fails it."""
     return pytest.mark.filterwarnings(f"ignore:{start}:dolfinx_signlod.AccuracyWarning")
 
 
-#: For a test of exact relations, on coarse cells or patches that are too few for a good answer.
+#: For a test of exact identities, on a coarse mesh or patches that are too small to be accurate.
 too_coarse = expecting("The (LOD space|solution) should not be trusted")
-
-
-#: For a test against the fine solution, on a mesh whose steps or corners it does not resolve.
+#: For a test against the fine solution, on a mesh that does not resolve the interface.
 rough_mesh = expecting("The mesh may mislead")
 
 

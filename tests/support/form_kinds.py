@@ -1,4 +1,7 @@
-"""Each kind of boundary data and form that users have, as a change to a plain problem."""
+"""The kinds of form and boundary data that users have.
+
+Each is a function that changes a plain `Problem` p, given its trial and test functions u and v.
+"""
 
 import numpy as np
 import ufl
@@ -12,6 +15,7 @@ from support.problems import constant, diffusion, dirichlet
 
 
 def tagged(problem, dim, marker, name):
+    """The measure `name`, with the tag 2 on the entities that `marker` marks and 1 on the rest."""
     fine = problem.V.mesh
     fine.topology.create_entities(dim)
     index_map = fine.topology.index_map(dim)
@@ -86,6 +90,7 @@ KINDS += [helmholtz, convection, point_spring, *([lossy, lossy_convection] if CO
 
 
 def make(kind, coarse_n, fine_n):
+    """A problem of this kind on nested grids, with a flat interface and a rough σ."""
     meshes = box(coarse_n, "quadrilateral"), box(fine_n, "quadrilateral")
     problem = diffusion(*meshes, lambda x: flat(4.0)(x) * rough(x) ** 0.3)
     kind(problem, *problem.arguments)

@@ -1,4 +1,4 @@
-"""The reference for periodic and pure Neumann problems, which glues the dofs with SciPy."""
+"""The reference for periodic and pure Neumann problems: SciPy solves with the dofs glued."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,7 @@ SQUARE = [(1, 0), (0, 1)]
 
 
 def whole_matrix(form):
+    """Assemble a form into a SciPy matrix that every rank has in full."""
     A = assemble_matrix(fem.form(form))
     A.assemble()
     own = sp.csr_array(A.getValuesCSR()[::-1], shape=(A.local_size[0], A.size[1]))
@@ -27,7 +28,10 @@ def whole_vector(form):
 
 
 def glued_solution(problem, periodic, mean_zero=False):
-    """Solve with one unknown for the dofs whose points differ by a lattice vector."""
+    """Solve with one unknown for all dofs whose points differ by a lattice vector.
+
+    `periodic` lists these vectors. A problem that fixes no constant needs `mean_zero`.
+    """
     V = problem.V
     owned = V.dofmap.index_map.size_local
     dim = V.mesh.geometry.dim

@@ -1,4 +1,4 @@
-"""Starting programs under a real mpirun, with a time limit."""
+"""Starting Python programs as processes of their own, or under mpirun, with a time limit."""
 
 import os
 import shutil
@@ -9,7 +9,7 @@ from pathlib import Path
 
 from support import ROOT
 
-# Taken from os.environ, which does not show what MPI has added to this process's environment.
+# A child must not inherit the variables that MPI has set for this process. os.environ lacks them.
 ENVIRONMENT = {
     **os.environ,
     "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests"), *sys.path]),
@@ -25,7 +25,10 @@ def mpirun():
 
 
 def launch(ranks, *arguments, seconds=240, check=True, cwd=ROOT, **variables):
-    """Run Python with the arguments on some ranks; without mpirun for 0. Returns (code, output)."""
+    """Run Python with these arguments, and return its exit code and its output.
+
+    With `ranks=0` it runs without mpirun. `variables` are added to its environment.
+    """
     command = [
         *([mpirun(), "-n", str(ranks)] if ranks else []),
         sys.executable,

@@ -49,4 +49,5 @@ def ball(contrast=10.0):
 
 
 def spot(x, centre=(0.2, 0.3)):
+    """Not a coefficient but a source: a narrow Gaussian."""
     return np.exp(-((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / 0.02**2) / 0.02**2

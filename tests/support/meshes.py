@@ -13,6 +13,7 @@ CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 
 def box(n, cell="triangle", diagonal="left_right", comm=COMM):
+    """The unit square or cube with n cells a side. `diagonal` matters for triangles only."""
     if cell in ("triangle", "quadrilateral"):
         kind, cut = mesh.CellType[cell], mesh.DiagonalType[diagonal]
         return mesh.create_unit_square(comm, n, n, kind, diagonal=cut)
@@ -20,6 +21,7 @@ def box(n, cell="triangle", diagonal="left_right", comm=COMM):
 
 
 def from_arrays(x, cells, cell, comm=COMM, **options):
+    """A mesh from the points and the cells that rank 0 has."""
     element = basix.ufl.element("Lagrange", cell, 1, shape=(x.shape[1],))
     keep = slice(None) if comm.rank == 0 else slice(0)
     return mesh.create_mesh(comm, cells[keep], element, x[keep], **options)
@@ -45,7 +47,7 @@ def scattered(n, comm=COMM):
 
 
 def without_cells(n, removed, comm=COMM):
-    """A mesh of the unit square, less the quadrilaterals whose midpoints a function marks."""
+    """A grid of the unit square, without the squares whose midpoints `removed` marks."""
     whole = box(n, "quadrilateral", comm=MPI.COMM_SELF)
     x, cells = whole.geometry.x[:, :2], whole.geometry.dofmaps[0]
     used, cells = np.unique(cells[~removed(x[cells].mean(axis=1).T)], return_inverse=True)
@@ -62,6 +64,7 @@ def curved(straight):
 
 
 def graded(comm):
+    """An unstructured mesh whose cells shrink towards the origin."""
     result = unstructured(24, comm=comm)
     result.geometry.x[:] **= 2.5
     return result

@@ -17,6 +17,7 @@ def l2(u):
 
 
 def h1(u):
+    """The H¹ seminorm, which is the L² norm of the gradient."""
     return l2(ufl.grad(u))
 
 
@@ -42,7 +43,7 @@ def distance(u, v):
 
 
 def on_fine(u_coarse, V):
-    """A coarse function in the fine space."""
+    """Interpolate a function on a coarse mesh into the fine space V."""
     coarse, result = u_coarse.function_space.mesh, fem.Function(V)
     if coarse.comm.size < V.mesh.comm.size:
         x = V.tabulate_dof_coordinates()

@@ -12,12 +12,14 @@ from support.media import rough_flat
 
 
 def cellwise(domain, function, shape=()):
+    """A DG0 function with the values of `function` at the midpoints of the cells."""
     result = fem.Function(fem.functionspace(domain, ("DG", 0, shape)))
     result.interpolate(function)
     return result
 
 
 def nodal(V, function):
+    """The interpolant of `function` in V."""
     result = fem.Function(V)
     result.interpolate(function)
     return result
@@ -28,6 +30,7 @@ def constant(domain, value):
 
 
 def dirichlet(V, value=0.0, where=lambda x: np.full(x.shape[1], True)):
+    """A condition on the boundary facets that `where` marks. `value` may be a function of x."""
     facets = mesh.locate_entities_boundary(V.mesh, V.mesh.topology.dim - 1, where)
     dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets)
     if callable(value):
@@ -74,7 +77,11 @@ class Problem:
 
 
 def diffusion(coarse, fine, sigma=rough_flat, shape=(), degree=1):
-    """-div(sigma grad u) = 1 with u = 0 on the boundary. `fine` is a mesh or a number of levels."""
+    """The problem -div(σ ∇u) = 1, with u = 0 on the boundary.
+
+    `fine` is a mesh, or the number of times to refine `coarse`. `shape` is the shape of σ, and
+    `degree` is the degree of the Lagrange elements.
+    """
     fine = signlod.refine(coarse, fine) if isinstance(fine, int) else fine
     V, sigma = fem.functionspace(fine, ("Lagrange", degree)), cellwise(fine, sigma, shape)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -1,4 +1,4 @@
-"""Solving in the basis of a space by `project` and SciPy, without its own solver and checks."""
+"""Solving in the basis of a space with `project` and SciPy, and not with `LODSpace.solve`."""
 
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve

@@ -9,14 +9,17 @@ from support import ROOT
 
 
 def reference(name):
+    """The cases in a JSON file."""
     return json.loads((ROOT / "tests" / "reference" / name).read_text())
 
 
 def expression(text):
+    """A function of x, from a NumPy expression in such a case."""
     return lambda x: eval(text, {**vars(np), "x": x})
 
 
 def table(path):
+    """The rows of a CSV file, as dictionaries."""
     with path.open() as file:
         return list(csv.DictReader(file))
 

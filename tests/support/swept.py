@@ -58,6 +58,7 @@ class Medium:
         return signlod.Sweep(problem.a, problem.L, self.values, **options)
 
     def set(self, i):
+        """Give the Constants their i-th values."""
         for swept, values in self.values.items():
             swept.value = values[i]
 
@@ -87,6 +88,7 @@ def absorbing_layer(m):
 
 
 def check_sweep(m, sweep, indices=(0, 7, 20, 33, 39), rtol=1e-4):
+    """Assert that a sweep meets rtol and reports its true residuals, at some of its values."""
     assert sweep.residuals.shape == (len(sweep),)
     assert sweep.residuals.max() <= rtol
     assert sweep.errors.max() <= rtol

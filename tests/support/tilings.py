@@ -1,4 +1,4 @@
-"""Holding a `Tiling` against the finite element solution on the glued mesh."""
+"""Comparing a `Tiling` with the finite element solution on the mesh of all its tiles."""
 
 import numpy as np
 
@@ -9,10 +9,12 @@ from support.problems import linear_problem
 
 
 def drawn(kinds, *shape, seed=0):
+    """A random layout of the kinds."""
     return np.random.default_rng(seed).integers(len(kinds), size=shape)
 
 
 def reference(kinds, degree, layout, **data):
+    """Return the mesh of all tiles, and the finite element solution on it."""
     glued = Glued(kinds, degree, layout, **data)
     return glued, linear_problem(glued.a, glued.L, glued.bcs)
 

@@ -1,4 +1,4 @@
-"""A sweep's errors are those of its fields, also where residuals hide them."""
+"""`Sweep.errors` follows the true errors of the fields, also where the residuals are tiny."""
 
 import numpy as np
 import pytest

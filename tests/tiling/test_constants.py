@@ -1,4 +1,4 @@
-"""Large constants in the data, and parts of the medium that no wall holds."""
+"""A `Tiling` with a large offset in its data, or with islands that touch no Dirichlet wall."""
 
 import numpy as np
 import pytest

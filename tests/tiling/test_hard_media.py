@@ -1,4 +1,8 @@
-"""Media with cheap functions that span several faces, which a correction of each face misses."""
+"""Media that are hard for the error estimate of a `Tiling`.
+
+They have functions of little energy that span several faces of the tiles. An estimate that
+corrects each face by itself would miss them.
+"""
 
 import numpy as np
 import pytest
@@ -98,7 +102,7 @@ def test_a_wave_without_loss_in_a_closed_box():
 @pytest.mark.skipif(not COMPLEX or COMM.size > 1, reason="needs the complex build and one rank")
 @pytest.mark.parametrize("drive", ["applied field", "wall values"])
 def test_a_resonance_behind_a_plateau_of_the_iteration(drive):
-    """The search has found this problem, whose error was four times its estimate."""
+    """An iteration that stops at its first plateau estimates a quarter of this problem's error."""
     kinds = Medium("stripes", -1e6 + 1e3j, seed=32), Medium("pixels", -3.803, seed=19)
     tile = Box("triangle", 18, unit=400, aspect=17.8, offset=30)
     medium = TiledMedium(tile, 1, kinds, (6, 1), 1, 0.785, 0, 0, "none", "a patch", drive, 0, 88)
