@@ -1,7 +1,8 @@
 # Each target first finds or creates an environment; see scripts/with-environment.
 RUN = bash scripts/with-environment
 
-.PHONY: demo complex docs pictures test test-slow test-ranks test-complex test-lossy test-install search lint benchmark
+.PHONY: demo complex docs pictures search lint benchmark
+.PHONY: test test-slow test-all test-complex test-lossy test-ranks test-install
 
 demo:
 	@$(RUN) mpirun -n 2 python demos/demo_flat_interface.py --brief
@@ -20,29 +21,42 @@ docs:
 pictures:
 	$(RUN) bash scripts/draw-pictures
 
-# The tests of one process run two at a time, and then those that start mpirun one by one.
+# Runs the tests in the paths $(2), or all, that match the markers $(1) if any are given. Most run two
+# at a time. Those that start several processes follow one by one, and find their forms compiled.
+define run-tests
+$(RUN) python -m pytest -n 2 --dist worksteal -m "not both_cores $(if $(1),and $(1))" $(2)
+$(RUN) python -m pytest -m "both_cores $(if $(1),and $(1))" $(2)
+endef
+
+# The quick tests. They reach every call, on one rank and on two. See tests/README.md.
 test:
-	$(RUN) python -m pytest -n 2 --dist worksteal -m "not both_cores"
-	$(RUN) python -m pytest -m "both_cores and not thorough and not slow"
+	$(call run-tests,not slow)
 
-# The sample on 3 ranks, the tutorials on 2, and the short test for leaks.
+# All the other tests.
 test-slow:
-	$(RUN) python -m pytest -m slow
+	$(call run-tests,slow)
 
-# All collective tests again on 2 ranks, the reference values on 3, and the long tests for leaks.
-test-ranks:
-	$(RUN) python -m pytest -m thorough
+test-all:
+	$(MAKE) test
+	$(MAKE) test-slow
 
-# On a complex PETSc build, which needs an environment of its own.
+# All tests on a complex PETSc build, which needs an environment of its own.
 test-complex:
-	SCALAR=complex $(MAKE) test
+	SCALAR=complex $(MAKE) test-all
 
-# The tests that have complex data, on that build.
+# The part of test-complex whose problems have complex data.
+LOSSY = $(addprefix tests/,adaptive equation fine outputs sweep tiling demos/test_photonics.py) \
+	$(patsubst %,tests/lod/test_%.py,forms kernels loads offsets periodic_spaces refine warnings)
+test-lossy: export SCALAR = complex
 test-lossy:
-	SCALAR=complex $(RUN) python -m pytest -n 2 --dist worksteal -m "not both_cores" \
-		tests/demos/test_photonics.py tests/equation tests/fine tests/sweep tests/adaptive \
-		tests/tiling $(foreach name,forms kernels loads,tests/lod/test_$(name).py)
-	SCALAR=complex $(RUN) python -m pytest -m both_cores tests/demos/test_photonics.py
+	$(call run-tests,,$(LOSSY))
+
+# Nearly all tests on 2 ranks, and not only those marked `parallel`. For changes to parallel code.
+test-ranks:
+	for folder in adaptive analysis equation fine lod outputs sweep tiling; do \
+		$(RUN) mpirun -n 2 python -m mpi4py -m pytest -qx -p no:cacheprovider \
+			-m "not both_cores" tests/$$folder || exit 1; \
+	done
 
 # Installs a wheel and a git URL of the last commit into new environments.
 test-install:

@@ -1,6 +1,7 @@
-"""The fixtures that several test files use."""
+"""The marker `slow_after`, and the fixtures that several test files use."""
 
 import logging
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,17 @@ from support.expectations import SOLVED_ALONE
 
 pytest.register_assert_rewrite("support.demos", "support.swept", "support.tilings")
 pytest_plugins = ["support.internals"]
+
+
+@pytest.hookimpl(tryfirst=True)  # before pytest selects by marker, or sorts by fixture
+def pytest_collection_modifyitems(items):
+    """Mark as slow all but the first n cases of each test that has `slow_after(n)`."""
+    counts = Counter()
+    for item in items:
+        if marker := item.get_closest_marker("slow_after"):
+            counts[item.function] += 1
+            if counts[item.function] > marker.args[0]:
+                item.add_marker("slow")
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import re
 import pytest
 from support import ROOT
 from support.launch import launch
-from support.marks import both_cores
+from support.marks import both_cores, slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 DEMOS = sorted((ROOT / "demos").glob("demo_*.py"))
@@ -26,6 +26,7 @@ def test_readme_program_on_one_rank():
     assert_readme_output(output, runs=1)
 
 
+@slow
 @both_cores
 def test_readme_program_and_examples_on_two_ranks(tmp_path):
     """The examples of each page go on from the README's program, in a namespace of their own."""

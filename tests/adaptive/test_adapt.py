@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 from support import COMM, COMPLEX
 from support.expectations import refused, with_warnings
+from support.marks import parallel, slow, slow_after
 from support.media import flat
 from support.meshes import CELLS, box
 from support.norms import h1_error, integral
@@ -29,6 +30,8 @@ def true_error(problem, answer):
     return problem.error_of(answer.evaluate(problem.goal))
 
 
+@parallel
+@slow_after(1)
 @pytest.mark.parametrize("shift", [None, (0.25, 0.25)], ids=["plates", "corners on the seam"])
 def test_obnosovs_squares(shift):
     problem = quasistatic.cell("squares", -4 + LOSS, 0.2, shift=shift)
@@ -38,6 +41,7 @@ def test_obnosovs_squares(shift):
     assert answer.u().function_space.dofmap.index_map.size_global == answer.history[-1].dofs
 
 
+@slow
 @pytest.mark.parametrize("trace_degree", [None, 1])
 def test_the_field_of_a_curved_disc_near_its_plasmon(trace_degree):
     problem = quasistatic.ball(-1.2, 0.3)
@@ -56,6 +60,7 @@ def test_one_mesh_serves_a_spectrum():
     )
 
 
+@slow
 def test_an_insulating_cube():
     problem = quasistatic.block(1e-6, dim=3, h=0.5)
     assert true_error(problem, adapt(problem, rtol=0.02)) < 0.02
@@ -72,6 +77,7 @@ def manufactured(cell, degree):
     return problem, grad(smooth) / problem.sigma
 
 
+@slow_after(1)
 @pytest.mark.parametrize("cell", CELLS)
 def test_the_estimate_on_every_cell_type(cell):
     problem, gradient = manufactured(cell, 2 if cell == "triangle" else 1)
@@ -83,6 +89,7 @@ def test_the_estimate_on_every_cell_type(cell):
     assert COMM.allreduce(estimate.cells.x.array[:owned].sum()) == pytest.approx(estimate.error)
 
 
+@slow
 def test_the_estimate_of_a_goal_allows_for_a_corner_and_points_at_it():
     problem = quasistatic.cell("squares", -3.3 + LOSS, 0.05)
     u, _ = with_warnings(lambda: signlod.solve(problem.a, problem.L, **problem.conditions))
@@ -95,6 +102,7 @@ def test_the_estimate_of_a_goal_allows_for_a_corner_and_points_at_it():
     assert COMM.allreduce(estimate.cells.x.array[near].real.sum()) > 0.9 * estimate.error
 
 
+@slow
 def test_an_exact_solution_needs_no_refinement():
     problem = diffusion(None, box(4), flat(5.0))
     problem.bcs = [dirichlet(problem.V, lambda x: 300 + x[0])]
@@ -102,6 +110,7 @@ def test_an_exact_solution_needs_no_refinement():
     assert answer.history == [(25, 0)]
 
 
+@slow
 def test_a_swept_boundary_value_and_a_tensor():
     problem = diffusion(None, box(4), flat(5.0))
     domain = problem.V.mesh
@@ -137,6 +146,7 @@ def test_each_limit_is_named(limit_memory):
         adapt(problem, goal=None, rtol=1e-6)
 
 
+@slow
 def test_a_goal_that_is_zero():
     problem = quasistatic.ball(-5, 0.3)
     u = problem.a.arguments()[1]

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 from support import COMM
 from support.expectations import refused
+from support.marks import slow
 from support.meshes import box
 from support.norms import integral
 from support.problems import constant, dirichlet
@@ -61,6 +62,7 @@ def test_running_out_of_communicators_is_an_error_with_a_remedy():
     assert integral(first.u() * dx).real > 0
 
 
+@slow
 def test_a_spectrum_of_edge_elements_comes_back_on_a_mesh_that_is_made_again():
     V = fem.functionspace(box(3), ("N1curl", 2))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from support import COMM
 from support.expectations import refused
+from support.marks import slow, slow_after
 from support.meshes import box
 from support.norms import integral
 from support.problems import constant, dirichlet, nodal
@@ -67,6 +68,7 @@ def test_splitting_a_wall_into_two_conditions_keeps_the_estimate():
     assert one == pytest.approx(abs(integral(field * dx) / TORSION - 1), rel=0.3)
 
 
+@slow
 @pytest.mark.parametrize("cells", [(2, 2, 1), (4, 3, 2)])
 def test_the_ends_of_a_duct_stay_open(cells):
     V, u, _, a = poisson(slab(cells, 0.2), 1)
@@ -108,6 +110,7 @@ def test_dofs_that_allow_two_readings_are_named(domain, degree, conditions, doub
         signlod.estimate_error(a, L, signlod.solve(a, L, bcs=bcs), bcs=bcs)
 
 
+@slow
 def test_a_pin_in_the_middle_of_an_edge_fixes_only_the_constant():
     V, u, v, a = poisson(box(4), 2)
     L = inner(ufl.cos(np.pi * ufl.SpatialCoordinate(V.mesh)[0]), v) * dx
@@ -135,6 +138,7 @@ def pressure_dofs(W, count):
     return fem.dirichletbc(default_scalar_type(0), dofs, W.sub(1))
 
 
+@slow
 @pytest.mark.parametrize("degree", [1, 2])
 def test_a_pinned_pressure_stays_one_dof(degree):
     W, a, L, walls, energy = darcy(degree)
@@ -148,6 +152,7 @@ def test_some_dofs_of_a_discontinuous_cell_are_refused():
         signlod.adapt(a, L, bcs=[walls, pressure_dofs(W, 2)])
 
 
+@slow
 def test_a_vector_constant_in_the_load_and_on_the_wall_is_swept():
     V, u, v, a = poisson(box(4), 2, (2,))
     vector = fem.Constant(V.mesh, np.zeros(2, default_scalar_type))
@@ -157,6 +162,7 @@ def test_a_vector_constant_in_the_load_and_on_the_wall_is_swept():
     assert answer.evaluate(goal) == pytest.approx(np.array([1, 21]) * (1 + 1 / 12), rel=1e-4)
 
 
+@slow
 def test_a_facet_keeps_both_its_tags():
     """With u' = u - 1 at x = 0 and u' = -u at x = 1, the solution is (2 - x) / 3."""
     V, u, v, a = poisson(box(3), 1)
@@ -170,6 +176,7 @@ def test_a_facet_keeps_both_its_tags():
     assert answer.evaluate(u * ds((3, 7))) == pytest.approx(2 / 3 + 1)
 
 
+@slow
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_each_facet_keeps_its_plus_side_and_each_point_its_weight(cell):
     V, u, v, a = poisson(box(2, cell), 1)
@@ -199,6 +206,7 @@ def test_each_facet_keeps_its_plus_side_and_each_point_its_weight(cell):
         assert answer.evaluate(form) == pytest.approx(integral(ufl.replace(form, {u: solution})))
 
 
+@slow_after(1)
 @pytest.mark.parametrize("cells", [(1, 1, 3), (2, 1, 2)])
 def test_a_period_of_one_or_two_cells(cells):
     V, u, _, a = poisson(slab(cells, 1), 1)

@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 from support import COMM
 from support.form_kinds import tagged
+from support.marks import parallel, slow_after
 from support.media import flat
 from support.meshes import box, curved
 from support.norms import integral
@@ -29,6 +30,7 @@ def randomly_refined(domain, periodic=None, steps=4):
     return simplices
 
 
+@parallel
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_a_new_mesh_is_conforming_periodic_and_balanced(cell):
     domain = box(6 if cell == "triangle" else 3, cell)
@@ -43,6 +45,7 @@ def test_a_new_mesh_is_conforming_periodic_and_balanced(cell):
     assert max(counts) < 1.2 * np.mean(counts)
 
 
+@slow_after(1)
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_forms_keep_their_values_on_a_new_curved_mesh(cell):
     problem = diffusion(None, curved(box(3, cell)), flat(5.0), degree=2)
@@ -70,6 +73,7 @@ def test_forms_keep_their_values_on_a_new_curved_mesh(cell):
         assert integral(ufl.replace(carried, one)) == pytest.approx(integral(form), rel=1e-5)
 
 
+@slow_after(2)
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_conditions_hold_on_walls_and_electrodes_and_nowhere_else(cell, degree):

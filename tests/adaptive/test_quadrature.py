@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from support import COMM
 from support.expectations import with_warnings
-from support.marks import complex_only
+from support.marks import complex_only, slow, slow_after
 from support.meshes import box
 from support.norms import h1_error, integral
 from support.problems import constant, dirichlet
@@ -51,6 +51,7 @@ class Strip:
         return height * ufl.exp(-self.squared_distance() / (2 * width**2))
 
 
+@slow_after(2)
 @pytest.mark.parametrize(
     ("cell", "width", "background"),
     [("triangle", 1e-3, 1), ("triangle", 1e-6, 0), ("tetrahedron", 1e-3, 1)],
@@ -61,12 +62,14 @@ def test_a_narrow_source_is_found(cell, width, background):
     assert strip.adapt(L) == pytest.approx(0.105 + background / 12, rel=1e-2)
 
 
+@slow
 def test_a_tiny_disc_is_found():
     strip = Strip()
     disc = ufl.conditional(ufl.real(strip.squared_distance()) < 1e-8, 1e8 / np.pi, 0)
     assert strip.adapt(strip.load(1 + disc)) == pytest.approx(0.105 + 1 / 12, rel=1e-2)
 
 
+@slow
 def test_a_narrow_source_on_a_wall_is_found_for_each_of_its_places():
     strip = Strip()
     place = constant(strip.mesh, 5)
@@ -76,12 +79,14 @@ def test_a_narrow_source_on_a_wall_is_found_for_each_of_its_places():
     assert strip.adapt(L, {place: places}) == pytest.approx(places * (1 - places) + 1 / 12, 1e-2)
 
 
+@slow
 def test_a_narrow_detector_is_found():
     strip = Strip()
     goal = (1 + strip.gaussian(1e-3)) * strip.u * dx
     assert strip.adapt(strip.load(1), goal=goal) == pytest.approx(0.105 + 1 / 12, rel=1e-2)
 
 
+@slow
 def test_a_thin_barrier_in_sigma_is_found():
     """Between u = 0 and u = 1 the flux is 1 / ∫ 1/σ."""
     strip = Strip()
@@ -93,6 +98,7 @@ def test_a_thin_barrier_in_sigma_is_found():
     assert flux == pytest.approx(1 / (1 + 0.3 * np.pi**0.5), rel=2e-2)
 
 
+@slow
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_a_jump_just_beside_a_facet_is_seen_in_sigma_and_in_the_goal(cell):
     """The jump lies at x = 0.49, and a row of facets at 0.5."""
@@ -112,6 +118,7 @@ def test_a_jump_just_beside_a_facet_is_seen_in_sigma_and_in_the_goal(cell):
         assert error / 2 < estimate.error < 3 * error
 
 
+@slow
 def test_a_source_that_stays_hidden_is_named():
     strip = Strip()
     L = strip.load(strip.gaussian(1e-3) + constant(strip.mesh, 1))
@@ -126,6 +133,7 @@ def test_a_source_that_stays_hidden_is_named():
         signlod.estimate_error(strip.a, L, signlod.solve(strip.a, L, bcs=strip.bcs), bcs=strip.bcs)
 
 
+@slow
 @pytest.mark.parametrize("level", [0.08, 0.124])
 def test_the_area_above_a_level(level):
     """u = x (1 - x) / 2 is exact in P2, so the whole error comes from the goal's quadrature."""
@@ -144,6 +152,7 @@ def test_the_estimate_sees_a_rule_that_is_too_coarse():
     assert estimate.error == pytest.approx(abs(integral(field * dx) / exact - 1), rel=0.3)
 
 
+@slow
 def test_sigma_at_quadrature_points_does_not_force_its_rule_on_the_next_degree():
     strip = Strip(degree=1, cells=8)
     points = fem.functionspace(strip.mesh, basix.ufl.quadrature_element("triangle", degree=1))

@@ -8,6 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from support.expectations import with_warnings
+from support.marks import slow
 from support.media import uniform
 from support.meshes import box
 from support.norms import integral
@@ -23,6 +24,7 @@ def laplace():
     return problem.V, u, v, ufl.SpatialCoordinate(problem.V.mesh)
 
 
+@slow
 @pytest.mark.parametrize(("periods", "amplitude"), [(9, 0.8), (16, 0.8), (400, 0.8), (400, 1e-4)])
 def test_fine_layers_give_the_harmonic_mean_or_a_warning(periods, amplitude):
     V, u, v, x = laplace()
@@ -44,6 +46,7 @@ def test_fine_layers_give_the_harmonic_mean_or_a_warning(periods, amplitude):
     assert messages or abs(integral(w.dx(0) * dx) / exact - 1) < 3 * estimate.error + 1e-6
 
 
+@slow
 def test_artificial_diffusion_is_an_error():
     """-u'' + 40 u' = 1 between two walls has the mean (1/2 - 1/40) / 40."""
     V, u, v, _ = laplace()
@@ -60,6 +63,7 @@ def test_artificial_diffusion_is_an_error():
     assert answer.evaluate(u * dx) == pytest.approx(exact, rel=3e-2)
 
 
+@slow
 @pytest.mark.parametrize("depth", [1e-3, 1e-6])
 def test_a_source_in_a_thin_layer_at_a_wall(depth):
     """The layer holds as much heat as the uniform source. All of it leaves on the right."""
@@ -76,6 +80,7 @@ def test_a_source_in_a_thin_layer_at_a_wall(depth):
     assert messages or estimate.error > 0.2
 
 
+@slow
 @pytest.mark.parametrize("contrast", [1e4, 1e8])
 def test_conductors_that_touch_at_a_point(contrast):
     """A chessboard has the effective σ √contrast (Keller, Dykhne). A mesh shorts its corner."""
@@ -95,6 +100,7 @@ def test_conductors_that_touch_at_a_point(contrast):
     assert answer.error > true_error / 3
 
 
+@slow
 def test_waves_that_are_shorter_than_the_cells():
     """-u'' - k² u = 1 in a duct with one soft end has the mean (tan k / k - 1) / k²."""
     V, u, v, _ = laplace()
@@ -109,6 +115,7 @@ def test_waves_that_are_shorter_than_the_cells():
         signlod.adapt(a, L, max_dofs=300, **given)
 
 
+@slow
 @pytest.mark.parametrize("k", [300, 1e4])
 def test_a_thin_thermal_layer(k):
     """A flux into the left wall raises its temperature from 300 to 400."""
@@ -124,6 +131,7 @@ def test_a_thin_thermal_layer(k):
     assert 1 / 3 < signlod.estimate_error(a, L, w, goal=left * u * ds).error / error < 3
 
 
+@slow
 def test_a_narrow_source_along_a_level_set():
     """A line at x = 0.4 holds as much heat as the uniform source. All of it leaves on the right."""
     V, u, v, _ = laplace()

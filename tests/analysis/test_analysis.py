@@ -10,6 +10,7 @@ import scipy.linalg
 from dolfinx import fem
 from support import COMM
 from support.expectations import refused, too_coarse
+from support.marks import slow
 from support.media import flat, rough, square
 from support.meshes import box
 from support.norms import distance, gathered, h1, h1_error, on_fine
@@ -69,6 +70,7 @@ def test_constants(conforming):
     assert analysis.inf_sup_constant(problem.a, problem.bcs) == pytest.approx(3 / 5)
 
 
+@slow
 def test_constant_of_the_papers_stretched_mirror():
     level = 0.5 - 1 / 16
 
@@ -181,6 +183,7 @@ def test_prolongation():
     assert distance(u, on_fine(u_H, problem.V)) < 1e-12
 
 
+@slow
 @too_coarse
 def test_linear_convergence_in_3d(vertices_only):
     """The coarse FEM converges linearly too, so the distance to the fine solution is also tested.

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.launch import launch
-from support.marks import both_cores
+from support.marks import both_cores, slow
 
-pytestmark = both_cores
+pytestmark = [both_cores, slow]
 
 
 KERNEL = """

@@ -2,13 +2,12 @@
 
 import re
 
-import pytest
 from support.launch import PRELUDE, launch
 from support.marks import both_cores, slow
 
+pytestmark = [both_cores, slow]
 
-@both_cores
-@slow
+
 def test_new_meshes_leak_nothing():
     output = launch(2, "-m", "support.leaks", "--meshes", 60)[1]
     communicators, megabytes = map(float, re.findall(r"lost: (\S+) comm.*, (\S+) MB", output)[0])
@@ -16,8 +15,6 @@ def test_new_meshes_leak_nothing():
     assert megabytes < 5
 
 
-@both_cores
-@pytest.mark.thorough
 def test_two_hundred_spaces_leak_nothing():
     program = """
 import psutil

@@ -9,7 +9,7 @@ import sys
 
 import numpy as np
 from support.launch import ENVIRONMENT, PRELUDE, launch, mpirun
-from support.marks import both_cores
+from support.marks import both_cores, slow
 from support.media import flat, rough
 from support.meshes import box
 from support.problems import constant, diffusion
@@ -18,6 +18,7 @@ import dolfinx_signlod as signlod
 from dolfinx_signlod import analysis, problems
 
 
+@slow
 @both_cores
 def test_progress_bar_shows_at_a_terminal_under_mpirun():
     terminal, theirs = pty.openpty()
@@ -35,6 +36,7 @@ def test_progress_bar_shows_at_a_terminal_under_mpirun():
     assert b"correctors on rank 0" in os.read(terminal, 10_000)
 
 
+@slow
 @both_cores
 def test_progress_bar_is_on_rank_0_alone():
     program = "diffusion(box(4), 1, rough).space(progress=True); diffusion(box(4), 1).space()"

@@ -7,7 +7,7 @@ import sys
 import pytest
 from support import ROOT
 from support.launch import ENVIRONMENT, launch
-from support.marks import both_cores
+from support.marks import both_cores, slow
 
 
 def test_import_is_light():
@@ -26,6 +26,7 @@ def test_import_says_what_to_install(stand_in, cause):
     assert "[wheels]" in message
 
 
+@slow
 def test_a_newer_dolfinx_is_called_untested():
     program = "from mpi4py import MPI; import dolfinx; dolfinx.__version__ = '0.12.0.dev0'"
     output = launch(0, "-c", f"{program}; import dolfinx_signlod")[1]
@@ -42,6 +43,7 @@ def test_make_lets_open_mpi_run_as_root(tmp_path):
     assert "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1" in output
 
 
+@slow
 @both_cores
 def test_importing_and_solving_leave_the_host_program_alone():
     program = """

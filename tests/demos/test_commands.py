@@ -12,8 +12,10 @@ from support.demos import (
     run_in_turn,
 )
 from support.launch import launch
-from support.marks import both_cores
+from support.marks import both_cores, slow
 from support.references import paper_errors, table
+
+pytestmark = [both_cores, slow]
 
 STUDIES = {
     "flat-2": ["flat_interface", "--coarse-n", 8, 16, "--brief"],
@@ -67,7 +69,6 @@ def results(tmp_path_factory):
 
 
 @pytest.mark.parametrize("stem", STUDIES)
-@both_cores
 def test_experiments_of_the_paper(results, stem):
     rows = table(results / stem / f"{stem}.csv")
     assert rows
@@ -80,7 +81,6 @@ def test_experiments_of_the_paper(results, stem):
     assert {"LOD", "sigma"} <= {field.get("Name").removeprefix("real_") for field in fields}
 
 
-@both_cores
 def test_brief_result(results):
     assert len(printed(results / "flat-2").splitlines()) == 4
     lod, plain = percentages(results / "flat-2")
@@ -90,13 +90,11 @@ def test_brief_result(results):
 
 
 @pytest.mark.parametrize("case", GMSH)
-@both_cores
 def test_gmsh(results, case):
     assert float(table(results / case / "gmsh.csv")[0]["error"]) < 0.02
     assert_pictures(results / case, 1)
 
 
-@both_cores
 def test_own_meshes(results):
     msh, xdmf = (float(table(results / case / "gmsh.csv")[0]["error"]) for case in ("msh", "xdmf"))
     assert msh == pytest.approx(xdmf, rel=1e-6)
@@ -105,7 +103,6 @@ def test_own_meshes(results):
     assert "materials [7, 8]" in output
 
 
-@both_cores
 def test_error_on_one_rank_ends_the_run(tmp_path):
     (tmp_path / "flat-2.csv").mkdir()  # only rank 0 writes it, while rank 1 goes on
     flags = "--output", tmp_path, "--fine-n", 16, "--coarse-n", 4

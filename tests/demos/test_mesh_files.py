@@ -13,6 +13,7 @@ from dolfinx import fem, io
 from support import ROOT
 from support.expectations import refused
 from support.launch import launch
+from support.marks import slow
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +69,7 @@ def mixed_line_ends(content):
     return b"".join(line + ends[i % 4] for i, line in enumerate(content.splitlines()))
 
 
+@slow
 @pytest.mark.parametrize("version", [2.2, 4.1])
 @pytest.mark.parametrize(
     "edit",
@@ -87,6 +89,7 @@ def test_edited_text_files(demo, tmp_path, edit, version):
     assert demo.values_by_tag(given, materials) == {7: 2, 8: -10 + 1.5j}
 
 
+@slow
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("quadrilaterals", [0, 1])
 def test_binary_meshio_and_dolfinx_files(demo, tmp_path, order, quadrilaterals):

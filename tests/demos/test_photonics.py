@@ -12,7 +12,7 @@ from dolfinx import default_scalar_type
 from PIL import Image
 from support import ROOT
 from support.launch import launch
-from support.marks import both_cores
+from support.marks import both_cores, slow
 
 if not np.issubdtype(default_scalar_type, np.complexfloating):
     pytest.skip("needs the complex build", allow_module_level=True)
@@ -22,6 +22,7 @@ if MPI.COMM_WORLD.size > 1:
 from cases import DATA, tutorial_errors
 from cases.series_solutions import johnson_christy
 
+pytestmark = slow
 ONE_AND_TWO = [1, pytest.param(2, marks=both_cores)]
 
 

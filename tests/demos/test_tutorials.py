@@ -17,6 +17,8 @@ from support.demos import (
 from support.marks import both_cores, slow
 from support.references import table
 
+pytestmark = slow
+
 
 def check_flat_interface(folder):
     (error,) = percentages(folder)
@@ -106,7 +108,7 @@ def copy_alone(name, parent):
     ("ranks", "flags"),
     [
         pytest.param(1, FLAGS | SMALL_BALL, id="1 rank"),
-        pytest.param(2, FLAGS, id="2 ranks", marks=[both_cores, slow]),
+        pytest.param(2, FLAGS, id="2 ranks", marks=both_cores),
     ],
 )
 def test_tutorials_run_alone(tmp_path, ranks, flags):

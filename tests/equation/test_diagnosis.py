@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from support.marks import complex_only
+from support.marks import complex_only, slow, slow_after
 from support.media import flat, uniform
 from support.meshes import box
 from support.norms import h1_error
@@ -50,6 +50,7 @@ def test_a_corner_is_to_be_rounded_and_a_staircase_fitted(sigma, remedy):
         problem.solve()
 
 
+@slow
 def test_sigma_through_zero_is_named():
     problem = diffusion(box(8), 2)
     (u, v), x = problem.arguments, ufl.SpatialCoordinate(problem.V.mesh)
@@ -63,6 +64,7 @@ def test_sigma_through_zero_is_named():
         assert h1_error(problem.space().solve(problem.L).u, problem.fine_solution()) < 0.1
 
 
+@slow_after(1)
 @pytest.mark.parametrize("entries", [[[4.87, 0], [0, -2]], [[1, 2], [2, 1]]], ids=str)
 def test_indefinite_tensor_is_named(entries):
     problem = diffusion(None, box(16), uniform)

@@ -13,6 +13,7 @@ from dolfinx import fem
 from support import COMPLEX
 from support.expectations import rough_mesh, with_warnings
 from support.glued import SQUARE, glued_solution
+from support.marks import slow, slow_after
 from support.media import uniform
 from support.meshes import box, without_cells
 from support.norms import gathered, h1_error, integral
@@ -76,6 +77,7 @@ class Disc:
         return fields, sweep
 
 
+@slow_after(1)
 @pytest.mark.parametrize("seed", range(20))
 def test_random_offsets_units_contrasts_and_reactions(seed):
     rng = np.random.default_rng(seed)
@@ -111,6 +113,7 @@ def test_random_offsets_units_contrasts_and_reactions(seed):
         assert sweep.evaluate(form)[0] == pytest.approx(assembled, rel=1e-3, abs=0)
 
 
+@slow_after(1)
 @pytest.mark.parametrize(("eps", "reaction"), [(-20, 1e-8), (1e6, 1e-2), (-1e6, 3e-3)])
 def test_a_weak_reaction_counts_where_the_walls_are_not_at_zero(eps, reaction):
     disc = Disc(64, eps, reaction)
@@ -118,6 +121,7 @@ def test_a_weak_reaction_counts_where_the_walls_are_not_at_zero(eps, reaction):
     disc.check_all_calls(disc.constant(0) * disc.L, disc.walls(1), expected)
 
 
+@slow_after(1)
 @pytest.mark.parametrize("periodic", [[], SQUARE])
 @pytest.mark.parametrize("reaction", [1e-14, 1e-8, 1e-5])
 def test_a_regularizing_mass_term_decides_the_constant(reaction, periodic):
@@ -134,6 +138,7 @@ def test_a_regularizing_mass_term_decides_the_constant(reaction, periodic):
         assert integral(field * dx) == pytest.approx(300 * (reaction > 1e-9), abs=1e-3)
 
 
+@slow_after(1)
 @pytest.mark.parametrize("eps", [-1e8, -1e9, 1e9])
 def test_a_conductor_as_a_large_sigma(eps, route):
     disc = Disc(48, -1e6)
@@ -142,6 +147,7 @@ def test_a_conductor_as_a_large_sigma(eps, route):
     disc.check_all_calls(disc.L, disc.walls(0), limit)
 
 
+@slow_after(1)
 @pytest.mark.parametrize("smallest", [1e-5, 1e-8])
 def test_a_graded_grid(smallest):
     disc = Disc(48)
@@ -153,6 +159,7 @@ def test_a_graded_grid(smallest):
         disc.check_all_calls(disc.L, bcs, disc.direct(disc.L, bcs), may_warn=True)
 
 
+@slow
 def test_a_load_of_round_off_on_a_separate_part_is_zero():
     def removed(x):
         return (abs(x[1] - 0.4) < 0.1) | (np.hypot(x[0] - 0.5, x[1] - 0.75) < 0.12)
@@ -173,6 +180,7 @@ def test_a_load_of_round_off_on_a_separate_part_is_zero():
         assert abs(values[x[:, 1] < 0.4]).max() < 1e-12 < 0.05 < abs(values).max()
 
 
+@slow
 def test_the_loss_in_a_good_conductor(no_second_sweep):
     """In the metal, the applied and the scattered field cancel to a millionth of their size."""
     disc = Disc(24)
@@ -188,6 +196,7 @@ def test_the_loss_in_a_good_conductor(no_second_sweep):
     assert sweep.evaluate(loss(disc.u, disc.v)) == pytest.approx(assembled, rel=1e-5, abs=0)
 
 
+@slow_after(2)
 @pytest.mark.parametrize("values", [[0, 1, 2], [-1, 0, 2], [1, 0, 0, 2], [2, 1, 0]])
 @rough_mesh
 def test_a_singular_value_costs_a_sweep_that_value_alone(values):

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem, mesh
 from support import COMM, COMPLEX
 from support.expectations import refused, too_coarse
+from support.marks import parallel, slow
 from support.media import flat, rough
 from support.meshes import CELLS, box
 from support.norms import distance
@@ -41,6 +42,7 @@ def test_moved_mesh(case):
     assert distance(space.solve(problem.L, rtol=1e-11).u, problem.fine_solution()) < 1e-8
 
 
+@parallel
 @too_coarse
 def test_dirichlet_dofs_in_any_order_and_of_real_type(case):
     problem, options = case
@@ -82,6 +84,7 @@ def test_subspaces_and_other_orderings(case):
     assert distance(problem.space(**options).solve(L, rtol=1e-11).u, expected) < 1e-8
 
 
+@slow
 @too_coarse
 def test_forms_that_are_written_in_unusual_ways(case):
     problem, options = case
@@ -147,6 +150,7 @@ def test_data_of_another_type_or_mesh(case):
                 call()
 
 
+@slow
 @pytest.mark.parametrize(("cell", "degree"), [(cell, p) for cell in CELLS[1::2] for p in (1, 3)])
 def test_dofs_in_tensor_product_order(cell, degree):
     plain = diffusion(None, box(8 if cell == "quadrilateral" else 4, cell), degree=degree)

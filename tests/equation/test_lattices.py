@@ -8,6 +8,7 @@ from dolfinx import mesh
 from support import COMM
 from support.expectations import refused
 from support.glued import SQUARE, glued_solution
+from support.marks import parallel, slow_after
 from support.media import rough
 from support.meshes import CELLS, box, from_arrays, unstructured, without_cells
 from support.norms import distance
@@ -51,6 +52,7 @@ def test_bad_lattices_and_faces(domain, periodic, cause):
         problem.solve(periodic=periodic)
 
 
+@parallel
 def test_what_does_not_go_with_periodic():
     problem = diffusion(box(4), 1, rough)
     u, v = problem.arguments
@@ -82,6 +84,7 @@ def thin_walled(cell, wall):
     return from_arrays(x, cells.reshape(in_frame.sum(), -1), cell)
 
 
+@slow_after(4)
 @pytest.mark.parametrize("wall", [1e-2, 1e-3])
 @pytest.mark.parametrize("cell", CELLS)
 def test_a_thin_wall_across_the_seam_is_no_mismatch(cell, wall):

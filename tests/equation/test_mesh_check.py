@@ -7,6 +7,7 @@ import pytest
 import ufl
 from support import COMPLEX
 from support.expectations import with_warnings
+from support.marks import slow, slow_after
 from support.media import flat
 from support.meshes import box
 from support.norms import h1_error
@@ -33,6 +34,7 @@ def solve(problem):
     return with_warnings(lambda: signlod.solve(problem.a, problem.L, **problem.conditions))
 
 
+@slow_after(1)
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
@@ -48,6 +50,7 @@ def test_each_cause_is_named_with_its_place(make, cause):
     assert "adapt" in message
 
 
+@slow
 def test_the_advice_at_a_straight_interface_lowers_the_error():
     """The mesh is finer on one side. The exact solution is a sum of two modes."""
     domain = box(8, diagonal="right")
@@ -75,6 +78,7 @@ def test_a_space_warns_too():
         signlod.LODSpace(problem.a, **problem.conditions)
 
 
+@slow
 def test_a_sweep_names_the_values():
     problem = quasistatic.cell("squares", 1, 0.05)
     values = [-40, -20, -10, -3.15, -3.05, 2, 5]
@@ -82,6 +86,7 @@ def test_a_sweep_names_the_values():
         signlod.Sweep(problem.a, problem.L, {problem.eps: values}, **problem.conditions)
 
 
+@slow
 def test_a_long_sweep_warns_of_the_same_values_as_a_loop_of_solves():
     problem = quasistatic.cell("squares", 1, 0.05)
     values = np.linspace(-12, -3.05, 60)
@@ -93,6 +98,7 @@ def test_a_long_sweep_warns_of_the_same_values_as_a_loop_of_solves():
     assert message.endswith(f"up to i = {warned[-1]}.")
 
 
+@slow
 def test_the_warning_follows_the_true_error_of_a_disc():
     problem = quasistatic.ball(-2, 0.15, order=2)
     errors = {False: [], True: []}

@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 from support import COMM
 from support.expectations import refused, rough_mesh
 from support.glued import SQUARE, glued_solution
-from support.marks import complex_only
+from support.marks import complex_only, parallel, slow_after
 from support.media import rough, uniform
 from support.meshes import CELLS, box, without_cells
 from support.norms import distance, gathered, h1_error
@@ -18,6 +18,7 @@ from ufl import dx, grad, inner
 import dolfinx_signlod as signlod
 
 
+@slow_after(2)
 @pytest.mark.parametrize("name", UNIT_CELLS)
 @rough_mesh
 def test_solve_on_every_kind_of_unit_cell(name, route):
@@ -26,6 +27,7 @@ def test_solve_on_every_kind_of_unit_cell(name, route):
     assert distance(problem.solve(periodic=periodic, rtol=1e-11), expected) < 1e-8
 
 
+@slow_after(2)
 @pytest.mark.parametrize(("cell", "degree"), [(cell, 1) for cell in CELLS] + [("tetrahedron", 3)])
 def test_cell_types_with_dirichlet_data_across(cell, degree):
     problem = cell_problem(box(9 // degree, cell), rough, degree)
@@ -71,6 +73,7 @@ def test_bloch_envelope():
     assert h1_error(space.solve(problem.L).u, expected) < 0.05
 
 
+@parallel
 def test_each_part_has_mean_zero_unless_it_is_held():
     domain = without_cells(40, lambda x: abs(abs(x[0] - 0.5) - 0.175) < 0.025)
     problem = cell_problem(domain, uniform)

@@ -9,6 +9,7 @@ import ufl
 from dolfinx import cpp, fem, mesh
 from support import COMM, COMPLEX
 from support.expectations import refused, too_coarse
+from support.marks import parallel
 from support.media import rough
 from support.meshes import box, from_arrays, unstructured
 from support.problems import constant, diffusion, dirichlet
@@ -59,6 +60,7 @@ def test_other_spaces(problem, element):
         )
 
 
+@parallel
 @pytest.mark.parametrize(
     ("value", "cause"), [(np.nan, "NaN or infinite"), (np.inf, "NaN or inf"), (0.0, "Unmarked")]
 )
@@ -106,6 +108,7 @@ def test_bad_options(problem, option):
         problem.space(**option)
 
 
+@parallel
 def test_bad_option_on_one_rank(problem):
     with refused("layers"):
         problem.space(layers=0 if COMM.rank == COMM.size - 1 else 1)

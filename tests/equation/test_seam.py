@@ -9,6 +9,7 @@ from basix.ufl import element, mixed_element
 from dolfinx import fem, geometry
 from support import COMM
 from support.expectations import refused
+from support.marks import parallel
 from support.meshes import box
 from support.norms import h1_error, l2
 from support.problems import constant, dirichlet, nodal
@@ -42,6 +43,7 @@ def values_at(u, x):
     return COMM.allreduce(values) / COMM.allreduce(is_here.astype(int))[:, None]
 
 
+@parallel
 @pytest.mark.parametrize("cell", ENTITIES)
 @pytest.mark.parametrize(("n", "degree"), [(1, 2), (3, 1), (2, 3)])
 def test_the_projection_gives_all_periodic_functions_and_no_others(cell, n, degree):

@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 from support import COMM
 from support.expectations import refused, with_warnings
+from support.marks import parallel, slow, slow_after
 from support.media import flat
 from support.meshes import CELLS, box
 from support.norms import distance, h1_error, integral
@@ -18,6 +19,7 @@ from cases.quasistatic import error_of_disc
 from dolfinx_signlod import analysis
 
 
+@slow
 def test_a_trace_of_lower_degree_removes_the_spikes():
     problem = quasistatic.ball(-2, 0.2, degree=3)
     values = -np.linspace(1.03, 1.2, 60)
@@ -42,6 +44,7 @@ def test_a_trace_degree_must_be_below_that_of_the_space(degree):
         problem.solve(trace_degree=degree)
 
 
+@slow
 @pytest.mark.parametrize("dim", [2, 3])
 def test_critical_contrasts_with_a_trace_are_the_true_ones(dim):
     problem = quasistatic.ball(-2, 0.2 if dim == 2 else 0.6, degree=3, order=2, dim=dim)
@@ -49,6 +52,8 @@ def test_critical_contrasts_with_a_trace_are_the_true_ones(dim):
     assert largest == pytest.approx((dim - 1 + 3**-dim) / (1 - 3**-dim), rel=0.01)
 
 
+@parallel
+@slow_after(2)
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("cell", CELLS)
 def test_the_solution_is_linear_along_the_interface_and_satisfies_galerkins_equations(

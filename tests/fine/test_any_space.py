@@ -7,6 +7,7 @@ from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
 from support import COMM, COMPLEX
 from support.expectations import ASSEMBLED_ONE_BY_ONE, refused
+from support.marks import parallel, slow
 from support.meshes import box
 from support.norms import h1_error, integral, l2
 from support.problems import constant, diffusion, dirichlet, linear_problem, nodal
@@ -55,6 +56,7 @@ def test_a_frequency_response_is_that_of_linear_problem(beam):
         assert kinetic[i] == pytest.approx(omegas[i] ** 2 * l2(expected) ** 2, rel=2e-4)
 
 
+@slow
 def test_the_estimate_for_a_vector_is_near_the_error():
     V = fem.functionspace(box(4), ("Lagrange", 1, (2,)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -80,6 +82,7 @@ def maxwell(domain, degree=1):
     return a, inner(wave, v) * dx(degree=4), [dirichlet(V, lambda x: 0 * x[:2])], k
 
 
+@parallel
 def test_a_spectrum_with_edge_elements_and_interior_facets():
     a, L, bcs, k = maxwell(box(8))
     v, u = a.arguments()
@@ -96,6 +99,7 @@ def test_a_spectrum_with_edge_elements_and_interior_facets():
         assert far_field[i] == pytest.approx(integral(ufl.cos(k * x[0]) * expected[0] * dx), 1e-5)
 
 
+@slow
 def test_a_far_field_is_assembled_for_a_few_values(probe_every_functional, log):
     a, L, bcs, k = maxwell(box(8))
     v, u = a.arguments()
@@ -191,6 +195,7 @@ def test_factors_that_would_not_fit_are_refused_with_their_size(beam, limit_memo
         signlod.Sweep(a, L, {omega: [1, 2]}, bcs=bcs)
 
 
+@parallel
 @pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
 def test_interior_facets_need_ghost_cells():
     a, L, bcs, _ = maxwell(scrambled(4, "triangle"))

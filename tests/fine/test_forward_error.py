@@ -6,6 +6,7 @@ import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem
 from support.expectations import refused, with_warnings
+from support.marks import slow
 from support.meshes import box
 from support.norms import h1_error, integral, l2
 from support.particle import Particle
@@ -51,6 +52,7 @@ def test_a_load_whose_square_is_out_of_range(size, route):
     assert u.x.array / size == pytest.approx(problem.fine_solution().x.array, abs=1e-8)
 
 
+@slow
 @pytest.mark.parametrize("mobility", [1e-15, 1e-9, 1, 1e12])
 def test_mixed_darcy_flow_in_any_units(mobility):
     """The pressure is x, and the flux is uniform."""
@@ -66,6 +68,7 @@ def test_mixed_darcy_flow_in_any_units(mobility):
     assert sweep.evaluate(q[0] / k * dx) == pytest.approx(-1, rel=1e-3)
 
 
+@slow
 @pytest.mark.parametrize("robin", [30, 300, 3000])
 def test_good_conductors_at_a_robin_wall(robin):
     """The load on the wall suggests a huge constant, which the solution does not have."""

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from support import COMM
 from support.expectations import refused, rough_mesh
 from support.form_kinds import KINDS, make
-from support.marks import complex_only
+from support.marks import complex_only, parallel, slow, slow_after
 from support.media import flat
 from support.meshes import CELLS, box, curved, scattered, without_cells
 from support.norms import distance, h1_error
@@ -24,12 +24,14 @@ def ball(value):
     return lambda x: np.where(np.linalg.norm((x.T - 0.45 * (x.max(1) > 0)), axis=1) < 0.3, value, 1)
 
 
+@slow_after(4)
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_form(kind, route):
     problem = make(kind, 4, 32)
     assert distance(problem.solve(rtol=1e-11), problem.fine_solution()) < 1e-8
 
 
+@slow
 @pytest.mark.parametrize("cell", CELLS)
 @rough_mesh
 def test_curved_cells_of_second_order(cell, route):
@@ -50,6 +52,7 @@ def test_true_residual_is_below_rtol(rtol, route):
     assert norms[0] <= rtol * norms[1]
 
 
+@slow_after(4)
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("walls", ["dirichlet", "robin", "penalty"])
 @rough_mesh
@@ -101,6 +104,7 @@ def test_zero_data_gives_zero():
     assert not problem.solve().x.array.any()
 
 
+@slow
 def test_large_problem_in_3d_is_not_factorized_in_any_units(log):
     problem = diffusion(None, box(24, "hexahedron"), ball(-20.0))
     unit, f = constant(problem.V.mesh, 1), problem.L.constants()[0]
@@ -198,6 +202,7 @@ def test_singular_problem_is_diagnosed_and_refused(route):
         problem.solve()
 
 
+@parallel
 def test_bad_input():
     problem, other = diffusion(None, box(4)), diffusion(None, box(4))
     u, v = problem.arguments
@@ -232,6 +237,7 @@ def test_rtol_of_a_space_with_multigrid(coarse_n, multigrid_only):
     assert h1_error(tight.u, problem.fine_solution()) < 1e-8
 
 
+@slow
 def test_the_lod_space_speeds_up_multigrid_for_waves(multigrid_only, disable_lod_preconditioner):
     problem = diffusion(None, box(48, "quadrilateral"), ball(-10.0))
     problem.a -= 19**2 * inner(*problem.arguments) * dx

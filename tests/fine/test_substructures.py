@@ -6,6 +6,7 @@ import scipy.linalg
 from dolfinx import fem
 from support import COMM
 from support.expectations import SOLVED_ALONE
+from support.marks import parallel
 from support.media import flat, rough, uniform
 from support.meshes import box, scattered, unstructured
 from support.norms import distance
@@ -19,7 +20,7 @@ from dolfinx_signlod.fine import substructures
 from dolfinx_signlod.fine.assembler import assemble_matrices
 from dolfinx_signlod.fine.system import FineSystem
 
-pytestmark = pytest.mark.skipif(COMM.size == 1, reason="one rank has no borders")
+pytestmark = [parallel, pytest.mark.skipif(COMM.size == 1, reason="one rank has no borders")]
 
 
 @pytest.fixture(autouse=True)

@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from support.expectations import refused, too_coarse
+from support.marks import slow, slow_after
 from support.media import flat, rough
 from support.meshes import box
 from support.norms import distance, h1_error, l2
@@ -43,6 +44,7 @@ INTERFACES = [
 ]
 
 
+@slow_after(1)
 @pytest.mark.parametrize("name", INTERFACES, ids=str)
 def test_the_default_interpolation_on_regular_interfaces(name):
     (case,) = (c for c in interfaces.regular() if (c.geometry, c.mesh, c.contrast) == name)
@@ -53,6 +55,7 @@ def test_the_default_interpolation_on_regular_interfaces(name):
     assert result.steps <= 25
 
 
+@slow
 @pytest.mark.parametrize(("factor", "length"), [(1e-12, 1), (1e12, 1), (-1, 1), (1, 1e-9)])
 def test_scaling_changes_nothing(hard_for_oswald, factor, length):
     scaled = diffusion(box(16), box(128), lambda x: factor * flat(10.0)(x))
@@ -68,6 +71,7 @@ def test_scaling_changes_nothing(hard_for_oswald, factor, length):
     assert results[1] == pytest.approx(results[0], rel=1e-4)
 
 
+@slow
 def test_residual_is_the_dual_norm():
     problem = diffusion(box(12), 2)
     solution, (u, v) = problem.space().solve(problem.L), problem.arguments
@@ -109,6 +113,7 @@ def test_own_operator():
             problem.space(interpolation=operator)
 
 
+@slow
 def test_helmholtz_on_too_coarse_a_mesh_warns():
     fine = coarse = box(12)
     for _ in range(2):
@@ -124,6 +129,7 @@ def test_helmholtz_on_too_coarse_a_mesh_warns():
     assert h1_error(problem.space().solve(problem.L).u, u_h) < 0.1
 
 
+@slow
 def test_penalty_is_no_reason_to_warn():
     problem = diffusion(box(12), 2, rough)
     problem.a, problem.bcs = problem.a + 1e10 * ufl.inner(*problem.arguments) * ufl.ds, []
@@ -131,6 +137,7 @@ def test_penalty_is_no_reason_to_warn():
     assert max(solution.residual, h1_error(solution.u, problem.fine_solution())) < 0.05
 
 
+@slow
 def test_choice_by_vertex_cures_an_unstructured_mesh(request):
     wanted = "five-disks", "unstructured", 7
     (case,) = (c for c in interfaces.irregular() if (c.geometry, c.mesh, c.contrast) == wanted)

@@ -6,6 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from support.expectations import rough_mesh
+from support.marks import slow, slow_after
 from support.meshes import box
 from support.norms import h1_error
 from support.problems import cellwise, constant, diffusion, dirichlet, nodal
@@ -70,6 +71,7 @@ DIFFERENCES = [
 ]
 
 
+@slow
 @pytest.mark.parametrize("nested", [True, False])
 @pytest.mark.parametrize("difference", DIFFERENCES)
 @rough_mesh
@@ -81,6 +83,7 @@ def test_a_difference_in_a_periodic_medium_is_assembled(difference, nested):
     assert h1_error(u, problem.fine_solution()) < 1e-9
 
 
+@slow_after(1)
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_most_of_a_periodic_medium_is_not_assembled(cell, degree, assembled_cells):

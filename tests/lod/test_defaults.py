@@ -8,6 +8,7 @@ import ufl
 from support import COMM
 from support.expectations import rough_mesh, with_warnings
 from support.internals import aggregate_sizes, solved_patches
+from support.marks import slow, slow_after
 from support.media import ball, flat, rough, uniform
 from support.meshes import CELLS, box, graded, unstructured
 from support.norms import distance, gathered, h1_error, integral, on_fine
@@ -26,6 +27,7 @@ def test_patches_of_aggregates():
     assert area(space.patch(12)) == pytest.approx(9 / 25)
 
 
+@slow
 def test_default_aggregates_follow_the_mesh_size_and_the_wavelength():
     problem = diffusion(None, box(64, "quadrilateral"), uniform)
     calm = problem.space()
@@ -88,6 +90,7 @@ def test_coarse_mesh_that_is_not_nested(meshes):
     assert abs(values - x[:, 0] + 2 * x[:, 1])[inside].max() < 1e-10
 
 
+@slow_after(1)
 @pytest.mark.parametrize("cell", CELLS[:2])
 def test_auto_takes_moments_only_in_place_of_a_warning(cell, path):
     problem = diffusion(box(4, cell), 3, ball(20.0))
@@ -109,6 +112,7 @@ def test_auto_takes_moments_only_in_place_of_a_warning(cell, path):
         assert updated.interpolation == "oswald"
 
 
+@slow
 def test_narrow_aggregates_start_with_degree_0_unless_there_is_a_wave():
     problem = diffusion(None, box(144, "quadrilateral"), ball(20.0))
     space = problem.space(H=1 / 24)
@@ -148,6 +152,7 @@ def test_a_higher_degree_stands_in_for_layers_that_cost_too_much(budget_for_one_
     assert h1_error(space.solve(problem.L).u, problem.fine_solution()) < 0.07
 
 
+@slow
 def test_the_search_passes_over_costly_spaces(log):
     problem = diffusion(None, box(16, "hexahedron"), ball(3.0))
     space, warned = with_warnings(lambda: problem.space(H=1 / 8))

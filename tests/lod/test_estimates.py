@@ -7,6 +7,7 @@ import pytest
 import ufl
 from support.expectations import rough_mesh, too_coarse, with_warnings
 from support.internals import without_extra_moments
+from support.marks import slow, slow_after
 from support.media import patchwork, rough
 from support.meshes import box
 from support.norms import h1, h1_error
@@ -48,6 +49,7 @@ CASES = {
 }
 
 
+@slow_after(2)
 @pytest.mark.parametrize("name", CASES)
 @too_coarse
 @rough_mesh
@@ -93,6 +95,7 @@ def test_the_test_load_exposes_moments_that_miss_a_smooth_load():
     assert 0.5 < reported_error(space) / error < 2
 
 
+@slow
 def test_a_high_contrast_of_one_sign_is_warned_of_or_gets_moments():
     problem = diffusion(box(8), box(96), patchwork(5))
     u_h = problem.fine_solution()
@@ -104,6 +107,7 @@ def test_a_high_contrast_of_one_sign_is_warned_of_or_gets_moments():
     assert h1_error(projected_solution(chosen, problem), u_h) < 0.05
 
 
+@slow_after(4)
 @pytest.mark.parametrize("aspect", [0.1, 0.3, 10])
 @pytest.mark.parametrize("ratio", [1.0, 300.0])
 @rough_mesh

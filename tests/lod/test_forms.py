@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from support import COMM
 from support.expectations import refused, too_coarse
 from support.form_kinds import KINDS, convection, helmholtz, make, point_spring, smooth_data, tensor
+from support.marks import slow, slow_after
 from support.media import rough
 from support.meshes import box
 from support.norms import distance, h1_error, on_fine
@@ -19,6 +20,7 @@ import dolfinx_signlod as signlod
 pytestmark = pytest.mark.usefixtures("vertices_only")
 
 
+@slow
 @pytest.mark.parametrize("kind", KINDS)
 @too_coarse
 def test_convergence_and_rtol(kind):
@@ -36,6 +38,7 @@ def test_convergence_and_rtol(kind):
     assert solution.iterations <= 25
 
 
+@slow_after(3)
 @pytest.mark.parametrize("kind", KINDS)
 @too_coarse
 def test_engines_agree(kind):
@@ -49,6 +52,7 @@ def test_engines_agree(kind):
         assert distance(*(space.solve(problem.L, **options).u for space in spaces)) < 1e-9
 
 
+@slow_after(4)
 @pytest.mark.parametrize("kind", KINDS)
 @too_coarse
 def test_ideal_method_with_source_correctors_is_exact(kind):
@@ -83,6 +87,7 @@ def test_boundary_values_are_read_at_each_solve():
         assert distance(space.solve(problem.L).u, problem.fine_solution()) < 1e-9
 
 
+@slow
 def test_one_fixed_dof_settles_a_neumann_problem():
     problem = diffusion(box(8, "quadrilateral"), 2, rough)
     corner = fem.locate_dofs_geometrical(problem.V, lambda x: x[0] + x[1] < 1e-9)
@@ -92,6 +97,7 @@ def test_one_fixed_dof_settles_a_neumann_problem():
     assert h1_error(problem.space(layers=3).solve(problem.L).u, problem.fine_solution()) < 0.05
 
 
+@slow
 def test_source_correctors_resolve_a_concentrated_load():
     problem = diffusion(box(10, "quadrilateral"), 3, rough)
     f = cellwise(problem.V.mesh, lambda x: 1.0 * (np.hypot(x[0] - 0.31, x[1] - 0.43) < 0.015))
@@ -105,6 +111,7 @@ def test_source_correctors_resolve_a_concentrated_load():
         assert h1_error(problem.space(interpolation="oswald").solve(problem.L).u, u_h) > 0.3
 
 
+@slow
 @too_coarse
 def test_corner_singularity_of_nicaise_and_venel():
     exponent = 0.4601069123

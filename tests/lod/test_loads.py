@@ -7,6 +7,7 @@ import pytest
 import ufl
 from dolfinx import mesh
 from support.expectations import with_warnings
+from support.marks import slow, slow_after
 from support.media import disc, rough, spot, uniform
 from support.meshes import box
 from support.norms import gathered, h1_error
@@ -16,6 +17,7 @@ from ufl import dx, inner
 import dolfinx_signlod as signlod
 
 
+@slow
 def test_boundary_layer_of_a_strong_reaction():
     problem = diffusion(box(16), box(64), uniform)
     (u, v), problem.bcs = problem.arguments, [dirichlet(problem.V, 1.0)]
@@ -44,6 +46,7 @@ def rough_loads(problem):
     }
 
 
+@slow_after(1)
 @pytest.mark.parametrize("coarse_n", [None, 16])
 def test_rough_loads_are_accurate_after_a_smooth_one(coarse_n):
     problem = diffusion(coarse_n and box(coarse_n), box(64), disc(20.0))
@@ -53,6 +56,7 @@ def test_rough_loads_are_accurate_after_a_smooth_one(coarse_n):
         assert h1_error(space.solve(problem.L).u, problem.fine_solution()) < 0.07, name
 
 
+@slow
 @pytest.mark.parametrize("options", [{}, {"interpolation": "oswald", "layers": 2}], ids=str)
 def test_no_load_depends_on_those_before(options):
     problem = diffusion(box(16), box(64), disc(20.0))

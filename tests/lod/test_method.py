@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 from support import COMM
 from support.expectations import expecting, rough_mesh, too_coarse
 from support.internals import kept_dofs
+from support.marks import parallel, slow, slow_after
 from support.media import flat, rough
 from support.meshes import CELLS, box, scattered, unstructured
 from support.norms import distance, h1_error, on_fine
@@ -55,6 +56,7 @@ def problem(request):
     return diffusion(*PAIRS[request.param](), lambda x: flat(7.0, 0.45)(x) * rough(x))
 
 
+@slow_after(3)
 @pytest.mark.parametrize("interpolation", ["oswald", "one-sided", "half-nodal"])
 @expecting("The contrast 2.68 lies in the critical interval")
 @too_coarse
@@ -76,6 +78,8 @@ def test_interpolation_is_a_projection_and_correctors_are_in_its_kernel(problem,
     assert distance(space.interpolate(on_fine(v_H, problem.V)), v_H) < 1e-10
 
 
+@parallel
+@slow_after(2)
 @pytest.mark.parametrize("interpolation", ["oswald", "one-sided"])
 @expecting("The contrast 2.68 lies in the critical interval")
 @too_coarse
@@ -88,6 +92,7 @@ def test_engines_agree(problem, interpolation):
     assert distance(first.u_coarse, second.u_coarse) < 1e-9
 
 
+@slow_after(3)
 @expecting("The contrast 2.68 lies in the critical interval")
 @too_coarse
 def test_ideal_method_finds_the_interpolated_fine_solution(problem):
@@ -97,6 +102,7 @@ def test_ideal_method_finds_the_interpolated_fine_solution(problem):
     assert distance(space.solve(problem.L, source_correctors=True).u, u_h) < 1e-9
 
 
+@slow_after(1)
 @expecting("The contrast 2.68 lies in the critical interval")
 @too_coarse
 def test_every_solver_path_gives_the_same(problem, assemble_in_rounds, disable_banded_solver):
@@ -108,6 +114,7 @@ def test_every_solver_path_gives_the_same(problem, assemble_in_rounds, disable_b
         assert distance(space.solve(problem.L).u, expected) < 1e-9
 
 
+@slow_after(5)
 @pytest.mark.parametrize("engine", ["condensed", "submesh"])
 @pytest.mark.parametrize("cell", CELLS)
 @rough_mesh
@@ -117,6 +124,7 @@ def test_without_refinement_it_is_the_plain_fem(cell, engine):
     assert distance(solution.u, problem.fine_solution()) < 1e-10
 
 
+@slow
 @rough_mesh
 def test_a_residual_of_pure_round_off_passes_however_it_rounds():
     """Each factor of σ rounds differently. For a few in a hundred, CG finds no search direction."""
@@ -128,6 +136,8 @@ def test_a_residual_of_pure_round_off_passes_however_it_rounds():
         assert distance(solution.u, problem.fine_solution()) < 1e-10
 
 
+@parallel
+@slow_after(2)
 @pytest.mark.parametrize("engine", ["condensed", "submesh"])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 @too_coarse
@@ -206,6 +216,7 @@ def test_default_layers_grow_with_the_coarse_mesh():
     assert [diffusion(box(n, "quadrilateral"), 0, rough).space().layers for n in (4, 16)] == [2, 3]
 
 
+@slow_after(2)
 @pytest.mark.parametrize("interpolation", ["oswald", "one-sided", "moments"])
 @pytest.mark.parametrize("sigma", [rough, flat(3.0)], ids=["one sign", "flat"])
 def test_fast_patch_solver_does_not_fall_back(sigma, interpolation, fast_patch_solver_only):

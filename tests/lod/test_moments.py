@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from support import COMM
 from support.expectations import rough_mesh, too_coarse
 from support.form_kinds import KINDS, make, point_spring
+from support.marks import parallel, slow_after
 from support.media import ball, flat
 from support.meshes import box, curved, graded, scattered, unstructured, without_cells
 from support.norms import distance, h1_error, integral
@@ -21,6 +22,7 @@ from dolfinx_signlod import analysis
 # For each case: a function that makes the mesh on a communicator, the element's degree, and H.
 MESHES = {
     "triangles": (lambda comm: box(20, comm=comm), 1, None),
+    "scattered": (lambda comm: scattered(16, comm), 1, None),
     "quadrilaterals": (lambda comm: box(21, "quadrilateral", comm=comm), 1, 0.25),
     "tetrahedra": (lambda comm: box(8, "tetrahedron", comm=comm), 1, 0.4),
     "hexahedra": (lambda comm: box(9, "hexahedron", comm=comm), 1, 0.34),
@@ -34,7 +36,6 @@ MESHES = {
     "P3": (lambda comm: box(6, comm=comm), 3, None),
     "hole": (lambda comm: without_cells(24, lambda x: np.hypot(*(x - 0.7)) < 0.15, comm), 1, None),
     "two-parts": (lambda comm: without_cells(24, lambda x: abs(x[0] - 0.4) < 0.02, comm), 1, 0.25),
-    "scattered": (lambda comm: scattered(16, comm), 1, None),
     "H-of-one-cell": (lambda comm: box(8, comm=comm), 1, 1 / 8),
     "H-of-two-cells": (lambda comm: box(12, comm=comm), 1, 1 / 6),
     "H-above-the-domain": (lambda comm: box(10, comm=comm), 1, 7.0),
@@ -54,6 +55,7 @@ def case(request):
     return *build(request.param), request.param
 
 
+@slow_after(3)
 @rough_mesh
 def test_ideal_method_with_source_correctors_is_exact(case):
     problem, H, _ = case
@@ -61,6 +63,7 @@ def test_ideal_method_with_source_correctors_is_exact(case):
     assert distance(solution.u, problem.fine_solution()) < 1e-9
 
 
+@slow_after(2)
 @rough_mesh
 def test_defaults_are_accurate_and_rtol_goes_on(case):
     problem, H, _ = case
@@ -72,6 +75,8 @@ def test_defaults_are_accurate_and_rtol_goes_on(case):
     assert h1_error(space.solve(problem.L, rtol=1e-10).u, u_h) < 1e-7
 
 
+@parallel
+@slow_after(3)
 @too_coarse
 @rough_mesh
 def test_engines_and_ranks_agree(case, assemble_in_rounds):
@@ -85,6 +90,8 @@ def test_engines_and_ranks_agree(case, assemble_in_rounds):
     assert distance(solution.u_coarse, expected.u_coarse) < 1e-9
 
 
+@parallel
+@slow_after(3)
 @too_coarse
 @rough_mesh
 def test_saved_on_one_rank_and_loaded_on_all(case, tmp_path):
@@ -96,6 +103,7 @@ def test_saved_on_one_rank_and_loaded_on_all(case, tmp_path):
     assert distance(loaded.solve(problem.L).u, space.solve(alone.L).u) < 1e-9
 
 
+@slow_after(3)
 @pytest.mark.parametrize("degree", [0, 1, 2])
 @pytest.mark.parametrize("element", [1, 2])
 @too_coarse
@@ -111,6 +119,7 @@ def test_ideal_method_reproduces_polynomial_loads_of_its_degree(element, degree)
     assert errors[0] < 1e-10 < 1e-3 < errors[1]
 
 
+@slow_after(1)
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_form(kind):
     problem = make(kind, 4, 36)
@@ -144,6 +153,7 @@ SHAPES = {
 }
 
 
+@slow_after(6)
 @pytest.mark.parametrize("degree", [0, 1])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_kernel_has_no_critical_contrasts_of_its_own(shape, degree):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 from support.expectations import with_warnings
+from support.marks import parallel, slow, slow_after
 from support.media import disc, rough, spot
 from support.meshes import box, without_cells
 from support.norms import gathered, h1_error
@@ -56,6 +57,7 @@ def posed(setting, offset=0.0, length=1.0, unit=1.0):
 WALLS = ["dirichlet", "robin", "penalty", "reaction", "only reaction", "zero and robin"]
 
 
+@slow_after(1)
 @pytest.mark.parametrize("seed", range(24))
 def test_offsets_and_units_change_nothing(seed):
     rng = np.random.default_rng(seed)
@@ -85,6 +87,8 @@ def test_offsets_and_units_change_nothing(seed):
     assert residuals[1] == pytest.approx(residuals[0], rel=1e-3)
 
 
+@parallel
+@slow
 def test_each_part_of_the_domain_has_its_own_constant():
     problem = diffusion(None, without_cells(32, lambda x: abs(x[0] - 0.4) < 0.03), rough)
     (u, v), problem.bcs = problem.arguments, []

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 from support import COMM
 from support.expectations import refused, rough_mesh, too_coarse
+from support.marks import slow, slow_after
 from support.media import flat
 from support.meshes import box
 from support.norms import distance, h1_error
@@ -69,6 +70,7 @@ CASES = {
 }
 
 
+@slow_after(2)
 @pytest.mark.parametrize("contrast", [8.0, 1 / 8])
 @pytest.mark.parametrize("name", CASES)
 @too_coarse
@@ -85,6 +87,7 @@ def test_engines_agree_on_symmetric_patches(name, contrast):
     assert any(len(patch.cells) > len(patch.standard_cells) for patch in patches)
 
 
+@slow
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
 @rough_mesh
 def test_auto_is_the_reflection_for_a_plane(cell):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support.expectations import refused, rough_mesh, too_coarse
 from support.glued import SQUARE, glued_solution
+from support.marks import parallel, slow
 from support.media import rough
 from support.meshes import box, scattered
 from support.norms import distance, gathered, h1_error, integral
@@ -15,6 +16,8 @@ from ufl import dx, inner
 import dolfinx_signlod as signlod
 
 
+@parallel
+@slow
 @pytest.mark.parametrize("name", UNIT_CELLS)
 @rough_mesh
 def test_space_on_every_kind_of_unit_cell(name):

@@ -5,13 +5,13 @@ import signal
 import numpy as np
 import pytest
 from support.launch import PRELUDE, launch
-from support.marks import both_cores
+from support.marks import both_cores, slow
 from support.media import flat, rough
 from support.meshes import box
 from support.norms import distance
 from support.problems import diffusion
 
-pytestmark = both_cores
+pytestmark = [both_cores, slow]
 
 
 @pytest.mark.parametrize("coarse_n", [None, 8])
@@ -79,7 +79,6 @@ problem.space(layers=2).save(sys.argv[1])
     assert path.read_bytes() == copy.read_bytes()
 
 
-@pytest.mark.thorough
 def test_saved_on_two_ranks_and_loaded_on_one_and_three(tmp_path):
     program = """
 problem, folder = diffusion(unstructured(4), 2), Path(sys.argv[1])
@@ -98,7 +97,6 @@ if COMM.rank == 0:
         assert abs(np.load(tmp_path / f"{ranks}.npy") - saved).max() < 1e-11 * abs(saved).max()
 
 
-@pytest.mark.thorough
 def test_empty_form_cache_and_more_submeshes_than_communicators(tmp_path):
     program = """
 problem = diffusion(box(33), 1)  # 2,178 patches

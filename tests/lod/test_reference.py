@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from support.expectations import rough_mesh, too_coarse
+from support.marks import parallel
 from support.meshes import box
 from support.norms import gathered, h1, l2, on_fine
 from support.problems import diffusion, dirichlet
@@ -13,6 +14,7 @@ import dolfinx_signlod as signlod
 pytestmark = pytest.mark.parametrize("engine", ["condensed", "submesh"])
 
 
+@parallel
 @pytest.mark.parametrize("case", reference("triangles.json"), ids=lambda case: case["name"])
 @too_coarse
 @rough_mesh
@@ -33,6 +35,7 @@ def test_triangles(case, engine):
     assert macro_error == pytest.approx(case["macro_l2_error"], rel=1e-8)
 
 
+@parallel
 @pytest.mark.parametrize("case", reference("gridlod.json"), ids=lambda case: case["name"])
 @too_coarse
 def test_gridlod(case, engine):

@@ -6,6 +6,7 @@ import ufl
 from dolfinx import mesh
 from support import COMM
 from support.expectations import refused
+from support.marks import parallel, slow_after
 from support.meshes import CELLS, box, curved
 from support.norms import integral
 from ufl import dx
@@ -17,6 +18,8 @@ def volume(domain):
     return integral(1 * dx(domain, degree=6)).real
 
 
+@parallel
+@slow_after(1)
 @pytest.mark.parametrize("cell", CELLS)
 def test_refine_keeps_curved_cells_and_gives_ghosts(cell):
     coarse = curved(box(2, cell))
@@ -37,6 +40,7 @@ def midpoints(domain, size=1.0):
     return set(map(tuple, np.rint(x * 5760 / size).astype(int)))
 
 
+@slow_after(3)
 @pytest.mark.parametrize("kind", ["left_right", "crossed", "right", "tetrahedron"])
 def test_refine_gives_one_pattern_in_all_units(kind):
     def coarse(n):

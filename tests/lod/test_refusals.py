@@ -5,6 +5,7 @@ import pytest
 from dolfinx import fem, mesh
 from support import COMM
 from support.expectations import refused
+from support.marks import parallel
 from support.media import rough
 from support.meshes import box
 from support.problems import diffusion
@@ -29,6 +30,7 @@ def test_bad_options(options, cause):
         diffusion(None, box(16)).space(**options)
 
 
+@parallel
 def test_bad_combinations_and_calls(path):
     problem = diffusion(None, box(16), rough)
     a, bcs, space = problem.a, problem.bcs, problem.space()

@@ -10,6 +10,7 @@ from dolfinx import fem
 from scipy.sparse.linalg import eigsh
 from support import COMM, COMPLEX
 from support.expectations import rough_mesh, too_coarse
+from support.marks import slow, slow_after
 from support.media import flat, patchwork, uniform
 from support.meshes import box
 from support.norms import distance, h1_error
@@ -48,6 +49,7 @@ if COMPLEX:
     )
 
 
+@slow_after(1)
 @pytest.mark.parametrize("name", MEDIA)
 @rough_mesh
 def test_default_space_serves_a_smooth_load_through_project(name):
@@ -58,6 +60,7 @@ def test_default_space_serves_a_smooth_load_through_project(name):
     assert error < (0.08 if name == "3D" else 0.03)
 
 
+@slow
 def test_projected_eigenvalues_are_those_of_the_fine_problem():
     problem = diffusion(None, box(96, "quadrilateral"), patchwork(4))
     space = problem.space()

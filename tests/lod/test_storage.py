@@ -11,6 +11,7 @@ import ufl
 from support import COMM, ROOT
 from support.expectations import expecting, refused, rough_mesh, too_coarse
 from support.internals import without_extra_moments
+from support.marks import parallel, slow_after
 from support.media import ball, flat, patchwork, rough
 from support.meshes import box, from_arrays, unstructured
 from support.norms import distance, h1_error
@@ -30,6 +31,7 @@ def sample():
     return problem, {"layers": 1, "interpolation": "one-sided", "symmetrization": "auto"}
 
 
+@parallel
 @too_coarse
 def test_file_of_format_1_opens():
     problem, options = sample()
@@ -49,6 +51,7 @@ def sample_with_moments():
     return problem, {"H": 1 / 3, "layers": 1, "degree": 0}
 
 
+@parallel
 @rough_mesh
 @too_coarse
 def test_file_of_format_2_opens():
@@ -70,6 +73,7 @@ def periodic_sample():
     return problem, {"H": 1 / 3, "layers": 2, "degree": 0, "periodic": [(1, 0)]}
 
 
+@parallel
 def test_file_of_format_3_opens():
     problem, options = periodic_sample()
     loaded = load(ROOT / "tests" / "data" / "format-3.npz", problem)
@@ -98,6 +102,7 @@ def test_file_without_extra_moments_is_tested_anew_and_gains_them_by_an_update(p
     assert distance(loaded.solve(problem.L).u, fresh.solve(problem.L).u) < 1e-9
 
 
+@slow_after(1)
 @pytest.mark.parametrize("engine", ["condensed", "submesh"])
 @pytest.mark.parametrize("kind", ["periodic", "unstructured", "convection", "3d", "singular-cells"])
 @expecting("The contrast at the interface is -1")
@@ -184,6 +189,7 @@ def raise_version(path):
     np.savez(path, **{**arrays, "header": header})
 
 
+@slow_after(3)
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [

@@ -6,6 +6,7 @@ import ufl
 from dolfinx import mesh
 from support.expectations import rough_mesh, too_coarse
 from support.internals import solved_patches
+from support.marks import slow, slow_after
 from support.media import flat, rough, uniform
 from support.meshes import box
 from support.norms import distance, h1_error
@@ -21,6 +22,7 @@ def assert_fresh(space, problem, **options):
     assert distance(space.solve(problem.L).u, problem.space(**options).solve(problem.L).u) < 1e-10
 
 
+@slow_after(1)
 @pytest.mark.parametrize("engine", ["condensed", "submesh"])
 @too_coarse
 def test_local_change_touches_its_patches_alone(engine):
@@ -35,6 +37,7 @@ def test_local_change_touches_its_patches_alone(engine):
     assert distance(before.u, expected) == 0
 
 
+@slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("options", [{}, {"interpolation": "one-sided", "symmetrization": "auto"}])
 @too_coarse
@@ -48,6 +51,7 @@ def test_random_changes_of_size_and_sign(options, seed):
         assert_fresh(space, problem, layers=1, **options)
 
 
+@slow
 @too_coarse
 def test_other_constants_tags_and_forms():
     problem = diffusion(box(6), 2, rough)
@@ -67,6 +71,7 @@ def test_other_constants_tags_and_forms():
     assert_fresh(space, problem, layers=1)
 
 
+@slow
 @pytest.mark.parametrize("engine", ["condensed", "submesh"])
 def test_tolerance_keeps_correctors_until_the_changes_add_up(engine):
     problem, options = diffusion(box(8, "quadrilateral"), 2, rough), {"layers": 2, "engine": engine}
@@ -90,6 +95,7 @@ def test_periodic_patches_are_solved_once_on_all_ranks_together(n):
     assert solved_patches(problem.space(layers=1, interpolation="oswald")) == 5**2
 
 
+@slow_after(1)
 @pytest.mark.parametrize("change", [1e-3, 1e-7, 1e-10])
 def test_patches_that_differ_are_not_merged(change):
     problem = diffusion(box(12, "quadrilateral"), 2, uniform)
@@ -100,6 +106,7 @@ def test_patches_that_differ_are_not_merged(change):
     assert distance(space.solve(problem.L).u, literal.solve(problem.L).u) < 1e-12
 
 
+@slow_after(1)
 @pytest.mark.parametrize("seed", range(3))
 def test_update_equals_a_new_space(seed):
     rng, problem = np.random.default_rng(seed), diffusion(None, box(36), flat(6.0))

@@ -5,7 +5,7 @@ import pytest
 import ufl
 from support import COMPLEX
 from support.expectations import with_warnings
-from support.marks import complex_only
+from support.marks import complex_only, slow, slow_after
 from support.media import disc, rough, uniform
 from support.meshes import box
 from support.norms import h1_error, integral
@@ -57,6 +57,7 @@ def test_energy_is_far_more_accurate_than_the_field():
     assert abs(energy(problem, u) / energy(problem, u_h) - 1) < 3 * h1_error(u, u_h) ** 2 < 2e-3
 
 
+@slow_after(5)
 @pytest.mark.parametrize("contrast", [0.5, 1.5, 2.5, 3, 10])
 @pytest.mark.parametrize("interpolation", ["oswald", "one-sided", "moments"])
 def test_warnings_follow_the_true_error_through_a_breakdown(interpolation, contrast):
@@ -70,6 +71,7 @@ def test_warnings_follow_the_true_error_through_a_breakdown(interpolation, contr
     assert error > 0.05 if any("trusted" in message for message in messages) else error < 0.1
 
 
+@slow
 def test_a_later_load_that_excites_another_mode_is_checked():
     problem = diffusion(box(12, "quadrilateral"), 2, uniform)
     u, v = problem.arguments

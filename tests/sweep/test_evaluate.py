@@ -5,6 +5,7 @@ import ufl
 from dolfinx import fem
 from support import COMM, COMPLEX
 from support.expectations import ASSEMBLED_ONE_BY_ONE, refused, rough_mesh
+from support.marks import slow_after
 from support.meshes import box
 from support.problems import nodal
 from support.swept import COUNT, METAL, Medium
@@ -34,6 +35,7 @@ def swept():
     return m, m.sweep()
 
 
+@slow_after(2)
 @pytest.mark.parametrize("name", AT_MOST_QUADRATIC | OTHERS)
 @rough_mesh
 def test_functionals(name, swept, log):

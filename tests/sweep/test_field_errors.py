@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from support.expectations import SOLVED_AGAIN
-from support.marks import complex_only
+from support.marks import complex_only, slow
 from support.media import uniform
 from support.meshes import box
 from support.norms import h1_error, integral, l2
@@ -84,6 +84,7 @@ def test_the_errors_are_near_the_true_ones(rtol):
     assert sweep.errors.max() <= min(rtol, 30 * max(true))
 
 
+@slow
 @pytest.mark.parametrize("values", [np.geomspace(2, 1e8, 30), np.geomspace(1e6, 1e8, 30)])
 def test_the_loss_in_a_good_conductor(values, log):
     conductor = Conductor()
@@ -95,6 +96,7 @@ def test_the_loss_in_a_good_conductor(values, log):
         assert losses[i] == pytest.approx(integral(conductor.loss(u, u)), rel=1e-3, abs=0)
 
 
+@slow
 def test_a_sensitive_functional_is_warned_of_once_the_data_has_changed():
     conductor = Conductor()
     sweep = conductor.sweep(np.geomspace(2, 1e8, 30), rtol=1e-2)
@@ -106,6 +108,7 @@ def test_a_sensitive_functional_is_warned_of_once_the_data_has_changed():
         sweep.evaluate(conductor.loss(*conductor.problem.arguments))
 
 
+@slow
 def test_a_functional_that_is_zero_needs_no_second_sweep(log):
     conductor = Conductor()
     u, _ = conductor.problem.arguments
@@ -124,6 +127,7 @@ def test_a_residual_above_rtol_is_given_as_measured():
     assert sweep.errors.max() <= 1e-7
 
 
+@slow
 def test_a_small_flux_beside_a_penalty_at_300_kelvin():
     """The flux 1 enters on the left, so the temperature falls by 1 towards the right."""
     problem = diffusion(None, box(8), uniform)

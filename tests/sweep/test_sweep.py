@@ -7,6 +7,7 @@ from dolfinx import default_scalar_type, fem, mesh
 from support import COMM, COMPLEX
 from support.expectations import refused, rough_mesh
 from support.glued import SQUARE, glued_solution
+from support.marks import parallel, slow, slow_after
 from support.meshes import box, scattered, unstructured
 from support.norms import distance, h1_error, integral
 from support.problems import constant, dirichlet
@@ -73,6 +74,7 @@ KINDS = [
 ]
 
 
+@slow_after(4)
 @pytest.mark.parametrize("kind", KINDS)
 @rough_mesh
 def test_every_kind_of_dependence(kind, reduced_only):
@@ -97,6 +99,7 @@ def test_one_value_and_a_zero_load():
     assert not sweep.u(1).x.array.any()
 
 
+@parallel
 @rough_mesh
 def test_periodic_cell_problems_have_mean_zero():
     """The reaction term vanishes for one value alone, so only that one is singular."""
@@ -158,6 +161,7 @@ def test_values_that_cannot_be_reached_are_named():
         assert h1_error(sweep.u(i), m.problem.fine_solution()) < 1e-4
 
 
+@slow
 def test_an_eigenfrequency_is_named():
     """The lowest eigenvalue of P1 on n equal intervals is known."""
     n = 50
@@ -179,6 +183,7 @@ def test_critical_contrasts_are_named():
     assert "values i = 30 (-2.7), i = 31 (-2.2), i = 32 (-1.6). " in str(caught[0].message)
 
 
+@parallel
 def test_bad_input_leaves_the_constants():
     m = Medium(box(6))
     a, L = m.problem.a, m.problem.L

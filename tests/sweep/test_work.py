@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from support.expectations import SOLVED_ALONE, rough_mesh
-from support.marks import complex_only
+from support.marks import complex_only, slow, slow_after
 from support.meshes import box, scattered
 from support.norms import h1_error
 from support.problems import cellwise, constant
@@ -21,6 +21,7 @@ def routes_taken(log):
     return re.findall(r"The route (\w+) for the value", log())
 
 
+@slow_after(1)
 @pytest.mark.parametrize(
     ("domain", "degree"),
     [(lambda: scattered(12), 2), (lambda: box(8, "tetrahedron"), 1)],
@@ -49,6 +50,7 @@ def test_the_first_factors_have_more_loss(factor, loss, reduced_only, damped_dia
     np.testing.assert_allclose(damped_diagonals, [expected.getDiagonal().array], rtol=1e-10)
 
 
+@slow
 @rough_mesh
 def test_without_room_for_factors(multigrid_only, reduced_only):
     m = Medium(box(8, "hexahedron"))
@@ -70,6 +72,7 @@ def test_a_large_problem_in_3d_is_factorized_only_for_many_values(dofs_per_krylo
     assert routes_taken(log).count("direct") == 1
 
 
+@slow
 @rough_mesh
 def test_a_smooth_form_is_not_assembled_for_every_value(
     reduced_only, forbid_assembling_every_value
@@ -88,6 +91,7 @@ def test_a_dependence_that_the_probe_misses_is_found(reduced_only, few_probed_ce
     check_sweep(m, m.sweep())
 
 
+@slow
 def test_a_moving_interface_is_solved_value_by_value(log):
     m = Medium(box(48, "quadrilateral"))
     sigma = ufl.conditional(m.x[0] < ufl.real(m.k), 50, 1)

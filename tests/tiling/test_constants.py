@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from support.expectations import ASSEMBLED_ONE_BY_ONE, refused, rough_mesh, with_warnings
+from support.marks import slow, slow_after
 from support.meshes import box, without_cells
 from support.norms import integral
 from support.tilings import reference
@@ -29,6 +30,7 @@ def moat(centre):
     )
 
 
+@slow_after(1)
 @pytest.mark.parametrize(
     ("reaction", "walls"),
     [(0, None), (2, None), (2, lambda x: x[0] < -1)],
@@ -71,6 +73,7 @@ def test_an_offset_with_amplitudes_and_a_reaction():
     np.testing.assert_allclose(solution.sample(nodes), fine.x.array, rtol=1e-8)
 
 
+@slow
 def test_a_functional_whose_terms_cancel_is_assembled():
     """In a good conductor the gradient is tiny beside the field."""
     kinds = [Kind(box(8), lambda x: np.where(IS_DISC(x), 1e8, 1))]
@@ -87,6 +90,7 @@ def test_a_functional_whose_terms_cancel_is_assembled():
     )
 
 
+@slow
 @pytest.mark.parametrize("centre", [0.5, 0], ids=["within-a-tile", "around-a-vertex"])
 def test_islands_have_the_mean_zero(centre):
     kinds = [Kind(moat(centre), lambda x: 1 + x[1], q=lambda x: [x[0], x[0] * x[1]])]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from support import COMM, COMPLEX
 from support.expectations import expecting, rough_mesh
+from support.marks import slow
 from support.meshes import box, without_cells
 from support.tilings import check, drawn
 
@@ -44,6 +45,7 @@ def test_a_contrast_that_is_lost_in_round_off_is_a_warning():
         signlod.Tiling(forms, np.zeros((4, 3), int)).solve(loads)
 
 
+@slow
 def test_shells_around_the_edges_in_3d():
     domain = box(6, "hexahedron")
     kinds = [loaded(domain, lambda x: np.where(abs(distance_from_vertex(x) - 0.3) < 0.1, 1e-5, 1))]

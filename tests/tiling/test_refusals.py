@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support import COMM, COMPLEX
 from support.expectations import refused
+from support.marks import parallel, slow
 from support.meshes import box, without_cells
 from ufl import dx
 
@@ -43,6 +44,7 @@ def test_faces_that_do_not_match_are_named_with_their_place():
     assert tiling.layout.tolist() == [[1, 1], [0, 0]]
 
 
+@slow
 def test_faces_with_the_same_dofs_and_other_cells():
     with refused("do not match"):
         signlod.Tiling(forms_on(box(4))[0] + forms_on(box(2), degree=2)[0], [[0, 1]])
@@ -140,6 +142,7 @@ def test_a_point_in_a_hole():
         signlod.Tiling(forms, [[0, 0]]).solve(loads).sample([(0.5, 1.5)])
 
 
+@parallel
 @pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
 def test_arguments_that_differ_between_ranks(plain):
     tiling, forms, loads = plain

@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from support import COMM, COMPLEX
 from support.expectations import expecting, rough_mesh, with_warnings
 from support.internals import kept_dofs_of_kind, modes_per_port, no_room_for_more_modes
-from support.marks import complex_only
+from support.marks import complex_only, parallel, slow, slow_after
 from support.meshes import box, curved, from_arrays, without_cells
 from support.norms import integral
 from support.problems import nodal
@@ -46,6 +46,7 @@ def test_few_modes_serve_a_random_layout():
     assert max(modes_per_port(tiling)) < 10
 
 
+@slow_after(4)
 @expecting(".*ill-posed")
 @pytest.mark.parametrize("seed", range(6))
 def test_random_media_near_their_plasmons(seed):
@@ -55,6 +56,7 @@ def test_random_media_near_their_plasmons(seed):
     check(kinds, layout, amplitude=random.normal(size=layout.shape))
 
 
+@slow
 @pytest.mark.parametrize(
     ("create", "degree"),
     [
@@ -84,6 +86,7 @@ def test_an_interface_along_and_across_the_faces():
     check(kinds, drawn(kinds, 4, 5))
 
 
+@parallel
 @pytest.mark.parametrize(
     "walls",
     [
@@ -166,6 +169,7 @@ def test_a_load_is_read_at_each_solve():
     assert uniform.sample([(0.3, 1.2)]) == pytest.approx(7)
 
 
+@slow
 def test_samples_on_curved_cells():
     domain = curved(box(5))
     kinds = [Kind(domain, lambda x, s=s: 1 + s * x[0], f=lambda x: 1) for s in (0, 9)]
@@ -184,6 +188,7 @@ def test_samples_on_curved_cells():
     np.testing.assert_allclose(solution.sample(x), expected, atol=1e-8)
 
 
+@parallel
 @pytest.mark.parametrize(
     "integrand",
     [lambda u, v: inner(grad(u), grad(v)), lambda u, v: 1 + u, lambda u, v: abs(u) ** 3],
