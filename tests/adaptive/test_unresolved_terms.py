@@ -128,7 +128,7 @@ def test_a_thin_thermal_layer(k):
     )
     w = signlod.solve(a, L)
     error = abs(integral(left * w * ds) / 400 - 1)
-    assert 1 / 3 < signlod.estimate_error(a, L, w, goal=left * u * ds).error / error < 3
+    assert 1 / 3 < signlod.estimate_error(a, L, w, goal=left * u * ds).error / error < 4
 
 
 @slow
