@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 IS_COMPLEX = np.dtype(default_scalar_type).kind == "c"
 DIMENSIONS = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
-SHAPES = ["disc", "square", "stripes", "rings", "pixels"]
+SHAPES = ["disc", "square", "stripes", "rings", "pixels", "chessboard", "laminate"]
 
 #: Tells for points, by (axis, point), whether they belong to something, or gives a value there.
 type OfPoints = Callable[[np.ndarray], np.ndarray]
@@ -106,6 +106,10 @@ class Medium:
                 return np.abs(ray[self.seed % len(y)]) < radius / 2
             case "rings":
                 return np.abs(np.linalg.norm(ray, axis=0) - radius) < 0.08
+            case "chessboard":
+                return ray.prod(axis=0) > 0
+            case "laminate":
+                return ray[self.seed % len(y)] * 6 % 1 < radius
         return _pixels(y, random, 6) < radius
 
     def factor(self, y: np.ndarray) -> np.ndarray:

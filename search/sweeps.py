@@ -1,4 +1,4 @@
-"""`Sweep` against direct solutions in extended precision: its fields, errors and functionals."""
+"""`Sweep` against direct solutions in extended precision: its fields, errors and outputs."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ import dolfinx_signlod as signlod
 from search.direct import Direct
 from search.draws import decades
 from search.equations import Equation, Forms, equations
+from search.samples import SAMPLED, sampling_error
 from search.verdict import ABOUT_THE_MESH, Verdict, watch
 
 #: The manual promises this times `rtol` for a functional.
@@ -34,6 +35,7 @@ class Problem:
     frequency_ratio: float
     count: int
     rtol: float
+    is_load_compiled: bool = False
 
 
 @st.composite
@@ -45,7 +47,7 @@ def problems(draw: st.DrawFn) -> Problem:
     frequency_ratio = min(draw(ratios), 12 / equation.frequency) if equation.frequency else 1.0
     count = draw(st.sampled_from([20, 3, 60]))
     rtol = draw(st.sampled_from([1e-4, 1e-2, 1e-6]))
-    return Problem(equation, contrast_ratio, frequency_ratio, count, rtol)
+    return Problem(equation, contrast_ratio, frequency_ratio, count, rtol, draw(st.booleans()))
 
 
 def check(problem: Problem) -> Iterator[Verdict]:
@@ -55,8 +57,9 @@ def check(problem: Problem) -> Iterator[Verdict]:
     values = {forms.contrast: forms.contrast.value * problem.contrast_ratio**steps}
     if problem.equation.frequency:
         values[forms.k] = forms.k.value * problem.frequency_ratio**steps
+    L = fem.form(forms.L) if problem.is_load_compiled else forms.L
     sweep, said = outcome = watch(
-        lambda: signlod.Sweep(forms.a, forms.L, values, rtol=problem.rtol, **forms.conditions),
+        lambda: signlod.Sweep(forms.a, L, values, rtol=problem.rtol, **forms.conditions),
         unheeded=ABOUT_THE_MESH,
     )
 
@@ -81,6 +84,10 @@ def check(problem: Problem) -> Iterator[Verdict]:
         estimates = np.maximum(sweep.errors, _NEGLIGIBLE * problem.rtol + of_reference)
         worst = max(errors, key=lambda i: errors[i] / estimates[i])
         yield Verdict("Sweep.errors", errors[worst], estimates[worst])
+    if hasattr(sweep, "sample"):
+        yield Verdict(
+            "Sweep.sample", sampling_error(sweep.u(-1), lambda x: sweep.sample(x)[-1]), SAMPLED
+        )
     for goal in forms.goals:
         if (right := _functionals(goal, list(exact.values()))) is not None:
             results, said = watch(partial(sweep.evaluate, goal))

@@ -9,7 +9,10 @@ import pytest
 from hypothesis import strategies as st
 
 import dolfinx_signlod as signlod
+from search import sweeps
 from search.__main__ import COLUMNS, counts
+from search.draws import Box, Medium
+from search.equations import Equation
 from search.runner import Search
 from search.verdict import Verdict, watch
 
@@ -79,3 +82,13 @@ def test_the_outcomes_are_counted():
         "silent errors": "2",
         "worst": "inf",
     }
+
+
+def test_a_sweep_sees_a_plasmon_of_a_lossless_staircase():
+    """The search has found this problem. Its middle value is critical for the corners."""
+    features = {"walls": "robin", "drive": "scattered", "anisotropy": 3.16, "robin": 0.00562}
+    box = Box("triangle", 13, unit=400)
+    equation = Equation("diffusion", box, Medium("disc", -0.1, seed=32), 2, level=300, **features)
+    verdicts = list(sweeps.check(sweeps.Problem(equation, 562, 1, count=3, rtol=1e-2)))
+    assert verdicts[0].is_accurate
+    assert not any(verdict.is_silent_error for verdict in verdicts)

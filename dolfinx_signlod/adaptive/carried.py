@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
-from tqdm import tqdm
 
 from dolfinx_signlod.adaptive.carrier import Carrier
 from dolfinx_signlod.adaptive.posed import Posed
@@ -14,7 +13,7 @@ from dolfinx_signlod.base import SCALAR
 from dolfinx_signlod.equation.equation import Equation
 from dolfinx_signlod.equation.reader import read_equation
 from dolfinx_signlod.fine.one_load import solve_equation
-from dolfinx_signlod.sweep.affine_system import SweptProblem, read_swept_problem
+from dolfinx_signlod.sweep.problem import SweptProblem, read_swept_problem
 from dolfinx_signlod.sweep.solving import Swept, solve_all, warn_of_misses
 from dolfinx_signlod.sweep.vectors import Affine
 
@@ -73,7 +72,7 @@ class CarriedProblem:
     @cached_property
     def sweep(self) -> Swept:
         """The solutions for all values, from a reduced basis."""
-        return solve_all(self._problem, self._rtol, tqdm(total=1, disable=True))
+        return solve_all(self._problem, self._rtol, progress=False)
 
     def all_solutions(self) -> Affine:
         """Return the solutions for all values, and warn of any that could not be computed."""

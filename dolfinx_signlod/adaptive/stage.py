@@ -21,9 +21,8 @@ from dolfinx_signlod.base import SignLODError, total, warn
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.diagnosis import diagnose
 from dolfinx_signlod.equation.equation import Diffusion
-from dolfinx_signlod.sweep.affine_system import relative_residuals
 from dolfinx_signlod.sweep.functionals import evaluate
-from dolfinx_signlod.sweep.vectors import Affine
+from dolfinx_signlod.sweep.vectors import Affine, relative_sizes
 
 #: How many of the worst values of a spectrum are followed.
 _FOLLOWED = 3
@@ -203,14 +202,14 @@ class Stage:
         """Return the relative difference of the two degrees for each value."""
         if self.posed.goal is not None:
             values, better = self._swept_goals
-            return relative_residuals(np.abs(values - better), np.abs(better))
+            return relative_sizes(np.abs(values - better), np.abs(better))
         fine = self._richer.fine
         norms = []
         for i in range(self.posed.parameters.count):
             u = self._own.fine.function(self._own.sweep.fields.of(i))
             w = self._richer.sweep.fields.of(i)
             norms.append([fine.norm(w - lifted(u, fine)), fine.norm(w)])
-        return relative_residuals(*np.transpose(norms))
+        return relative_sizes(*np.transpose(norms))
 
     def _gathered(self, values: np.ndarray) -> np.ndarray:
         """Gather real values for the local cells on all ranks, in the order of `simplices`."""

@@ -39,10 +39,14 @@ def progress_bar(
 ) -> tqdm:
     """Return a progress bar for the user's argument `progress`. Only rank 0 shows it.
 
-    By default it is shown at a terminal. It counts `total` steps, each of which is a `unit`.
+    It counts `total` steps, each of which is a `unit`. By default it is shown at a terminal. A bar
+    without a total then waits for a second, so that a loop of quick calls prints nothing.
     """
     is_shown = comm.rank == 0 and (_is_watched() if progress is None else progress)
-    return tqdm(desc=description, total=total, unit=unit, miniters=0, disable=not is_shown)
+    delay = 1 if progress is None and total is None else 0
+    return tqdm(
+        desc=description, total=total, unit=unit, miniters=0, delay=delay, disable=not is_shown
+    )
 
 
 def shows_progress(comm: MPI.Intracomm, progress: bool | None) -> bool:

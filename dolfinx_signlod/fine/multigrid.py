@@ -13,6 +13,7 @@ from types import SimpleNamespace
 
 import numpy as np
 from petsc4py import PETSc
+from tqdm import tqdm
 
 from dolfinx_signlod.base import ROUND_OFF, SCALAR
 from dolfinx_signlod.base.solvers import GAMG, Solver
@@ -46,10 +47,12 @@ class MultigridSolver:
 
     Attributes:
         gave_up: Whether the last solve was too slow to end within its steps.
+        bar: A progress bar that counts the steps, if the caller has set one.
     """
 
     def __init__(self, system: FineSystem, most_steps: int, lod: Solve | None = None) -> None:
         """Set up the multigrid cycle. `lod` solves for a load on the owned dofs."""
+        self.bar: tqdm | None = None
         self.gave_up = False
         self._system = system
         self._most_steps = most_steps
@@ -78,6 +81,7 @@ class MultigridSolver:
         first = least = excess(r)
         rho = 1.0
         for step in range(1, self._most_steps + 1):
+            self._count_step()
             smoothed = self._cycle.solve(r)
             last_rho = rho
             rho = comm.allreduce(r @ smoothed)
@@ -129,6 +133,10 @@ class MultigridSolver:
             finished.destroy()
         return result
 
+    def _count_step(self) -> None:
+        if self.bar is not None:
+            self.bar.update()
+
     def _create_ksp(self) -> PETSc.KSP:
         system = self._system
         ksp = PETSc.KSP().create(system.A.comm)
@@ -145,6 +153,7 @@ class MultigridSolver:
 
     def _precondition(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
         """Called by PETSc: apply the preconditioner to r."""
+        self._count_step()
         cycle = self._cycle.ksp.getPC()
         cycle.apply(r, x)
         if self._lod is None:

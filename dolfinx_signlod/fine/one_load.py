@@ -7,10 +7,12 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
+from tqdm import tqdm
 
 from dolfinx_signlod.base import Options, log, warn
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.petsc import multiply
+from dolfinx_signlod.base.reporting import progress_bar
 from dolfinx_signlod.base.solvers import checked_options
 from dolfinx_signlod.equation.diagnosis import diagnosed, mesh_trouble
 from dolfinx_signlod.equation.equation import Diffusion, Equation
@@ -36,6 +38,7 @@ def solve(
     rtol: float = 1e-8,
     trace_degree: int | None = None,
     petsc_options: Options | None = None,
+    progress: bool | None = None,
 ) -> fem.Function:
     """Return the fine FEM solution of a(u, v) = L(v), as `LinearProblem` would. Collective.
 
@@ -61,6 +64,7 @@ def solve(
             then falls only as for that degree, so do not use it at a straight interface.
         petsc_options: Your own solver in place of the automatic ones, as for `LinearProblem`. It
             is applied again to the residual until `rtol` is reached.
+        progress: Whether rank 0 shows the route and its steps. By default it does at a terminal.
 
     Returns:
         The solution, as a function in V.
@@ -81,8 +85,11 @@ def solve(
     if not options:
         require_room_for_factors(fine)
     limit = max(rtol**0.5, _NOTABLE_ERROR)
-    with diagnosed(equation) as is_well_posed:
-        solution = solve_with_error(equation, load, rtol, limit, options)
+    with (
+        diagnosed(equation) as is_well_posed,
+        progress_bar(fine.comm, progress, "solve", "step") as bar,
+    ):
+        solution = solve_with_error(equation, load, rtol, limit, options, bar=bar)
     u = fine.function(solution.x)
     PETSc.garbage_cleanup(fine.comm)  # free the matrices and their factors now
     if solution.relative_error > limit:
@@ -111,11 +118,9 @@ def lost_in_round_off(equation: Equation, relative_error: float) -> str:
     )
 
 
-def solve_equation(
-    equation: Equation, load: Load, rtol: float, petsc_options: Options | None = None
-) -> np.ndarray:
+def solve_equation(equation: Equation, load: Load, rtol: float) -> np.ndarray:
     """Return the solution at the owned dofs, to a relative residual. Collective."""
-    solver, b, completed = _prepare(equation, load, petsc_options)
+    solver, b, completed = _prepare(equation, load, None)
     return completed(solver.solve(b, rtol))
 
 
@@ -126,9 +131,11 @@ def solve_with_error(
     limit: float,
     petsc_options: Options | None = None,
     always: bool = False,
+    bar: tqdm | None = None,
 ) -> Checked:
     """Do as `solve_equation`, with the check of `solve_and_check`. Collective."""
     solver, b, completed = _prepare(equation, load, petsc_options)
+    solver.bar = bar
     checked = solve_and_check(solver, b, rtol, limit, always)
     return checked._replace(x=completed(checked.x))
 

@@ -9,6 +9,7 @@ matrix. A problem without a σ is always factorized. Whichever runs, the true re
 from contextlib import suppress
 
 import numpy as np
+from tqdm import tqdm
 
 from dolfinx_signlod.base import SCALAR, Options, SignLODError, log
 from dolfinx_signlod.base.errors import FactorizationError, OutOfMemory
@@ -69,6 +70,7 @@ class FineSolver:
     Attributes:
         system: The fine system.
         steps: The Krylov steps and back-substitutions of the last solve.
+        bar: A progress bar that shows the route and its steps, if the caller has set one.
     """
 
     def __init__(
@@ -88,6 +90,7 @@ class FineSolver:
         """
         self.system = system
         self.steps = 0
+        self.bar: tqdm | None = None
         self._lod = lod
         self._options = petsc_options or {}
         self._routes, self._most_steps = choose_routes(system, solves)
@@ -230,8 +233,12 @@ class FineSolver:
             before = excess(r)
             if before <= 1:
                 return x, True
+            if self.bar is not None:
+                self.bar.set_postfix_str(f"route {route}", refresh=False)
+                self.bar.update(0)
             solver = self._solver(route)
             if isinstance(solver, MultigridSolver):
+                solver.bar = self.bar
                 correction, steps = solver.solve(r, excess)
             else:
                 correction = solver.solve(r)

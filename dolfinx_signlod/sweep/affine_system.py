@@ -1,159 +1,25 @@
-"""The problem of a sweep, and its fine systems A(μ_i) u = f(μ_i) as short sums of fixed terms."""
+"""The fine systems A(μ_i) u = f(μ_i) of a sweep as short sums, and their residuals."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import product
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import fem
-from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import SCALAR, SignLODError, total
-from dolfinx_signlod.base.internals import unwrap
+from dolfinx_signlod.base import SCALAR, total
 from dolfinx_signlod.base.petsc import multiply, multiply_into
-from dolfinx_signlod.equation import forms
-from dolfinx_signlod.equation.equation import Diffusion, Equation
-from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.equation.loads import Load
-from dolfinx_signlod.equation.piecewise import PiecewiseForm
-from dolfinx_signlod.equation.subspace import Subspace
-from dolfinx_signlod.fine.assembler import MatrixAssembler, balancing_diagonal
-from dolfinx_signlod.fine.factorization import require_room_for_factors
 from dolfinx_signlod.fine.forward_error import entry_round_off
-from dolfinx_signlod.sweep.factors import split_affine
-from dolfinx_signlod.sweep.parameters import Parameters, read_parameters
-from dolfinx_signlod.sweep.terms import Decomposer, Samples
-from dolfinx_signlod.sweep.vectors import BATCH, Affine, products, squared_norms
+from dolfinx_signlod.sweep.matrices import Piece, decompose_matrix, sum_at
+from dolfinx_signlod.sweep.problem import SweptProblem
+from dolfinx_signlod.sweep.vectors import BATCH, Affine, squared_norms
 
-#: With more terms than this in A, a reduced basis costs as much as solving for each value.
-_MOST_MATRIX_TERMS = 40
 #: Factors of the terms that are independent by less than this are so only by round-off.
 _DEPENDENT = 1e-10
-
-
-@dataclass(frozen=True, eq=False)
-class SweptProblem:
-    """a(u, v; μ) = L(v; μ). All methods are collective."""
-
-    equation: Equation
-    a: ufl.Form  # as the user has written it
-    load: Load
-    parameters: Parameters
-
-    @property
-    def fine(self) -> FineSpace:
-        """The fine space."""
-        return self.equation.fine
-
-    @contextmanager
-    def at(self, i: int) -> Iterator[Equation]:
-        """Give the Constants their i-th values within a block, and yield the equation for them."""
-        with self.parameters.at(i):
-            yield self.equation.reread()
-
-    def decompose(self, load: Load, tolerance: float, carefully: bool) -> Affine:
-        """Return what a linear form assembles to for all values, to a relative tolerance."""
-        assemble = partial(load.assemble, carefully)
-        decomposer = Decomposer(self.fine, self.parameters, assemble, self.parameters.count)
-        return decomposer.of_form(load.form, tolerance).without_noise(self.fine.comm)
-
-
-def read_swept_problem(
-    equation: Equation,
-    a: ufl.Form,
-    L: ufl.Form,
-    values: Mapping[fem.Constant, ArrayLike],
-    trace_degree: int | None,
-) -> SweptProblem:
-    """Check the other arguments of a sweep. Collective.
-
-    A trace lies where σ changes sign for the middle value, or for the extremes of a Constant.
-    """
-    fine = equation.fine
-    L = forms.symbolic_load(L, fine.user_space)
-    load = equation.compile_load(L)
-    parameters = read_parameters(fine.comm, values, [a, L])
-    require_room_for_factors(fine)
-    if trace_degree is None or not isinstance(equation, Diffusion):
-        return SweptProblem(equation.with_trace(trace_degree), a, load, parameters)
-    interface = np.zeros(len(fine.x), dtype=bool)
-    for i in np.union1d(parameters.extremes(), parameters.count // 2).tolist():
-        with suppress(SignLODError), parameters.at(i):
-            interface |= equation.reread().sigma.interface_dofs
-    equation = equation.with_trace(trace_degree, interface)
-    return SweptProblem(equation, a, equation.compile_load(L), parameters)
-
-
-def relative_residuals(residual_norms: np.ndarray, load_norms: np.ndarray) -> np.ndarray:
-    """Return ‖r‖ / ‖b‖. For b = 0 it is 0 if r is, and else 1."""
-    return np.divide(residual_norms, load_norms, out=np.sign(residual_norms), where=load_norms > 0)
-
-
-class AffineMatrices:
-    """The terms, and their sum for any value. All methods are collective.
-
-    Attributes:
-        coefficients: The c_iq.
-        terms: The A_q.
-    """
-
-    def __init__(self, assembler: MatrixAssembler, entries: Affine) -> None:
-        """Take the stored entries that an assembler has given."""
-        self.coefficients = entries.coefficients
-        self.terms = [assembler.matrix(term) for term in entries.terms]
-        self._entries = entries.terms
-        self._sum_entries = np.zeros(entries.terms.shape[1], entries.terms.dtype)
-        self._batch = np.empty((BATCH, len(self._sum_entries)), entries.terms.dtype)
-        self._sum = assembler.matrix(self._sum_entries)
-
-    def at(self, i: int) -> PETSc.Mat:
-        """Return A(μ_i) as a new matrix."""
-        self._sum_entries[:] = self.coefficients[i] @ self._entries
-        return self._sum.duplicate(copy=True)
-
-    def subtract_products(self, indices: np.ndarray, fields: np.ndarray, block: np.ndarray) -> None:
-        """Subtract A(μ_i) u from each row of a block, given a value i and a field u for each.
-
-        The block has at most `BATCH` rows.
-        """
-        product = np.empty_like(block[0])
-        sums = np.matmul(self.coefficients[indices], self._entries, out=self._batch[: len(indices)])
-        for entries, u, row in zip(sums, fields, block, strict=True):
-            self._sum_entries[:] = entries
-            multiply_into(product, self._sum, u)
-            row -= product
-
-
-class ProjectedMatrices:
-    """The terms Pᵀ A_q P for a subspace, and its deviation as one more."""
-
-    def __init__(self, pieces: list[AffineMatrices], subspace: Subspace, energy: PETSc.Mat) -> None:
-        self.terms = [subspace.project(term) for piece in pieces for term in piece.terms]
-        self.terms.append(subspace.deviation(energy))
-        factors = [piece.coefficients for piece in pieces]
-        self.coefficients = np.hstack([*factors, np.ones((len(factors[0]), 1))])
-
-    def at(self, i: int) -> PETSc.Mat:
-        """Return A(μ_i) as a new matrix."""
-        A = self.terms[-1].copy()
-        for factor, term in zip(self.coefficients[i], self.terms[:-1], strict=False):
-            A.axpy(factor or 1e-300, term, PETSc.Mat.Structure.DIFFERENT)  # 0 would be skipped
-        return A
-
-    def subtract_products(self, indices: np.ndarray, fields: np.ndarray, block: np.ndarray) -> None:
-        """Do as `AffineMatrices.subtract_products`."""
-        for factors, term in zip(self.coefficients[indices].T, self.terms, strict=True):
-            block -= factors[:, None] * products(term, fields)
-
-
-type _Piece = AffineMatrices | ProjectedMatrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +30,7 @@ class AffineSystem:
     are collective.
     """
 
-    pieces: Sequence[_Piece]  # which add up to A, each on its own pattern
+    pieces: Sequence[Piece]  # which add up to A, each on its own pattern
     loads: Affine
     boundary_values: Affine
     fixed: np.ndarray
@@ -184,7 +50,7 @@ class AffineSystem:
 
     def matrix(self, i: int) -> PETSc.Mat:
         """Return A(μ_i) as a new matrix."""
-        return _sum_at(self.pieces, i)
+        return sum_at(self.pieces, i)
 
     def damped_matrix(self, comm: MPI.Intracomm, i: int) -> PETSc.Mat:
         """Return A(μ_i) with so much more loss that it serves all values about equally well.
@@ -285,54 +151,20 @@ class AffineSystem:
         return Affine(coefficients, terms)
 
 
-def _sum_at(pieces: Sequence[_Piece], i: int) -> PETSc.Mat:
-    A, *others = (piece.at(i) for piece in pieces)
-    for other in others:
-        A.axpy(1, other)
-    return A
-
-
 def affine_system(
     problem: SweptProblem, energy: PETSc.Mat | None, tolerance: float, carefully: bool
 ) -> AffineSystem:
-    """Assemble the terms, to a relative tolerance. `carefully` is for `Load.assemble`. Collective.
+    """Assemble the terms, to a relative tolerance. Collective.
 
-    A problem without a σ has no `energy`, and takes that of its middle value's matrix.
+    `energy` is as for `decompose_matrix`, and `carefully` as for `Load.assemble`.
 
     Raises:
         TooManyTerms: If the matrices have too little in common.
     """
     fine = problem.fine
     equation = problem.equation
-    pieces = []
-    for piece in split_affine(problem.a, problem.parameters):
-        piecewise = equation.form if piece is problem.a else PiecewiseForm(piece, fine.V.mesh)
-        form = piecewise.everywhere(fine.V)
-        assembler = MatrixAssembler(fine, form)
-        entries = partial(assembler.entries, form)
-        of_matrices = Decomposer(fine, problem.parameters, entries, _MOST_MATRIX_TERMS)
-        pieces.append(AffineMatrices(assembler, of_matrices.of_form(piece, tolerance)))
+    pieces, energy = decompose_matrix(equation, problem.a, problem.parameters, energy, tolerance)
     loads = problem.decompose(problem.load, tolerance, carefully)
-    data = dirichlet_data(problem, equation.boundary_values)
-    if energy is None:
-        energy = balancing_diagonal(_sum_at(pieces, problem.parameters.count // 2))
-    matrices: Sequence[_Piece] = pieces
-    if (subspace := fine.subspace) is not None:
-        matrices = [ProjectedMatrices(pieces, subspace, energy)]
-        energy = subspace.constrain(energy, energy)
-    return AffineSystem(
-        matrices, loads, data, equation.fixed, energy, fine.is_diffusion, entry_round_off(fine)
-    )
-
-
-def dirichlet_data(problem: SweptProblem, read: Callable[[], np.ndarray]) -> Affine:
-    """Return the Dirichlet data that a function reads for the present values. Collective.
-
-    It has one term, unless a condition holds a swept Constant.
-    """
-    parameters = problem.parameters
-    of_data = Decomposer(problem.fine, parameters, read, parameters.count)
-    swept = {id(unwrap(constant)) for constant in parameters.values}
-    if any(id(unwrap(bc.g)) in swept for bc in problem.equation.bcs):
-        return of_data.from_all_values()
-    return of_data.from_samples(Samples(np.zeros(1, int), np.ones((parameters.count, 1), SCALAR)))
+    data = problem.dirichlet_data(equation.boundary_values)
+    round_off = entry_round_off(fine)
+    return AffineSystem(pieces, loads, data, equation.fixed, energy, fine.is_diffusion, round_off)

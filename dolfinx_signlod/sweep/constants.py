@@ -17,7 +17,8 @@ from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.loads import ConstantLoads, Load
 from dolfinx_signlod.equation.null_space import WEAK, NullSpace
 from dolfinx_signlod.equation.parts import Parts
-from dolfinx_signlod.sweep.affine_system import AffineSystem, SweptProblem, dirichlet_data
+from dolfinx_signlod.sweep.affine_system import AffineSystem
+from dolfinx_signlod.sweep.problem import SweptProblem
 from dolfinx_signlod.sweep.terms import spanning_rows
 from dolfinx_signlod.sweep.vectors import Affine
 
@@ -85,7 +86,7 @@ class Constants:
             loads = loads.plus(balance._replace(terms=balance.terms * typical.fine.masses))
         if self._offsets.any():
             loads = loads.plus(self._A1.times(self._on_parts(-self._offsets)))
-            data = dirichlet_data(self._problem, self._shifted_data)
+            data = self._problem.dirichlet_data(self._shifted_data)
         if loads is not system.loads:
             loads = _without_noise_at_every_dof(loads, typical.fine)
         return replace(system, loads=loads, boundary_values=data)

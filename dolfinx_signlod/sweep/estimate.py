@@ -8,6 +8,11 @@ estimates, of which the larger counts:
    is large near a resonance, and where A(μ) holds some fields more weakly than A* does.
 2. How far the Galerkin solution moves when the largest z are added to the basis. That shows a
    resonance which the basis has lacked, and which κ therefore could not know of.
+
+Only loss limits the height of a resonance. Where κ is large, the value lies among resonances, and
+the basis may lack a much higher one, as among the plasmons of a lossless corner. So κ is multiplied
+by the room that the loss leaves, |wᴴ A w| / |Im wᴴ A w| for the stretched vectors w, but at most by
+κ itself and by 10.
 """
 
 from typing import NamedTuple
@@ -18,13 +23,14 @@ from dolfinx_signlod.base import ROUND_OFF, SCALAR
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.fine.assembler import norm_matrix
 from dolfinx_signlod.fine.routes import FineSolver
-from dolfinx_signlod.sweep.affine_system import relative_residuals
 from dolfinx_signlod.sweep.reduced_basis import ReducedBasis
 from dolfinx_signlod.sweep.residual_samples import ResidualSamples
-from dolfinx_signlod.sweep.vectors import Affine, inner_products, norms, products
+from dolfinx_signlod.sweep.vectors import Affine, inner_products, norms, products, relative_sizes
 
 #: The random vectors from which κ is found.
 _PROBES = 4
+#: A resonance that the basis lacks is taken to be at most this many times higher than κ shows.
+_MOST_HIDDEN = 10
 #: So many samples are added to the basis at first. Projecting one costs more than solving for it.
 _FIRST_STEP = 2
 #: So many further vectors follow, one by one.
@@ -80,8 +86,8 @@ class Estimator:
         gains = np.maximum(gains, self._gains(solver, indices))
         sizes = np.maximum(self._norms(changes), gains * plain_sizes)
         sizes[np.isnan(sizes)] = np.inf
-        weights = np.nan_to_num(relative_residuals(sizes, sampled_sizes))[:, None] * samples.weights
-        sizes, weights = self._comm.bcast((relative_residuals(sizes, field_norms), weights))
+        weights = np.nan_to_num(relative_sizes(sizes, sampled_sizes))[:, None] * samples.weights
+        sizes, weights = self._comm.bcast((relative_sizes(sizes, field_norms), weights))
         return Errors(sizes, Affine(weights, samples.solutions))
 
     def _step_on(self, solver: FineSolver, indices: np.ndarray, allowed: np.ndarray) -> None:
@@ -111,6 +117,10 @@ class Estimator:
         stretched = basis.responses(indices, images)
         sizes = np.linalg.norm(self._norms(stretched), axis=1)
         gains = sizes / np.linalg.norm(self._norms(np.pad(probes, [(0, 0), (first, 0)])))
+        work = np.vecdot(stretched, inner_products(self._comm, basis.vectors, images).T)  # wᴴ A w
+        with np.errstate(all="ignore"):
+            over_loss = np.abs(work).sum(axis=1) / np.abs(work.imag).sum(axis=1)
+        gains *= np.fmin(over_loss, gains).clip(1, _MOST_HIDDEN)
         return self._comm.bcast(np.where(np.isfinite(gains), np.maximum(gains, 1), np.inf))
 
     def _field_norms(self, coefficients: np.ndarray) -> np.ndarray:

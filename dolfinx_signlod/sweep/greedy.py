@@ -29,10 +29,10 @@ from dolfinx_signlod.base.petsc import multiply
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.fine.system import FineSystem
-from dolfinx_signlod.sweep.affine_system import AffineSystem, relative_residuals
+from dolfinx_signlod.sweep.affine_system import AffineSystem
 from dolfinx_signlod.sweep.estimate import Estimator
 from dolfinx_signlod.sweep.reduced_basis import ReducedBasis, ReducedSolutions
-from dolfinx_signlod.sweep.vectors import BATCH, Affine
+from dolfinx_signlod.sweep.vectors import BATCH, Affine, relative_sizes
 
 #: By dimension, how many vectors a factorization gives: about as many as take its time.
 _VECTORS_PER_FACTORIZATION = {1: 1, 2: 4, 3: 24}
@@ -268,7 +268,7 @@ class Greedy:
     def _over_loads(self, residuals: np.ndarray) -> np.ndarray:
         """Return ‖r‖ / ‖b‖, given a sketched residual for each pending value."""
         load_norms = self._load_norms[self._pending]
-        return relative_residuals(np.linalg.norm(residuals, axis=1), load_norms)
+        return relative_sizes(np.linalg.norm(residuals, axis=1), load_norms)
 
     def _update(self) -> None:
         """Solve for the pending values in the present basis, and retire those that are good."""
@@ -277,7 +277,7 @@ class Greedy:
         self._coefficients[self._pending] = solutions.coefficients
 
         scaled_norms = np.linalg.norm(solutions.scaled_residuals, axis=1)
-        over_fields = relative_residuals(scaled_norms, solutions.energies) / _SHARE_OF_FIELD
+        over_fields = relative_sizes(scaled_norms, solutions.energies) / _SHARE_OF_FIELD
         over_loads = self._over_loads(solutions.residuals) / _MARGIN
         self._solutions = solutions
         over_demands = scaled_norms / np.maximum(self._demands[self._pending], np.finfo(float).tiny)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,6 +13,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, require_same
+from dolfinx_signlod.base.internals import form_data, unwrap
 from dolfinx_signlod.equation.forms import check_scalar_type
 
 #: A message names at most this many values.
@@ -78,7 +80,9 @@ def _describe_entry(value: np.ndarray) -> str:
 
 
 def read_parameters(
-    comm: MPI.Intracomm, values: Mapping[fem.Constant, ArrayLike], forms: Sequence[ufl.Form]
+    comm: MPI.Intracomm,
+    values: Mapping[fem.Constant, ArrayLike],
+    forms: Sequence[ufl.Form | fem.Form],
 ) -> Parameters:
     """Check and copy the argument `values` of a sweep of some forms. Collective."""
     with on_all_ranks(comm):
@@ -87,7 +91,7 @@ def read_parameters(
                 "values must be a dictionary from each fem.Constant to its values, such as "
                 "{eps: [-10, -9, -8]}."
             )
-        in_forms = {constant for form in forms for constant in form.constants()}
+        in_forms = [unwrap(constant) for form in forms for constant in _constants_of(form)]
         checked = {}
         for position, (constant, given) in enumerate(values.items()):
             name = f"key {position} of values"
@@ -95,7 +99,7 @@ def read_parameters(
                 raise SignLODError(
                     f"The {name} is a {type(constant).__name__}. Each must be a fem.Constant."
                 )
-            if constant not in in_forms:
+            if not any(unwrap(constant) is other for other in in_forms):
                 raise SignLODError(
                     f"The Constant that is the {name} is in neither a nor L. Write the forms "
                     "with this very Constant, or leave it out. To vary Dirichlet data alone, move "
@@ -110,6 +114,12 @@ def read_parameters(
             )
     require_same(comm, [array.tobytes() for array in checked.values()], "values")
     return Parameters(checked)
+
+
+def _constants_of(form: ufl.Form | fem.Form) -> list[Any]:
+    if isinstance(form, fem.Form):
+        return form_data(form)[1]
+    return form.constants() if isinstance(form, ufl.Form) else []
 
 
 def _checked_values(constant: fem.Constant, given: ArrayLike, name: str) -> np.ndarray:

@@ -11,9 +11,8 @@ from petsc4py import PETSc
 from dolfinx_signlod.base import SCALAR, total
 from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.fine.routes import FineSolver
-from dolfinx_signlod.sweep.affine_system import relative_residuals
 from dolfinx_signlod.sweep.reduced_basis import ReducedBasis
-from dolfinx_signlod.sweep.vectors import BATCH, Affine, inner_products, products
+from dolfinx_signlod.sweep.vectors import BATCH, Affine, inner_products, products, relative_sizes
 
 #: The sketches of the residuals cannot tell more directions apart than this.
 _MOST_SAMPLES = 64
@@ -87,7 +86,7 @@ class ResidualSamples:
 
     def _worst(self, allowed: np.ndarray) -> int | None:
         """Return the position of the value whose rest matters most, or None if none matters."""
-        excess = self._comm.bcast(relative_residuals(np.linalg.norm(self._rests, axis=1), allowed))
+        excess = self._comm.bcast(relative_sizes(np.linalg.norm(self._rests, axis=1), allowed))
         is_enough = 0 < self._amplification * excess.max() <= _NEGLIGIBLE
         return None if is_enough or not excess.any() else int(excess.argmax())
 

@@ -13,13 +13,12 @@ from dataclasses import replace
 
 import numpy as np
 import ufl
-from tqdm import tqdm
 
-from dolfinx_signlod.base import SCALAR, log, ragged, warn
+from dolfinx_signlod.base import SCALAR, log, warn
 from dolfinx_signlod.sweep import functionals
-from dolfinx_signlod.sweep.affine_system import SweptProblem, relative_residuals
+from dolfinx_signlod.sweep.problem import SweptProblem
 from dolfinx_signlod.sweep.solving import Swept, solve_all
-from dolfinx_signlod.sweep.vectors import Affine
+from dolfinx_signlod.sweep.vectors import Affine, relative_sizes
 
 #: The error of a functional is at most this many times rtol.
 PROMISED = 10
@@ -33,18 +32,13 @@ _LEAST_RTOL = 1e-12
 _OVERSHOOT = 100
 
 
-def fingerprint(problem: SweptProblem) -> bytes:
-    """Return a digest of this rank's data, apart from the swept Constants. Collective."""
-    forms = problem.a, problem.load.form
-    with problem.parameters.at(0):
-        arrays = [problem.fine.V.mesh.geometry.x, problem.equation.boundary_values()]
-        arrays += [function.x.array for form in forms for function in form.coefficients()]
-        arrays += [constant.value for form in forms for constant in form.constants()]
-        return ragged.digest(*map(np.ascontiguousarray, arrays))
-
-
 def evaluate(
-    form: ufl.Form, problem: SweptProblem, swept: Swept, rtol: float, data: bytes
+    form: ufl.Form,
+    problem: SweptProblem,
+    swept: Swept,
+    rtol: float,
+    data: bytes,
+    progress: bool | None,
 ) -> np.ndarray:
     """Return a functional for each value, and warn where it stays uncertain. Collective.
 
@@ -54,6 +48,7 @@ def evaluate(
         swept: Its solutions.
         rtol: Its tolerance.
         data: Its `fingerprint` when it was solved. With other data it cannot be solved again.
+        progress: Whether a further sweep shows its progress.
     """
     comm = problem.fine.comm
     results, errors = _with_errors(form, problem, swept, rtol)
@@ -62,14 +57,14 @@ def evaluate(
     if errors.max() <= limit:
         return results
 
-    is_unchanged = all(comm.allgather(fingerprint(problem) == data))
+    is_unchanged = all(comm.allgather(problem.fingerprint() == data))
     own_rtol = rtol
     while is_unchanged and own_rtol > _LEAST_RTOL and errors.max() > limit:
         doubtful = np.flatnonzero(errors > limit)
         own_rtol = max(own_rtol * limit / errors.max() / _OVERSHOOT, _LEAST_RTOL)
         log(comm, f"Solving again for {len(doubtful)} values of a functional, to {own_rtol:.1g}.")
         part = replace(problem, parameters=problem.parameters.only(doubtful))
-        again = solve_all(part, own_rtol, tqdm(total=1, disable=True))
+        again = solve_all(part, own_rtol, progress)
         new_results, new_errors = _with_errors(form, part, again, rtol)
         is_better = (new_errors < errors[doubtful]) & (again.errors <= rtol)
         results[doubtful[is_better]] = new_results[is_better]
@@ -109,4 +104,4 @@ def _with_errors(
         moduli = ufl.Form([i.reconstruct(integrand=abs(i.integrand())) for i in form.integrals()])
         own_fields = Affine(fields.coefficients[small], fields.terms)
         sizes[small] = functionals.evaluate(moduli, fine, parameters.only(small), own_fields).real
-    return results, fine.comm.bcast(relative_residuals(changes, sizes))
+    return results, fine.comm.bcast(relative_sizes(changes, sizes))

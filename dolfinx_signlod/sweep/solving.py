@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from dolfinx_signlod.base import SCALAR, SignLODError, log, warn
 from dolfinx_signlod.base.errors import OutOfMemory
+from dolfinx_signlod.base.reporting import progress_bar
 from dolfinx_signlod.equation.diagnosis import diagnose, mesh_trouble
 from dolfinx_signlod.equation.equation import Diffusion, Equation
 from dolfinx_signlod.equation.loads import Load
@@ -22,12 +23,13 @@ from dolfinx_signlod.fine.assembler import assemble_matrices, energy_matrix
 from dolfinx_signlod.fine.forward_error import Checked
 from dolfinx_signlod.fine.one_load import lost_in_round_off, solve_with_error
 from dolfinx_signlod.fine.system import FineSystem
-from dolfinx_signlod.sweep.affine_system import SweptProblem, affine_system, relative_residuals
+from dolfinx_signlod.sweep.affine_system import affine_system
 from dolfinx_signlod.sweep.constants import Constants
 from dolfinx_signlod.sweep.greedy import Greedy
+from dolfinx_signlod.sweep.problem import SweptProblem
 from dolfinx_signlod.sweep.reduced_basis import ReducedBasis
 from dolfinx_signlod.sweep.terms import TooManyTerms
-from dolfinx_signlod.sweep.vectors import Affine, inner_products, norms, products
+from dolfinx_signlod.sweep.vectors import Affine, inner_products, norms, products, relative_sizes
 
 #: The relative error of a sum of terms is at most this times rtol. A residual feels it up to
 #: ‖A‖ ‖u‖ / ‖b‖ times as much.
@@ -51,8 +53,14 @@ class Swept(NamedTuple):
     causes: dict[int, str]  # why the values that miss rtol do so
 
 
-def solve_all(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
+def solve_all(problem: SweptProblem, rtol: float, progress: bool | None) -> Swept:
     """Solve for every value. Collective."""
+    comm = problem.fine.comm
+    with progress_bar(comm, progress, "sweep", "value", problem.parameters.count) as bar:
+        return _solve_all(problem, rtol, bar)
+
+
+def _solve_all(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     comm = problem.fine.comm
     try:
         swept = _solve_reduced(problem, rtol, bar)
@@ -126,7 +134,7 @@ def _solve_reduced(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     greedy = Greedy(problem.fine, shifted, basis, load_norms[0], rtol)
     fields, errors, corrections, efforts = greedy.run(fine_system, show)
     fields = constants.settled(shifted, fields)
-    residuals, scaled = relative_residuals(shifted.residual_norms(comm, fields), load_norms)
+    residuals, scaled = relative_sizes(shifted.residual_norms(comm, fields), load_norms)
     efforts[~((residuals <= rtol) & (scaled <= _MOST_SCALED * rtol))] = np.inf
     errors[np.isinf(efforts)] = np.inf
     is_unusable = ~np.isfinite(residuals)
@@ -145,7 +153,7 @@ def _sharpness(problem: SweptProblem, E: PETSc.Mat, fields: Affine) -> np.ndarra
         np.abs(np.vecdot(c, c @ inner_products(problem.fine.comm, *pair).T))
         for pair in [(scaled, scaled), (fields.terms, images)]
     )
-    return problem.fine.comm.bcast(relative_residuals(sharp, whole))
+    return problem.fine.comm.bcast(relative_sizes(sharp, whole))
 
 
 def _typical_value(problem: SweptProblem) -> _Typical:
@@ -194,9 +202,9 @@ def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[Checked, f
     residual_and_load = (f - products(A, np.array([u, g]))) * ~equation.fixed
     residual_norm, load_norm = np.split(norms(fine.comm, residual_and_load), 2)
     error_norm, field_norm = np.array([[fine.norm(error)], [fine.norm(u)]])
-    relative_error = np.nan_to_num(relative_residuals(error_norm, field_norm)[0], nan=np.inf)
+    relative_error = np.nan_to_num(relative_sizes(error_norm, field_norm)[0], nan=np.inf)
     error = np.nan_to_num(error, posinf=0, neginf=0)
-    return Checked(u, error, relative_error), relative_residuals(residual_norm, load_norm)[0]
+    return Checked(u, error, relative_error), relative_sizes(residual_norm, load_norm)[0]
 
 
 def warn_of_misses(problem: SweptProblem, swept: Swept, rtol: float) -> None:

@@ -8,17 +8,15 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
-from tqdm import tqdm
 
 from dolfinx_signlod.base import SignLODError, log, on_all_ranks, require_same
 from dolfinx_signlod.base.parallel import one_thread
-from dolfinx_signlod.base.reporting import shows_progress
 from dolfinx_signlod.equation.reader import check_rtol, read_equation
 from dolfinx_signlod.equation.rewriting import rewriter_of
 from dolfinx_signlod.outputs import sampling
 from dolfinx_signlod.outputs.functionals import check_functional
 from dolfinx_signlod.sweep import sharpening
-from dolfinx_signlod.sweep.affine_system import read_swept_problem
+from dolfinx_signlod.sweep.problem import read_swept_problem
 from dolfinx_signlod.sweep.solving import solve_all, warn_of_misses, warn_of_troubles
 
 
@@ -31,7 +29,8 @@ class Sweep:
 
     Args:
         a: The bilinear UFL form, on any space V.
-        L: The linear UFL form, on V.
+        L: The load: a linear form on V. If it is compiled and holds a swept Constant, it is
+            assembled for every value, which takes longer than a UFL form does.
         values: For each `fem.Constant` to vary, a list of its values. The lists have one length,
             and the i-th problem takes the i-th entry of each. The forms may depend on the
             Constants in any way.
@@ -61,7 +60,7 @@ class Sweep:
     def __init__(
         self,
         a: ufl.Form,
-        L: ufl.Form,
+        L: ufl.Form | fem.Form,
         values: Mapping[fem.Constant, ArrayLike],
         *,
         bcs: Iterable[fem.DirichletBC] | None = None,
@@ -75,17 +74,14 @@ class Sweep:
         problem = read_swept_problem(equation, a, L, values, trace_degree)
         self._fine = fine = problem.fine
         self._parameters = problem.parameters
-        is_hidden = not shows_progress(fine.comm, progress)
-        with tqdm(
-            desc="sweep", total=len(self), unit="value", miniters=0, disable=is_hidden
-        ) as bar:
-            swept = solve_all(problem, rtol, bar)
+        swept = solve_all(problem, rtol, progress)
         warn_of_misses(problem, swept, rtol)
         warn_of_troubles(problem, swept)
         self._problem = problem
         self._swept = swept
         self._rtol = rtol
-        self._data = sharpening.fingerprint(problem)
+        self._data = problem.fingerprint()
+        self._progress = progress
         self.errors: np.ndarray = swept.errors
         self.residuals: np.ndarray = swept.residuals
         log(fine.comm, f"Built {self}.")
@@ -136,7 +132,9 @@ class Sweep:
         check_functional(form, self._fine.user_space, "evaluate")
 
         def evaluate(form: ufl.Form) -> np.ndarray:
-            return sharpening.evaluate(form, self._problem, self._swept, self._rtol, self._data)
+            return sharpening.evaluate(
+                form, self._problem, self._swept, self._rtol, self._data, self._progress
+            )
 
         if (layers := rewriter_of(self._problem.a)) is None:
             return evaluate(form)

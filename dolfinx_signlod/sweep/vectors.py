@@ -30,6 +30,11 @@ def norms(comm: MPI.Intracomm, block: np.ndarray) -> np.ndarray:
     return np.sqrt(total(comm, squared_norms(block)))
 
 
+def relative_sizes(sizes: np.ndarray, references: np.ndarray) -> np.ndarray:
+    """Return ratios such as ‖r‖ / ‖b‖. For b = 0 the ratio is 0 if r is zero too, and else 1."""
+    return np.divide(sizes, references, out=np.sign(sizes), where=references > 0)
+
+
 def squared_norms(block: np.ndarray) -> np.ndarray:
     """Return this rank's share of the squared norm of each vector."""
     return np.vecdot(block, block).real

@@ -105,3 +105,12 @@ def test_each_public_class_describes_itself():
         kind for kind in public if isinstance(kind, type) and not issubclass(kind, Exception)
     }
     assert classes == {type(item) for item, _ in described}
+
+
+def test_solve_shows_its_route_and_its_steps_on_request(multigrid_only, capsys):
+    problem = diffusion(None, box(32), flat(9.0))
+    problem.solve()
+    assert "solve:" not in capsys.readouterr().err
+    problem.solve(progress=True)
+    shown = problem.V.mesh.comm.bcast(capsys.readouterr().err)
+    assert re.search(r"solve: [1-9]\d*step .*route multigrid", shown)

@@ -196,7 +196,6 @@ def test_bad_input_leaves_the_constants():
         ((a, L, {m.chi: [1]}), "must be a fem.Constant"),
         *[((a, L, values), "must be a dictionary") for values in ({}, [1, 2], None)],
         *[((a, L, {m.eps: given}), "list of one or more") for given in ([], 2, [[1]], "ab")],
-        ((a, fem.form(L), m.values), "Do not compile"),
         ((a, a, m.values), "Expected a linear form"),
         ((1 / m.eps * a, L, {m.eps: [1, 0]}), r"i = 1 \(0\): sigma or another .* NaN"),
         ((a, inner(1 / m.eps, m.v) * dx, {m.eps: [1, 0]}), r"i = 1 \(0\): The load is NaN"),
