@@ -5,11 +5,12 @@ Five calls take the place of `LinearProblem`, and each has a folder:
     fine/     `solve(a, L, bcs=[bc])`, for one load
     lod/      `LODSpace(a, bcs=[bc]).solve(L)`, for many loads
     sweep/    `Sweep(a, L, {eps: values})`, for a spectrum
-    adaptive/ `adapt(a, L, goal=...)`, for the true answer and not that of one mesh
+    adaptive/ `adapt(a, L, goal=...)`, which refines the mesh until the true error is small
     tiling/   `Tiling(forms, layout).solve(loads)`, for a medium that no mesh can hold
 
-They read the user's problem with `equation/`, and stand on `base/`. The paper's tools and
-experiments are in `analysis/` and `problems.py`.
+They read the user's problem with `equation/`, and their results give values through `outputs/`.
+`meshes/` and `condensation/` hold what several of them need, and all stand on `base/`. The paper's
+tools and experiments are in `analysis/` and `problems.py`.
 """
 
 from dolfinx_signlod import base as _base  # noqa: F401  # first, since it loads MPI

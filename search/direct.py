@@ -16,9 +16,9 @@ from search.equations import Forms
 
 _EXTENDED = np.clongdouble if IS_COMPLEX else np.longdouble
 _ROUNDS = 12
-#: The reference counts only if its last correction is below this share of it.
+#: The reference counts only if its last correction is below this fraction of it.
 _SETTLED = 1e-8
-#: A load that the conditions leave less of than this share is round-off, and so is its solution.
+#: If the conditions cancel a load to below this fraction, it is round-off, and so is its solution.
 _CANCELLED = 1e-11
 
 

@@ -143,7 +143,7 @@ def contrasts(draw: st.DrawFn, most: float = 6) -> complex:
 
 @st.composite
 def media(draw: st.DrawFn, most_contrast: float = 6, most_roughness: int = 4) -> Medium:
-    """Draw a medium, with a contrast and a roughness of up to so many decades."""
+    """Draw a medium, with a contrast and a roughness of up to the given decades."""
     contrast = draw(contrasts(most_contrast))
     may_be_rough = contrast.real > 0  # or else some contrast along the interface would be critical
     roughness = draw(sometimes(0, st.integers(0, most_roughness))) if may_be_rough else 0

@@ -20,7 +20,7 @@ from search.verdict import Verdict
 FAMILIES = ["solves", "sweeps", "spaces", "refinements", "tilings"]
 #: Hypothesis repeats problems, so it may draw this many times the wanted number.
 _MOST_DRAWS_PER_PROBLEM = 12
-#: At most this share of the problems are variants of another one.
+#: At most this fraction of the problems are variants of another one.
 _VARIANTS = 1 / 4
 #: The climb of Hypothesis can loop without drawing anything. It is ended after this long.
 _MOST_IDLE_SECONDS = 20

@@ -18,9 +18,9 @@ from search.verdict import ABOUT_THE_MESH, Verdict, watch
 
 #: The manual promises this times `rtol` for a functional.
 _FOR_FUNCTIONALS = 10
-#: So many values are compared.
+#: This many values are compared.
 _COMPARED = 6
-#: An estimate below this share of `rtol` only says that the error is negligible.
+#: An estimate below this fraction of `rtol` only says that the error is negligible.
 _NEGLIGIBLE = 0.03
 #: The direct solution has an error of about this times the contrast.
 _EXTENDED_ROUND_OFF = 1e-18

@@ -33,7 +33,7 @@ class Coefficient:
     """
 
     fine: DiffusionSpace
-    form: PiecewiseForm  # that it was read off
+    form: PiecewiseForm  # from which σ was read
     values: np.ndarray  # the mean of σ
     moduli: np.ndarray  # |σ|
     is_isotropic: bool  # whether σ is a scalar and no tensor, on all ranks
@@ -116,7 +116,7 @@ def diagonal_terms(a: PiecewiseForm, dim: int) -> list[tuple[ufl.Integral, Expr]
 
 
 def diffusion_terms(a: PiecewiseForm, dim: int) -> list[tuple[ufl.Integral, Expr]]:
-    """Do as `diagonal_terms`, and add d·σd for a direction in which a tensor shows its rest."""
+    """Do as `diagonal_terms`, and add d·σd for an oblique direction, which reveals a tensor."""
     oblique = np.sqrt([2.0, 3.0, 7.0][:dim])
     return _terms_along(a, np.vstack([np.eye(dim), oblique / np.linalg.norm(oblique)]))
 

@@ -5,7 +5,7 @@ The problem is ill-posed if the contrast lies in an interval [1/r, r] that depen
 
     r = (2π - θ) / θ = (1/2 + s) / (1/2 - s),
 
-where the "sharpness" s is how far the share of Ω₋ in the full angle is from 1/2.
+where the "sharpness" s is the distance of 1/2 from the fraction of the full angle that Ω₋ fills.
 """
 
 from typing import NamedTuple
@@ -21,18 +21,19 @@ from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 
 #: |Im σ| / |σ| above this makes the problem well-posed.
 LOSSY = 1e-3
-#: A contrast below this is as bad as 1, if it holds at more than a share of the vertices on Γ.
+#: A contrast below this is as bad as 1, if it holds at more than the following fraction of the
+#: vertices on Γ.
 _NEAR_ONE = 1.002
 _NEAR_ONE_SHARE = 1 / 4
 #: The interval includes its ends, whatever the round-off in the angles.
 _WITH_ENDS = 1 + 1e-6
-#: A mesh has critical contrasts of its own, up to about this factor beyond those of a corner.
+#: A mesh has critical contrasts of its own, up to about this factor beyond a corner's interval.
 _NEARLY = 1.5
 # A staircase that stands for a smooth interface has corners too. So a corner counts only if it
 # stays one when the interface is blurred over about four fine cells, and is sharper than 126°.
 _BLUR_STEPS = 32
 SHARP = 0.15
-#: If no more than this share of the corners lasts, those are steps too. The inner ones go first.
+#: If at most this fraction of the corners survives the blurring, the interface is a staircase.
 _LASTING = 3 / 4
 #: The largest r in 3D, where the formula holds for edges and overstates points.
 _CUBE_CORNER = 5.5
@@ -46,7 +47,7 @@ class Interface(NamedTuple):
     ratios: np.ndarray  # |σ₋| / σ₊
     contrasts: np.ndarray  # the larger of that and its inverse; infinite where there is a loss
     lossy_ratios: np.ndarray  # σ₋ / σ₊, with the losses of both sides as its phase
-    excess: np.ndarray  # the share of Ω₋ in the full angle, less 1/2
+    excess: np.ndarray  # the fraction of the full angle in Ω₋, minus 1/2
 
     def interval_ends(self, sharpness: np.ndarray) -> np.ndarray:
         """Return the end r of each vertex's critical interval."""
@@ -142,7 +143,7 @@ def read_interface(sigma: Coefficient) -> Interface:
     for column in sums:
         column[:] = fine.sum_over_ranks(column)
 
-    vertices = np.flatnonzero(sums[0, : fine.num_owned])  # those on Γ with an angle in Ω₊
+    vertices = np.flatnonzero(sums[0, : fine.num_owned])  # the vertices on Γ with an angle in Ω₊
     plus, minus, plus_moduli, minus_moduli, plus_loss, minus_loss = sums.take(vertices, axis=1)
     ratios = (minus_moduli / minus) / (plus_moduli / plus)
     phases = plus_loss / plus_moduli + minus_loss / minus_moduli

@@ -23,9 +23,9 @@ from dolfinx_signlod.equation.equation import Diffusion, Equation
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.mesh_check import misleads
 
-#: An eigenvalue, or a value of σ, below this share of |σ| has no sign.
+#: An eigenvalue, or a value of σ, below this fraction of |σ| has no sign.
 _ZERO = 1e-10
-#: Zeros at vertices run along the interface if this share of the cells that touch it have one.
+#: Zeros at vertices run along the interface if this fraction of the cells along it have one.
 _ALONG_INTERFACE = 1 / 4
 
 

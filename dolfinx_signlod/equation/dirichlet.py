@@ -1,7 +1,7 @@
 """The user's Dirichlet conditions, as arrays over the owned fine dofs.
 
-Which dofs are fixed shapes the space, and is read once. Their values are read at each solve, so a
-user can change them without an update.
+The set of fixed dofs determines the space, and is read once. Their values are read at each solve,
+so a user can change them without an update.
 """
 
 from collections.abc import Iterable
@@ -14,7 +14,7 @@ from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.forms import check_scalar_type, check_spaces
 from dolfinx_signlod.equation.geometry import describe_point, num_local_dofs, num_owned_dofs
 
-#: The data at two periodic images may differ by this share of its largest value.
+#: The data at two periodic images may differ by this fraction of its largest value.
 _PERIODIC_TOLERANCE = 1e-6
 
 

@@ -114,7 +114,7 @@ def entities_of_cells(mesh: Mesh, dim: int) -> np.ndarray:
 
 
 def dof_coordinates(V: FunctionSpace) -> np.ndarray:
-    """Return the point of each local dof. Those of P1 and Q1 are the vertices, to the last bit."""
+    """Return the point of each local dof. For P1 and Q1 it is exactly a vertex."""
     corners = num_corners(V.mesh)
     if V.dofmap.list.shape[1] > corners:
         return V.tabulate_dof_coordinates()
@@ -140,7 +140,7 @@ def describe_point(x: np.ndarray, dim: int) -> str:
 def bounding_boxes(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Return the box around the points that each row lists, by (cell, lower or upper, 3)."""
     points = np.ascontiguousarray(cells.T, dtype=np.intp)
-    boxes = np.zeros((2, 3, len(cells)))  # with the cells last, NumPy's loops are long
+    boxes = np.zeros((2, 3, len(cells)))  # NumPy is faster with the long axis last
     for axis in np.flatnonzero([coordinates.any() for coordinates in x.T]):
         coordinates = x[:, axis].take(points)
         coordinates.min(axis=0, out=boxes[0, axis])

@@ -40,8 +40,9 @@ class Load:
     def assemble(self, carefully: bool = False) -> np.ndarray:
         """Return the load at the owned dofs.
 
-        The terms are taken to be the entries before periodic faces are glued and Dirichlet dofs
-        dropped. `carefully` takes those of the single cells, if the form is not compiled already.
+        Round-off is judged by the size of the entries before periodic faces are glued and Dirichlet
+        dofs are dropped. With `carefully` it is judged by the contributions of the single cells,
+        unless the user has compiled the form.
         """
         fine = self._fine
         parts = self._parts
@@ -85,7 +86,7 @@ class Load:
 
 
 class _LoadOfConstant(Load):
-    """A load that holds the data of a, and not those of L."""
+    """A load that is derived from a, so that its errors must name a and not L."""
 
     def _not_finite(self, where: str) -> SignLODError:
         return not_finite(where)
@@ -116,7 +117,7 @@ class ConstantLoads:
         """Put the function 1 in the place of an argument.
 
         Its derivatives get a factor that is zero, and stay in the form. So they add no round-off,
-        and the quadrature is that of the matrix.
+        and the quadrature is the same as for the matrix.
         """
         fine = self._fine
         integrals = self._a.expanded_integrals

@@ -2,13 +2,14 @@
 
 A corner that the mesh does not resolve, and a false plasmon, both leave the field rough on the
 scale of the cells along Γ. The "roughness" ρ of a vertex is how far the gradients of the cells of
-one side differ there, as a share of the field's |σ|-energy. The squared error is then about
+one side differ there, as a fraction of the field's |σ|-energy. The squared error is then about
 
     Σ_Γ w ρ / p³ + (Q Σ_Ω ρ / p³)²,
 
-for elements of the degree p. The weight w is 0 for a good conductor, since plain coarseness is not
-the business of this check. It grows as the contrast nears 1, and as the exponent λ of a corner
-falls. The second term is a true plasmon of the quality Q, which the coarseness has detuned.
+for elements of the degree p. The weight w is 0 for a good conductor, since this check is not meant
+to report an ordinary discretization error. It grows as the contrast nears 1, and as the exponent λ
+of a corner falls. The second term is a true plasmon with the quality factor Q, which the
+discretization error has detuned.
 """
 
 from typing import NamedTuple
@@ -22,18 +23,18 @@ from dolfinx_signlod.equation import corners, geometry
 from dolfinx_signlod.equation.coefficient import Coefficient
 from dolfinx_signlod.equation.sectors import exponents_at, read_sectors
 
-#: The error from which on to warn. It keeps those of 20 % from passing, and those of 5 % quiet.
+#: A larger estimate is warned of. True errors of 20 % then get a warning, and errors of 5 % none.
 _LIMIT = 0.12
 #: The weight of a contrast near 1 is no more than this, since the roughness itself grows there.
 _MOST_WEIGHT = 3
-#: The exponent at a right angle of a good conductor, and the least that is taken to count.
+#: The exponent at a right angle of a good conductor, and the smallest exponent that is counted.
 _PLAIN_EXPONENT = 2 / 3
 _LEAST_EXPONENT = 0.1
-#: From this quality on, the field is that of a plasmon.
+#: Above this quality factor, the field counts as a plasmon.
 _RESONANT = 4
-#: The exponents are found for so many vertices, which are drawn in proportion to their roughness.
+#: The exponents are found for this many vertices, which are drawn in proportion to their roughness.
 _SAMPLES = 64
-#: An interface is straight if the share of Ω₋ in the full angle is this near to 1/2.
+#: An interface is straight if the fraction of Ω₋ in the full angle is this near to 1/2.
 _STRAIGHT = 1e-6
 
 
@@ -79,8 +80,8 @@ def misleads(sigma: Coefficient, u: fem.Function) -> str | None:
 def _quality(sigma: Coefficient, u: fem.Function, squares: np.ndarray) -> float:
     """Return Q, by which the energies of the two sides cancel. Σ |σ| `squares` must be 1.
 
-    Those of a plasmon cancel on each level of u. For other fields the sums may cancel by chance,
-    but not also their first moments in u.
+    For a plasmon the two energies cancel on each level set of u. For other fields the sums may
+    cancel by chance, but not also their first moments in u.
     """
     comm = sigma.fine.comm
     signed = sigma.values * squares

@@ -1,4 +1,4 @@
-"""The constants, which diffusion does not see. Every call treats them here.
+"""The additive constant of a solution, which diffusion does not determine.
 
 **Offsets.** The package solves for u - c, with the load f - c A1 and the Dirichlet data g - c. So
 data at 300 K is no harder than data at 0. The constant c follows the data: if a number is added to
@@ -30,10 +30,10 @@ from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.loads import ConstantLoads, Load
 from dolfinx_signlod.equation.parts import Parts
 
-#: A part is loose if Σ |A1| is below this share of its stiffness. Anchoring is exact, so the value
-#: only decides who pays for its second solve.
+#: A part is loose if Σ |A1| is below this fraction of its stiffness. Anchoring is exact, so this
+#: value only decides which problems need a second solve.
 WEAK = 1e-4
-#: The "imbalance" |Σ f_i| / Σ |f_i| above which a load is a mistake, and no error of the mesh.
+#: Above this "imbalance" |Σ f_i| / Σ |f_i|, a load is a mistake and not a discretization error.
 _MOST_IMBALANCE = 0.01
 #: Interpolating a compatible load leaves an imbalance of up to about this times (h / diameter)².
 _OF_INTERPOLATION = 10

@@ -26,11 +26,11 @@ from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.geometry import describe_point
 from dolfinx_signlod.equation.lattice import Images, Lattice
 
-#: Two points are the same if they are closer than this share of the smallest boundary facet.
+#: Two points are the same if they are closer than this fraction of the smallest boundary facet.
 SAME_POINT = 1e-3
 #: Two facets face each other if the cosine of the angle between their normals is below this.
 _OPPOSED = -0.9
-#: So many facets of the seam include one of each face that meets at a corner of the cell.
+#: This many nearest facets of the seam include one of each face that meets at a corner of the cell.
 _NEARBY = 12
 
 
@@ -228,6 +228,7 @@ def _check_all_directions(facets: _Facets, pairs: Images, lattice: Lattice, dim:
             where = describe_point(facets.midpoints[heights.argmin()], dim)
             raise SignLODError(
                 f"The opposite faces of the mesh do not match: the lattice vector "
-                f"{describe_point(vector, dim)} takes no face, such as that at {where}, to another "
-                "one. In periodic, give the shifts from one face to the other, in the mesh's units."
+                f"{describe_point(vector, dim)} takes no face, such as the one at {where}, to "
+                "another one. In periodic, give the shifts from one face to the other, in the "
+                "mesh's units."
             )

@@ -41,7 +41,7 @@ class PiecewiseForm:
         form: The form with a number for every integration domain.
         mesh: The fine mesh.
         domains: The entities of each (integral type, number), ascending in their cell.
-        derived_terms: What `equation.coefficient` has read off the form, which takes UFL a while.
+        derived_terms: A cache of the terms that `equation.coefficient` has read off the form.
     """
 
     def __init__(self, form: ufl.Form, mesh: dolfinx.mesh.Mesh, dtype: np.dtype = SCALAR) -> None:
@@ -73,7 +73,7 @@ class PiecewiseForm:
 
     @cached_property
     def expanded_integrals(self) -> list[ufl.Integral]:
-        """The integrals, with each derivative moved to the function that it is of."""
+        """The integrals, with all derivatives expanded by the product and chain rules."""
         integrals = self.form.integrals()
         return [i.reconstruct(integrand=expand_derivatives(i.integrand())) for i in integrals]
 
@@ -84,7 +84,7 @@ class PiecewiseForm:
 
     @property
     def cell_integrals(self) -> list[ufl.Integral]:
-        """Those of the `expanded_integrals` that are over cells."""
+        """The `expanded_integrals` over cells."""
         return [i for i in self.expanded_integrals if i.integral_type() == "cell"]
 
     def over_domains(self, terms: Iterable[tuple[ufl.Integral, Expr]]) -> ufl.Form:

@@ -1,8 +1,9 @@
 """Periodic faces for any element, as a projection onto the periodic functions.
 
-The dofs of an edge element are not equal to those at their image one by one. They depend on how the
-vertices of their edge or facet are numbered, and so are related by a small matrix. Interpolation
-gives it: the dofs of a facet, applied to the basis functions of the cell behind its image.
+The dofs of an edge element do not equal the dofs of the image edge one by one. They depend on how
+the vertices of their edge or facet are numbered, and so are related by a small matrix.
+Interpolation gives it: the dofs of a facet, applied to the basis functions of the cell behind its
+image.
 
 An "entity" here is a vertex, an edge or a facet with its dofs of one component. Among the images of
 an entity, one is the root. Each of the others takes its dofs from an image that is nearer to the
@@ -36,7 +37,7 @@ class _Facets(NamedTuple):
 
     places: np.ndarray  # in the reference cell
     corners: np.ndarray  # by (facet, vertex, 3)
-    orientations: np.ndarray  # DOLFINx's number for those of the entities of the cell
+    orientations: np.ndarray  # DOLFINx's code for the orientations of the cell's edges and faces
     dofs: np.ndarray  # the global dofs of the cell, by (facet, dof)
 
 
@@ -55,7 +56,8 @@ def periodic_subspace(
 ) -> tuple[Subspace, Subspace]:
     """Return the periodic functions with any Dirichlet data, and the periodic ones. Collective.
 
-    `fixed` marks the owned Dirichlet dofs. The first projection leaves all of those as they are.
+    `fixed` marks the owned Dirichlet dofs. The first projection leaves the Dirichlet dofs as they
+    are.
     """
     V = fine.V
     mesh = V.mesh
@@ -124,9 +126,9 @@ def _relate(
 def _reference_weights(V: FunctionSpace, way: np.ndarray) -> np.ndarray:
     """Return the dofs on a facet of the reference cell, for the basis of a cell that lies beyond.
 
-    `way` has that facet, the facet of the other cell, and for each vertex of the first its place
-    in the second. The map X → X' between the cells is affine on the facet, and turns the outward
-    normal into the inward one. The traces depend on nothing else.
+    `way` holds the number of this facet, the number of the other cell's facet, and for each vertex
+    of the first facet its place in the second. The map X → X' between the cells is affine on the
+    facet, and turns the outward normal into the inward one. The traces depend on nothing else.
     """
     element = V.element.basix_element
     cell = V.mesh.basix_cell()
@@ -154,7 +156,7 @@ def _reference_weights(V: FunctionSpace, way: np.ndarray) -> np.ndarray:
 def _oriented(
     V: FunctionSpace, weights: np.ndarray, of_rows: np.ndarray, of_columns: np.ndarray
 ) -> np.ndarray:
-    """Return T⁻ᵀ W T'ᵀ for pairs of cells, where T takes the reference basis to that of a cell."""
+    """Return T⁻ᵀ W T'ᵀ for pairs of cells, where T is a cell's dof transformation."""
     size = len(weights)
     result = np.broadcast_to(weights.T, (len(of_rows), size, size)).copy()
     if not V.element.needs_dof_transformations:

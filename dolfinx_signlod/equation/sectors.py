@@ -5,7 +5,7 @@ Near a vertex u behaves like r^λ Φ(θ). The materials around it fill "sectors"
     (σ Φ')' + λ² σ Φ = 0
 
 on the circle. A flat interface has the "exponent" λ = 1. Where σ changes sign, Re λ can be as small
-as the loss, and cells of size h then miss a share (h / ℓ)^(Re λ) of a feature of size ℓ.
+as the loss, and cells of size h then miss a fraction (h / ℓ)^(Re λ) of a feature of size ℓ.
 
 At a wall the sectors are mirrored, which gives the exponents of a Dirichlet and of a Neumann
 condition together. In 3D each vertex on Γ is taken for a point of an edge with its solid angle.
@@ -23,7 +23,7 @@ from dolfinx_signlod.equation import corners, geometry
 from dolfinx_signlod.equation.coefficient import Coefficient, read_tensors
 from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 
-#: Neighbouring cells whose σ differs by less than this share are of one material.
+#: Neighbouring cells whose σ differs by less than this fraction are of one material.
 _SAME_MATERIAL = 0.2
 #: Angles and the logarithms of σ are rounded to this, so that equal corners are solved for once.
 _RESOLUTION = 2e-3
@@ -140,7 +140,7 @@ def _going_round(
 def _merged(
     dofs: np.ndarray, angles: np.ndarray, values: np.ndarray, data: np.ndarray, is_wall: np.ndarray
 ) -> Sectors:
-    """Join the cells, which go round vertex after vertex, to sectors. Mirror those at a wall."""
+    """Join the cells, which go round vertex after vertex, to sectors. Mirror them at a wall."""
     is_new = np.diff(dofs, prepend=-1) != 0
     is_new[1:] |= np.abs(np.log(values[1:] / values[:-1])) > _SAME_MATERIAL
     is_new[1:] |= data[1:, 0] != data[:-1, 0]
@@ -196,7 +196,7 @@ def _least_exponents(angles: np.ndarray, values: np.ndarray) -> np.ndarray:
         roots = np.sqrt(squares)
     vertices = np.arange(len(roots))
     roots[~(np.abs(roots) < _LARGEST)] = 1
-    roots[vertices, np.abs(roots).argmin(axis=1)] = 1  # that of the constant
+    roots[vertices, np.abs(roots).argmin(axis=1)] = 1  # the exponent 0 of the constant is left out
     return roots[vertices, roots.real.argmin(axis=1)]
 
 

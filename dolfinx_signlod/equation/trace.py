@@ -1,8 +1,9 @@
 """A trace of lower degree on the interface, which removes the false plasmons of a mesh.
 
-A mesh that is not symmetric about Γ has critical contrasts of its own: each side extends a trace
-that oscillates like the mesh with too much energy, and not with equally much. If the trace is
-coarser than the space around it, both energies approach the true ones, and so does their ratio.
+A mesh that is not symmetric about Γ has critical contrasts of its own: a trace that oscillates on
+the scale of the mesh is extended into each side with too much energy, and the excess differs
+between the sides. If the trace is coarser than the space around it, both energies approach the true
+ones, and so does their ratio.
 
 The projection P interpolates to the lower degree on Γ, and keeps all other dofs. The constants are
 in its range, so nothing else needs to know of the trace.
@@ -24,7 +25,7 @@ from dolfinx_signlod.equation.subspace import Subspace
 
 
 def check_trace_degree(comm: MPI.Intracomm, degree: object, of_space: int) -> None:
-    """Refuse a `trace_degree` that is not None and no degree below that of V. Collective."""
+    """Refuse a `trace_degree` that is given and not below the degree of V. Collective."""
     with on_all_ranks(comm):
         is_whole = isinstance(degree, Integral) and not isinstance(degree, bool)
         if degree is not None and not (is_whole and 1 <= int(degree) < of_space):  # type: ignore

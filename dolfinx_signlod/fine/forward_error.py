@@ -28,7 +28,7 @@ _SAFETY = 30
 _MOST_ROUNDS = 12
 #: The relative residual of an iterative solve for the error.
 _RTOL = 1e-6
-#: A field that varies by less than this share of its size counts as constant.
+#: A field that varies by less than this fraction of its size counts as constant.
 _CONSTANT = 1e-9
 
 
@@ -102,7 +102,8 @@ def _check(solver: FineSolver, b: np.ndarray, x: np.ndarray, limit: float) -> Ch
 def _contrast(system: FineSystem) -> float:
     """Return the ratio of the largest diagonal entry to the least, or 1 if there is no σ.
 
-    Apart from the mesh, that is how much smaller than the error a residual can be.
+    Apart from the mesh's own conditioning, a relative residual can be this many times smaller than
+    the relative error.
     """
     if not system.fine.is_diffusion:
         return 1

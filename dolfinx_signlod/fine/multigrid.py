@@ -2,8 +2,8 @@
 
 It is MINRES for a real symmetric A, unless a penalty would dominate the norm that MINRES minimizes.
 For a complex symmetric A it is COCG, which needs no restarts. Otherwise it is GMRES, preconditioned
-from the left. E knows nothing of waves, so for those an LOD space can add its solve: with the
-multigrid cycle B, the preconditioner is then
+from the left. E knows nothing of waves, so for a wave problem an LOD space can add its solve: with
+the multigrid cycle B, the preconditioner is then
 
     x = B r,    x ← x + LOD(r - A x),    x ← x + B (r - A x).
 """
@@ -34,9 +34,10 @@ _RESTART = 100
 #: The rate of convergence is often poor at first. It is judged from this step on, or once a quarter
 #: of the steps are used.
 _FIRST_JUDGED = 100
-#: After a look that was too early, the next is when the residual should be this share of its limit.
+#: If the true residual was still too large, it is computed again when it should have fallen to this
+#: fraction of its limit.
 _AIM = 0.4
-#: If the true residual stays above this share between two looks, round-off has parted the norms.
+#: If the true residual stays above this fraction of its last value, round-off has stalled it.
 _STALLED = 0.9
 
 _REASON = PETSc.KSP.ConvergedReason
@@ -176,11 +177,12 @@ def _is_too_slow(gained: float, needed: float, step: int, most_steps: int) -> bo
 class _Progress:
     """Ends a Krylov solve when its true residual is small enough, or will not be so in time.
 
-    The solver's own norm is that of the preconditioned residual, and only tells when to look.
+    The solver itself knows only the preconditioned residual. That tells when to "look", which means
+    to compute the true one.
     """
 
     def __init__(self, excess_of: Excess, excess: float, most_steps: int) -> None:
-        """`excess_of` tests the residual of an iterate, and `excess` is that of the start."""
+        """`excess_of` tests the residual of an iterate, and `excess` is its result at the start."""
         self._excess_of = excess_of
         self._excess = excess  # at the last look
         self._most_steps = most_steps

@@ -59,9 +59,9 @@ def solve(
             the one that divides each row by its diagonal. For a problem other than scalar
             diffusion it holds for the balanced rows, whatever their units. The error is checked
             too, against √rtol or 1e-4, whichever is larger.
-        trace_degree: The degree of the solution on the interface, below that of V. It removes the
-            false plasmons of the mesh at a curved interface, best if it is less by 2. The error
-            then falls only as for that degree, so do not use it at a straight interface.
+        trace_degree: The degree of the solution on the interface, below the degree of V. It removes
+            the false plasmons of the mesh at a curved interface, best if it is lower by 2. The
+            error then falls only as for that degree, so do not use it at a straight interface.
         petsc_options: Your own solver in place of the automatic ones, as for `LinearProblem`. It
             is applied again to the residual until `rtol` is reached.
         progress: Whether rank 0 shows the route and its steps. By default it does at a terminal.

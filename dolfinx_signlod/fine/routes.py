@@ -1,9 +1,9 @@
-"""Solving the fine system by the fastest route, and by the others if that fails.
+"""Solving the fine system by the fastest method, or "route", and by the others if that fails.
 
 In 2D, and for a small problem in 3D, a factorization of A takes no longer than setting up
 multigrid. Otherwise the Krylov solver comes first, and has about the time that the factorization
-would take. On several ranks in 2D, a factorization by substructures goes before that of the whole
-matrix. A problem without a σ is always factorized. Whichever runs, the true residual decides.
+would take. On several ranks in 2D, a factorization by substructures is tried before parallel MUMPS.
+A problem without a σ is always factorized. Every route is judged by its true residual.
 """
 
 from contextlib import suppress
@@ -23,25 +23,26 @@ from dolfinx_signlod.fine.system import Excess, FineSystem
 
 type _Solver = Solver | SubstructureSolver | MultigridSolver
 
-#: In 3D, the factorization takes as long as one Krylov step for every so many dofs.
+#: In 3D, the factorization takes as long as one Krylov step for each this many dofs.
 _DOFS_PER_STEP = 150
-#: A metal takes about this many Krylov steps. With time for fewer they are not worth a try.
+#: A metal takes about this many Krylov steps. With time for fewer, the Krylov solver is not tried.
 _FEWEST_STEPS = 80
 #: A contrast near the critical interval of a corner takes about this many, over the loss angle.
 _STEPS_AT_A_CORNER = 75
-#: With time for this many, they are worth a try whatever the contrast.
+#: With time for this many steps, the Krylov solver is tried whatever the contrast.
 _ALWAYS_ENOUGH = 1500
 #: The limit even if there are no factors to fall back on.
 _MOST_STEPS = 3000
-#: Each round of refinement gains a digit or more, or is not worth going on with.
+#: The most rounds of iterative refinement. A useful round gains a digit or more.
 _MOST_ROUNDS = 8
 
 
 def choose_routes(system: FineSystem, solves: int) -> tuple[list[str], int]:
     """Return the routes in the order in which to try them, and the most Krylov steps. Collective.
 
-    `solves` Krylov solves would be replaced by the factors, and share the time that those take.
-    A periodic direction has to be cut twice, and three of them make them about four times as slow.
+    One factorization would replace `solves` Krylov solves, so each gets only its part of that time.
+    A periodic direction has to be cut twice, and three periodic directions make the factorization
+    about four times as slow.
     """
     fine = system.fine
     if not fine.is_diffusion:  # we know no iterative solver for Maxwell's equations with a metal

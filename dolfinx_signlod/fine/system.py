@@ -22,12 +22,12 @@ from dolfinx_signlod.base.petsc import Gather, multiply, own_rows, replace_by_id
 from dolfinx_signlod.equation.coefficient import Coefficient
 from dolfinx_signlod.equation.null_space import NullSpace
 
-#: A row counts as a penalty if its diagonal entry is this many times that of the diffusion.
+#: A row counts as a penalty if its diagonal entry is this many times the diffusion's entry.
 PENALTY = 4
 #: A row that is larger again by this factor would dominate the norm that MINRES minimizes.
 _STRONG_PENALTY = 1000
 
-#: Returns by which factor a residual is too large.
+#: Returns the ratio of a residual to the largest residual that the tolerance allows.
 type Excess = Callable[[np.ndarray], float]
 
 

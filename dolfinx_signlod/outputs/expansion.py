@@ -67,7 +67,7 @@ class Projected(NamedTuple):
 
 
 def project(form: fem.Form, terms: list[np.ndarray]) -> Projected:
-    """Return this rank's share of a form, given a block of terms for each argument. Collective."""
+    """Return this rank's part of a form, given a block of terms for each argument. Collective."""
     if form.rank == 0:
         value = np.array(fem.assemble_scalar(form))
         return Projected(value, np.abs(value))
@@ -108,7 +108,7 @@ class Expansion(NamedTuple):
 
 
 def _parts(functional: ufl.Form, unknowns: dict[bool, fem.Function]) -> list[Part]:
-    """Return a functional, and those of its first and second derivatives that are not zero."""
+    """Return a functional, and its first and second derivatives unless they are zero."""
     u = unknowns[False]
     split = map_integrands(lambda integrand: _in_unknowns(integrand, u, unknowns), functional)
 

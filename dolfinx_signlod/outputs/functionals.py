@@ -1,8 +1,9 @@
 """Evaluating a functional of the field, for one field or for many.
 
-Many fields, such as those of a sweep's values or of a tiling's tiles, are combinations of a few
-terms. A functional that is at most quadratic is then expanded about one of the fields. Its parts
-are assembled once, and projected onto the terms. Any other functional is assembled for each field.
+Many fields, such as a sweep's for all its values or a tiling's in all its tiles, are combinations
+of a few terms. A functional that is at most quadratic is then expanded about one of the fields. Its
+parts are assembled once, and projected onto the terms. Any other functional is assembled for each
+field.
 
 The parts can be far larger than their sum, as for the loss in a good conductor. A field for which
 they cancel too many digits is assembled after all.

@@ -57,8 +57,9 @@ class AffineSystem:
 
         If A = A₀ + z A₁, it is singular along a line of z, and the values may run close to that.
         The factors at such a value help only its neighbours. So z moves away from the line, by
-        the distance to the nearer end of the values. The way that leads away is that on which the
-        diagonal grows. Any other A(μ_i), and one on the real build, is left as it is.
+        the distance to the nearer end of the values. Of the two directions, it takes the one in
+        which the diagonal of A grows. Any other A(μ_i), and one on the real build, is left as it
+        is.
         """
         c = self.coefficients
         A = self.matrix(i)

@@ -1,4 +1,4 @@
-"""The constants of `equation.null_space`, for all values of a sweep at once.
+"""The additive constants of the solutions, as in `equation.null_space`, for all values at once.
 
 The reduced basis solves for u - c(μ). Forming the null space of one value costs several passes over
 the mesh, so that is done only for the values that may have a loose part.
@@ -112,7 +112,8 @@ class Constants:
     def _screen(self) -> list[int]:
         """Return the values that may have a loose part.
 
-        There the sum of A1 with random weights is weak too, and that is linear in the terms.
+        On a loose part, a sum of A1 with random weights is small too. That sum is linear in the
+        terms of A, so it is cheap for all values.
         """
         typical = self._typical
         if not typical.floating.any():

@@ -31,11 +31,11 @@ from dolfinx_signlod.sweep.vectors import Affine, inner_products, norms, product
 _PROBES = 4
 #: A resonance that the basis lacks is taken to be at most this many times higher than κ shows.
 _MOST_HIDDEN = 10
-#: So many samples are added to the basis at first. Projecting one costs more than solving for it.
+#: This many samples are added to the basis at first. Projecting one costs more than solving for it.
 _FIRST_STEP = 2
-#: So many further vectors follow, one by one.
+#: This many further vectors follow, one by one.
 _FURTHER_STEPS = 2
-#: None follow for an error below this share of rtol, whose residual may well be round-off.
+#: No vectors follow for an error below this fraction of rtol, whose residual may well be round-off.
 _FAR_BELOW = 1e-3
 
 
@@ -124,7 +124,7 @@ class Estimator:
         return self._comm.bcast(np.where(np.isfinite(gains), np.maximum(gains, 1), np.inf))
 
     def _field_norms(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return the norms of some fields. That of a constant is taken as its round-off."""
+        """Return the norms of some fields. A constant field gets the size of its round-off."""
         diagonal = np.abs(self._G.getDiagonal().array_r)
         term_sizes = norms(self._comm, self._basis.vectors * diagonal**0.5)
         round_off = np.finfo(float).eps * np.abs(coefficients) ** 2 @ term_sizes**2

@@ -105,7 +105,7 @@ def _entries(expr: Expr) -> list[Expr]:
 
 
 def _products(*lists: list[Expr]) -> list[Expr]:
-    """Return the factors of a product, given those of each of its operands."""
+    """Return the factors of a product, given the factors of each operand."""
     products = [_ONE]
     for factors in lists:
         products = _distinct(a * b for a, b in itertools.product(products, factors))

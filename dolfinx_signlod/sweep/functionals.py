@@ -25,7 +25,7 @@ from dolfinx_signlod.sweep.vectors import Affine
 #: The relative error of a part that is smooth in the Constants, and the size of its probe.
 _ACCURACY = 1e-11
 _PROBE_SHARE = 1 / 30
-#: Compiling the probes pays from this product of the cells, their dofs and the values on.
+#: Compiling the probes pays if (cells) × (dofs of a cell) × (values) is above this.
 _WORTH_PROBING = 5e6
 
 
@@ -78,7 +78,7 @@ class _SweptFunctional(Functional):
         return projections
 
     def _project_smooth(self, part: ufl.Form, terms: list[np.ndarray]) -> Projections | None:
-        """Project a part for the values that a probe suggests. None if those do not serve."""
+        """Project a part for the values that a probe suggests. None if they do not span it."""
         compiled = self.compiled(part)
 
         def assemble() -> np.ndarray:
@@ -100,7 +100,7 @@ class _SweptFunctional(Functional):
 
 
 def _by_cell(functional: ufl.Form, fine: FineSpace) -> ufl.Form:
-    """Return the linear form that gives the share of each cell in a functional."""
+    """Return the linear form that gives each cell's contribution to a functional."""
     v = ufl.conj(ufl.TestFunction(fem.functionspace(fine.V.mesh, ("DG", 0))))
     integrals = []
     for integral in functional.integrals():

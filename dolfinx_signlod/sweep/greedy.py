@@ -14,7 +14,8 @@ The residuals tell where to enrich, and the errors tell when to stop. Once all r
 `estimate` gives the errors. A value whose error is too large goes back, and its residual has to
 fall by as much as its error has to.
 
-The very first factors are for the middle value, and may be those of `AffineSystem.damped_matrix`.
+The very first factors are for the middle value, with the added loss of
+`AffineSystem.damped_matrix`.
 """
 
 from collections.abc import Callable, Iterator
@@ -34,24 +35,25 @@ from dolfinx_signlod.sweep.estimate import Estimator
 from dolfinx_signlod.sweep.reduced_basis import ReducedBasis, ReducedSolutions
 from dolfinx_signlod.sweep.vectors import BATCH, Affine, relative_sizes
 
-#: By dimension, how many vectors a factorization gives: about as many as take its time.
+#: By dimension, how many vectors a factorization gives. Together they take about as long as it
+#: does.
 _VECTORS_PER_FACTORIZATION = {1: 1, 2: 4, 3: 24}
-#: It gives up to this many times more while each vector serves the worst value too.
+#: A factorization gives up to this many times more while the residuals are parallel.
 _LONGER_IF_PARALLEL = 8
-#: They then come several at once, of which about one in so many may turn out to be needless.
+#: Several vectors are then added at once. About one in this many may turn out to be needless.
 _VECTORS_PER_SPARE = 6
 #: Two residuals are parallel if the cosine of their angle is above this.
 _PARALLEL = 0.9
 #: By dimension, the size beyond which the small systems take longer than fine solves would.
 _MOST_VECTORS = {1: 300, 2: 300, 3: 1000}
-#: The sketched residual must be below this share of rtol, so that the true one is below rtol.
+#: The sketched residual must be below this fraction of rtol, so that the true one is below rtol.
 _MARGIN = 0.7
 #: The error is first estimated when the scaled residual is below this times rtol times the energy
 #: norm of the field. It is then below rtol for most problems.
 _SHARE_OF_FIELD = 0.05
 #: The relative residual of each solve with A(μ*).
 _INNER_RTOL = 1e-6
-#: A value whose error is too large aims at this share of rtol.
+#: A value whose error is too large aims at this fraction of rtol.
 _AIM = 0.5
 
 
@@ -181,7 +183,7 @@ class Greedy:
         on_vector(int(np.isfinite(self._efforts).sum()))
 
     def _check(self, solver: FineSolver) -> None:
-        """Estimate the errors of the unchecked values, and of those that have failed before.
+        """Estimate the errors of the unchecked values, and of the values that have failed before.
 
         Factors that are far from a value may overrate its error, and later ones may be nearer.
         """
@@ -271,7 +273,7 @@ class Greedy:
         return relative_sizes(np.linalg.norm(residuals, axis=1), load_norms)
 
     def _update(self) -> None:
-        """Solve for the pending values in the present basis, and retire those that are good."""
+        """Solve for the pending values in the present basis, and retire the good ones."""
         solutions = self._basis.solve(self._pending)
         self._widen()
         self._coefficients[self._pending] = solutions.coefficients

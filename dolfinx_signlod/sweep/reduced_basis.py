@@ -25,7 +25,7 @@ from dolfinx_signlod.sweep.affine_system import AffineSystem
 from dolfinx_signlod.sweep.vectors import BATCH, inner_products, norms
 
 _SKETCH_ROWS = 128
-#: A new vector is dropped if the basis leaves less than this share of it.
+#: A new vector is dropped if orthogonalization leaves less than this fraction of it.
 _DEPENDENT = 1e-11
 
 
@@ -224,7 +224,7 @@ def _bordered(matrix: np.ndarray, rows: np.ndarray, adjoint_rows: np.ndarray) ->
 
 
 def _sketch_matrix(fine: FineSpace, fixed: np.ndarray, diagonal: np.ndarray) -> sp.csc_array:
-    """Return this rank's columns of S, on top of those of S D^(-1/2).
+    """Return this rank's columns of S, on top of its columns of S D^(-1/2).
 
     S adds each free dof to one random row, with a random sign.
     """

@@ -1,8 +1,8 @@
 """A*⁻¹ r(μ) for many values μ, from a few solves with A*.
 
 The residuals of a sweep lie close to a space of few dimensions. They are orthogonalized with
-pivoting, by their sketches, and A*⁻¹ is applied to the pivots, which are the "samples". What they
-leave of each residual is its "rest". All functions are collective.
+pivoting, by their sketches, and A*⁻¹ is applied to the pivots, which are the "samples". The part of
+a residual that the samples do not span is its "rest". All functions are collective.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from dolfinx_signlod.sweep.vectors import BATCH, Affine, inner_products, product
 
 #: The sketches of the residuals cannot tell more directions apart than this.
 _MOST_SAMPLES = 64
-#: Sampling ends when the rest of each residual stands for this share of the allowed error.
+#: Sampling ends when the rest of each residual stands for this fraction of the allowed error.
 _NEGLIGIBLE = 0.5
 #: The relative residual of each solve with A*, if that is iterative.
 _RTOL = 1e-3
@@ -27,7 +27,7 @@ class ResidualSamples:
 
     Attributes:
         solutions: A*⁻¹ times each sample.
-        weights: The share of each sample in each residual, by (value, sample).
+        weights: The coefficient of each sample in each residual, by (value, sample).
     """
 
     def __init__(
@@ -73,7 +73,8 @@ class ResidualSamples:
     def probe(self) -> None:
         """Measure how much A*⁻¹ amplifies the rests, by a random sum of all at the same length.
 
-        A rest may be amplified far more than the samples are, as that of a gradient is.
+        A rest may be amplified far more than the samples are. In Maxwell's equations that happens
+        if it belongs to a gradient.
         """
         sizes = np.linalg.norm(self._rests, axis=1)
         floors = self._basis.round_off(self._fields.coefficients)

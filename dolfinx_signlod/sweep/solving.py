@@ -1,21 +1,15 @@
-"""Solving for all values of a sweep: in a reduced basis, and one by one where that fails.
+"""Solving for all values of a sweep: in a reduced basis, and one by one where that fails."""
 
-The values whose results should not be trusted are named in a warning.
-"""
-
-from collections.abc import Callable, Container
 from contextlib import suppress
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 from tqdm import tqdm
 
-from dolfinx_signlod.base import SCALAR, SignLODError, log, warn
+from dolfinx_signlod.base import SCALAR, SignLODError, log
 from dolfinx_signlod.base.errors import OutOfMemory
 from dolfinx_signlod.base.reporting import progress_bar
-from dolfinx_signlod.equation.diagnosis import diagnose, mesh_trouble
 from dolfinx_signlod.equation.equation import Diffusion, Equation
 from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.null_space import NullSpace
@@ -37,8 +31,6 @@ _ACCURACY_OF_TERMS = 1e-5
 #: A residual whose rows are divided by their diagonal may be this many times rtol. The basis does
 #: not aim at that norm, which is larger only where a high contrast hides a part of the domain.
 _MOST_SCALED = 10
-#: So many steps take the search for a misleading mesh across all values.
-_STRIDES = 6
 
 
 class Swept(NamedTuple):
@@ -49,7 +41,7 @@ class Swept(NamedTuple):
     corrections: Affine  # the estimated error fields
     residuals: np.ndarray  # relative, and measured
     efforts: np.ndarray  # the size of the basis that each value needed; infinite if none did
-    sharpness: np.ndarray  # about the share of each field's energy that lies in single cells
+    sharpness: np.ndarray  # about the fraction of each field's energy that lies in single cells
     causes: dict[int, str]  # why the values that miss rtol do so
 
 
@@ -106,7 +98,7 @@ class _Typical(NamedTuple):
     null_space: NullSpace
     energy: PETSc.Mat | None  # of ∫ |σ| ∇u·∇v, if there is a σ
     offset: np.ndarray  # the c of each part, if it is worth taking out
-    variation: float  # about the share of the field that is not this constant
+    variation: float  # about the fraction of the field that is not this constant
 
 
 def _solve_reduced(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
@@ -205,83 +197,3 @@ def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[Checked, f
     relative_error = np.nan_to_num(relative_sizes(error_norm, field_norm)[0], nan=np.inf)
     error = np.nan_to_num(error, posinf=0, neginf=0)
     return Checked(u, error, relative_error), relative_sizes(residual_norm, load_norm)[0]
-
-
-def warn_of_misses(problem: SweptProblem, swept: Swept, rtol: float) -> None:
-    """Name the values that miss rtol."""
-    causes = swept.causes
-    if causes:
-        missed = list(causes)
-        warn(
-            f"The sweep did not reach rtol={rtol:g} for {problem.parameters.describe(missed)}, so "
-            f"do not trust those results. {causes[missed[0]]}"
-        )
-
-
-def warn_of_troubles(problem: SweptProblem, swept: Swept) -> None:
-    """Give the warnings of `solve`, with the values that they apply to.
-
-    A check costs more than a value's share of the sweep. So the search starts from the values that
-    were the last to converge, and from those with the sharpest fields. It goes on to the neighbours
-    of each value that is in trouble. Where the mesh misleads, it looks only at some of those.
-    """
-    if not problem.fine.is_diffusion:
-        return
-    count = problem.parameters.count
-    ill_posed: dict[int, str] = {}
-    misleading: dict[int, str] = {}
-
-    @cache
-    def is_in_trouble(i: int) -> bool:
-        if i in swept.causes:
-            return True
-        with problem.at(i) as equation:
-            if trouble := diagnose(equation):
-                ill_posed[i] = trouble
-            elif trouble := mesh_trouble(equation, equation.fine.function(swept.fields.of(i))):
-                misleading[i] = trouble
-        return trouble is not None
-
-    found: set[int] = set()
-
-    def spreads_from(i: int) -> bool:
-        if i not in found and is_in_trouble(i):
-            for onwards in (range(i, count), range(i, -1, -1)):
-                found.update(_run(onwards, is_in_trouble, misleading, max(count // _STRIDES, 1)))
-        return i in found
-
-    unserved = np.flatnonzero(np.isinf(swept.efforts)).tolist()
-    for i in unserved:
-        spreads_from(i)
-    for key in (swept.efforts, swept.sharpness):
-        for i in np.argsort(-key, kind="stable").tolist():
-            if i not in unserved and not spreads_from(i):
-                break
-
-    describe = problem.parameters.describe
-    if ill_posed:
-        named = describe(sorted(ill_posed))
-        warn(f"The problem looks ill-posed for {named}. {ill_posed[min(ill_posed)]}")
-    if misleading:
-        named = describe(sorted(found - ill_posed.keys() - swept.causes.keys()))
-        warn(f"{next(iter(misleading.values()))} This concerns {named}.")
-
-
-def _run(
-    indices: range, is_in_trouble: Callable[[int], bool], misleading: Container[int], stride: int
-) -> range:
-    """Return the first indices, as far as they are in trouble. The very first one is.
-
-    Between two that are `misleading` and at most `stride` apart, all are taken to be so.
-    """
-    last = 0
-    while last + 1 < len(indices):
-        step = min(stride, len(indices) - 1 - last) if indices[last] in misleading else 1
-        following = indices[last + step]
-        if is_in_trouble(following) and (step == 1 or following in misleading):
-            last += step
-        elif step == 1:
-            break
-        else:
-            stride = step // 2
-    return indices[: last + 1]

@@ -17,7 +17,8 @@ from dolfinx_signlod.outputs import sampling
 from dolfinx_signlod.outputs.functionals import check_functional
 from dolfinx_signlod.sweep import sharpening
 from dolfinx_signlod.sweep.problem import read_swept_problem
-from dolfinx_signlod.sweep.solving import solve_all, warn_of_misses, warn_of_troubles
+from dolfinx_signlod.sweep.solving import solve_all
+from dolfinx_signlod.sweep.troubles import warn_of_misses, warn_of_troubles
 
 
 class Sweep:
@@ -43,8 +44,8 @@ class Sweep:
 
     Attributes:
         errors (numpy.ndarray): For each value, the estimated relative error against the fine
-            solution. It is in the norm of `estimate_error`: that of the gradient for a Lagrange
-            element, and else that of the field in L².
+            solution. It is in the norm of `estimate_error`: the L² norm of the gradient for a
+            Lagrange element, and of the field for any other.
         residuals (numpy.ndarray): For each value, ‖b - A u‖₂ / ‖b‖₂ over the dofs that have no
             Dirichlet condition. It is below `rtol` too, unless rounding the field leaves more.
 
@@ -118,7 +119,7 @@ class Sweep:
 
         Args:
             form: A UFL form in which the trial and the test function of V both stand for the
-                field. So `u * dx` is its integral, and `inner(u0 + u, u0 + v) * dx` that of
+                field. So `u * dx` is its integral, and `inner(u0 + u, u0 + v) * dx` the integral of
                 `|u0 + u|²`. Mind that `inner` conjugates its second argument. The Constants of the
                 sweep take their values in the form too.
 

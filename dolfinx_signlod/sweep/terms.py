@@ -4,12 +4,13 @@ The terms come from assembling the user's own form, with its own quadrature, and
 far beyond the tolerance of the sweep. So a residual that is formed with it is the true one. The
 first of these ways that applies is taken:
 
-1. The form is affine. The terms are the F(μ_j) for values whose factors span those of all others.
+1. The form is affine. The terms are the F(μ_j) for values whose factors span the factors of all
+other values.
 2. The form is smooth in μ, as a PML or an incident wave is. A probe suggests the μ_j, and
    assembling F for further values confirms them.
 3. F is assembled for every value, and the terms are an orthonormal basis of the results.
 
-The first two choose the μ_j from a small table that stands for F: that of its factors, or the
+The first two choose the μ_j from a small table that stands for F. It holds either the factors or a
 "probe", which is F on a sample of the cells.
 """
 
@@ -35,7 +36,7 @@ from dolfinx_signlod.sweep.vectors import BATCH, Affine, inner_products, norms
 
 #: A probe is spanned this much more closely than the whole form has to be.
 _PROBE_MARGIN = 30
-#: A probe is confirmed at so many evenly spread values, and at the extremes of each Constant.
+#: A probe is confirmed at this many evenly spread values, and at the extremes of each Constant.
 _CONFIRMATIONS = 3
 #: A probe takes about this many cells of each integration domain.
 _PROBED_CELLS = 3000
@@ -63,7 +64,7 @@ class Decomposer:
         parameters: The values.
         assemble: Returns this rank's entries of F, for the present values of the Constants.
         most_terms: With more terms than this, `TooManyTerms` is raised.
-        probe_share: The share of the usual number of cells that a probe takes.
+        probe_share: The fraction of the usual number of cells that a probe takes.
     """
 
     fine: FineSpace
@@ -140,7 +141,7 @@ class Decomposer:
 def affine_samples(
     integrals: Iterable[ufl.Integral], parameters: Parameters, mesh: Mesh
 ) -> Samples | None:
-    """Return the values that span some integrals, or None if those are not affine. Collective."""
+    """Return the values that span some integrals, or None if they are not affine. Collective."""
     try:
         table = tabulate(read_factors(integrals, parameters.values), parameters, mesh)
     except NotAffine:
@@ -158,7 +159,7 @@ def probed_samples(
 ) -> Samples | None:
     """Return the values that span a form on a sample of cells; None if it is NaN. Collective.
 
-    The dofs of those cells are thrown at random onto a few, which keeps the table small.
+    The dofs of the sampled cells are mapped at random onto a few dofs, which keeps the table small.
     """
     V = form.form.arguments()[0].ufl_function_space()
     comm = V.mesh.comm
@@ -182,7 +183,7 @@ def probed_samples(
 
 
 def spanning_rows(comm: MPI.Intracomm, table: np.ndarray, tolerance: float) -> Samples:
-    """Choose rows of a table that span each other one, up to a share of its length.
+    """Choose rows of a table that span every other row, up to a fraction of its length.
 
     On rows of length 1, a pivoted QR factorization picks the extremes. The others lie between
     them, so no digits cancel in the sums.

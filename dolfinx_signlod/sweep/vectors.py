@@ -14,9 +14,9 @@ from petsc4py import PETSc
 from dolfinx_signlod.base import SCALAR, significant, total
 from dolfinx_signlod.base.petsc import multiply_into
 
-#: So many values go through BLAS together, which reads their terms only once.
+#: This many values go through BLAS together, which reads their terms only once.
 BATCH = 8
-#: So many entries of all values fit in the cache together.
+#: This many entries of all values fit in the cache together.
 _STRETCH = 256
 
 
@@ -36,7 +36,7 @@ def relative_sizes(sizes: np.ndarray, references: np.ndarray) -> np.ndarray:
 
 
 def squared_norms(block: np.ndarray) -> np.ndarray:
-    """Return this rank's share of the squared norm of each vector."""
+    """Return this rank's part of the squared norm of each vector."""
     return np.vecdot(block, block).real
 
 
