@@ -33,7 +33,7 @@ class Reduced(NamedTuple):
 
     terms: list[Terms]
     states: list[np.ndarray]
-    error: float
+    estimate: Estimate
 
 
 def solve_to_tolerance(
@@ -46,12 +46,13 @@ def solve_to_tolerance(
     rims = [group.rim for group in slab.groups]
     require_memory(comm, shape, rims)
     while True:
-        reduced, estimate = _solve(whole, data, limit=rtol)
+        reduced = _solve(whole, data, limit=rtol)
+        estimate = reduced.estimate
         PETSc.garbage_cleanup(comm)  # free the matrix and its factors now
-        if estimate.error <= rtol:
+        if estimate.error < rtol:
             return reduced
-        share = max(_AIM * rtol / estimate.error, _LEAST_SHARE)
-        new_modes = learn_modes(whole, ports, estimate.on_faces, share)
+        fraction = max(_AIM * rtol / estimate.error, _LEAST_SHARE)
+        new_modes = learn_modes(whole, ports, estimate.on_faces, fraction)
         if not new_modes:
             cause = _ONLY_ROUND_OFF
             break
@@ -63,18 +64,16 @@ def solve_to_tolerance(
                 port.modes = modes
             cause = f"More modes would not fit in memory. {REMEDY}"
             break
-    reduced, estimate = _solve(whole, data, limit=np.inf)  # to tell the user a figure that holds
-    if estimate.error <= rtol:
-        return reduced
-    if np.isinf(estimate.error):
+    reduced = _solve(whole, data, limit=np.inf)  # the full estimate, since the user will read it
+    error = reduced.estimate.error
+    if np.isinf(error):
         raise FactorizationError(f"The reduced system could not be solved. {cause}")
-    warn(
-        f"The tiling did not reach rtol={rtol:g}: its error is about {estimate.error:.2g}. {cause}"
-    )
+    if error > rtol:
+        warn(f"The tiling did not reach rtol={rtol:g}: its error is about {error:.2g}. {cause}")
     return reduced
 
 
-def _solve(whole: RimSystem, data: Sequence[Data], limit: float) -> tuple[Reduced, Estimate]:
+def _solve(whole: RimSystem, data: Sequence[Data], limit: float) -> Reduced:
     """Solve with the present modes, and estimate the error. `limit` is for `estimate_error`.
 
     If the reduced system is singular, all modes get the value 0.
@@ -94,4 +93,4 @@ def _solve(whole: RimSystem, data: Sequence[Data], limit: float) -> tuple[Reduce
     ]
     estimate = estimate_error(whole, system, terms, states, noise, limit)
     log(slab.comm, f"With {system.size:,} unknowns the error is about {estimate.error:.2g}.")
-    return Reduced(terms, states, estimate.error), estimate
+    return Reduced(terms, states, estimate)

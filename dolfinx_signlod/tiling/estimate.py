@@ -42,13 +42,23 @@ _MOST_STEPS = 20
 _NEGLIGIBLE = 1e-9
 #: A field counts as constant if its gradient is below this share of the gradients of its terms.
 _CONSTANT = 1e-10
+#: The estimated error is kept for this many tiles of each group on each rank.
+_WORST_TILES = 8
+
+
+class TileErrors(NamedTuple):
+    """The estimated error in the tiles of a group where it is largest relative to the field."""
+
+    rows: np.ndarray  # the places of these tiles in the group
+    traces: np.ndarray  # the error, by (tile, dof of the rim)
 
 
 class Estimate(NamedTuple):
-    """The relative error, and about what it is on the faces."""
+    """The size of the error, and what is known of its shape."""
 
     error: float
     on_faces: np.ndarray  # a vector of the `RimSystem`
+    worst_tiles: list[TileErrors]  # for each group
 
 
 class _Change(NamedTuple):
@@ -86,12 +96,12 @@ def estimate_error(
     `noise` has the round-off of the data in the `states`. If the first step alone exceeds `limit`,
     the result is its size, which may be far too small.
     """
-    equation = _ErrorEquation(rims, reduced, terms)
+    equation = _ErrorEquation(rims, reduced, terms, states)
     size = _size_of_field(rims.slab, terms, states)
-    iterates = equation.iterate(states)
+    iterates = equation.iterate()
     first = next(iterates)
     if (rough := _relative(first.step_size, size)) >= limit:
-        return Estimate(rough, first.step.d)
+        return Estimate(rough, first.step.d, [])
 
     round_off = equation.norm_of_modes(reduced.solve(_round_off(rims.slab, terms, states)))
     if rims.slab.comm.allreduce(sum(int(own.any()) for own in noise)):
@@ -103,22 +113,28 @@ def estimate_error(
     small_step = settled * max(first.step_size, negligible) / _STEPS_TO_COME
     for iterate in itertools.chain([first], iterates):
         if iterate.step_size <= small_step:
-            error, remainder, on_faces = equation.measure(iterate)
-            allowed = settled * max(error, negligible)
+            found, remainder = equation.measure(iterate)
+            allowed = settled * max(found.error, negligible)
             if remainder <= allowed:
                 break
             small_step = iterate.step_size * allowed / remainder
     else:
-        error, remainder, on_faces = equation.measure(iterate)
-        if can_resonate:
-            error = max(error, remainder / settled - negligible)
-    return Estimate(_relative(error + remainder + round_off, size), on_faces)
+        found, remainder = equation.measure(iterate)
+    error = max(found.error, remainder / settled - negligible) if can_resonate else found.error
+    return found._replace(error=_relative(error + remainder + round_off, size))
 
 
 class _ErrorEquation:
     """The equation S e = r for one set of modes. All methods are collective."""
 
-    def __init__(self, rims: RimSystem, reduced: ReducedSystem, terms: Sequence[Terms]) -> None:
+    def __init__(
+        self,
+        rims: RimSystem,
+        reduced: ReducedSystem,
+        terms: Sequence[Terms],
+        states: Sequence[np.ndarray],
+    ) -> None:
+        self._states = states
         self._rims = rims
         self._reduced = reduced
         self._terms = terms
@@ -138,14 +154,14 @@ class _ErrorEquation:
             else:
                 self._couplings.append(-rim.ordered_hierarchy.T @ (rim.schur.T @ own.modes))
 
-    def iterate(self, states: Sequence[np.ndarray]) -> Iterator[_Iterate]:
+    def iterate(self) -> Iterator[_Iterate]:
         """Yield the iterates of GCR, for the residual of some states.
 
         Each makes the next d as small as the directions so far allow, in the norm of `weigh_faces`.
         """
         rims = self._rims
         dot = rims.numbering.dot
-        d = rims.solve_on_faces(rims.assemble(states, self._residuals))
+        d = rims.solve_on_faces(rims.assemble(self._states, self._residuals))
         square = abs(dot(d, rims.weigh_faces(d)))
         step = self._completed(d)
         found = _Change(rims.numbering.zeros(), [np.zeros_like(c) for c in step.c])
@@ -175,13 +191,25 @@ class _ErrorEquation:
             step = self._completed(d)
             yield _Iterate(found, step, square**0.5 + self.norm_of_modes(step.c))
 
-    def measure(self, iterate: _Iterate) -> tuple[float, float, np.ndarray]:
-        """Return the norm of the error so far, that of the remainder, and both on the faces."""
-        found = iterate.found
-        free_solution, free_size = self._rims.solve_on_tiles(iterate.step.d)
-        remainder = max(_STEPS_TO_COME * iterate.step_size, free_size)
-        error = self._rims.norm(found.d, found.c, self._modes)
-        return error, remainder, found.d + iterate.step.d + free_solution
+    def measure(self, iterate: _Iterate) -> tuple[Estimate, float]:
+        """Return the absolute error that has been found so far, and the size of the remainder."""
+        found, step, step_size = iterate
+        free_solution, free_size = self._rims.solve_on_tiles(step.d)
+        squares = self._rims.squared_norms(found.d, found.c, self._modes)
+        error = abs(self._rims.slab.comm.allreduce(sum(map(np.sum, squares)))) ** 0.5
+        worst = [self._worst_tiles(group, own, iterate) for group, own in enumerate(squares)]
+        estimate = Estimate(error, found.d + step.d + free_solution, worst)
+        return estimate, max(_STEPS_TO_COME * step_size, free_size)
+
+    def _worst_tiles(self, number: int, squares: np.ndarray, iterate: _Iterate) -> TileErrors:
+        """Return the error in the worst tiles of a group, given ∫ |∇e|² in each of its tiles."""
+        group = self._rims.slab.groups[number]
+        of_field = np.abs(squared_norms(self._states[number], self._terms[number].gram))
+        order = np.argsort(-np.arctan2(squares, of_field))  # by their ratio, which may be 0 / 0
+        rows = order[group.is_owned[order]][:_WORST_TILES]
+        unknowns = self._rims.numbering.unknowns[number][rows]
+        values = sum(d[unknowns] + c[number][rows] @ self._modes[number] for d, c in iterate[:2])
+        return TileErrors(rows, values @ group.rim.ordered_hierarchy.T)
 
     def norm_of_modes(self, c: Sequence[np.ndarray]) -> float:
         """Return ‖∇R c‖."""

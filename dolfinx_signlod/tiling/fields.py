@@ -4,42 +4,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from dolfinx_signlod.base import SCALAR, total
 from dolfinx_signlod.base.parallel import first_found, gather_columns
-from dolfinx_signlod.outputs.functionals import Functional, check_functional, of_field
 from dolfinx_signlod.tiling.data import Data
 from dolfinx_signlod.tiling.enrichment import Reduced
 from dolfinx_signlod.tiling.hierarchy import squared_norms
 from dolfinx_signlod.tiling.kinds import Kind
 from dolfinx_signlod.tiling.parts import Parts
 from dolfinx_signlod.tiling.slab import Slab
-
-#: So many functionals of each kind stay compiled, for a loop over layouts.
-_REMEMBERED = 8
-
-
-class Functionals:
-    """The last few functionals of each kind."""
-
-    def __init__(self, num_kinds: int) -> None:
-        self.num_kinds = num_kinds
-        self._known: list[list[tuple[ufl.Form, Functional]]] = [[] for _ in range(num_kinds)]
-
-    def compiled(self, form: ufl.Form, kind: Kind) -> Functional:
-        """Check and compile a form, unless that has been done. Collective."""
-        known = self._known[kind.number]
-        if found := next((functional for given, functional in known if given is form), None):
-            return found
-        fine = kind.equation.fine
-        check_functional(form, fine.user_space, "evaluate")
-        u = fine.function(np.zeros(fine.num_owned))
-        functional = Functional(of_field(form, u), u, fine)
-        known.append((form, functional))
-        del known[:-_REMEMBERED]
-        return functional
 
 
 class Fields(NamedTuple):
@@ -55,6 +29,8 @@ class Fields(NamedTuple):
     traces: np.ndarray  # by (dof of the rim, term of the reduced system)
     responses: np.ndarray  # to the loads, which are the last terms of the reduced system
     amplitudes: np.ndarray  # of each tile
+    is_checked: np.ndarray  # whether each tile's estimated error is kept
+    errors: np.ndarray  # that error for the checked tiles of all ranks, by (tile, dof of the rim)
 
     @property
     def constants(self) -> np.ndarray:
@@ -90,28 +66,6 @@ class Fields(NamedTuple):
         states[is_own[is_member]] = self.states[self.tiles.searchsorted(tiles[is_own])]
         return is_member, total(comm, states)
 
-    def evaluate(
-        self, functional: Functional, incident: np.ndarray | None, rtol: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the tiles of this group on all ranks, and a functional for each. Collective.
-
-        Args:
-            functional: That of the kind.
-            incident: Values at the owned dofs, which are added with each tile's amplitude.
-            rtol: The relative round-off that a result may have.
-        """
-        own = self.tiles, self.states, self.amplitudes
-        tiles, states, amplitudes = gather_columns(functional.fine.comm, own)
-        terms = self.terms()
-        # About a constant, a weak field keeps its digits. Most tiles have the same constants.
-        centre = states[len(states) // 2].copy()
-        centre[: self.traces.shape[1]] = 0
-        if incident is not None:
-            terms = np.vstack([terms, incident])
-            states = np.column_stack([states, amplitudes])
-            centre = np.append(centre, 0)
-        return tiles, functional.evaluate(states, terms, centre, rtol)
-
 
 def create_fields(
     slab: Slab, data: Sequence[Data], reduced: Reduced, offsets: np.ndarray, amplitudes: np.ndarray
@@ -119,20 +73,23 @@ def create_fields(
     """Return the fields of each group, given the offset of each part of the layout. Collective."""
     all_fields = []
     all_parts = []
-    for group, given, terms, states in zip(slab.groups, data, *reduced[:2], strict=True):
+    for group, given, terms, states, worst in zip(
+        slab.groups, data, reduced.terms, reduced.states, reduced.estimate.worst_tiles, strict=True
+    ):
         tiles = np.ravel_multi_index(tuple(group.tiles.T), slab.layout.shape)
         rows = np.flatnonzero(group.is_owned)[tiles[group.is_owned].argsort()]
         all_parts.append(slab.parts.at(group.tiles[rows], group.rim))
         states = np.hstack([states[rows], offsets[all_parts[-1]]])
-        kind = group.rim.kind
         all_fields.append(
             Fields(
-                kind,
+                group.rim.kind,
                 tiles[rows],
                 states,
                 terms.traces,
                 given.loads.responses,
                 amplitudes.flat[tiles[rows]],
+                np.isin(rows, worst.rows),
+                *gather_columns(slab.comm, [worst.traces[tiles[worst.rows].argsort()]]),
             )
         )
     if slab.parts.is_island.any():

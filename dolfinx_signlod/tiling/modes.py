@@ -1,8 +1,6 @@
-"""Learning further modes from the error on the faces."""
+"""Choosing further modes, as the principal components of the estimated error on the faces."""
 
-import operator
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -12,63 +10,48 @@ from dolfinx_signlod.tiling.ports import Port
 from dolfinx_signlod.tiling.rim_system import RimSystem
 
 
-class _Sums(NamedTuple):
-    """Sums over the faces of a port, of which the real parts are kept."""
-
-    faces: int
-    covariance: np.ndarray  # Σ e eᴴ, for the error e on each face
-    metric: np.ndarray  # the sum of the matrices of ∫ |∇e|²
-
-    def plus(self, other: "_Sums") -> "_Sums":
-        """Return the sums over the faces of both."""
-        return _Sums._make(map(operator.add, self, other))
-
-
 def learn_modes(
-    rims: RimSystem, ports: Sequence[Port], error: np.ndarray, share: float
+    rims: RimSystem, ports: Sequence[Port], error: np.ndarray, fraction: float
 ) -> dict[Port, np.ndarray]:
-    """Return further modes for some ports, which leave only a share of an error. Collective.
+    """Return new modes for some ports, enough to leave only a fraction of an error. Collective.
 
-    They are chosen by the square that they take away for each unknown that they add.
+    A mode adds one unknown on every face of its port. The modes that remove the most squared error
+    per unknown are taken first.
     """
     comm = rims.slab.comm
-    own: dict[int, _Sums] = {}
-    for faces in rims.open_faces:
-        values = faces.take(error)
-        covariance = (values.conj().T @ values).real
-        part = _Sums(len(values), covariance, len(values) * faces.gram().real)
-        _add(own, {ports.index(faces.port): part})
-    sums: dict[int, _Sums] = {}
-    for of_rank in comm.gather(own) or []:
-        _add(sums, of_rank)
+    sums: dict[int, tuple] = {}  # by port: the number of faces, and on rank 0 the two matrices
+    for p, port in enumerate(ports):
+        own = [(faces, faces.take(error)) for faces in rims.open_faces if faces.port is port]
+        if count := comm.allreduce(sum(len(e) for _, e in own)):
+            covariance = comm.reduce(sum((e.conj().T @ e).real for _, e in own))
+            metric = comm.reduce(sum(len(e) / count * faces.gram().real for faces, e in own))
+            sums[p] = count, covariance, metric
 
     chosen = {}
     with on_all_ranks(comm):
-        if sums:
-            offers = {p: _principal_modes(ports[p], part) for p, part in sums.items()}
+        if sums and comm.rank == 0:
+            offers = {p: _principal_modes(ports[p], *sums[p][1:]) for p in sums}
             squares = np.concatenate([own_squares for own_squares, _ in offers.values()])
-            gains = {p: offers[p][0] / sums[p].faces for p in offers}
+            gains = {p: offers[p][0] / sums[p][0] for p in offers}
             all_gains = np.concatenate(list(gains.values()))
             order = np.argsort(all_gains)
-            left_out = np.cumsum(squares[order]).searchsorted(share**2 * squares.sum())
+            left_out = np.cumsum(squares[order]).searchsorted(fraction**2 * squares.sum())
             least = all_gains[order][min(left_out, len(order) - 1)]
             chosen = {p: modes[:, gains[p] >= least] for p, (_, modes) in offers.items()}
     return {ports[p]: modes for p, modes in comm.bcast(chosen).items()}
 
 
-def _add(sums: dict[int, _Sums], more: dict[int, _Sums]) -> None:
-    sums |= {p: sums[p].plus(part) if p in sums else part for p, part in more.items()}
+def _principal_modes(
+    port: Port, covariance: np.ndarray, metric: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the squared error in each candidate mode, largest first, and the candidates.
 
-
-def _principal_modes(port: Port, sums: _Sums) -> tuple[np.ndarray, np.ndarray]:
-    """Return the square that the error has in each of some new modes, and those modes.
-
-    They are the principal components of the error, orthogonal to the modes of the port.
+    `covariance` is Σ e eᴴ over the faces of the port, and `metric` is the mean matrix of ∫ |∇e|².
+    The candidates are orthogonal in that metric to the modes that the port has already.
     """
-    metric = sums.metric / sums.faces
     root = np.linalg.cholesky(metric + ROUND_OFF * metric.trace() * np.eye(len(metric)))
     rest = np.linalg.qr(root.T @ port.modes, mode="complete").Q[:, port.modes.shape[1] :]
     to_rest = root @ rest
-    squares, directions = np.linalg.eigh(to_rest.T @ sums.covariance @ to_rest)
+    squares, directions = np.linalg.eigh(to_rest.T @ covariance @ to_rest)
     modes = scipy.linalg.solve_triangular(root.T, rest @ directions[:, ::-1])
     return squares[::-1].clip(min=0), modes / np.abs(modes).max(axis=0)

@@ -150,15 +150,15 @@ class RimSystem:
         self.numbering.add_ghosts(sums)
         return sums * inverse_stiffness, abs(self.slab.comm.allreduce(square)) ** 0.5
 
-    def norm(
+    def squared_norms(
         self, vector: np.ndarray, states: Sequence[np.ndarray], modes: Sequence[np.ndarray]
-    ) -> float:
-        """Return the H¹ seminorm of the field with the rim values `values + state @ modes`."""
-        square = 0.0
+    ) -> list[np.ndarray]:
+        """Return ∫ |∇u|² in each owned tile, for the rim values `vector + state @ modes`."""
+        squares = [np.zeros(len(group.tiles)) for group in self.slab.groups]
         for group, rows, unknowns in self._batches:
             values = vector.take(unknowns) + states[group][rows] @ modes[group]
-            square += squared_norms(values, self._rim(group).hierarchical.gram).sum()
-        return abs(self.slab.comm.allreduce(square)) ** 0.5
+            squares[group][rows] = squared_norms(values, self._rim(group).hierarchical.gram)
+        return squares
 
     @cached_property
     def _batches(self) -> list[tuple[int, slice, np.ndarray]]:

@@ -8,20 +8,17 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, require_same, total
+from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, require_same, total, warn
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.equation.forms import owned_values
 from dolfinx_signlod.equation.geometry import describe_point
+from dolfinx_signlod.outputs.functionals import check_functional
 from dolfinx_signlod.outputs.sampling import basis_at, batches, read_points
 from dolfinx_signlod.tiling.box import Box
-from dolfinx_signlod.tiling.fields import Fields, Functionals
+from dolfinx_signlod.tiling.fields import Fields
+from dolfinx_signlod.tiling.functionals import Functionals
 from dolfinx_signlod.tiling.kinds import naming
 from dolfinx_signlod.tiling.loads import check_one_for_each
-
-#: The round-off of a functional may be this share of the error of the field.
-_SHARE_OF_ROUND_OFF = 1e-2
-#: It may always be this large.
-_LEAST_ROUND_OFF = 1e-8
 
 
 class TiledSolution:
@@ -139,19 +136,28 @@ class TiledSolution:
         check_one_for_each(comm, forms, count, "forms")
         incident = [None] * count if incident is None else incident
         check_one_for_each(comm, incident, count, "incident")
-        round_off = max(_SHARE_OF_ROUND_OFF * self.error, _LEAST_ROUND_OFF)
         results = np.zeros(self._shape, SCALAR)
+        is_doubtful = np.zeros(self._shape, dtype=bool)
         for fields in self._fields:
             k = fields.kind.number
+            fine = fields.kind.equation.fine
             if (form := forms[k]) is None:
                 continue
             with naming(k):
+                check_functional(form, fine.user_space, "evaluate")
                 wave = incident[k]
-                added = None if wave is None else owned_values(wave, fields.kind.equation.fine)
-                functional = self._functionals.compiled(form, fields.kind)
-                tiles, values = fields.evaluate(functional, added, round_off)
+                added = None if wave is None else owned_values(wave, fine)
+                tiles, values, doubts = self._functionals.evaluate(form, fields, added, self.error)
             results.flat[tiles] = values
+            is_doubtful.flat[doubts] = True
         if not (finite := np.isfinite(results)).all():
             tile = tuple(np.argwhere(~finite)[0].tolist())
             raise SignLODError(f"The form is NaN or infinite in the tile {tile}. Check its data.")
+        if is_doubtful.any():
+            named = ", ".join(str(tuple(tile)) for tile in np.argwhere(is_doubtful)[:4].tolist())
+            warn(
+                f"The form's value is off by more than 10 % in some tiles, such as {named}. rtol "
+                "holds for the medium as a whole, and there the value depends on a weak part of "
+                "the field, or is zero. If you need it, solve again with a smaller rtol."
+            )
         return results

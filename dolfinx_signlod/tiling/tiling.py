@@ -16,7 +16,8 @@ from dolfinx_signlod.tiling import layout as layouts
 from dolfinx_signlod.tiling.box import common_box, read_boundary
 from dolfinx_signlod.tiling.data import check_islands, read_data
 from dolfinx_signlod.tiling.enrichment import solve_to_tolerance
-from dolfinx_signlod.tiling.fields import Fields, Functionals, create_fields, strongest
+from dolfinx_signlod.tiling.fields import Fields, create_fields, strongest
+from dolfinx_signlod.tiling.functionals import Functionals
 from dolfinx_signlod.tiling.kinds import condense_kinds, naming, read_kinds
 from dolfinx_signlod.tiling.loads import Loads, check_one_for_each
 from dolfinx_signlod.tiling.ports import Rims
@@ -149,7 +150,9 @@ class Tiling:
         for k in slab.kinds:
             if k not in self._ill_posed:
                 self._check_mesh(k, fields, reduced.terms)
-        return TiledSolution(self._box, slab.layout.shape, fields, self._functionals, reduced.error)
+        return TiledSolution(
+            self._box, slab.layout.shape, fields, self._functionals, reduced.estimate.error
+        )
 
     def _check_mesh(self, k: int, fields: Sequence[Fields], terms: Sequence[Terms]) -> None:
         """Warn if the mesh of a kind misleads, for the field of its strongest tile."""
