@@ -1,8 +1,9 @@
-"""Where the cells of a new mesh lie in the user's mesh.
+"""Where the cells of a refined mesh lie in the user's mesh.
 
-An entity of a cell, such as an edge, is known here by its "support": the corners of the cell's
-ancestor whose hat functions are not zero on it, as the bits of a number. An entity lies inside the
-entity of the ancestor that has the same support.
+The "ancestor" of a cell is the cell of the user's mesh that contains it. The "support" of an
+entity, such as an edge, is the set of the ancestor's corners whose hat functions are nonzero on
+that entity. It is stored as the bits of an integer. An entity lies inside the entity of the
+ancestor that has the same support.
 """
 
 from functools import reduce
@@ -19,12 +20,12 @@ from dolfinx_signlod.equation import geometry
 
 
 class Ancestry:
-    """The user's mesh `source`, and a `mesh` that is a refinement of it or the same."""
+    """The user's mesh `source`, and a `mesh` that is either a refinement of it or the same mesh."""
 
     def __init__(
         self, source: Mesh, refinement: Simplices | None = None, mesh: Mesh | None = None
     ) -> None:
-        """Take the mesh that a refinement has created, or create it. Collective."""
+        """Create the mesh of a refinement, unless it is given. Collective."""
         self.source = source
         self.is_refined = refinement is not None
         self._entities = basix.topology(source.basix_cell())
@@ -45,15 +46,15 @@ class Ancestry:
         return np.column_stack([reduce(np.bitwise_or, columns) for columns in of_corners])
 
     def inherited(self, values: np.ndarray) -> np.ndarray:
-        """Take values for the owned cells of the source to the cells inside them. Collective."""
+        """Give each cell the value of its ancestor, an owned cell of the source. Collective."""
         if not self.is_refined:
             return values
         return np.concatenate(self.source.comm.allgather(values))[self.ancestors]
 
     def dofs_inside(self, is_chosen: np.ndarray, W: fem.FunctionSpace) -> np.ndarray:
-        """Return the dofs inside the entities that a mask selects. Collective.
+        """Return the dofs of W that lie inside the chosen entities of the source. Collective.
 
-        The mask is by (owned cell of the source, support).
+        `is_chosen` is a mask by (owned cell of the source, support).
         """
         is_chosen = self.inherited(is_chosen)
         cells = np.arange(len(is_chosen))
@@ -65,7 +66,7 @@ class Ancestry:
         return np.concatenate(dofs)
 
     def interpolated(self, f: fem.Function, W: fem.FunctionSpace) -> fem.Function:
-        """Return a function of the source in a space on the new mesh. Collective."""
+        """Interpolate a function on the source to a space on the new mesh. Collective."""
         result = fem.Function(W, dtype=SCALAR)
         if not self.is_refined:
             result.interpolate(f)
@@ -74,7 +75,7 @@ class Ancestry:
         if not has_point_values(V.ufl_element()):
             if self.mesh.comm.allreduce(int(f.x.array.any())):
                 raise SignLODError(
-                    f"adapt cannot take Dirichlet data other than 0 in {V.ufl_element()} to a new "
+                    f"adapt cannot carry nonzero Dirichlet data in {V.ufl_element()} to a new "
                     "mesh. Solve for the scattered field, or put the data into a Robin term."
                 )
             return result

@@ -1,11 +1,11 @@
-"""Refining some triangles or tetrahedra of the user's mesh, which every rank holds whole.
+"""Local refinement of a mesh of triangles or tetrahedra. Every rank holds the whole mesh.
 
-Each cell remembers its "ancestor" in the user's mesh, and where in that it lies. So the geometry
-and all data come from the user's mesh itself, however often a cell has been cut.
+Each cell remembers its ancestor in the user's mesh, and its position inside that ancestor. So the
+geometry and all data come directly from the user's mesh, however often a cell has been bisected.
 
-The method is that of Plaza and Carey, as in DOLFINx: where an edge of a triangle is halved, so is
-its longest, and a cell halves its edges from the longest on. DOLFINx's own refinement drops curved
-geometry, and does not keep periodic faces alike.
+The method is that of Plaza and Carey, as in DOLFINx. If any edge of a triangle is halved, so is its
+longest edge, and each cell is split at its halved edges, the longest first. DOLFINx's own
+refinement is not used, because it drops curved geometry and does not keep periodic faces matching.
 """
 
 import itertools
@@ -28,29 +28,29 @@ from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.lattice import Lattice
 from dolfinx_signlod.equation.periodic import find_seam
 
-#: A cell this small beside its coordinates has a shape that is known to four digits only.
+#: The smallest size of a cell relative to its coordinates. Its shape then has four correct digits.
 _SMALLEST = 2e-12
-#: The steps along the lattice vectors are the digits of one number, to this base.
+#: A lattice shift is stored as one integer, whose digits in this base count each lattice vector.
 _BASE = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Simplices:
-    """A refinement of the user's mesh, in which all cells are taken to be straight.
+    """A refinement of the user's mesh, which is called the source. Its cells count as straight.
 
-    It does not keep the user's mesh, which is its "source", alive.
+    It holds arrays only, so it does not keep the source alive.
     """
 
     comm: MPI.Intracomm
-    element: Any  # of the source's geometry, as UFL has it
-    cmap: dolfinx.fem.CoordinateElement  # the same for DOLFINx
+    element: Any  # the source's coordinate element, for UFL
+    cmap: dolfinx.fem.CoordinateElement  # the same element, for DOLFINx
     nodes: np.ndarray  # the geometry of the source, by (cell, node, 3)
-    x: np.ndarray  # (vertex, 3)
+    x: np.ndarray  # by (vertex, 3)
     classes: np.ndarray  # a number for each vertex, which its periodic images share
-    steps: np.ndarray  # for each vertex, the lattice shift from one image of its class, in `_BASE`
-    cells: np.ndarray  # (cell, corner): vertices
-    ancestors: np.ndarray  # for each cell, the global index of that of the source which holds it
-    weights: np.ndarray  # (cell, corner, corner of the ancestor): barycentric coordinates
+    steps: np.ndarray  # for each vertex, its lattice shift from the first image; see `_BASE`
+    cells: np.ndarray  # the vertices, by (cell, corner)
+    ancestors: np.ndarray  # for each cell, the global index of the source's cell that contains it
+    weights: np.ndarray  # barycentric coordinates, by (cell, corner, corner of the ancestor)
 
     @property
     def dim(self) -> int:
@@ -58,12 +58,12 @@ class Simplices:
         return self.cells.shape[1] - 1
 
     def can_shrink(self) -> np.ndarray:
-        """Mark the cells that are still well above the round-off of their coordinates."""
+        """Mark the cells that are still much larger than the round-off of their coordinates."""
         sizes = np.ptp(self.x[self.cells], axis=1).max(axis=1)
         return sizes > _SMALLEST * np.abs(self.nodes).max(axis=(1, 2))[self.ancestors]
 
     def halved(self, marked: np.ndarray) -> "Simplices":
-        """Halve all edges of the cells that a mask selects, and as many others as that needs."""
+        """Halve all edges of the marked cells, and as many others as a conforming mesh needs."""
         ends, edges = _number_edges(self.cells)
         directed = self._directed(ends)
         kinds, priorities = self._rank_edges(directed)
@@ -92,22 +92,22 @@ class Simplices:
         return np.where(is_reversed[:, None], ends[:, ::-1], ends)
 
     def _rank_edges(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a number that a directed edge shares with its images, and its rank by length.
+        """Return a number that each directed edge shares with its images, and its rank by length.
 
-        In a period that is one or two cells wide, several edges join the same two classes. They
-        differ in how many periods they cross.
+        If a period is only one or two cells wide, several different edges join the same two classes
+        of vertices. They are told apart by how many periods they cross.
         """
         pairs = np.unique(_keys(self.classes[ends]), return_inverse=True)[1]
         crossed = np.diff(self.steps[ends])[:, 0]
         kinds = np.unique(pairs * _BASE**3 + crossed, return_inverse=True)[1]
-        lengths = np.zeros(kinds.max() + 1, np.float32)  # too coarse for round-off to break ties
+        lengths = np.zeros(kinds.max() + 1, np.float32)  # so that round-off does not break ties
         lengths[kinds] = np.linalg.norm(self.x[ends[:, 0]] - self.x[ends[:, 1]], axis=1)
         return kinds, np.argsort(np.lexsort((kinds, lengths[kinds])))
 
     def _split(self, ends: np.ndarray, priorities: np.ndarray, first_midpoint: int) -> "Simplices":
-        """Bisect each cell at the first of some edges that it has, until it has none of them."""
+        """Bisect the cells at the given edges, by descending priority, until none is left."""
         keys = _keys(ends)
-        pairs = _corner_pairs(self.cells.shape[1])
+        pairs = corner_pairs(self.cells.shape[1])
         cells, ancestors, weights = self.cells, self.ancestors, self.weights
         finished = []
         while len(cells):
@@ -129,10 +129,10 @@ class Simplices:
         return replace(self, cells=cells, ancestors=ancestors, weights=weights)
 
     def create_mesh(self) -> Mesh:
-        """Return the cells as a mesh, which is dealt out anew and has the source's geometry.
+        """Return the cells as a newly partitioned mesh with the source's geometry. Collective.
 
-        Its `original_cell_index` is the place of each cell here. A second call gives an equal mesh,
-        with the same cells on each rank. Collective.
+        Its `original_cell_index` refers to `cells`. A second call gives an equal mesh, with the
+        same cells on each rank.
         """
         comm = self.comm
         (dim,) = self.element.reference_value_shape
@@ -157,7 +157,7 @@ class Simplices:
 
     @cached_property
     def _partitioner(self) -> Callable[..., Any]:
-        """DOLFINx's partitioner, which here repeats its first result."""
+        """DOLFINx's partitioner, wrapped so that it always returns its first result."""
         partition = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
         results: list[Any] = []
 
@@ -170,12 +170,12 @@ class Simplices:
 
 
 def read_simplices(mesh: Mesh, lattice: Lattice | None) -> Simplices:
-    """Copy the user's mesh to every rank, making its periodic faces exactly alike. Collective."""
+    """Copy the user's mesh to every rank, and make its periodic faces match exactly. Collective."""
     if not mesh.ufl_cell().is_simplex:
         raise SignLODError(
             f"adapt refines triangles and tetrahedra, and this mesh has "
-            f"{mesh.topology.cell_name()} cells. Mesh the domain with those, or refine it "
-            "everywhere until estimate_error is met."
+            f"{mesh.topology.cell_name()} cells. Mesh the domain with simplices, or refine it "
+            "uniformly until estimate_error is small enough."
         )
     numbering = mesh.geometry.index_map()
     own_nodes = mesh.geometry.dofmaps[0][: geometry.num_cells(mesh)]
@@ -212,21 +212,21 @@ def evaluate_in_ancestors(
     points: np.ndarray,
     weights: np.ndarray,
 ) -> np.ndarray:
-    """Return functions on the ancestors of some cells, by (cell, point, component).
+    """Evaluate functions on the ancestors at points of the cells, by (cell, point, component).
 
     Args:
-        element: Their Lagrange element.
+        element: The Lagrange element of the functions.
         values: Their dofs, by (cell, dof of its ancestor, component).
-        points: The points, in the reference cell of the cells themselves.
-        weights: From `Simplices.weights`.
+        points: The points, in the reference coordinates of the refined cells.
+        weights: The cells' rows of `Simplices.weights`.
     """
     barycentric = np.column_stack([1 - points.sum(axis=1), points])
     in_ancestors = (barycentric @ weights)[:, :, 1:].reshape(-1, points.shape[1])
     basis = element.tabulate(0, in_ancestors).reshape(len(weights), len(points), element.dim)
-    return values[:, :1] + basis @ (values - values[:, :1])  # which keeps a constant exact
+    return values[:, :1] + basis @ (values - values[:, :1])  # this form keeps a constant exact
 
 
-def _corner_pairs(corners: int) -> np.ndarray:
+def corner_pairs(corners: int) -> np.ndarray:
     """Return the two corners of each edge of a simplex."""
     return np.array(list(itertools.combinations(range(corners), 2)))
 
@@ -248,6 +248,6 @@ def _keys(pairs: np.ndarray) -> np.ndarray:
 
 def _number_edges(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the two vertices of each edge, in the order of `_keys`, and the edges of each cell."""
-    keys = _keys(cells[:, _corner_pairs(cells.shape[1])])
+    keys = _keys(cells[:, corner_pairs(cells.shape[1])])
     distinct, edges = np.unique(keys, return_inverse=True)
     return np.column_stack(np.divmod(distinct, 2**32)), edges.reshape(keys.shape)

@@ -1,6 +1,6 @@
-"""Taking the user's forms, with their Functions, Constants and measures, to another space.
+"""Carrying the user's forms, with their Functions, Constants and measures, to another space.
 
-That is a space of the next degree on the user's mesh, or a space on a refinement of it.
+That space has a higher degree than the user's, or lies on a refinement of the user's mesh, or both.
 """
 
 import ufl
@@ -18,7 +18,7 @@ from dolfinx_signlod.adaptive.quadrature import finer_metadata
 from dolfinx_signlod.base import SignLODError
 from dolfinx_signlod.sweep.parameters import Parameters
 
-#: How much smaller the cells count as for the next degree.
+#: The factor on `CellDiameter` and other sizes of the cells, in the forms of the next degree.
 _SHRINK = 1 / 4
 _LENGTHS = (
     classes.CellDiameter,
@@ -34,7 +34,7 @@ class Carrier:
     """Carries objects from the user's mesh. All methods are collective.
 
     Attributes:
-        mesh: Where they go.
+        mesh: The mesh that they are carried to.
     """
 
     def __init__(self, ancestry: Ancestry) -> None:
@@ -44,15 +44,15 @@ class Carrier:
         self._functions: dict[fem.Function, fem.Function] = {}
 
     def space(self, V: fem.FunctionSpace, rise: int = 0) -> fem.FunctionSpace:
-        """Return the space with the element of V, or with one of a higher degree."""
+        """Return the space with the element of V, with its degree raised by `rise`."""
         element = V.ufl_element()
         return fem.functionspace(self.mesh, raised(element, rise) if rise else element)
 
     def form(self, form: ufl.Form, W: fem.FunctionSpace, is_goal: bool = False) -> ufl.Form:
-        """Return a form with its arguments in W. For the next degree it gets finer rules.
+        """Return a form with its arguments in W. For a higher degree it gets finer quadrature.
 
-        A term in the size of the cells, such as artificial diffusion, is an error of the method and
-        no part of the problem. So for the next degree, the cells count as smaller there.
+        A term that depends on the size of the cells, such as artificial diffusion, is an error of
+        the method and not part of the problem. So for a higher degree, that size is reduced too.
         """
         domain = self.mesh.ufl_domain()
         arguments = form.arguments()
@@ -87,7 +87,7 @@ class Carrier:
         return ufl.Form(integrals)
 
     def constant(self, constant: fem.Constant) -> fem.Constant:
-        """Return the Constant that stands for one of the user's."""
+        """Return the Constant on the new mesh that replaces one of the user's."""
         if not self._ancestry.is_refined:
             return constant
         if constant not in self._constants:
@@ -95,11 +95,11 @@ class Carrier:
         return self._constants[constant]
 
     def parameters(self, given: Parameters) -> Parameters:
-        """Return the values of a spectrum, for the Constants that stand for the user's."""
+        """Return the same spectrum for the Constants on the new mesh."""
         return type(given)({self.constant(c): values for c, values in given.values.items()})
 
     def conditions(self, given: list[Condition], W: fem.FunctionSpace) -> list[fem.DirichletBC]:
-        """Return the user's conditions on W."""
+        """Return the user's Dirichlet conditions on W."""
         return impose(given, self._ancestry, W, self.constant)
 
     def _function(self, f: fem.Function) -> fem.Function:

@@ -1,7 +1,7 @@
-"""The user's Dirichlet conditions, apart from any space: read once, and imposed on each new one.
+"""The user's Dirichlet conditions, in a form that can be imposed on any new space.
 
-`regions.py` tells where they hold. A Constant holds up to the rim of its region, so it may jump
-there. A Function is the one that the user's dofs describe.
+`regions.py` finds the entities on which they hold. A constant value holds up to the edge of its
+region, so the data may jump there. Data given as a Function is interpolated from the user's dofs.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -30,11 +30,11 @@ class Condition(NamedTuple):
     data: fem.Function | complex
     constant: fem.Constant | None  # the swept Constant that the data follows
     entities: np.ndarray | None  # where it holds, as a mask by (owned cell, support)
-    point: ArrayLike = ()  # or else the point of a pin
+    point: ArrayLike = ()  # or, for a single pinned dof, its point
 
 
 def read_conditions(equation: Equation, swept: Sequence[fem.Constant] = ()) -> list[Condition]:
-    """Return the conditions of an equation, and warn where they allow two readings. Collective."""
+    """Return the conditions of an equation, and warn where their dofs are ambiguous. Collective."""
     bcs = equation.bcs
     if not bcs:
         return []
@@ -86,7 +86,7 @@ def impose(
 ) -> list[fem.DirichletBC]:
     """Return the conditions on a space W of a new mesh or of another degree. Collective.
 
-    `carry` gives the Constant that stands for one of the user's on that mesh.
+    `carry` returns the Constant on that mesh that replaces one of the user's.
     """
     whole = FineSpace(W)
     components = geometry.components(W)
@@ -121,7 +121,7 @@ def _any(whole: FineSpace, mask: np.ndarray) -> bool:
 
 
 def _number(bc: fem.DirichletBC, component: int) -> complex | None:
-    """Return the value of a condition for a component, unless its data is a Function."""
+    """Return the value of a condition for a component, or None if its data is a Function."""
     if not hasattr(bc.g, "value"):
         return None
     values = np.ravel(bc.g.value)
@@ -137,14 +137,14 @@ def _with_images(equation: Equation, whole: FineSpace) -> tuple[np.ndarray, np.n
     is_fixed = fine.unfold(1.0 * equation.fixed)
     values = fine.unfold(equation.boundary_values())
     if (periodic := getattr(equation, "periodic", None)) is not None:
-        weights = np.random.default_rng(0).uniform(1, 2, len(is_fixed))  # which do not cancel
+        weights = np.random.default_rng(0).uniform(1, 2, len(is_fixed))  # random, so none cancel
         is_fixed = is_fixed + np.abs(multiply(periodic.P, is_fixed * weights))
         values = multiply(periodic.P, values)
     return whole.with_ghosts(is_fixed) > 0, values
 
 
 def _collapsed(component: fem.FunctionSpace) -> tuple[fem.FunctionSpace, np.ndarray]:
-    """Return a component as a space of its own, and the places of its dofs in the whole space."""
+    """Return a component as a space of its own, and the indices of its dofs in the whole space."""
     if not len(component.component()):
         return component, np.arange(geometry.num_local_dofs(component), dtype=np.int32)
     alone, (places,) = component.collapse()
@@ -152,7 +152,7 @@ def _collapsed(component: fem.FunctionSpace) -> tuple[fem.FunctionSpace, np.ndar
 
 
 def _owned_points(component: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
-    """Return the owned dofs of a component, as those of the whole space, and their points."""
+    """Return the owned dofs of a component, numbered as in the whole space, and their points."""
     alone, places = _collapsed(component)
     owned = geometry.num_owned_dofs(alone)
     return places[:owned], alone.tabulate_dof_coordinates()[:owned]

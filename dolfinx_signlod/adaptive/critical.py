@@ -1,4 +1,8 @@
-"""Finding the corners of the interface that need an absorbing layer, or may come to need one."""
+"""Finding the corners of the interface that need an absorbing layer, now or for other Constants.
+
+At a corner, s is the ratio of σ in the metal to σ beside it. The corner is critical if s is
+negative and its exponent λ is closer to the imaginary axis than to the real one.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -18,24 +22,27 @@ from dolfinx_signlod.equation.coefficient import Coefficient, diagonal_terms
 from dolfinx_signlod.equation.equation import Diffusion
 from dolfinx_signlod.equation.sectors import exponents, read_sectors
 
-#: The contrasts at which a corner is tested. Those nearest to 1 are 5 % away, so the kinks of a
-#: polygon that stands for a curve get no layer.
+#: The values of |s| at which a corner is tested. They stay 5 % away from 1, so the slight kinks of
+#: a polygon that approximates a curve get no layer.
 _CONTRASTS = np.exp(np.sinh(np.linspace(-2.75, 2.75, 56)))
-#: A loss that is too small to count, and tells the sign of Im λ.
+#: A small loss, which is added to fix the sign of Im λ.
 _FAINT = 1e-2
 
 
 class Corners(NamedTuple):
-    """The corners that may need a layer. For a positive Im s, the sign changes at `middle`."""
+    """The corners that may need a layer. Each array has a row for each corner."""
 
     x: np.ndarray
-    sizes: np.ndarray  # of the interface that each lies on
-    bounds: np.ndarray  # the contrasts |s| between which they do: lowest, middle and highest
+    sizes: np.ndarray  # the extent of the interface
+    bounds: np.ndarray  # the least critical |s|, the |s| where Im λ changes sign, and the largest
     samples: np.ndarray  # from `Sampler.table`, for the numerator and the denominator of s
 
 
 class Sampler:
-    """Writes σ at the midpoint of one cell as an expression in the Constants, and in numbers."""
+    """Writes σ at the midpoint of a cell as an expression in the Constants.
+
+    Everything else in σ, namely the Functions and the coordinates, is sampled there as numbers.
+    """
 
     def __init__(self, equation: Diffusion) -> None:
         self._equation = equation
@@ -46,7 +53,7 @@ class Sampler:
         self._varying = [ufl.SpatialCoordinate(equation.fine.V.mesh), *self.functions]
 
     def table(self) -> np.ndarray:
-        """Return the numbers for each owned cell: which terms cover it, and what varies in them."""
+        """Return a row for each owned cell: which terms of σ cover it, and the sampled numbers."""
         mesh = self._equation.fine.V.mesh
         cells = np.arange(geometry.num_cells(mesh), dtype=np.int32)
         domains = self._equation.form.domains
@@ -68,15 +75,15 @@ class Sampler:
                 entries[index] = next(numbers)
             inserted[f] = ufl.as_tensor(entries.tolist()) if f.ufl_shape else entries.item()
         x = self._varying[0]
-        inserted[x] = ufl.real(inserted[x])  # which comparisons need
+        inserted[x] = ufl.real(inserted[x])  # UFL compares real values only
         terms = [ufl.replace(term[0] + term[1], inserted) for _, term in self._terms]
         return sum(map(ufl.conditional, is_covered, terms, itertools.repeat(0)))
 
 
 def _materials(equation: Diffusion, constants: list[fem.Constant]) -> Iterator[tuple]:
-    """Yield σ with masks of the cells that may be a metal: Ω₋, and those that a Constant reaches.
+    """Yield σ with masks of possible metals: Ω₋, and the cells that each Constant affects.
 
-    A Constant that is 0 stands in for others, and is taken to be 1.
+    A Constant that is 0 is assumed to be a placeholder, and is set to 1 meanwhile.
     """
     before = [constant.value.copy() for constant in constants]
     try:
@@ -96,7 +103,7 @@ def _materials(equation: Diffusion, constants: list[fem.Constant]) -> Iterator[t
 
 
 def find_corners(equation: Diffusion, sampler: Sampler) -> Corners:
-    """Return the corners of all ranks. Without Constants in σ, only those that are critical now."""
+    """Return the corners of all ranks that are critical, or that a Constant could make critical."""
     fine = equation.fine
     table = sampler.table()
     can_change = bool(sampler.constants) and SCALAR.kind == "c"
@@ -118,7 +125,7 @@ def find_corners(equation: Diffusion, sampler: Sampler) -> Corners:
 def _corners_of(
     sigma: Coefficient, marked: np.ndarray, data: np.ndarray
 ) -> tuple[Corners, np.ndarray]:
-    """Test the marked vertices at all `_CONTRASTS`. Also returns their present s."""
+    """Test the marked vertices at all `_CONTRASTS`. Also return their present s."""
     sectors = read_sectors(sigma, marked, data)
     vertices = np.arange(len(sectors.vertices))
     is_metal = sectors.data[:, :, 0] != 0
@@ -126,7 +133,7 @@ def _corners_of(
     other = is_metal.argmin(axis=1)
     ratios = sectors.values[vertices, metal] / sectors.values[vertices, other]
 
-    # By (vertex, contrast, sector). The other materials keep their ratios, and lose their losses.
+    # By (vertex, contrast, sector). Only the moduli of σ in the other materials are kept.
     sizes = np.abs(sectors.values / np.where(is_metal, ratios[:, None], 1))
     tested = np.where(is_metal[:, None], _CONTRASTS[:, None] * (-1 + 1j * _FAINT), 1)
     values = (sizes[:, None] * tested).reshape(-1, sizes.shape[1])

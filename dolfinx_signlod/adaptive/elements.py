@@ -1,4 +1,4 @@
-"""The element of the next degree, and data that is given at quadrature points only."""
+"""Elements of a higher degree, and polynomials for data that is given at quadrature points."""
 
 import itertools
 from typing import Any
@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from dolfinx_signlod.base import SCALAR, SignLODError, warn
 
-#: Data at quadrature points counts as rough if its polynomial misses a value by this share.
+#: Data at quadrature points gets a warning if its polynomial misses a value by this fraction.
 _ROUGH = 0.1
 
 
@@ -51,14 +51,15 @@ def raised(element: Any, rise: int) -> Any:
 def with_fitted_data(form: ufl.Form) -> ufl.Form:
     """Replace each Function of a quadrature element by a polynomial on each cell. Collective.
 
-    Such a Function has no values between its points, and forces its own rule on an integral.
+    Such a Function has no values between its points, so it could be used neither with a finer rule
+    nor on a finer mesh.
     """
     at_points = [f for f in form.coefficients() if f.ufl_element().is_quadrature]
     return ufl.replace(form, {f: _fitted(f) for f in at_points}) if at_points else form
 
 
 def _fitted(f: fem.Function) -> fem.Function:
-    """Return the L² projection onto the highest degree whose squares the rule integrates."""
+    """Return the L² projection onto the highest degree whose mass matrix the rule gets exactly."""
     V = f.function_space
     cell = V.mesh.basix_cell()
     points, weights = V.ufl_element().custom_quadrature()
@@ -79,7 +80,7 @@ def _fitted(f: fem.Function) -> fem.Function:
     if V.mesh.comm.allreduce(int((misfits > _ROUGH * scale).any())):
         warn(
             f"The Function {f.name!r} is known at its quadrature points only, and varies too fast "
-            f"to tell its values between them. It is taken to be a polynomial of the degree "
+            f"to tell its values between them. It is taken to be a polynomial of degree "
             f"{degree} on each cell. Write it as a UFL expression, or refine the mesh."
         )
     if f.ufl_shape:

@@ -1,9 +1,9 @@
-"""Finding data that is too narrow for any quadrature rule to see, such as a tiny source.
+"""Finding features of the data that are too narrow for quadrature, such as a tiny source.
 
-Every rule has gaps between its points. So this looks at the expression itself: at each of the
-`profiles` in a form. Samples in and around a cell give the range that a rule sees there. Interval
-arithmetic tells whether the profile may leave that range, and bisection then finds the point where
-it does.
+Every quadrature rule has gaps between its points. So this module examines the expressions
+themselves, namely the "profiles" that `profiles.py` finds in a form. Samples in and around a cell
+give the range of values that a rule would see. Interval arithmetic tells whether the profile may
+leave that range, and bisection then looks for a point where it does.
 """
 
 import itertools
@@ -20,6 +20,7 @@ from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
+from dolfinx_signlod.adaptive.bisection import corner_pairs
 from dolfinx_signlod.adaptive.intervals import Bounds, bounds
 from dolfinx_signlod.adaptive.measures import entity_dimension
 from dolfinx_signlod.adaptive.profiles import profiles_of, profiles_of_functions
@@ -28,22 +29,24 @@ from dolfinx_signlod.equation import forms, geometry
 from dolfinx_signlod.equation.piecewise import integration_entities
 from dolfinx_signlod.sweep.parameters import Parameters
 
-#: A feature does not count if it holds less than this share of all that a profile varies by.
+#: A feature is ignored if its integral is below this fraction of ∫ |f - mean of f|.
 _NEGLIGIBLE = 1e-4
 #: The samples cover a cell that is enlarged by this factor.
 _ENLARGED = 2.5
-#: By dimension, the number of steps between them along an edge.
+#: The number of steps between the samples along an edge, for each dimension.
 _STEPS = {1: 30, 2: 7, 3: 7}
-#: A jump that is nearer to a facet than this share of the cell counts as lying on it.
+#: A jump counts as lying on a facet if it is closer than this fraction of the cell's width.
 _SLIVER = 1e-3
-#: A rule is sure to see a value that so many samples reach.
+#: A quadrature rule is assumed to see any value that this many samples reach.
 _WITNESSES = 3
-#: A coefficient may swing across its range so many times along an edge. A period has two swings.
+#: A coefficient may cross its range this many times along an edge. A period crosses it twice.
 _MOST_SWINGS = 2.5
-#: The samples along an edge by which the swings are counted.
+#: The number of samples along an edge for counting these crossings.
 _ALONG_EDGE = 24
-#: The search follows at most so many pieces of cells, down to this share of a cell's width.
-_MOST_PIECES, _NARROWEST = 1000, 1e-7
+#: The search follows at most this many pieces of cells at a time.
+_MOST_PIECES = 1000
+#: It bisects them down to this fraction of a cell's width.
+_NARROWEST = 1e-7
 
 
 class _Pieces(NamedTuple):
@@ -68,7 +71,8 @@ def hiding_cells(
 ) -> np.ndarray:
     """Mark the local cells in which a form has a feature that no degree would see. Collective.
 
-    That is a narrow one, or a coefficient of the bilinear form that oscillates by more than `rtol`.
+    Such a feature is either very narrow, or it is an oscillation in a coefficient of the bilinear
+    form whose relative amplitude exceeds `rtol`.
     """
     numbering = mesh.topology.index_map(mesh.topology.dim)
     is_hiding = np.zeros(numbering.size_local + numbering.num_ghosts, dtype=bool)
@@ -87,7 +91,7 @@ def hiding_cells(
 
 
 def _profiles_with_pieces(form: ufl.Form, mesh: Mesh) -> Iterator[tuple[list[Expr], _Pieces]]:
-    """Yield the profiles of a form, in groups with the pieces over which they are searched."""
+    """Yield the profiles of a form in groups, each with the pieces on which to search them."""
     for integral in form.integrals():
         if not entity_dimension(mesh, integral.integral_type()):
             continue
@@ -98,7 +102,7 @@ def _profiles_with_pieces(form: ufl.Form, mesh: Mesh) -> Iterator[tuple[list[Exp
 
 
 def _ranges_of(function: fem.Function, pieces: _Pieces) -> _Pieces:
-    """Replace each piece by the stretch of the first axis that a Function covers in its cell."""
+    """Replace each piece by the range of a Function on its cell, as an interval on the x axis."""
     values = function.x.array[function.function_space.dofmap.list[pieces.cells]]
     values = np.where(values.imag == 0, values.real, np.nan)
     ends = np.column_stack([values.min(axis=1), values.max(axis=1)])
@@ -106,7 +110,7 @@ def _ranges_of(function: fem.Function, pieces: _Pieces) -> _Pieces:
 
 
 def cut_cells(form: ufl.Form, mesh: Mesh) -> np.ndarray:
-    """Mark the owned cells inside which a condition on the coordinates changes its truth."""
+    """Mark the owned cells in which a condition on the coordinates is both true and false."""
     is_cut = np.zeros(geometry.num_cells(mesh), dtype=bool)
     if not extract_type(form, classes.Condition):
         return is_cut
@@ -122,7 +126,7 @@ def cut_cells(form: ufl.Form, mesh: Mesh) -> np.ndarray:
 
 
 def jumps_inside_cells(form: ufl.Form, mesh: Mesh) -> bool:
-    """Tell whether a form may jump inside a cell, as at a level of the field. Collective."""
+    """Tell whether a conditional on x or on a field may jump inside a cell. Collective."""
     conditions = extract_type(form, classes.Condition)
     fields = [f for condition in conditions for f in extract_type(condition, classes.FormArgument)]
     if any(f.ufl_element().embedded_superdegree > 0 for f in fields):
@@ -141,7 +145,7 @@ def _pieces_of(form: ufl.Form, integral: ufl.Integral, mesh: Mesh) -> _Pieces:
     vertices = entities[0 * rows[:, 0] if kind == "cell" else rows[:, 1]]
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][rows[:, :1], vertices]]
     simplices = [list(range(dim + 1))]
-    if entities.shape[1] > dim + 1:  # each path along the edges of a square or a cube spans one
+    if entities.shape[1] > dim + 1:  # split a square or a cube, one simplex per path along edges
         steps = itertools.permutations(1 << np.arange(dim))
         simplices = [[0, *itertools.accumulate(path)] for path in steps]
     corners = corners[:, simplices].reshape(-1, dim + 1, 3)
@@ -159,7 +163,7 @@ def _search(profile: Expr, pieces: _Pieces, mesh: Mesh) -> np.ndarray:
     dim = pieces.corners.shape[1] - 1
     points = _samples(pieces.corners, _ENLARGED, _STEPS[dim])
     seen = np.array(_range(_values(profile, points), _WITNESSES))
-    # An enlarged cell reaches beyond a wall, where a boundary layer grows and no rule has points.
+    # Samples outside the domain must not widen the range, since no rule has points there.
     inside = _values(profile, _samples(pieces.corners, enlarged=0.9, steps=_STEPS[dim]))
     seen = np.clip(seen, *_whole_range(np.append(values, inside), mesh))
 
@@ -181,8 +185,8 @@ def _search(profile: Expr, pieces: _Pieces, mesh: Mesh) -> np.ndarray:
 def _oscillating(profile: Expr, pieces: _Pieces, rtol: float) -> np.ndarray:
     """Return the cells along whose edges a profile rises and falls several times.
 
-    Every degree sees only the arithmetic mean of such a coefficient, and the true field feels a
-    harmonic one too. The points along an edge are random, so that no period can fit between them.
+    Every degree sees only the arithmetic mean of such a coefficient, while the true field depends
+    on its harmonic mean too. The samples along an edge are placed at random, to avoid aliasing.
     """
     corners = _scaled(np.eye(pieces.corners.shape[1]), 0.9) @ pieces.corners
     places = (np.arange(_ALONG_EDGE) + np.random.default_rng(0).random(_ALONG_EDGE)) / _ALONG_EDGE
@@ -197,7 +201,7 @@ def _oscillating(profile: Expr, pieces: _Pieces, rtol: float) -> np.ndarray:
 
 
 def _variation(values: np.ndarray, sizes: np.ndarray, mesh: Mesh) -> float:
-    """Return ∫ |f - mean of f|, by one value of f on each piece. Collective."""
+    """Return ∫ |f - mean of f|, from one value of f on each piece. Collective."""
     values = np.nan_to_num(values, posinf=0, neginf=0)
     integral, size = total(mesh.comm, np.array([values @ sizes, sizes.sum()]))
     return mesh.comm.allreduce(np.abs(values - integral / (size or 1)) @ sizes)
@@ -206,7 +210,7 @@ def _variation(values: np.ndarray, sizes: np.ndarray, mesh: Mesh) -> float:
 def _samples(corners: np.ndarray, enlarged: float, steps: int) -> np.ndarray:
     """Return points all over each simplex, scaled about its centre, by (piece, point, 3).
 
-    They are a shaken lattice, so that no thin sheet passes through a whole row of them.
+    They form a randomly perturbed lattice, so that no thin sheet contains a whole row of them.
     """
     choices = itertools.combinations_with_replacement(np.eye(corners.shape[1]), steps)
     weights = np.array([np.sum(choice, axis=0) for choice in choices])
@@ -225,13 +229,13 @@ def _values(profile: Expr, points: np.ndarray) -> np.ndarray:
 
 
 def _enclosure(profile: Expr, pieces: _Pieces) -> Bounds:
-    """Return bounds over each piece, less a thin skin, in which a fitted jump lies."""
+    """Return bounds over each piece, shrunk slightly to exclude a jump on its boundary."""
     corners = _scaled(np.eye(pieces.corners.shape[1]), 1 - _NARROWEST) @ pieces.corners
     return bounds(profile, corners.min(axis=1), corners.max(axis=1))
 
 
 def _range(values: np.ndarray, witnesses: int) -> Bounds:
-    """Return the range that several samples of each row reach, widened to three times its size."""
+    """Return the range that `witnesses` samples of each row reach, widened threefold."""
     ordered = np.sort(values, axis=1)
     least = ordered[:, witnesses - 1]
     most = ordered[:, -witnesses]
@@ -253,9 +257,9 @@ def _excess(values: Bounds, seen: Bounds | np.ndarray) -> np.ndarray:
 
 
 def _halved(pieces: _Pieces) -> _Pieces:
-    """Take pieces that each stand twice, and return their two halves across the longest edge."""
+    """Return the two halves of each piece, cut at its longest edge. Each must be listed twice."""
     corners = pieces.corners
-    pairs = np.array(list(itertools.combinations(range(corners.shape[1]), 2)))
+    pairs = corner_pairs(corners.shape[1])
     lengths = np.linalg.norm(corners[:, pairs[:, 0]] - corners[:, pairs[:, 1]], axis=2)
     ends = pairs[lengths.argmax(axis=1)]
     rows = np.arange(len(corners))

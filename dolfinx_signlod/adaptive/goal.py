@@ -1,4 +1,4 @@
-"""The goal in the two spaces that are compared: its derivative, and the error of its rule."""
+"""The derivative of a goal functional J, and the error of its quadrature rule."""
 
 from typing import Any
 
@@ -21,13 +21,13 @@ _NOT_HOLOMORPHIC = classes.Abs, classes.Conj, classes.Imag, classes.Real
 
 
 def may_jump(goal: ufl.Form) -> bool:
-    """Whether the goal compares something, and so may stay 0 under a change of the field."""
+    """Tell whether a goal has a comparison, so that it may stay 0 while the field changes."""
     comparisons = classes.Condition, classes.MaxValue, classes.MinValue
     return bool(extract_type(goal, comparisons))
 
 
 def quadrature_errors(goal: ufl.Form, u: fem.Function, fine: FineSpace) -> np.ndarray:
-    """Return by how much a much finer rule changes the part of each owned cell in J(u)."""
+    """Return how much a far finer rule changes each owned cell's part of J(u). Collective."""
     inexact = list(filter(may_be_inexact, functionals.of_field(goal, u).integrals()))
     if not inexact:
         return np.zeros(len(fine.volumes))
@@ -46,11 +46,11 @@ def quadrature_errors(goal: ufl.Form, u: fem.Function, fine: FineSpace) -> np.nd
 
 
 def derivative(goal: ufl.Form, w: fem.Function, fine: FineSpace) -> np.ndarray:
-    """Return the derivative of J at w, in the direction of each basis function φ.
+    """Return the derivative of J at w, in the direction of each basis function φ. Collective.
 
-    A goal that is not holomorphic, such as an imaginary part, changes by p e + q ē for a change
-    e of the field. The directions φ and i φ give p and q. The result is then p + i q̄, which is
-    not 0 for a real goal, nor for an imaginary one.
+    If the field changes by e, a goal that is not holomorphic changes by p e + q ē. The derivatives
+    in the directions φ and iφ give p and q. The result is then p + i q̄, which vanishes neither for
+    a real goal nor for an imaginary one.
     """
     direction = w.copy()
     unit = fem.Constant(fine.V.mesh, SCALAR.type(1))
@@ -77,10 +77,11 @@ def derivative(goal: ufl.Form, w: fem.Function, fine: FineSpace) -> np.ndarray:
 def _with_test_function(
     integrand: Expr, direction: Expr, unit: Expr, v: Expr, sides: list[Any]
 ) -> Expr:
-    """Return c v̄ + d·∇v̄, on each of the sides of a facet.
+    """Turn the integrand of a directional derivative into the integrand of a linear form.
 
-    For the direction `unit` times a real φ, the integrand is c φ + d·∇φ. UFL would refuse it as a
-    form where it holds both the direction and its conjugate, so c and d are read off.
+    In the direction `unit` times a real φ, the integrand is c φ + d·∇φ. UFL would refuse it as a
+    form if it has both the direction and its conjugate. So c and d are extracted, and the result is
+    c v̄ + d·∇v̄, summed over the `sides` of a facet.
     """
 
     def on(side: str | None, w: Expr) -> Expr:

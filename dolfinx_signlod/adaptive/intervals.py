@@ -1,7 +1,7 @@
 """Bounds for a UFL expression of the coordinates over many boxes at once, by interval arithmetic.
 
-The bounds of a condition are those of its truth, 0 or 1. They are NaN for what is complex, and for
-a function that is not known here. A box that is a point gives the value there.
+A condition has the value 0 or 1. The bounds are NaN for a complex expression, and for a function
+that this module does not know. For a box that is a single point, both bounds are the value there.
 """
 
 from collections.abc import Callable
@@ -37,7 +37,7 @@ _UNKNOWN = np.array(np.nan), np.array(np.nan)
 
 
 def bounds(expression: Expr, lower: np.ndarray, upper: np.ndarray) -> Bounds:
-    """Return bounds for a scalar expression without indices, over boxes given by (..., axis)."""
+    """Bound a scalar expression without free indices, over boxes with corners by (..., axis)."""
     known: dict[Expr, Bounds] = {}
     with np.errstate(all="ignore"):
         for node in unique_post_traversal(expression):
@@ -135,9 +135,8 @@ def _cosine(least: np.ndarray, most: np.ndarray) -> Bounds:
         return np.ceil((least - angle) / (2 * np.pi)) <= (most - angle) / (2 * np.pi)
 
     ends = np.cos(least), np.cos(most)
-    return np.where(reaches(np.pi), -1, np.minimum(*ends)), np.where(
-        reaches(0), 1, np.maximum(*ends)
-    )
+    lower = np.where(reaches(np.pi), -1, np.minimum(*ends))
+    return lower, np.where(reaches(0), 1, np.maximum(*ends))
 
 
 def _is_below(first: Bounds, second: Bounds) -> Bounds:

@@ -1,9 +1,9 @@
-"""Taking the domains of a form's integrals to a new mesh.
+"""Carrying the integration domains of a form to a refined mesh.
 
-Tags are not carried, since they do not tell all that DOLFINx makes of them. Each integral runs over
-a list of entities, each seen from one of its cells, and the first cell of an interior facet is its
-'+' side. The new list has the pieces of these entities, seen from the pieces of these cells. So an
-entity may have several tags, and a facet keeps its sides.
+DOLFINx integrates over a list of entities, each given by one of its cells and its local index
+there. For an interior facet, the first cell is the '+' side. This module carries those lists, and
+not the mesh tags, which hold less information. The new list has the pieces of each entity, given by
+the pieces of the same cell. So an entity may have several tags, and a facet keeps its sides.
 """
 
 from typing import Any
@@ -23,7 +23,7 @@ from dolfinx_signlod.equation.piecewise import integration_entities
 def carried_domains(form: ufl.Form, ancestry: Ancestry) -> list[tuple[Any, Any]]:
     """Return the subdomain id and the subdomain data of each integral on a new mesh. Collective.
 
-    A dS without a tag covers the new facets too. It gets a number, so that the old facets can keep
+    A dS without a tag covers the new facets too. It is given a tag, so that the old facets can keep
     their sides.
     """
     tags = [tag for i in form.integrals() for tag in forms.subdomain_ids(i)]
@@ -52,7 +52,7 @@ def entity_dimension(mesh: Mesh, kind: str) -> int:
 
 
 def _carried(ancestry: Ancestry, kind: str, data: Any, tag: int | None) -> np.ndarray:
-    """Return the rows of one integration domain on the new mesh."""
+    """Return the entities of one integration domain on the new mesh, in DOLFINx's rows."""
     source = ancestry.source
     mesh = ancestry.mesh
     dim = entity_dimension(source, kind)
@@ -93,12 +93,12 @@ def _check_neighbours(mesh: Mesh, rows: np.ndarray) -> None:
         if (facets[rows[:, 0], rows[:, 1]] != facets[rows[:, 2], rows[:, 3]]).any():
             raise SignLODError(
                 "The subdomain_data of a dS pairs two different facets, which adapt cannot refine "
-                "alike. To join opposite faces, use the argument periodic."
+                "in the same way. To join opposite faces, use the argument periodic."
             )
 
 
 def _once_in_each_ancestor(ancestry: Ancestry, dim: int, pieces: np.ndarray) -> np.ndarray:
-    """Keep one of the rows (cell, place) that name the same edge or vertex. Collective."""
+    """Keep one row (cell, local index) for each edge or vertex and each ancestor. Collective."""
     mesh = ancestry.mesh
     entities = geometry.entities_of_cells(mesh, dim)[tuple(pieces.T)]
     numbers = mesh.topology.index_map(dim).local_to_global(entities)
@@ -109,7 +109,7 @@ def _once_in_each_ancestor(ancestry: Ancestry, dim: int, pieces: np.ndarray) -> 
 
 
 def _with_other_side(mesh: Mesh, pieces: np.ndarray) -> np.ndarray:
-    """Extend each row (cell, place) of an interior facet by the cell beyond and its place."""
+    """Append to each row (cell, local index) of an interior facet the same for its other cell."""
     dim = mesh.topology.dim
     of_cells = geometry.entities_of_cells(mesh, dim - 1)
     facets = of_cells[tuple(pieces.T)]

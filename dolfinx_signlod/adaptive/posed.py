@@ -1,4 +1,4 @@
-"""The problem that `adapt` and `estimate_error` take to other spaces, checked and read once."""
+"""The user's problem for `adapt` and `estimate_error`, checked and read once."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class _OneValue(Parameters):
 
 @dataclass(frozen=True, eq=False)
 class Posed:
-    """The user's problem on the user's mesh. The load and the goal match any `layers` in a."""
+    """The problem on the user's mesh. The load and the goal are stretched like any `layers`."""
 
     V: fem.FunctionSpace
     a: ufl.Form
@@ -59,7 +59,7 @@ def pose(
     trace_degree: int | None = None,
     rtol: float = 0,
 ) -> Posed:
-    """Check the arguments that `equation` has not, and warn of what is in doubt. Collective."""
+    """Check the arguments other than those of `equation`, and warn of doubtful data. Collective."""
     V = equation.fine.user_space
     comm = equation.fine.comm
     require_same(comm, (goal is None, values is None), "goal or values")

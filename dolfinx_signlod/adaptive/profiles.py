@@ -1,7 +1,7 @@
-"""The "profiles" of a form: the terms in it that may have a feature inside a cell.
+"""The "profiles" of a form, which are the terms that may have a narrow feature inside a cell.
 
-A profile is a function of one variable and of Constants that is no polynomial. The variable is the
-point x, or the value of a scalar Function, such as a level set.
+A profile depends on one variable and on Constants only, and is not a polynomial in that variable.
+The variable is either the point x or the value of a scalar Function, such as a level set.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ type _IsVariable = Callable[[Expr], bool]
 
 
 def profiles_of(integral: ufl.Integral) -> list[Expr]:
-    """Return the scalar profiles of x in an integrand, without indices."""
+    """Return the scalar profiles of x in an integrand, with their indices expanded."""
     return _scalar_profiles(integral, lambda node: isinstance(node, classes.SpatialCoordinate))
 
 
@@ -40,7 +40,7 @@ def profiles_of_functions(integral: ufl.Integral) -> dict[fem.Function, list[Exp
 
 
 def _scalar_profiles(integral: ufl.Integral, is_variable: _IsVariable) -> list[Expr]:
-    if not _nonlinear_terms(integral.integrand(), is_variable):  # which saves the time to expand it
+    if not _nonlinear_terms(integral.integrand(), is_variable):  # expanding it would take long
         return []
     return [
         expand_indices(term)
@@ -50,11 +50,11 @@ def _scalar_profiles(integral: ufl.Integral, is_variable: _IsVariable) -> list[E
 
 
 def _nonlinear_terms(integrand: Expr, is_variable: _IsVariable) -> list[Expr]:
-    """Return the nonlinear functions of a variable, and the largest terms made of them."""
-    varying: set[Expr] = set()  # with the variable
-    impure: set[Expr] = set()  # with anything but the variable, numbers and Constants
+    """Return the non-polynomial functions of a variable, and the largest terms made of them."""
+    varying: set[Expr] = set()  # the nodes that depend on the variable
+    impure: set[Expr] = set()  # those that depend on more than the variable and Constants
     nonlinear: set[Expr] = set()
-    profiles: dict[Expr, None] = {}  # a set that keeps its order, as all ranks must
+    profiles: dict[Expr, None] = {}  # an ordered set, since all ranks need the same order
     for node in unique_post_traversal(integrand):
         operands = node.ufl_operands
         if isinstance(node, classes.Grad):

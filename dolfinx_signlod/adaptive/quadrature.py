@@ -1,10 +1,11 @@
-"""The quadrature rules of the problem that a solution is compared with.
+"""The quadrature rules for the problem of the next degree.
 
-Two degrees that share a rule agree on its error. So the next degree gets a rule that is exact for a
-polynomial integrand, and a much finer one than the user's for any other.
+Two solutions that use the same rule share its error, so their difference does not show it. The next
+degree therefore gets a rule that is exact for a polynomial integrand, and a much finer rule than
+the user's for any other integrand.
 
-Gauss points keep away from the facets, so all such rules miss the sliver between a facet and a jump
-beside it. An integrand that jumps inside cells gets a rule with points at the facets too.
+Gauss points keep away from the facets, so every Gauss rule misses a jump that is very close to a
+facet. An integrand that jumps inside cells gets a Gauss-Lobatto rule, which has points there.
 """
 
 import itertools
@@ -18,12 +19,12 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-#: How many degrees finer the rule is, by the number of the form's arguments: 1 or 2. A matrix has
-#: far more entries to integrate than a load or a goal.
+#: By how much the degree of the rule rises, for a form with 1 or 2 arguments. A matrix gets less,
+#: since it has far more entries to integrate than a load or a goal.
 _FINER = {1: 12, 2: 4}
-#: By dimension, the degree from which on a rule is finer by only 2. Its points would cost too much.
+#: For each dimension, the degree beyond which a rule is expensive, and is raised by only 2.
 _HIGH_DEGREE = {1: 30, 2: 24, 3: 14}
-#: The points at a facet lie inside by this share of the cell, on their own side of a fitted jump.
+#: Points on a facet move inwards by this fraction of the cell, to stay clear of a jump there.
 _INSET = 1e-7
 
 _NONLINEAR = (
@@ -39,9 +40,10 @@ _NONLINEAR = (
 
 
 def finer_metadata(integral: ufl.Integral, rank: int, has_jumps: bool) -> dict[str, Any]:
-    """Return the metadata for an integral of the next degree.
+    """Return the quadrature metadata for an integral of the next degree.
 
-    Its form has `rank` arguments, and `has_jumps` tells whether it may jump inside a cell.
+    `rank` is the number of arguments of its form. `has_jumps` tells whether the form may jump
+    inside a cell.
     """
     given = integral.metadata()
     dim = integral.ufl_domain().topological_dimension
@@ -62,7 +64,7 @@ def finer_metadata(integral: ufl.Integral, rank: int, has_jumps: bool) -> dict[s
 
 
 def _lobatto_rule(dim: int, is_simplex: bool, degree: int) -> dict[str, Any]:
-    """Return the metadata of a Gauss-Lobatto rule on the cube, which is collapsed for a simplex."""
+    """Return the metadata of a tensor Gauss-Lobatto rule, which is collapsed for a simplex."""
     line = basix.CellType.interval
     degree += (dim - 1) * is_simplex  # for the Jacobian of the collapse
     nodes, node_weights = basix.make_quadrature(line, degree, basix.QuadratureType.gll)
@@ -109,7 +111,7 @@ def is_polynomial(integrand: Expr) -> bool:
 
 
 def is_nonlinear(node: Expr, varying: set[Expr]) -> bool:
-    """Tell whether a node of an expression is no polynomial in its operands that are `varying`."""
+    """Tell whether a node of an expression is not a polynomial in its `varying` operands."""
     if isinstance(node, classes.Division):
         return node.ufl_operands[1] in varying
     if isinstance(node, classes.Power):

@@ -1,9 +1,10 @@
-"""Reading from the dofs of Dirichlet conditions on which entities of the user's mesh they hold.
+"""Inferring from the dofs of Dirichlet conditions on which entities of the mesh they hold.
 
-An entity here is open: an edge is without its ends. One that has dofs of its own is fixed by the
-conditions that list them, so on the user's own mesh the reading gives back the user's dofs. For the
-other entities the dofs around them decide, on the boundary by the rules of `walls.py`. Where the
-dofs allow two readings, the likelier one is taken, and a "doubt" says so.
+Entities are open here, so an edge does not include its ends. An entity with dofs of its own is
+fixed by the conditions that list those dofs. On the user's own mesh, the result therefore gives
+back exactly the user's dofs. For any other entity the surrounding dofs decide, and on the boundary
+they do so by the rules of `walls.py`. Where the dofs are ambiguous, the more likely meaning is
+chosen, and a "doubt" is recorded for a warning.
 """
 
 from collections.abc import Hashable, Iterator
@@ -28,7 +29,7 @@ class Region(NamedTuple):
     """Where one condition holds for one component."""
 
     entities: np.ndarray  # a mask by (owned cell, support)
-    pins: np.ndarray  # a mask of the local dofs that stand for a point, though they are no vertex
+    pins: np.ndarray  # a mask of the local dofs that fix a single point other than a vertex
 
 
 class _Entity(NamedTuple):
@@ -45,7 +46,7 @@ class RegionReader:
     """Reads the conditions on one component of the user's space. All methods are collective.
 
     Attributes:
-        doubts: A message for each kind of place where the dofs allow two readings.
+        doubts: A warning for each kind of ambiguity that was found.
     """
 
     def __init__(
@@ -80,7 +81,7 @@ class RegionReader:
     def read(self, listed: list[np.ndarray], data: list[Hashable]) -> list[Region]:
         """Return the region of each condition, given the mask of the local dofs that it lists.
 
-        `data` is equal for two conditions whose values join up without a jump.
+        Two conditions have equal entries in `data` if their values meet without a jump.
         """
         on_walls = self._wall_facets(listed, data)
         on_fixed_wall = self._whole.marked(self._wall_dofs[np.any(on_walls, axis=0)].ravel())
@@ -100,7 +101,7 @@ class RegionReader:
         return regions
 
     def doubt_points(self, regions: list[Region], is_listed: np.ndarray) -> None:
-        """Note the listed dofs that lie on no fixed facet or cell, for a problem in H¹."""
+        """Record a doubt if a listed dof is on no fixed facet or cell. In H¹ that is ill-posed."""
         fixed = np.any([region.entities for region in regions], axis=0)
         wide = [e for e in self._entities if e.dim >= self._whole.dim - 1]
         held = np.concatenate([e.closure[fixed[:, e.support]].ravel() for e in wide])
@@ -111,7 +112,7 @@ class RegionReader:
         )
 
     def _fix(self, entities: np.ndarray, entity: _Entity, cells: np.ndarray) -> None:
-        """Mark an entity in some cells, and the entities on its rim that have no dofs to tell."""
+        """Mark an entity in some cells, with those entities of its boundary that have no dofs."""
         rim = [e for e in self._entities if not e.support & ~entity.support and not e.own.shape[1]]
         entities[np.ix_(cells, [e.support for e in [entity, *rim]])] = True
 
@@ -128,8 +129,8 @@ class RegionReader:
                 if is_partial.any():
                     raise SignLODError(
                         "A Dirichlet condition fixes some dofs of a discontinuous element near "
-                        f"{self._whole.describe_cell(int(is_partial.argmax()))}, which tell no "
-                        "region on another mesh. Impose it weakly, with a term on ds."
+                        f"{self._whole.describe_cell(int(is_partial.argmax()))}, which do not "
+                        "define a region on another mesh. Impose it weakly, with a term on ds."
                     )
         self._doubt(
             is_partial,
@@ -140,9 +141,9 @@ class RegionReader:
     def _inside(
         self, is_listed: np.ndarray, on_fixed_wall: np.ndarray
     ) -> Iterator[tuple[_Entity, np.ndarray]]:
-        """Yield each entity without dofs, with the cells in which the dofs around it fix it.
+        """Yield each entity without dofs, with the cells in which the surrounding dofs fix it.
 
-        An entity that only joins points of fixed walls runs across the domain, and stays free.
+        An entity whose surrounding dofs all lie on fixed walls crosses the domain, and stays free.
         """
         is_evidence = ~on_fixed_wall
         is_solid = is_listed[self._dofs].all(axis=1) & is_evidence[self._dofs].any(axis=1)
@@ -176,7 +177,7 @@ class RegionReader:
             dofs, walls.gathered(self._is_fixed[self._wall_dofs])
         )
 
-        # A facet between two conditions goes to the one that lists dofs inside its face.
+        # A facet between two conditions belongs to the one that lists dofs inside its face.
         claims = (lists & in_one_group(dofs, walls.faces)).any(axis=2)
         in_face = np.array([np.isin(walls.faces, walls.faces[claim]) for claim in claims])
         claims = np.where(claims.any(axis=0), claims, in_face) & fixed & ~holds.any(axis=0)
@@ -204,7 +205,7 @@ class RegionReader:
         return walls.own(holds.T).T
 
     def _pins(self, is_listed: np.ndarray) -> np.ndarray:
-        """Mark the dofs inside an edge or a cell that stand alone, and so only fix a constant."""
+        """Mark the isolated dofs inside an edge or a cell, which only serve to fix a constant."""
         whole = self._whole
         mesh = self._V.mesh
         if not has_point_values(self._V.ufl_element()):
@@ -218,7 +219,7 @@ class RegionReader:
             in_company = whole.marked(self._dofs[counts > 1].ravel())
             return is_listed & whole.marked(np.concatenate(pins)) & ~in_company
 
-        # The dofs of a discontinuous element stand alone if no cell across a facet has any.
+        # A dof of a discontinuous element is isolated if no neighbouring cell has a listed dof.
         cells = np.flatnonzero(counts)
         facets = geometry.entities_of_cells(mesh, whole.dim - 1)[cells]
         numbers = mesh.topology.index_map(whole.dim - 1).local_to_global(facets.ravel())
@@ -230,13 +231,13 @@ class RegionReader:
         return is_listed & whole.marked(self._dofs[alone].ravel())
 
     def _doubt(self, cells: np.ndarray, message: str) -> None:
-        """Note a doubt if a mask selects any cell. Its place goes into the message."""
+        """Record a doubt if a mask selects any cell. The cell's position goes into the message."""
         own = self._whole.describe_cell(int(cells.argmax())) if cells.any() else None
         if place := first_found(self._whole.comm, own):
             self.doubts.append(f"A Dirichlet condition {message.format(place)}")
 
     def _doubt_facets(self, facets: np.ndarray, message: str) -> None:
-        """Do as `_doubt` for a mask of the wall facets of all ranks."""
+        """Record a doubt if a mask selects any of the wall facets of all ranks."""
         if facets.any():
             midpoint = self._walls.corners[facets.argmax()].mean(axis=0)
             place = geometry.describe_point(midpoint, self._whole.dim)

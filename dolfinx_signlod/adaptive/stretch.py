@@ -1,12 +1,13 @@
-"""Putting the complex coordinates of absorbing layers into a form.
+"""Writing forms in the complex coordinates of absorbing layers.
 
-About a corner, the radius r becomes ρ r, with d log(ρ r) / d log r = γ. With m = ρ √γ,
+Around a corner, the radius r becomes ρ r, where d log(ρ r) / d log r = γ. With m = ρ √γ,
 
     ∇ becomes G ∇ / m,    dx becomes m² dx,    and ds along a ray becomes γ ρ ds,
 
-where G = diag(1 / √γ, √γ) in the directions of r and θ. By Cauchy's theorem that changes no
-integral whose integrand is holomorphic in the field and in x. So a load and a goal are stretched
-like the bilinear form. A goal such as ∫ |∇u|² cannot be, and Functions keep their values at real x.
+where G = diag(1 / √γ, √γ) in the directions of r and θ. By Cauchy's theorem, this leaves an
+integral unchanged if its integrand is holomorphic in the field and in x. So a load and a goal are
+stretched like the bilinear form. A goal such as ∫ |∇u|² is not holomorphic and cannot be stretched.
+Functions keep the values that they have at the real x.
 """
 
 from functools import cache
@@ -22,7 +23,7 @@ from dolfinx_signlod.adaptive.quadrature import estimated_degree
 
 #: The operators that are linear over the real numbers.
 _PARTS = classes.Conj, classes.Imag, classes.Real
-#: The operators that have no holomorphic continuation from real operands.
+#: The operators that have no holomorphic continuation to complex operands.
 _NEED_REAL = (
     classes.Abs,
     classes.Atan2,
@@ -48,7 +49,7 @@ class Stretch(NamedTuple):
     G: Expr
     root: Expr  # √γ
     rho: Expr
-    shift: Expr  # the complex x less the real one
+    shift: Expr  # the complex x minus the real x
     inside: Expr  # 1 in a layer that absorbs, and 0 elsewhere
 
 
@@ -70,9 +71,9 @@ def join(layers: list[Layer]) -> Stretch:
 
 
 def bilinear(a: ufl.Form, stretch: Stretch, degree: int) -> ufl.Form:
-    """Return a bilinear form on a space of some degree in the complex coordinates.
+    """Return a bilinear form in the complex coordinates. `degree` is that of its space.
 
-    In a cell each argument takes one factor m of the measure, so diffusion needs only G.
+    In a cell, each argument absorbs one factor m of the measure, so a diffusion term needs only G.
     """
     v, u = a.arguments()
     m = stretch.root * stretch.rho
@@ -95,7 +96,7 @@ def bilinear(a: ufl.Form, stretch: Stretch, degree: int) -> ufl.Form:
 
 
 def functional(form: ufl.Form, stretch: Stretch, degree: int, is_goal: bool) -> ufl.Form:
-    """Return a load or a goal in the complex coordinates. What cannot be stretched stays."""
+    """Return a load or a goal in the complex coordinates, as far as it can be stretched."""
     integrals = []
     for integral in form.integrals():
         stretched = _stretched(integral, stretch, is_goal)
@@ -115,7 +116,7 @@ def unstretched_part(form: ufl.Form, stretch: Stretch) -> ufl.Form | None:
 
 
 def has_real_data(form: ufl.Form) -> bool:
-    """Tell whether a form has data that varies in a cell, and cannot be read at complex points."""
+    """Tell whether a form has data that varies within a cell and has no values at complex x."""
     if any(f.ufl_element().embedded_superdegree > 0 for f in form.coefficients()):
         return True
     nodes = extract_type(form, _NEED_REAL)
@@ -123,11 +124,11 @@ def has_real_data(form: ufl.Form) -> bool:
 
 
 def _stretched(integral: ufl.Integral, stretch: Stretch, is_goal: bool) -> Expr | None:
-    """Return the integrand of a functional times the factor of its measure, if it can be stretched.
+    """Return the stretched integrand of a functional, with the factor of its measure, or None.
 
-    It can be if it is holomorphic in the field or in its conjugate, or is a sum of real and
-    imaginary parts of such terms. In a load the conjugate of v is the test function itself, while
-    in a goal the conjugate of the field lives on the conjugate coordinates.
+    An integrand can be stretched if it is holomorphic in the field or in its conjugate, or if it is
+    a sum of real and imaginary parts of such terms. In a load, the conjugate of v is just the test
+    function. In a goal, the conjugate of the field lives on the conjugate coordinates.
     """
     kind = integral.integral_type()
     if kind not in ("cell", "exterior_facet", "interior_facet"):
@@ -162,9 +163,9 @@ def _has_field_or_x(node: Expr) -> bool:
 
 
 def _is_conjugated(expression: Expr) -> bool | None:
-    """Tell whether an expression is holomorphic in the field's conjugate, or else in the field.
+    """Return False for an expression that is holomorphic in the field, and True in its conjugate.
 
-    The result is None if it is neither.
+    The result is None if it is holomorphic in neither.
     """
     ways: dict[Expr, set[bool]] = {}
     for node in unique_post_traversal(expression):
@@ -204,7 +205,7 @@ def _on_side(integral: ufl.Integral, factor: Expr) -> Expr:
 
 
 def _with_integrand(integral: ufl.Integral, integrand: Expr, degree: int) -> ufl.Integral:
-    """Return an integral with a stretched integrand, and the rule that its own would have had."""
+    """Give an integral a stretched integrand, and keep the quadrature degree of the original."""
     metadata = {
         "quadrature_degree": max(estimated_degree(integral), 2 * degree),
         **integral.metadata(),

@@ -1,12 +1,12 @@
-"""The error in the cells that a jump of σ runs through.
+"""The error in cells that do not fit the interface, so that σ jumps inside them.
 
-No polynomial has the kink of the field there. So every degree sees the arithmetic mean of σ, where
-a flux across the jump meets the harmonic mean, and two degrees can agree on a wrong value. The two
-means differ by the factor 1 + κ, with
+No polynomial can follow the kink of the field there. Every degree therefore sees the arithmetic
+mean of σ, whereas a flux across the jump depends on the harmonic mean, and two degrees can agree on
+a wrong value. The two means differ by the factor 1 + κ, where
 
-    κ = mean(|σ|) mean(1 / |σ|) - 1,
+    κ = mean(|σ|) mean(1 / |σ|) - 1.
 
-and a(u, z) changes by about κ times the cell's part of it.
+So the cell's contribution to a(u, z) may be wrong by about κ times its size.
 """
 
 import numpy as np
@@ -27,9 +27,9 @@ def energies(equation: Diffusion, u: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 
 def unseen_energies(equation: Diffusion, is_cut: np.ndarray, by_cell: np.ndarray) -> np.ndarray:
-    """Return by how much the result of `energies` may be off in each cut cell. Collective.
+    """Return by how much the result of `energies` may be wrong in each cut cell. Collective.
 
-    That is at most the energy of the cells around, as if the jump had moved by a whole cell.
+    This is capped at the energy of the surrounding cells, as if the jump had moved by a whole cell.
     """
     fine = equation.fine
     counts = np.maximum(fine.sum_at_dofs(np.ones(len(by_cell))), 1)

@@ -1,11 +1,12 @@
-"""Which facets of the boundary a condition is meant for, when they have no dofs of their own.
+"""Deciding which boundary facets a condition fixes, if facets have no dofs of their own.
 
-That is so for the degree 1, and in 3D for the degree 2. A facet is "covered" if all dofs around it
-are listed, but those may belong to its neighbours: the corner triangle at the open end of a duct
-has all its vertices on the duct's walls. So the boundary is cut along its sharp edges into "faces".
-A group of covered facets in a face is fixed if it has a dof that no other group accounts for.
+That is the case for degree 1, and in 3D for degree 2. A facet is "covered" if the condition lists
+all dofs around it. But those dofs may be meant for its neighbours: at the open end of a duct, a
+triangle in the corner has all its vertices on the duct's walls. So the boundary is cut along its
+sharp edges into "faces". A connected group of covered facets in a face is fixed if it has a dof
+that belongs to no other group.
 
-The boundary is small beside the mesh, so every rank looks at all of it.
+The boundary is small compared with the mesh, so every rank examines all of it.
 """
 
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ from dolfinx_signlod.equation.periodic import find_seam
 
 #: An edge is sharp if the cosine between the normals of its facets is below this: 53° or more.
 _SHARP = 0.6
-#: The rim of a fixed region counts as straight if it turns by less than this angle.
+#: The outline of a fixed region counts as straight if it turns by less than this angle.
 _STRAIGHT = 0.1
 
 
@@ -35,7 +36,7 @@ class Walls:
 
     mesh: Mesh
     cells: np.ndarray  # for the facets of this rank, their cells
-    places: np.ndarray  # and their places in these
+    places: np.ndarray  # and their local indices in those cells
 
     def gathered(self, values: np.ndarray) -> np.ndarray:
         """Join the ranks' values for their facets. Collective."""
@@ -60,14 +61,14 @@ class Walls:
         return self._groups(np.ones(len(self.corners), dtype=bool))
 
     def fixed_facets(self, dofs: np.ndarray, listed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Mark the facets that some dofs fix, and among these the ones that may as well be free.
+        """Mark the facets that some dofs fix, and among them those that might be meant as free.
 
-        Those are whole faces without a dof of their own, such as the end of a strip that is one
-        cell wide. Collective.
+        The second mask holds whole faces without a dof of their own, such as the end of a strip
+        that is one cell wide. Collective.
 
         Args:
             dofs: The global numbers of the dofs around each facet.
-            listed: Which of them a condition lists.
+            listed: Which of these dofs a condition lists.
         """
         covered = listed.all(axis=1)
         groups = self._groups(covered)
@@ -80,9 +81,9 @@ class Walls:
         return is_whole | has_own_dof(covered), is_whole & ~has_own_dof(is_whole)
 
     def at_concave_rim(self, vertices: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-        """Mark the fixed triangles where the rim of the fixed region bends around the free part.
+        """Mark the fixed triangles where the fixed region bends around a free part.
 
-        A triangle in such a bend has all its vertices on the rim, whether it is fixed or free.
+        A triangle in such a bend has all its vertices on the outline, whether it is fixed or free.
         """
         ahead = np.roll(self.corners, 1, axis=1) - self.corners
         behind = np.roll(self.corners, -1, axis=1) - self.corners
@@ -95,7 +96,7 @@ class Walls:
         return fixed & is_concave.any(axis=1)
 
     def _groups(self, chosen: np.ndarray) -> np.ndarray:
-        """Number the groups of chosen facets that hang together without a sharp edge."""
+        """Number the groups of chosen facets that are connected without crossing a sharp edge."""
         pairs = self._smooth_pairs[chosen[self._smooth_pairs].all(axis=1)]
         graph = sp.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(chosen),) * 2)
         return connected_components(graph, directed=False)[1]
