@@ -1,11 +1,13 @@
-"""`estimate_error`, `adapt` and `absorb_corners`: the way from the mesh's answer to the true one.
+"""`estimate_error`, `adapt` and `absorb_corners`: from the mesh's solution to the true one.
 
-Start with `estimate` and `adapt`. Both read the user's problem with `posed`, and `comparison` holds
-a solution against that of the next degree. The other modules serve these:
+Start with the modules `estimate` and `adapt`. Both check the user's problem in `posed`, pose it in
+another space in `carried`, and compare a solution with the next degree in `comparison`. The other
+modules serve these:
 
-    a step of adapt     `stage`, `bisection`, `answer`
-    another space       `carrier`, with `ancestry`, `elements` and `measures`
-    Dirichlet data      `conditions`, with `regions` and `walls`
-    quadrature          `quadrature`, `goal`, `unfitted`, and `features` with `intervals`
-    absorb_corners      `layers`, with `critical` and `stretch`
+    the steps of adapt      `stage`, `bisection` and `answer`
+    the error estimate      `convergence`, `goal` and `unfitted`
+    forms on another space  `carrier`, with `ancestry`, `elements`, `measures` and `quadrature`
+    Dirichlet conditions    `conditions`, with `regions` and `walls`
+    narrow data             `features`, with `profiles` and `intervals`
+    absorb_corners          `layers`, with `critical` and `stretch`
 """

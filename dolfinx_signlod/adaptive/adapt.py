@@ -1,11 +1,13 @@
-"""`adapt`: refining the mesh until the answer is near the true one.
+"""`adapt`: refining the mesh until the solution is close to the true one.
 
-Each step solves, compares with the next degree, and halves the fewest cells that hold most of the
-error. A corner with a small exponent would need dozens of such steps, so it gets several at once.
-Before the first step, it halves the cells that hide a narrow feature of the data.
+Each step solves the problem, compares the solution with that of the next degree, and halves the
+fewest cells that hold most of the error. A strong corner singularity would need dozens of such
+steps, so the cells there are halved several times in one step. Before the first step, the cells
+that hide a narrow feature of the data are refined until the quadrature sees it.
 
-For a spectrum, the steps follow the few values with the largest errors. Once those are met, two
-sweeps find the errors of all values, and the steps go on with the worst.
+For a spectrum, the steps follow the few values with the largest errors. Once these meet the
+tolerance, a sweep with each of the two degrees estimates the errors of all values, and the steps
+continue with the worst ones.
 """
 
 from collections.abc import Iterable, Mapping
@@ -20,20 +22,22 @@ from tqdm import tqdm
 
 from dolfinx_signlod.adaptive.answer import Answer, Step, require_communicators
 from dolfinx_signlod.adaptive.bisection import Simplices, read_simplices
+from dolfinx_signlod.adaptive.features import warn_of_narrow_feature
 from dolfinx_signlod.adaptive.posed import pose
 from dolfinx_signlod.adaptive.stage import Stage
 from dolfinx_signlod.base import SCALAR, SignLODError, log, memory, on_all_ranks, require_same, warn
 from dolfinx_signlod.base.errors import FactorizationError
 from dolfinx_signlod.base.parallel import one_thread
-from dolfinx_signlod.base.reporting import shows_progress
+from dolfinx_signlod.base.reporting import progress_bar
 from dolfinx_signlod.equation.reader import check_rtol, read_equation
 from dolfinx_signlod.equation.trace import check_trace_degree
 
-#: The cells that are not halved keep half of the tolerance, but a share of the error in this range.
+#: The cells that are not refined may hold an error of rtol / 2, but their fraction of the present
+#: error is kept in this range.
 _UNMARKED = 0.12, 0.4
-#: The most halvings of the cells at a corner in one step.
+#: The cells at a corner are halved at most this many times in one step.
 _MOST_LEVELS = 8
-#: By dimension, the numbers that a step holds for each dof of the next degree, factors included.
+#: For each dimension, the numbers that a step stores per dof of the next degree, factors included.
 _NUMBERS_PER_DOF = {1: 50, 2: 300, 3: 800}
 #: About how many MPI communicators the meshes and spaces of two steps hold.
 _COMMUNICATORS = 120
@@ -53,34 +57,36 @@ def adapt(
     trace_degree: int | None = None,
     progress: bool | None = None,
 ) -> Answer:
-    """Solve a(u, v) = L(v), and refine the mesh until the answer is near the true one. Collective.
+    """Solve a(u, v) = L(v), and refine the mesh until the error is below `rtol`. Collective.
 
-    It takes the place of `solve`, or with `values` of `Sweep`. The mesh may be coarse, but must be
-    of triangles or tetrahedra, and fit the interface. The geometry, the outer wall and all
-    Functions count as exact. Your mesh and forms stay as they are.
+    It takes the place of `solve`, or with `values` of `Sweep`, and its error is measured against
+    the true solution. The mesh may be coarse, but it must consist of triangles or tetrahedra and
+    fit the interface. The geometry, the outer boundary and all Functions are taken as exact. Your
+    mesh and forms are not changed.
 
     Args:
-        a: The bilinear UFL form, on any space V. The degree 2 or 3 serves best.
-        L: The linear UFL form, on V.
+        a: The bilinear UFL form, on any space V. Degree 2 or 3 works best.
+        L: The linear UFL form, on V. It must not be compiled, since it is assembled on new meshes.
         values: The values of a spectrum, as for `Sweep`. One mesh serves all of them.
-        bcs: Dirichlet conditions on V or on its subspaces. On edge elements their data is 0.
+        bcs: Dirichlet conditions on V or on its subspaces. On edge elements their data must be 0.
         periodic: Lattice vectors, as for `solve`.
-        goal: The quantity that you are after, as a form for `Sweep.evaluate`. Without one it is
-            the gradient, in L², which takes far more dofs.
-        rtol: The relative error to reach, by `estimate_error`. For a complex goal it is relative to
-            the modulus, so a small part may be far less accurate: see `Answer.part_errors`. If you
-            are after that part, put `ufl.real` or `ufl.imag` around the goal's integrand.
-        max_dofs: The most dofs of V on a new mesh. By default the memory sets the limit.
+        goal: The quantity of interest, as a form for `Sweep.evaluate`. Without a goal, `rtol` is
+            for the field in the norm of `estimate_error`, which takes far more dofs.
+        rtol: The relative error to reach, as `estimate_error` measures it. For a complex goal it is
+            relative to the modulus, so a small real or imaginary part may be far less accurate: see
+            `Answer.part_errors`. If you need that part, put `ufl.real` or `ufl.imag` around the
+            goal's integrand.
+        max_dofs: The largest number of dofs on a new mesh. By default the memory sets the limit.
         trace_degree: As for `solve`.
-        progress: Whether rank 0 shows its progress. By default it does at a terminal.
+        progress: Whether rank 0 shows a progress bar. By default it does at a terminal.
 
     Raises:
         SignLODError: For bad input, or a singular problem.
 
     Warns:
-        AccuracyWarning: If `max_dofs`, the memory or the round-off of the coordinates ends the
-            refinement, or if the problem looks ill-posed. The answer is then that of the last mesh.
-            Also if the dofs of a Dirichlet condition allow two readings of where it holds.
+        AccuracyWarning: If `max_dofs`, the memory or the round-off of the coordinates stops the
+            refinement early. The result is then the solution on the last mesh. Also if the problem
+            looks ill-posed, or if the dofs of a Dirichlet condition leave open where it holds.
     """
     equation = read_equation(a, bcs, periodic)
     fine = equation.fine
@@ -95,19 +101,19 @@ def adapt(
     posed = pose(equation, a, L, periodic, goal, values, trace_degree, rtol)
 
     first = Stage(posed, read_simplices(posed.V.mesh, fine.lattice))
-    first = _refine_until_data_shows(first, max_dofs or np.inf)
-    with tqdm(desc="adapt", unit="mesh", disable=not shows_progress(comm, progress)) as bar:
+    with progress_bar(comm, progress, "adapt", "mesh") as bar:
+        first = _refine_until_data_shows(first, max_dofs or np.inf)
         stage, history, obstacle = _refine_until_met(first, max_dofs or np.inf, bar)
     answer = Answer(stage, history)
     stage.warn_if_ill_posed()
     if history[-1].error > rtol:
         warn(
             f"adapt has stopped at {stage.dofs:,} dofs, with an estimated error of "
-            f"{history[-1].error:.2g} and not {rtol:g}{stage.describe_worst()}. {obstacle}"
+            f"{history[-1].error:.2g} instead of {rtol:g}{stage.describe_worst()}. {obstacle}"
         )
     PETSc.garbage_cleanup(comm)
-    if posed.layers is not None and goal is not None and not posed.layers.can_stretch(goal):
-        answer.evaluate(goal)  # which warns if too much of the goal lies in the layers
+    if posed.layers is not None and goal is not None:
+        answer.evaluate(goal)  # this warns if too much of the goal lies in the layers
     return answer
 
 
@@ -116,11 +122,7 @@ def _refine_until_data_shows(stage: Stage, max_dofs: float) -> Stage:
     while (marked := stage.hiding_cells() & stage.simplices.can_shrink()).any():
         following, obstacle = _stage_within_limits(stage, stage.simplices.halved(marked), max_dofs)
         if following is None:
-            warn(
-                f"An expression in the forms has a feature near {stage.describe_place(marked)} "
-                "that is much narrower than the cell there. Both degrees may miss it, so the "
-                f"error may be far above the estimate. {obstacle}"
-            )
+            warn_of_narrow_feature(stage.describe_place(marked), obstacle)
             break
         stage = following
     return stage
@@ -150,10 +152,7 @@ def _next_stage(stage: Stage, max_dofs: float) -> tuple[Stage | None, str]:
     """Return the next stage with its estimate, or None and why there is none."""
     simplices = stage.simplices
     if stage.goal_vanishes:
-        return (
-            None,
-            "The goal seems to be zero, which no relative error suits. Add a constant to it.",
-        )
+        return None, "The goal seems to be zero, so it has no relative error. Add a constant to it."
     can_shrink = simplices.can_shrink()
     shares = stage.shares()
     if shares[~can_shrink].sum() > 1 / 2:
@@ -181,10 +180,10 @@ def _stage_within_limits(
     stage: Stage, refined: Simplices, max_dofs: float
 ) -> tuple[Stage | None, str]:
     """Return the stage of a finer mesh, or None and the limit that it would exceed."""
-    fewer_dofs = "Or raise the degree, or ask for less."
+    fewer_dofs = "Or raise the degree or rtol."
     if stage.posed.goal is None:
-        fewer_dofs = "Or give a goal, raise the degree, or ask for less."
-    degree = stage.posed.V.ufl_element().embedded_superdegree
+        fewer_dofs = "Or give a goal, or raise the degree or rtol."
+    degree = max(stage.posed.V.ufl_element().embedded_superdegree, 1)
     growth = len(refined.cells) / len(stage.simplices.cells) * (1 + 1 / degree) ** refined.dim
     size = stage.dofs * growth * _NUMBERS_PER_DOF[refined.dim] * SCALAR.itemsize / stage.comm.size
     if size > memory.room(stage.comm):
@@ -195,17 +194,17 @@ def _stage_within_limits(
     return following, ""
 
 
-def _largest(shares: np.ndarray, part: float) -> np.ndarray:
-    """Mark the fewest cells that hold a part of all shares."""
+def _largest(shares: np.ndarray, fraction: float) -> np.ndarray:
+    """Mark the fewest cells that hold a given fraction of the error (Dörfler marking)."""
     descending = np.sort(shares)[::-1]
-    count = np.searchsorted(np.cumsum(descending), part * descending.sum())
-    return shares >= descending[count] * (1 - 1e-3)  # so that round-off decides no tie
+    count = np.searchsorted(np.cumsum(descending), fraction * descending.sum())
+    return shares >= descending[count] * (1 - 1e-3)  # so that round-off does not break ties
 
 
 def _refined(simplices: Simplices, marked: np.ndarray, exponents: np.ndarray) -> Simplices:
-    """Halve the marked cells, and those at their singular corners again and again.
+    """Halve the marked cells once, and the cells at their singular corners several times.
 
-    Each halving takes a factor 2^(2 Re λ) off the error at a corner, and a step aims for 4.
+    Each halving divides the error at a corner by 2^(2 Re λ), and a step aims for a factor of 4.
     """
     levels = np.zeros(len(simplices.x))
     if simplices.dim == 2:

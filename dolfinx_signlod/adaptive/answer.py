@@ -1,8 +1,9 @@
-"""What `adapt` returns.
+"""`Answer`: the result of `adapt`.
 
-MPI has only about 2,000 communicators, and DOLFINx's mesh, space and function hold several each. So
-an answer keeps NumPy arrays, and creates its mesh again when it is asked. Only the answer that was
-used last holds on to a mesh, and no answer keeps the user's mesh alive unless it has layers.
+MPI has only about 2,000 communicators, and each mesh, space and function of DOLFINx holds several.
+So that a program can keep thousands of answers, an answer stores NumPy arrays and creates its mesh
+again when needed. Only the most recently used answer holds on to a mesh. No answer keeps the user's
+mesh alive, unless its form has absorbing layers.
 """
 
 import gc
@@ -20,6 +21,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 
 from dolfinx_signlod.adaptive.ancestry import Ancestry
 from dolfinx_signlod.adaptive.carrier import Carrier
@@ -29,7 +31,7 @@ from dolfinx_signlod.base import SignLODError, on_all_ranks, require_same
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.outputs import functionals
+from dolfinx_signlod.outputs import functionals, sampling
 from dolfinx_signlod.sweep.functionals import evaluate
 from dolfinx_signlod.sweep.parameters import Parameters
 
@@ -45,15 +47,16 @@ class Step(NamedTuple):
 
 
 class Answer:
-    """What `adapt` returns. All methods are collective.
+    """The result of `adapt`. All methods are collective.
 
     Attributes:
-        error (float): The estimate of the relative error; for a spectrum, the largest. For a
-            complex goal it is relative to the modulus.
-        part_errors (tuple): What `error` allows for the real and for the imaginary part of the
-            goal, each relative to that part. It is 0 for a part that is 0, and None without a goal.
-        history (list): For each mesh, a pair of its `dofs` and its `error`. For a spectrum that is
-            the largest error of the values that were being refined for.
+        error (float): The estimated relative error against the true solution. For a spectrum it is
+            the largest of all values. For a complex goal it is relative to the modulus.
+        part_errors (tuple): The relative errors that `error` allows in the real part of the goal
+            and in its imaginary part. An entry is 0 for a part that is 0. It is None without a
+            goal.
+        history (list): For each mesh, a pair of its `dofs` and its `error`. For a spectrum, that
+            error is the largest of the values for which the mesh was being refined.
     """
 
     _last_used: ClassVar[Callable[[], "Answer | None"]] = staticmethod(lambda: None)
@@ -74,7 +77,7 @@ class Answer:
         self._source_id = posed.V.mesh.ufl_domain().ufl_id()
         self._values = {c.count(): values for c, values in posed.parameters.values.items()}
         self._checksum = _checksum(stage.V)
-        self._space = weakref.ref(stage.V)  # which lives as long as any function in it
+        self._space = weakref.ref(stage.V)  # it lives as long as any function in it
         self._hold(stage.V)
 
     def __repr__(self) -> str:
@@ -82,9 +85,9 @@ class Answer:
         return f"Answer({dofs:,} dofs on mesh {len(self.history)}, error {error:.2g})"
 
     def u(self, i: int = 0) -> fem.Function:
-        """Return the field on the last mesh, as a new function; for a spectrum, the i-th.
+        """Return the field on the last mesh as a new function; for a spectrum, the i-th field.
 
-        All fields that you keep of one answer are in the same space.
+        All the fields of one answer that you keep are in the same space.
         """
         comm = self._simplices.comm
         count = len(self._fields.coefficients)
@@ -96,14 +99,17 @@ class Answer:
 
     @one_thread()
     def evaluate(self, form: ufl.Form) -> np.ndarray | complex:
-        """Return a functional of the field: a number, or for a spectrum an array.
+        """Return a functional of the field: a number, or for a spectrum an array over the values.
 
         Args:
             form: A form on your own mesh, in which the trial and the test function stand for the
-                field, as for `Sweep.evaluate`. Only the `goal` is known to meet the tolerance.
+                field, as for `Sweep.evaluate`. Only the `goal` of `adapt` is known to meet `rtol`.
+
+        Raises:
+            SignLODError: If the form has no such function, or is not finite.
 
         Warns:
-            AccuracyWarning: If it needs the field inside the layers of `absorb_corners`.
+            AccuracyWarning: If the form needs the field inside the layers of `absorb_corners`.
         """
         source = self._check(form)
         carrier = Carrier(Ancestry(source, self._simplices, self._fine().V.mesh))
@@ -111,8 +117,31 @@ class Answer:
         form = with_fitted_data(form)
         return self._layers.evaluate(form, evaluate, self._rtol) if self._layers else evaluate(form)
 
+    @one_thread()
+    def sample(self, points: ArrayLike) -> np.ndarray:
+        """Return the field at some points, on every rank. For a spectrum it is by (value, point).
+
+        The components of a vector field are a further axis. Where the field jumps between two
+        cells, the result is its value in one of them. `rtol` does not hold for single points.
+
+        Args:
+            points: The coordinates, with a row for each point. All ranks give the same.
+
+        Raises:
+            SignLODError: If a point lies outside the mesh.
+
+        Warns:
+            AccuracyWarning: If a point lies inside a layer of `absorb_corners`.
+        """
+        fine = self._fine()
+        x = sampling.read_points(fine.comm, points, fine.dim)
+        values = sampling.sample(fine, *self._fields, x)
+        if self._layers:
+            self._layers.check_points(x)
+        return values if self._values else values[0]
+
     def _check(self, form: ufl.Form) -> Mesh:
-        """Refuse a form that is no functional on the user's space. Returns the user's mesh."""
+        """Refuse a form that is not a functional on the user's space. Return the user's mesh."""
         arguments = form.arguments() if isinstance(form, ufl.Form) else []
         V = arguments[0].ufl_function_space() if arguments else None
         if V is not None and (
@@ -156,7 +185,7 @@ class Answer:
         return self._hold(V)
 
     def _hold(self, V: fem.FunctionSpace) -> FineSpace:
-        """Keep a space for the next call, and let the answer that was used last drop its own."""
+        """Keep a space for the next call, and make the previously used answer drop its space."""
         if (last := Answer._last_used()) is not None:
             last._held = None
         Answer._last_used = weakref.ref(self)
@@ -166,15 +195,15 @@ class Answer:
 
 
 def require_communicators(comm: MPI.Intracomm, count: int) -> None:
-    """Refuse to go on unless MPI has so many communicators left. Collective."""
+    """Raise an error unless MPI has `count` communicators left. Collective."""
     if _can_duplicate(comm, count):
         return
     gc.collect()
     if not _can_duplicate(comm, count):
         raise SignLODError(
             "MPI is running out of communicators, of which each mesh, space and Function holds "
-            "several. Keep fewer of those: an Answer holds none, and gives its field again at any "
-            "time."
+            "several. Keep fewer of these objects. An Answer holds none, and can return its field "
+            "again at any time."
         )
 
 
@@ -189,7 +218,7 @@ def _can_duplicate(comm: MPI.Intracomm, count: int) -> bool:
 
 
 def _checksum(V: fem.FunctionSpace) -> int:
-    """Return a number for the order of this rank's cells, and of their dofs and vertices."""
+    """Return a checksum of the order of this rank's cells, and of their dofs and vertices."""
     topology = V.mesh.topology
     owned = geometry.num_cells(V.mesh)
     dofs = geometry.global_dofs(V)[geometry.cell_dofs(V)]
@@ -199,7 +228,7 @@ def _checksum(V: fem.FunctionSpace) -> int:
 
 
 def _part_errors(error: float, values: np.ndarray) -> tuple[float, float]:
-    """Return the largest errors of the real and of the imaginary parts, relative to these."""
+    """Return the largest relative errors of the real parts and of the imaginary parts."""
     parts = np.abs([values.real, values.imag])
     ratios = np.divide(np.abs(values), parts, out=np.zeros(parts.shape), where=parts > 0)
     of_real, of_imaginary = (error * ratios.max(axis=1)).tolist()

@@ -24,7 +24,7 @@ from dolfinx_signlod.adaptive.bisection import corner_pairs
 from dolfinx_signlod.adaptive.intervals import Bounds, bounds
 from dolfinx_signlod.adaptive.measures import entity_dimension
 from dolfinx_signlod.adaptive.profiles import profiles_of, profiles_of_functions
-from dolfinx_signlod.base import total
+from dolfinx_signlod.base import total, warn
 from dolfinx_signlod.equation import forms, geometry
 from dolfinx_signlod.equation.piecewise import integration_entities
 from dolfinx_signlod.sweep.parameters import Parameters
@@ -88,6 +88,15 @@ def hiding_cells(
                         if is_coefficient:
                             is_hiding[_oscillating(profile, pieces, rtol)] = True
     return is_hiding
+
+
+def warn_of_narrow_feature(place: str, remedy: str) -> None:
+    """Warn of a cell that `hiding_cells` has marked, and that stays unrefined."""
+    warn(
+        f"An expression in the forms has a feature near {place} that is much narrower than the "
+        "cell there. The error estimate may miss it, so the true error may be far larger. "
+        f"{remedy}"
+    )
 
 
 def _profiles_with_pieces(form: ufl.Form, mesh: Mesh) -> Iterator[tuple[list[Expr], _Pieces]]:

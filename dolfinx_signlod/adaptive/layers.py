@@ -1,17 +1,17 @@
-"""`absorb_corners`: a layer around each corner that no mesh can resolve.
+"""`absorb_corners`: an absorbing layer around each corner that no mesh can resolve.
 
-In its critical interval a corner has an exponent λ that is nearly imaginary. The field r^λ is then
-a wave in log r, which runs into the corner for ever. The layer stretches log r by a complex factor
-γ, as a PML stretches x, so that the wave becomes r^(γλ) and dies out (Bonnet-Ben Dhia, Carvalho,
-Chesnel and Ciarlet, 2016). Here γ = 1 ± i β (1 - r² / R²)² inside the radius R, and 1 outside.
-`stretch.py` puts that into the forms.
+At a critical contrast, the exponent λ of a corner is nearly imaginary. The field r^λ is then a wave
+in log r, which travels into the corner and never returns. The layer stretches log r by a complex
+factor γ, as a PML stretches x, so that the wave becomes r^(γλ) and decays (Bonnet-Ben Dhia,
+Carvalho, Chesnel and Ciarlet, 2016). Here γ = 1 ± i β (1 - r² / R²)² inside the radius R, and γ = 1
+outside. `stretch.py` puts this into the forms.
 
-The sign must make Re γλ positive. It follows from the ratio s of the two values of σ at the corner,
-which may depend on Constants that are swept. So s is a UFL expression, and all else is data. Each
-call renews that data if a Function in σ has changed.
+The sign must make Re γλ positive. It follows from the ratio s of the two values of σ at the corner.
+That ratio may depend on swept Constants, so s is a UFL expression in them. Everything else is
+stored in Functions, which each call renews if a Function in σ has changed.
 
-Near s = -1 the next exponents have an imaginary part of the other sign, which grows like the
-logarithm of g = (1 + |s|) / |1 + s|. β = 1 / max(1, log g) keeps Re γλ positive for them too.
+Near s = -1, the higher exponents have an imaginary part of the opposite sign, which grows like
+log g for g = (1 + |s|) / |1 + s|. The choice β = 1 / max(1, log g) keeps Re γλ positive for them.
 """
 
 import itertools
@@ -31,11 +31,11 @@ from dolfinx_signlod.base import ROUND_OFF, SignLODError, log, on_all_ranks, req
 from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.equation import Diffusion
+from dolfinx_signlod.equation.geometry import describe_point
 from dolfinx_signlod.equation.reader import read_diffusion
 from dolfinx_signlod.equation.rewriting import RewriterData, rewriter_of
-from dolfinx_signlod.outputs import functionals
 
-#: The default radius over the distance to the next corner.
+#: The default radius of a layer, as a fraction of the distance to the next corner.
 _RADIUS = 1e-3
 
 
@@ -44,21 +44,21 @@ def absorb_corners(
 ) -> ufl.Form:
     """Return a form with an absorbing layer at each corner of the interface that needs one.
 
-    Those are the corners whose contrast is critical, or can become so when a Constant changes. With
-    little or no loss, no mesh resolves the field there. Outside the layers the solution of the new
-    form is the true one, and without any loss it is the limit for Im σ → +0. Inside them the field
-    is not physical. The mesh must resolve the layers, which `adapt` sees to. It is for 2D and for
-    the complex build. Collective.
+    These are the corners whose contrast is critical, or can become critical when a Constant
+    changes. With little or no loss, no mesh resolves the field there. Outside the layers, the new
+    form has the true solution; without any loss, that is the limit for Im σ → +0. Inside the layers
+    the field is not physical. The mesh must resolve the layers, so pass the form to `adapt`. This
+    needs a 2D mesh and the complex build. Collective.
 
-    Every call takes the new form, stretches its load to match, and lets the layers follow a change
-    of σ. `LinearProblem` takes the form too, but does neither: keep the default radius for it, and
-    call this again after changing a Function in σ.
+    Every call of this package accepts the new form, stretches its load to match, and updates the
+    layers when σ changes. `LinearProblem` accepts the form too, but does neither. With it, keep the
+    default radius, and call `absorb_corners` again after changing a Function in σ.
 
     Args:
         a: The bilinear UFL form, on a scalar Lagrange space.
         periodic: Lattice vectors, as for `solve`.
-        radius: That of the layers. By default it is a thousandth of the way to the next corner,
-            or of the size of the interface.
+        radius: The radius of the layers. By default it is a thousandth of the distance to the next
+            corner, or of the size of the interface if that is smaller.
 
     Raises:
         SignLODError: For bad input, in 3D, or on the real build if a corner needs a layer.
@@ -87,7 +87,7 @@ def absorb_corners(
 
 
 class Layers:
-    """The layers in one form, whose Functions lead back here. All methods are collective.
+    """The layers in one form, whose Functions refer to this object. All methods are collective.
 
     Attributes:
         stretch: The complex coordinates.
@@ -103,7 +103,8 @@ class Layers:
         self._relative_radius = radius / _spacings(fine, corners).min() if radius else _RADIUS
         self._sampled = [f.x.array.copy() for f in sampler.functions]
         self._unused = _unused_row(fine, corners)
-        tables = _spread_to_cells(fine, corners, radius)
+        self._rows = _rows(fine, corners, radius)
+        tables = _spread_to_cells(fine, self._rows, self._unused)
         space = fem.functionspace(fine.V.mesh, ("DG", 0, self._unused.shape))
         self._data = [RewriterData(space, self, name="corners") for _ in tables]
         self._fill(list(tables))
@@ -116,21 +117,24 @@ class Layers:
         if not fine.comm.allreduce(not all(map(np.array_equal, present, self._sampled))):
             return
         corners = find_corners(self._equation, self._sampler)
-        tables = list(_spread_to_cells(fine, corners, self._radius)) if len(corners.x) else []
+        rows = _rows(fine, corners, self._radius) if len(corners.x) else self._unused[None]
+        tables = list(_spread_to_cells(fine, rows, self._unused)) if len(corners.x) else []
         if len(tables) > len(self._data):
             raise SignLODError(
                 "A Function in sigma has changed, and the interface has corners that the layers of "
                 "this form have no room for. Call absorb_corners again."
             )
+        self._rows = rows
         self._fill(tables)
         self._sampled = [values.copy() for values in present]
 
     def rewritten(
         self, form: ufl.Form | fem.Form, rtol: float = 0, is_goal: bool = False
     ) -> ufl.Form | fem.Form:
-        """Return a load or a goal in the stretched coordinates, as far as it can be.
+        """Return a load or a goal in the stretched coordinates, as far as it can be stretched.
 
-        Leaving it as it is costs an error of about the relative radius, which `rtol` may allow.
+        Without stretching, its error is about the relative radius. If `rtol` allows that, the form
+        is returned unchanged.
         """
         if self._relative_radius < rtol / 2:
             return form
@@ -143,19 +147,32 @@ class Layers:
             return form
         return stretch.functional(form, self.stretch, self._equation.fine.degree, is_goal)
 
-    def evaluate[T](self, goal: ufl.Form, evaluate: Callable[[ufl.Form], T], rtol: float) -> T:
-        """Return a goal in the stretched coordinates. Warns if too much of it is not stretched."""
+    def evaluate(self, goal: ufl.Form, evaluate: Callable[[ufl.Form], Any], rtol: float) -> Any:
+        """Evaluate a goal in the stretched coordinates, and warn if too much of it cannot be."""
         result = evaluate(self.rewritten(goal, rtol, is_goal=True))
-        if (inside := stretch.unstretched_part(goal, self.stretch)) is not None:
-            warn_of_inside(evaluate(inside), result, rtol)
+        inside = stretch.unstretched_part(goal, self.stretch)
+        if inside is not None and (np.abs(evaluate(inside)) > rtol * np.abs(result)).any():
+            warn(
+                "The form reaches into the absorbing layers, where the field is not physical. Like "
+                "|grad u|², it is not holomorphic in the field, so this cannot be corrected. Do "
+                "not trust its value. Compute an absorption from the imaginary part of a linear "
+                "goal, or from a flux further out."
+            )
         return result
 
-    def can_stretch(self, goal: ufl.Form) -> bool:
-        """Tell whether a goal has its true value in the stretched coordinates."""
-        return stretch.unstretched_part(goal, self.stretch) is None
+    def check_points(self, x: np.ndarray) -> None:
+        """Warn if any of some points, by (point, axis), lies inside a layer."""
+        circles = self._rows[:, :3].real
+        distances, nearest = KDTree(circles[:, :2]).query(x)
+        if (is_inside := distances < circles[nearest, 2]).any():
+            warn(
+                f"The point {describe_point(x[is_inside.argmax()], 2)} lies inside the absorbing "
+                "layer of a corner. Whenever the contrast there is critical, the field in the "
+                "layer is not physical. Sample further from the corner."
+            )
 
     def check_data(self, others: list[ufl.Form], rtol: float) -> None:
-        """Warn if σ or other forms vary across a wide layer, and have no values at complex x."""
+        """Warn if a wide layer meets data that varies in it and has no values at complex x."""
         given = [self._equation.form.form, *others]
         if self._relative_radius**2 > rtol and any(map(stretch.has_real_data, given)):
             warn(
@@ -164,26 +181,11 @@ class Layers:
                 f"{self._relative_radius**2:.2g}. Give absorb_corners a smaller radius."
             )
 
-    def check_goal(self, goal: ufl.Form, u: fem.Function, value: complex, rtol: float) -> None:
-        """Warn if a goal on the user's mesh owes too much of its value to the layers."""
-        if (inside := stretch.unstretched_part(goal, self.stretch)) is not None:
-            warn_of_inside(functionals.assemble(inside, u), value, rtol)
-
     def _fill(self, tables: list[np.ndarray]) -> None:
         padded = tables + [self._unused] * (len(self._data) - len(tables))
         for function, table in zip(self._data, padded, strict=True):
             blocks = function.x.array.reshape(-1, len(self._unused))
             blocks[function.function_space.dofmap.list[:, 0]] = table
-
-
-def warn_of_inside(inside: Any, whole: Any, rtol: float) -> None:
-    """Warn if the part of a functional that lies unstretched in the layers exceeds a tolerance."""
-    if (np.abs(inside) > rtol * np.abs(whole)).any():
-        warn(
-            "The form reaches into the absorbing layers, where the field is not physical, and is "
-            "not holomorphic in the field, as |grad u|² is not. So do not trust its value. Take an "
-            "absorption from the imaginary part of a linear goal, or from a flux further out."
-        )
 
 
 def _with_images(fine: DiffusionSpace, corners: Corners) -> np.ndarray:
@@ -196,21 +198,18 @@ def _with_images(fine: DiffusionSpace, corners: Corners) -> np.ndarray:
 
 
 def _spacings(fine: DiffusionSpace, corners: Corners) -> np.ndarray:
-    """Return the distance from each corner to the next, or the size of the domain."""
+    """Return the distance from each corner to the next one, at most the size of the domain."""
     tree = KDTree(_with_images(fine, corners).reshape(-1, 3))
     return np.minimum(tree.query(corners.x, [2])[0][:, 0], fine.diameter)
 
 
 def _unused_row(fine: DiffusionSpace, corners: Corners) -> np.ndarray:
-    """Return the data of a cell without a layer: a corner outside the mesh, with the bounds 0."""
+    """Return the row for a cell without a layer: a corner outside the mesh, never critical."""
     return np.r_[fine.bounds[1, :2] + fine.diameter, fine.diameter, 0, 0, 0, corners.samples[0]]
 
 
-def _spread_to_cells(fine: DiffusionSpace, corners: Corners, radius: float | None) -> np.ndarray:
-    """Return the centre, the radius, the bounds and the samples of a corner, by (table, cell).
-
-    A cell may reach several corners, and each table has one of them.
-    """
+def _rows(fine: DiffusionSpace, corners: Corners, radius: float | None) -> np.ndarray:
+    """Return a row for each corner and periodic image: its centre, radius, bounds and samples."""
     images = _with_images(fine, corners)
     centres = images.reshape(-1, 3)
     spacings = _spacings(fine, corners)
@@ -223,20 +222,26 @@ def _spread_to_cells(fine: DiffusionSpace, corners: Corners, radius: float | Non
             f"{spacings.min():.3g} apart. Give a smaller radius, or leave it out."
         )
     data = np.column_stack([radii, corners.bounds, corners.samples])
-    rows = np.column_stack([centres[:, :2], np.tile(data, (len(images), 1))])
+    return np.column_stack([centres[:, :2], np.tile(data, (len(images), 1))])
 
+
+def _spread_to_cells(fine: DiffusionSpace, rows: np.ndarray, unused: np.ndarray) -> np.ndarray:
+    """Return the row of a nearby corner for each cell, by (table, cell).
+
+    A cell may touch the layers of several corners. Each table then has one of them.
+    """
     mesh = fine.V.mesh
-    distances, nearest = KDTree(centres).query(mesh.geometry.x)
+    distances, nearest = KDTree(rows[:, :2].real).query(mesh.geometry.x[:, :2])
     reached = np.where(distances < 2 * rows[nearest, 2].real, nearest, -1)
     of_cells = np.sort(reached[mesh.geometry.dofmaps[0]], axis=1)
     of_cells[:, :-1][of_cells[:, :-1] == of_cells[:, 1:]] = -1
     of_cells = -np.sort(-of_cells, axis=1)
     count = max(fine.comm.allgather(int((of_cells >= 0).sum(axis=1).max(initial=0))))
-    return np.vstack([rows, _unused_row(fine, corners)])[of_cells.T[:count]]
+    return np.vstack([rows, unused])[of_cells.T[:count]]
 
 
 def _layer(data: fem.Function, sampler: Sampler) -> stretch.Layer:
-    """Return the layer of the corner that one table of `_spread_to_cells` has."""
+    """Return the layer for one table of `_spread_to_cells`, which a DG0 function holds."""
     numbers = iter(data)
     x, y, radius, lowest, middle, highest = (ufl.real(next(numbers)) for _ in range(6))
     metal = sampler.sigma(numbers)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
+from tqdm import tqdm
 
 from dolfinx_signlod.base import log, warn
 from dolfinx_signlod.base.errors import FactorizationError
@@ -37,7 +38,7 @@ class Reduced(NamedTuple):
 
 
 def solve_to_tolerance(
-    whole: RimSystem, ports: Sequence[Port], data: Sequence[Data], rtol: float
+    whole: RimSystem, ports: Sequence[Port], data: Sequence[Data], rtol: float, bar: tqdm
 ) -> Reduced:
     """Solve, and add modes for as long as that is needed and possible. Collective."""
     slab = whole.slab
@@ -46,7 +47,7 @@ def solve_to_tolerance(
     rims = [group.rim for group in slab.groups]
     require_memory(comm, shape, rims)
     while True:
-        reduced = _solve(whole, data, limit=rtol)
+        reduced = _solve(whole, data, bar, limit=rtol)
         estimate = reduced.estimate
         PETSc.garbage_cleanup(comm)  # free the matrix and its factors now
         if estimate.error < rtol:
@@ -64,7 +65,7 @@ def solve_to_tolerance(
                 port.modes = modes
             cause = f"More modes would not fit in memory. {REMEDY}"
             break
-    reduced = _solve(whole, data, limit=np.inf)  # the full estimate, since the user will read it
+    reduced = _solve(whole, data, bar, limit=np.inf)  # the user needs the full estimate
     error = reduced.estimate.error
     if np.isinf(error):
         raise FactorizationError(f"The reduced system could not be solved. {cause}")
@@ -73,7 +74,7 @@ def solve_to_tolerance(
     return reduced
 
 
-def _solve(whole: RimSystem, data: Sequence[Data], limit: float) -> Reduced:
+def _solve(whole: RimSystem, data: Sequence[Data], bar: tqdm, limit: float) -> Reduced:
     """Solve with the present modes, and estimate the error. `limit` is for `estimate_error`.
 
     If the reduced system is singular, all modes get the value 0.
@@ -93,4 +94,6 @@ def _solve(whole: RimSystem, data: Sequence[Data], limit: float) -> Reduced:
     ]
     estimate = estimate_error(whole, system, terms, states, noise, limit)
     log(slab.comm, f"With {system.size:,} unknowns the error is about {estimate.error:.2g}.")
+    bar.set_postfix_str(f"{system.size:,} unknowns, error {estimate.error:.2g}", refresh=False)
+    bar.update()
     return Reduced(terms, states, estimate)

@@ -23,6 +23,7 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from tqdm import tqdm
 
 from dolfinx_signlod.base import SCALAR, SignLODError, memory, on_all_ranks, phase, significant
 from dolfinx_signlod.base.errors import require_same
@@ -228,6 +229,7 @@ def condense_kinds(
     equations: Mapping[int, Diffusion],
     boundaries: Mapping[int, Boundary],
     box: Box,
+    bar: tqdm,
 ) -> dict[int, Kind]:
     """Condense each kind on its owner. Collective."""
     owners = {kind: place % comm.size for place, kind in enumerate(equations)}
@@ -244,9 +246,13 @@ def condense_kinds(
         if rows is not None and parts is not None:
             A, K = (sp.vstack(of_ranks, format="csr") for of_ranks in zip(*rows, strict=True))
             own[kind] = A, K, rims[kind][0], np.concatenate(parts)
+    interiors = {}
+    matrices = {}
     with on_all_ranks(comm):
-        interiors = {kind: Interior(*arguments) for kind, arguments in own.items()}
-        matrices = {kind: interior.matrices(*rims[kind]) for kind, interior in interiors.items()}
+        for kind, arguments in own.items():
+            interiors[kind] = Interior(*arguments)
+            matrices[kind] = interiors[kind].matrices(*rims[kind])
+            bar.update(min(comm.size, len(equations) - bar.n))  # the ranks work side by side
     return {
         kind: Kind(
             number=kind,

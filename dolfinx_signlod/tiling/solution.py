@@ -1,6 +1,7 @@
 """`TiledSolution`: the field of a `Tiling`, which is formed only where it is asked for."""
 
 from collections.abc import Sequence
+from functools import partial
 from numbers import Integral
 
 import numpy as np
@@ -12,6 +13,7 @@ from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, require_sam
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.equation.forms import owned_values
 from dolfinx_signlod.equation.geometry import describe_point
+from dolfinx_signlod.equation.rewriting import rewriter_of
 from dolfinx_signlod.outputs.functionals import check_functional
 from dolfinx_signlod.outputs.sampling import basis_at, batches, read_points
 from dolfinx_signlod.tiling.box import Box
@@ -147,9 +149,9 @@ class TiledSolution:
                 check_functional(form, fine.user_space, "evaluate")
                 wave = incident[k]
                 added = None if wave is None else owned_values(wave, fine)
-                tiles, values, doubts = self._functionals.evaluate(form, fields, added, self.error)
-            results.flat[tiles] = values
-            is_doubtful.flat[doubts] = True
+                evaluate = partial(self._evaluate, fields, added, is_doubtful)
+                layers = rewriter_of(fields.kind.equation.form.form)
+                results += layers.evaluate(form, evaluate, self.error) if layers else evaluate(form)
         if not (finite := np.isfinite(results)).all():
             tile = tuple(np.argwhere(~finite)[0].tolist())
             raise SignLODError(f"The form is NaN or infinite in the tile {tile}. Check its data.")
@@ -160,4 +162,14 @@ class TiledSolution:
                 "holds for the medium as a whole, and there the value depends on a weak part of "
                 "the field, or is zero. If you need it, solve again with a smaller rtol."
             )
+        return results
+
+    def _evaluate(
+        self, fields: Fields, incident: np.ndarray | None, is_doubtful: np.ndarray, form: ufl.Form
+    ) -> np.ndarray:
+        """Return a form for the tiles of a group, like the layout, and mark the doubtful ones."""
+        tiles, values, doubts = self._functionals.evaluate(form, fields, incident, self.error)
+        is_doubtful.flat[doubts] = True
+        results = np.zeros(self._shape, SCALAR)
+        results.flat[tiles] = values
         return results

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dolfinx_signlod.base import require_same, warn
 from dolfinx_signlod.base.parallel import one_thread
+from dolfinx_signlod.base.reporting import progress_bar
 from dolfinx_signlod.equation.diagnosis import diagnose
 from dolfinx_signlod.equation.mesh_check import misleads
 from dolfinx_signlod.equation.reader import check_rtol
@@ -54,7 +55,12 @@ class Tiling:
 
     @one_thread()
     def __init__(
-        self, forms: Sequence[ufl.Form | None], layout: ArrayLike, *, walls: OfPoints | None = None
+        self,
+        forms: Sequence[ufl.Form | None],
+        layout: ArrayLike,
+        *,
+        walls: OfPoints | None = None,
+        progress: bool | None = None,
     ) -> None:
         equations = read_kinds(forms)
         self._comm = comm = next(iter(equations.values())).fine.comm
@@ -72,7 +78,8 @@ class Tiling:
                 if trouble := diagnose(equation):
                     self._ill_posed.add(k)
                     warn(f"For the kind {k}: {trouble}")
-        self._kinds = condense_kinds(comm, equations, boundaries, box)
+        with progress_bar(comm, progress, "condensing", "kind", len(equations)) as bar:
+            self._kinds = condense_kinds(comm, equations, boundaries, box, bar)
         self._rims = Rims(self._kinds, box)
         self._faces = layouts.face_numbers(self._rims.whole, box)
         self._loads = Loads(comm, self._kinds)
@@ -116,6 +123,7 @@ class Tiling:
         amplitude: ArrayLike = 1,
         boundary_values: OfPoints | None = None,
         rtol: float = 1e-2,
+        progress: bool | None = None,
     ) -> TiledSolution:
         """Solve for the present layout. Modes are added until the estimated error is below `rtol`.
 
@@ -145,7 +153,8 @@ class Tiling:
         )
         check_islands(slab, data, rtol)
 
-        reduced = solve_to_tolerance(self._system, self._rims.ports, data, rtol)
+        with progress_bar(comm, progress, "tiling", "solve") as bar:
+            reduced = solve_to_tolerance(self._system, self._rims.ports, data, rtol, bar)
         fields = create_fields(slab, data, reduced, offsets, amplitudes)
         for k in slab.kinds:
             if k not in self._ill_posed:
