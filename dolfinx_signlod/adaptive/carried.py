@@ -14,7 +14,8 @@ from dolfinx_signlod.equation.equation import Equation
 from dolfinx_signlod.equation.reader import read_equation
 from dolfinx_signlod.fine.one_load import solve_equation
 from dolfinx_signlod.sweep.problem import SweptProblem, read_swept_problem
-from dolfinx_signlod.sweep.solving import Swept, solve_all, warn_of_misses
+from dolfinx_signlod.sweep.solving import Swept, solve_all
+from dolfinx_signlod.sweep.troubles import warn_of_misses
 from dolfinx_signlod.sweep.vectors import Affine
 
 #: The relative residual of a solve. It is small because a goal can cancel many digits, as it does
