@@ -21,8 +21,8 @@ from dolfinx_signlod.adaptive.layers import absorb_corners
 from dolfinx_signlod.base.errors import AccuracyWarning, OutOfMemory, SignLODError
 from dolfinx_signlod.fine.one_load import solve
 from dolfinx_signlod.lod.constraints.vertices import CoarseCell
-from dolfinx_signlod.lod.online import Solution
 from dolfinx_signlod.lod.partition.patches import Patch
+from dolfinx_signlod.lod.solution import Solution
 from dolfinx_signlod.lod.space import LODSpace
 from dolfinx_signlod.lod.symmetry.maps import PolygonalInclusion, Reflection, SphericalInclusion
 from dolfinx_signlod.meshes.refinement import refine

@@ -36,10 +36,10 @@ class Problem:
     Attributes:
         name: A short name.
         sigma: The coefficient, which `forms` samples at the midpoints of the fine cells.
-        f: The load, sampled likewise unless `polynomial_load` is set.
+        f: The load. It is sampled in the same way, unless `polynomial_load` is set.
         exact: The solution, if it is known.
         symmetrization: A mirror in the interface.
-        diagonal: The `DiagonalType` that reproduces what the paper reports.
+        diagonal: The `DiagonalType` of the mesh that reproduces the paper's results.
         polynomial_load: Whether `f` also takes UFL coordinates, and is integrated exactly.
         dim: 2 or 3.
     """

@@ -22,7 +22,7 @@ MAY_IMPORT = {
     "fine": ["base", "equation"],
     "condensation": ["base"],
     "meshes": ["base", "equation"],
-    "lod": ["base", "condensation", "equation", "fine", "meshes"],
+    "lod": ["base", "condensation", "equation", "fine", "meshes", "outputs"],
     "sweep": ["base", "equation", "fine", "outputs"],
     "adaptive": ["base", "equation", "fine", "outputs", "sweep"],
     "tiling": ["base", "condensation", "equation", "fine", "outputs"],

@@ -1,7 +1,9 @@
 """The paper's analysis as working tools, to see why a problem or a space is stable or not.
 
-All functions are collective. `TCoercivity`, `inf_sup_constant` and `critical_contrasts` copy the
-fine problem to every rank and factorize it, so they are for meshes of moderate size.
+`tcoercivity` has the operators T and `T_H`, `spectrum` has inf-sup constants and critical
+contrasts, `decay` shows the correctors, and `comparison` gives the plain coarse FEM. The first two
+use `gathered`, which copies the fine problem to every rank, so they are for meshes of moderate
+size. All functions are collective.
 """
 
 from dolfinx_signlod.analysis.comparison import prolongation

@@ -20,12 +20,12 @@ from dolfinx_signlod.meshes.nesting import find_parents
 def prolongation(V: fem.FunctionSpace, coarse_mesh: Mesh) -> PETSc.Mat:
     """Return the matrix P that takes the dofs of a coarse function, such as `u_coarse`, to V.
 
-    If A is the fine matrix of a form, PᵀAP is that of the plain FEM on the coarse mesh, with σ
-    integrated on the fine one.
+    If A is the fine matrix of a form, PᵀAP is the matrix of the plain FEM on the coarse mesh, with
+    σ integrated on the fine mesh.
 
     Args:
         V: The fine P1 or Q1 space.
-        coarse_mesh: A mesh in which that of V is nested, on the same communicator.
+        coarse_mesh: A mesh in which the mesh of V is nested, on the same communicator.
 
     Returns:
         P, with a row for each dof of V and a column for each coarse vertex, free or not.

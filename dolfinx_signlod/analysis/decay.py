@@ -1,7 +1,7 @@
 """The element correctors of one coarse cell, and how fast they decay.
 
 Localization rests on Proposition 5.1: outside the patch of k layers, a corrector is of order γᵏ
-with γ < 1. Near a resonance γ is close to 1, and these functions make that visible.
+with γ < 1. Where the method breaks down, γ is close to 1, and these functions make that visible.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from dolfinx_signlod.lod.space import LODSpace
 
 
 def _by_cell(basis: CorrectedBasis, cell: int) -> list[np.ndarray]:
-    """Solve for the correctors of the coarse cell with the global index `cell`, each by cell."""
+    """Solve for the correctors of the coarse cell with the global index `cell`, stored by cell."""
     matrices = basis.matrices
     lift = basis.constraints.lift
     centre = matrices.partition.find_cells(cell)[0]
@@ -47,11 +47,11 @@ def element_correctors(space: LODSpace, cell: int) -> list[Function]:
 def corrector_decay(space: LODSpace, cell: int) -> np.ndarray:
     """Return how much of a cell's correctors lies outside its patches of 0, 1, 2, ... layers.
 
-    The norm is the `|σ|`-energy norm, with its square summed over the correctors of the cell. By
+    The norm is the `|σ|`-energy norm, and its square is summed over the correctors of the cell. By
     Proposition 5.1 it should fall by a constant factor with each layer.
 
     Args:
-        space: A space with m layers. The more it has, the nearer its correctors are to the ideal.
+        space: A space with m layers. More layers bring its correctors nearer to the global ones.
         cell: The global index of the coarse cell K.
 
     Returns:

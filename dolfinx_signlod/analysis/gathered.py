@@ -1,8 +1,8 @@
-"""The fine problem and its constraints as SciPy matrices, whole on every rank, and their spectra.
+"""The fine problem and its constraints as SciPy matrices on every rank, and their spectra.
 
-The analysis needs eigenvalues of global matrices, which the core never forms. The problem is read
-and its cells are assembled by the same code as for a space, so the constraints are those that a
-space would use. All indices of fine dofs here are the global ones of V.
+The analysis needs eigenvalues of global matrices, which a space never forms. The problem is read
+and assembled by the same code as for a space, so the constraints are exactly those of a space. Fine
+dofs have their global indices in V throughout.
 """
 
 from collections import ChainMap
@@ -27,12 +27,13 @@ from dolfinx_signlod.base.petsc import own_rows
 from dolfinx_signlod.equation import forms, geometry
 from dolfinx_signlod.equation.reader import read_diffusion
 from dolfinx_signlod.lod import construction
+from dolfinx_signlod.lod.cells.blockwise import sparse_from_blocks
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.request import Request
 
-#: The largest Krylov space, since the eigenvalues that are sought come in clusters.
+#: The largest dimension of the Krylov space. It is large because the wanted eigenvalues cluster.
 _KRYLOV_SIZE = 60
-#: Enough for the six digits of a constant that are worth quoting.
+#: This is enough to quote six digits of a constant.
 _TOLERANCE = 1e-7
 _MOST_RESTARTS = 2000
 
@@ -61,14 +62,14 @@ class GatheredProblem:
         self, interpolation: str, H: float | None = None, degree: int | None = None
     ) -> "GatheredConstraints":
         """Return the constraints that these arguments of `LODSpace` ask for."""
-        request = Request(interpolation, engine="condensed", petsc_options={}, H=H, degree=degree)
+        request = Request(interpolation, H=H, degree=degree, progress=False)
         request = request.checked(self._equation.fine, self._coarse_mesh)
         if interpolation == "auto":
-            raise SignLODError("The analysis is of one kernel. Name an interpolation, not 'auto'.")
+            raise SignLODError("The analysis needs one fixed interpolation. Name one, not 'auto'.")
         return GatheredConstraints(construction.first_constraints(self._equation, request))
 
     def trace_projection(self, degree: int | None) -> sp.csr_array:
-        """Return the P of `equation.trace` on the free dofs. It is 1 without a degree."""
+        """Return the projection of `equation.trace` on the free dofs, or for None the identity."""
         trace = self._equation.with_trace(degree).fine.subspace
         if trace is None:
             return sp.eye_array(np.count_nonzero(self.free), format="csr")
@@ -146,17 +147,12 @@ class GatheredConstraints:
         by_cell = dict(ChainMap(*without_size_limit(matrices.comm).allgather(own)))
         self.cells = [by_cell[cell] for cell in range(len(by_cell))]
 
-        values = []
-        rows = []
-        columns = []
-        for cell, part in enumerate(self.cells):
-            i, j = np.nonzero(part.weights)
-            values.append(part.weights[i, j])
-            rows.append(ragged.row(constraints.rows, cell)[j])
-            columns.append(part.dofs[i])
-        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        blocks = (
+            (part.weights.T, ragged.row(constraints.rows, cell), part.dofs)
+            for cell, part in enumerate(self.cells)
+        )
         shape = constraints.size, matrices.fine.size
-        self.C = ragged.added_up(entries, shape)
+        self.C = sparse_from_blocks(blocks, shape, factors.dtype).tocsr()
         self.C.eliminate_zeros()
 
 
@@ -165,12 +161,12 @@ def constrained_inverse(A: sp.csr_array, C: sp.csr_array) -> Callable[..., np.nd
 
     Returns:
         A function `solve(b, adjoint="N")`. It gives the x with C x = 0 for which A x - b is
-        orthogonal to that kernel. With `adjoint="H"`, the conjugate transpose of A stands for A.
+        orthogonal to that kernel. With `adjoint="H"` it solves with the conjugate transpose of A.
 
     Raises:
         RuntimeError: If A is singular on the kernel.
     """
-    C = C * abs(A).max()  # for the sake of the pivoting
+    C = C * abs(A).max()  # rows of similar size help the pivoting
     factors = splu(sp.block_array([[A, C.T], [C, None]], format="csc", dtype=SCALAR))
 
     def solve(b: np.ndarray, adjoint: str = "N") -> np.ndarray:

@@ -1,7 +1,8 @@
 """How near a discrete problem is to being singular, on V_h and on the kernel W of the constraints.
 
-The fine problem is well-posed if the form is regular on V_h, and the corrector problem (3.6) if it
-is regular on W. One does not imply the other, which is the cause of resonance.
+The fine problem is well-posed if the form is nonsingular on V_h. The corrector problem (3.6) is
+well-posed if the form is nonsingular on W. Neither implies the other, which is why the method can
+break down on a well-posed problem.
 """
 
 from collections.abc import Iterable
@@ -20,11 +21,11 @@ from dolfinx_signlod.analysis.gathered import (
 from dolfinx_signlod.base import memory
 from dolfinx_signlod.lod.constraints.moments import MOMENTS
 
-#: The dense arrays of `critical_contrasts` take about this for each dof and each load.
+#: The dense arrays of `critical_contrasts` take about this many bytes for each dof and each load.
 _BYTES_PER_ENTRY = 48
-#: A direction with less than this share of the largest energy comes from dependent loads.
+#: A direction with less than this fraction of the largest energy comes from dependent loads.
 _DEPENDENT = 1e-12
-#: A function with less than this share of its energy on one side lies on the other alone.
+#: A function with less than this fraction of its energy on one side lies only on the other side.
 _ONE_SIDED = 1e-8
 
 
@@ -49,8 +50,8 @@ def inf_sup_constant(
     Args:
         a: The bilinear form.
         bcs: Its Dirichlet conditions.
-        coarse_mesh: With it, u and v are from the kernel of `I_H`, where the correctors lie.
-            Without it they are from all of the fine space.
+        coarse_mesh: With a coarse mesh, u and v range over the kernel of `I_H`, where the
+            correctors lie. Without one they range over the whole fine space.
         interpolation: The name of `I_H`, or `"moments"`, whose kernel needs no coarse mesh.
         H: For moments, as for `LODSpace`.
         degree: For moments, as for `LODSpace`. By default it is the first that a space would try.
@@ -124,18 +125,19 @@ def critical_contrasts(
         return np.empty(0)
     Y = Y @ (directions[:, independent] / np.sqrt(squares[independent]))
 
-    # An eigenvalue is the share s of the energy that lies in Ω₊, and c = s / (1 - s).
+    # An eigenvalue is the fraction s of the energy that lies in Ω₊, and c = s / (1 - s).
     shares = np.linalg.eigvalsh(Y.T @ (plus @ Y))
     shares = shares[(shares > _ONE_SIDED) & (shares < 1 - _ONE_SIDED)]
     return shares / (1 - shares)
 
 
 def _coupling_loads(in_plus: np.ndarray, in_minus: np.ndarray, C: sp.csr_array) -> sp.csr_array:
-    """Return loads, by (load, dof), whose responses span all modes of a critical contrast.
+    """Return loads, by (load, dof), whose responses span the modes of all critical contrasts.
 
-    Functions on one side alone give the contrasts 0 and infinity. Their orthogonal complement is
-    the response to a load at each dof on Γ, and to the part in Ω₊ of each constraint that reaches
-    into both sides. The masks say which dofs touch each side.
+    Functions that lie on only one side give the contrasts 0 and infinity. Their orthogonal
+    complement is spanned by the responses to two kinds of load: a unit load at a dof on Γ, and the
+    part in Ω₊ of a constraint that reaches into both sides. The masks say which dofs touch each
+    side.
     """
     straddling = (abs(C) @ ~in_plus > 0) & (abs(C) @ ~in_minus > 0)
     on_interface = sp.eye_array(len(in_plus), format="csr")[in_plus & in_minus]

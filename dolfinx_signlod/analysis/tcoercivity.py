@@ -1,9 +1,10 @@
 """The operators T and T_H of the paper, and the contrasts for which they prove coercivity.
 
-Both are built as sparse matrices on the fine dofs. Their constants C± are then the square roots of
-the largest eigenvalues of a generalized problem, and not the paper's upper bounds.
+Both are built as sparse matrices on the fine dofs. Their constants C± are then computed exactly, as
+the square root of the largest eigenvalue of a generalized eigenproblem. The paper gives only upper
+bounds for them.
 
-In this module Ω₋ is the dominant side, as in the paper (Remark 2.4), whatever the sign of σ there.
+In this module, Ω₋ is the side with the larger |σ|, whatever the sign of σ is there (Remark 2.4).
 """
 
 from collections.abc import Iterable
@@ -43,9 +44,9 @@ class ContrastCondition:
 
     Attributes:
         constant: C±, the least number with ‖∇(v - Y v)‖ on Ω₊ ≤ C± ‖∇v‖ on Ω₋; see (2.3b). It is
-            infinite if nothing holds the constants on a part of Ω₋, as for T and an inclusion.
-        contrast: The least `|σ|` on Ω₋, divided by the least on Ω₊.
-        required_contrast: The square of C±/2 times the ratio of the largest to the least `|σ|` on
+            infinite if v can be any constant on a part of Ω₋, as it can for T and an inclusion.
+        contrast: The smallest `|σ|` on Ω₋, divided by the smallest `|σ|` on Ω₊.
+        required_contrast: (r C± / 2)², where r is the ratio of the largest to the smallest `|σ|` on
             Ω₊.
         alpha: The constant α of (2.4). The condition holds if it is positive.
     """
@@ -69,8 +70,7 @@ class TCoercivity:
 
     Args:
         a: The bilinear form.
-        coarse_mesh: A mesh in which the fine one is nested. For `T_H` it must resolve the
-            interface.
+        coarse_mesh: A mesh in which the fine one is nested. `T_H` needs it to resolve Γ.
         symmetrization: As for `LODSpace`. A function is applied to points of Ω₊ here.
         bcs: The Dirichlet conditions.
     """
@@ -251,7 +251,7 @@ class TCoercivity:
             difference = difference - self._dual_functions @ (oswald.C @ difference)
             C = oswald.C[oswald.free & ~self._reaches_plus]
 
-        # A piece of Ω₋ without a Dirichlet dof or a constraint has constants of no energy.
+        # On a piece of Ω₋ without a Dirichlet dof or a constraint, v can be any constant.
         _, pieces = connected_components(self._laplacian_minus != 0)
         is_held = ~self._problem.free | (abs(C).sum(axis=0) > 0)
         if not np.isin(pieces[unknowns], pieces[is_held]).all():

@@ -1,15 +1,16 @@
-"""How long the search for a good space may go on.
+"""How much work the search for a good space may take.
 
-The limit is a multiple of the work for the first space that is tried. That work is counted and not
-timed, so the search takes the same way on every machine and on any number of ranks. For a space
-with N coarse dofs in d dimensions, whose patches have n_K unknowns and are reached by f_K of those
-dofs, it is about
+The limit is a multiple of the work for the first space that is tried. The work is counted and not
+timed, so the search makes the same choices on every machine and on any number of ranks.
+
+Take a space with N coarse dofs in d dimensions. If the patch of K has n_K unknowns, and the lifts
+of f_K coarse dofs reach it, the work is about
 
     Σ_K n_K^1.5 + 0.58 Σ_K f_K² + 0.0045 s³ + the passes over all cells,    s^d = N^(d-1) mean(f_K).
 
-The first term is for the corrector problems, and the second for assembling the coarse one. The
-third is for its factorization, in which about s dofs separate two halves. The factors are
-fitted to the times of spaces in 2D and 3D, whose ratios they give to about a fifth.
+The first term is for the corrector problems, and the second for assembling the coarse matrix. The
+third is for factorizing that matrix, whose largest separator has about s dofs. The factors are
+fitted to measured times in 2D and 3D, and predict their ratios to about 20 %.
 """
 
 import numpy as np
@@ -21,7 +22,7 @@ from dolfinx_signlod.lod.correctors.engines import Plan
 
 #: The whole search may take this many times the work of its first space.
 _MOST = 5.3
-#: Mixing the paper's operators stops at this multiple, which leaves the rest to moments. The named
+#: Mixing the paper's operators stops at this multiple, which leaves the rest for moments. The named
 #: operators and the first step of moments are tried whatever they cost.
 _MOST_FOR_OPERATORS = 3.5
 
@@ -52,7 +53,7 @@ class Budget:
         return self._spent + work <= _MOST * self._first
 
     def charge(self, basis: CorrectedBasis) -> None:
-        """Count a basis. A corrector that its cell has had before is free."""
+        """Add the work for a basis. A corrector that its cell has had before costs nothing."""
         correctors = list(enumerate(basis.correctors.keys))
         is_new = np.array([corrector not in self._solved for corrector in correctors])
         self._solved.update(correctors)
@@ -68,7 +69,7 @@ def _passes(constraints: Constraints) -> float:
 
 
 def _work(constraints: Constraints, plan: Plan, is_new: np.ndarray | bool) -> float:
-    """Return the three terms. The first is over the coarse cells whose corrector is new."""
+    """Return the three terms of the formula. The first counts only the new correctors."""
     unknowns = cost.patch_unknowns(constraints.matrices.partition, plan.patches)
     reaching = np.diff((plan.patches.astype(bool) @ constraints.lift.columns).indptr)
     of_patches = cost.patch_work(unknowns) + _PER_COARSE_CELL

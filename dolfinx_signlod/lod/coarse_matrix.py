@@ -1,10 +1,10 @@
-"""The matrix of equation (5.3), from the condensed blocks, and its parallel factorization.
+"""The coarse matrix of (5.3), assembled from the condensed blocks, and its parallel factorization.
 
-With the corrected basis B = (1 - Q_m) P, the matrix is Σ_K a_K(B_j, B_i). Each rank adds up its own
-cells K, and `CoarseSolver` adds up the ranks.
+With the corrected basis B = (1 - Q_m) P, the matrix is Σ_K a_K(B_j, B_i). Each rank sums over its
+own cells K, and `CoarseSolver` sums over the ranks.
 
-The matrix is indefinite, and MUMPS can return useless factors for it without an error. So they are
-tested on a random load, and computed again with stricter pivoting if they fail.
+The matrix is indefinite, and MUMPS can return useless factors for it without reporting an error. So
+the factors are tested on a random load, and computed again with stricter pivoting if they fail.
 """
 
 from collections.abc import Iterator
@@ -23,18 +23,18 @@ from dolfinx_signlod.condensation.schur import TEST, TRIAL
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 from dolfinx_signlod.lod.kernels.summation import add_cell_matrices
 
-#: A solver that leaves less than this relative residual is sound, be it direct or the user's.
+#: Any solver, direct or the user's own, passes with a relative residual below this.
 _SOUND = 1e-6
-#: A high contrast leaves more, by round-off alone. From this residual on, the matrix is singular.
+#: At a high contrast, round-off alone leaves more. From this residual on, the matrix is singular.
 _SINGULAR = 0.1
-#: From this many entries on, the factorization is near the peak of a space's memory.
+#: From this many entries on, the factorization is near the peak of a space's memory use.
 _MANY_ENTRIES = 3_000_000
 #: MUMPS then moves the factors out of its work space, and frees that.
 _FREE_WORK_SPACE = {"mat_mumps_icntl_49": 1}
 
 
 def galerkin_matrix(basis: CorrectedBasis) -> sp.csr_array:
-    """Return a(B_j, B_i), the matrix of equation (5.3). Twin cells share their product."""
+    """Return a(B_j, B_i). Cells with the same basis values share one product."""
     twins: dict[int, list[int]] = {}
     for i, values in enumerate(basis.values):
         twins.setdefault(id(values), []).append(i)
@@ -103,9 +103,9 @@ class CoarseSolver:
         )
 
     def _test(self, A: PETSc.Mat, row_sizes: np.ndarray) -> tuple[float, float]:
-        """Return the relative residual for a random load, and the solution's size over that load's.
+        """Return the relative residual for a random load b, and the ratio ‖x‖ / ‖b‖.
 
-        The rows and columns are scaled to one size.
+        Both are measured in the system whose rows and columns are scaled to the same size.
         """
         sizes = np.sqrt(row_sizes)
         b = sizes * np.random.default_rng(0).uniform(0.5, 1.5, len(self._own))

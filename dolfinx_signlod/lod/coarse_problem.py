@@ -1,4 +1,4 @@
-"""From a load and Dirichlet data to the LOD solution, equation (5.3).
+"""The coarse problem (5.3), which gives the LOD solution for a load and Dirichlet data.
 
 With the corrected basis B = (1 - Q_m) P, the solution is u = B y + u₀, where
 
@@ -32,20 +32,20 @@ class Field:
 
     basis: CorrectedBasis
     y: np.ndarray  # the values of all coarse dofs
-    rest: np.ndarray | None = None  # by cell: boundary and source correctors
+    rest: np.ndarray | None = None  # the boundary and source correctors, stored by cell
 
     @cached_property
     def by_cell(self) -> np.ndarray:
-        """The fine values."""
+        """The fine values, stored by cell."""
         u = self.basis.extend(self.y)
         return u if self.rest is None else u + self.rest
 
     def plus(self, u: np.ndarray) -> "Field":
-        """Return this function plus one by cell, which lies in the kernel of the constraints."""
+        """Add a function that is stored by cell and lies in the kernel of the constraints."""
         return Field(self.basis, self.y, u if self.rest is None else self.rest + u)
 
     def with_values(self, u: np.ndarray) -> "Field":
-        """Return any function by cell that has the same Dirichlet data, as a field. Collective."""
+        """Turn fine values that have the same Dirichlet data into a field. Collective."""
         constraints = self.basis.constraints
         y = np.where(constraints.free, constraints.coarse_values(u), self.y)
         return Field(self.basis, y, u - self.basis.extend(y))
@@ -71,7 +71,7 @@ class CoarseProblem:
         """Return the LOD solution for one load. Collective.
 
         Args:
-            f: The load by cell.
+            f: The load, stored by cell.
             g: The Dirichlet data on the owned dofs, or None for zero.
             method: One of `METHODS`.
             source: The part of `f` that gets source correctors, if any.
@@ -92,7 +92,7 @@ class CoarseProblem:
         return field.with_values(layout.by_cell(null_space.release(layout.on_fine(f), w, z)))
 
     def _solve_anchored(self, f: np.ndarray, method: str) -> np.ndarray:
-        """Return the coarse values y for a load by cell, with zero at the `_anchors`."""
+        """Return the coarse values y for a load, with zero at the `_anchors`."""
         if method == "galerkin":
             return self._galerkin.solve(self.basis.restrict(f))
         return self._petrov_galerkin.solve(self.basis.constraints.lift.restrict(f))
@@ -126,7 +126,7 @@ class CoarseProblem:
 
 
 def _anchors(constraints: Constraints) -> np.ndarray:
-    """Mark one mean on each loose part. Without it the basis no longer holds the constants."""
+    """Mark one mean on each `NullSpace.loose` part. Setting it to zero removes the constants."""
     loose = constraints.matrices.equation.null_space.loose
     anchors = np.zeros(constraints.size, dtype=bool)
     if loose.any():
@@ -139,10 +139,10 @@ def _anchors(constraints: Constraints) -> np.ndarray:
 
 
 def _extend_boundary_data(basis: CorrectedBasis, g: np.ndarray) -> Field:
-    """Return (1 - Q_m) g̃ for a function g̃ that has the data `g`, given on the owned dofs.
+    """Return (1 - Q_m) g̃ for a function g̃ that has the Dirichlet values `g` at the owned dofs.
 
-    Q_m takes out what g̃ has in the fine-scale space, so g̃ may drop to zero within one fine cell.
-    The element correctors serve for the part that the lift resolves, and the rest gets its own.
+    Q_m removes the fine-scale part of g̃, so g̃ may drop to zero within one fine cell. The part of
+    g̃ that the lift resolves uses the stored element correctors. The rest needs new patch solves.
     """
     layout = basis.matrices.layout
     data = layout.by_cell(g)

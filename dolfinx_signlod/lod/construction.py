@@ -1,16 +1,16 @@
-"""From an equation and a request to a checked space: which coarse cells, constraints and patches.
+"""Building and testing a space, and choosing its coarse cells, constraints and patches.
 
 Every space is built in the same order:
 
 1. the `Partition` of the fine cells into coarse cells K;
-2. the `Plan`, with the patch of each K (section 5.1 of the paper);
+2. the `Plan`, with the patch of each K (Section 5.1);
 3. the `CellMatrices` of a_K;
 4. the `Constraints`, whose kernel is the fine-scale space W: `Vertices` or `Moments`;
 5. the `CorrectedBasis`, from the corrector problems (5.2);
-6. the `CoarseProblem` (5.3), which is then tested with a trial load.
+6. the `CoarseProblem` (5.3), which is then tested with a smooth load.
 
-This module makes the choices that the user has left open, by the result of that test, for as long
-as the `Budget` lasts.
+Where the user has left a choice open, this module tries one space after another, until one does
+well in that test or the `Budget` is spent.
 """
 
 from contextlib import suppress
@@ -25,9 +25,13 @@ from dolfinx_signlod.equation.diagnosis import diagnosed
 from dolfinx_signlod.equation.equation import Diffusion
 from dolfinx_signlod.lod.budget import Budget
 from dolfinx_signlod.lod.cells.matrices import CellMatrices, Sides, assemble_cells, reassemble_cells
-from dolfinx_signlod.lod.check import trial
+from dolfinx_signlod.lod.check.checked_space import (
+    CheckedSpace,
+    check_space,
+    is_better,
+    residual_of_test,
+)
 from dolfinx_signlod.lod.check.residual import ResidualNorm
-from dolfinx_signlod.lod.check.trial import CheckedSpace
 from dolfinx_signlod.lod.coarse_problem import CoarseProblem
 from dolfinx_signlod.lod.constraints.constraints import Constraints, Lift
 from dolfinx_signlod.lod.constraints.moments import MOMENTS, moment_constraints
@@ -48,9 +52,9 @@ from dolfinx_signlod.lod.symmetry.mirror import mirror_matrix
 from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh
 from dolfinx_signlod.meshes.nesting import NotNested
 
-#: A space without resonance leaves a residual below this many coarse mesh sizes per domain size.
+#: Unless the method breaks down, the test residual is below this multiple of H / diameter.
 _EXPECTED = 1.1
-#: From this multiple of that on, the costlier cures are worth a try.
+#: From this multiple of the expected residual on, the more expensive remedies are worth trying.
 _POOR = 1.5
 
 
@@ -62,11 +66,8 @@ def build_space(
 ) -> CheckedSpace:
     """Build the space that a request asks for, and warn if the problem looks ill-posed. Collective.
 
-    Args:
-        equation: The fine problem.
-        request: The user's choices.
-        previous: The space before an update, of which all that still holds is kept.
-        tolerance: The relative residual up to which one of its correctors still holds.
+    For an update, `previous` is the space so far. Every part of it that is still valid is reused,
+    and so is each corrector whose relative residual is at most `tolerance`.
     """
     builder = _Builder(equation, request, previous, tolerance)
     is_periodic = equation.fine.lattice is not None
@@ -88,9 +89,9 @@ def make_plan(
 
 @phase("assembly")
 def assemble(equation: Diffusion, partition: Partition, plan: Plan) -> CellMatrices:
-    """Deal out the coarse cells to the ranks, and assemble them."""
+    """Distribute the coarse cells among the ranks, and assemble their matrices."""
     partition = replace(partition, owner=cost.choose_owners(partition, plan.patches))
-    return assemble_cells(equation, partition)
+    return assemble_cells(equation, partition, plan.progress)
 
 
 def first_constraints(equation: Diffusion, request: Request) -> Constraints:
@@ -107,10 +108,10 @@ def first_constraints(equation: Diffusion, request: Request) -> Constraints:
 
 @dataclass(frozen=True)
 class _Builder:
-    """Builds the two kinds of space.
+    """Builds a space with the paper's coarse dofs or with moments.
 
     `previous` is the space before an update. The methods call it `earlier` once it is known to have
-    the same coarse cells, and only then take its cells and correctors over.
+    the same coarse cells, and only then reuse its cell matrices and correctors.
     """
 
     equation: Diffusion
@@ -122,18 +123,18 @@ class _Builder:
     def with_either(self, coarse: CoarseMesh) -> CheckedSpace:
         """Build the paper's space, unless it fails its test and moments do clearly better.
 
-        For a σ of one sign, a space that fails only by the size of the coarse cells is kept: that
-        error is the paper's (5.4), which the user has chosen with the coarse mesh.
+        If σ has one sign, a space that fails only because its coarse cells are large is kept. That
+        is the error (5.4) of the paper, which the user has accepted by choosing the coarse mesh.
         """
         try:
             space = self.with_vertices(coarse)
         except (NotNested, FactorizationError):
             return self.with_moments()
         is_as_expected = space.error < _POOR * _EXPECTED * coarse.relative_mesh_size
-        if not trial.passes(space) and (self.equation.sigma.changes_sign or not is_as_expected):
-            with suppress(SignLODError):  # if they fail or do not fit, the paper's space is left
+        if not space.passes and (self.equation.sigma.changes_sign or not is_as_expected):
+            with suppress(SignLODError):  # if moments fail or need too much memory
                 other = self.with_moments()
-                if trial.passes(other) or other.error < space.error / 2:
+                if other.passes or other.error < space.error / 2:
                     return other
         return space
 
@@ -151,19 +152,19 @@ class _Builder:
         before = earlier.basis if earlier else None
         operator = self.request.interpolation
         if operator == "auto" and self.equation.sigma.changes_sign:
-            return trial.check_space(self._best_operator(hats, plan, norm, before), norm)
+            return check_space(self._best_operator(hats, plan, norm, before), norm)
         constraints = interpolation_constraints(hats, "oswald" if operator == "auto" else operator)
-        return trial.check_space(self._coarse_problem(constraints, plan, before), norm)
+        return check_space(self._coarse_problem(constraints, plan, before), norm)
 
     def _best_operator(
         self, hats: Lift, plan: Plan, norm: ResidualNorm, before: CorrectedBasis | None
     ) -> CoarseProblem:
-        """Try the operators I_H in turn, as section 3.2 of the paper allows.
+        """Try the operators I_H in turn, since Section 3.2 allows any of them.
 
-        The form on the kernel of I_H has critical contrasts of its own, near which the correctors
-        do not decay. Oswald's operator comes first, since it is the most accurate away from them.
-        The others reuse the patches on which they agree with it. If none is good, they are mixed
-        vertex by vertex.
+        The form has critical contrasts of its own on the kernel of each I_H, and the method breaks
+        down near them. Oswald's operator comes first, since it is the most accurate away from its
+        critical contrasts. The others reuse the patches on which they agree with it. If none is
+        good, they are mixed vertex by vertex.
         """
         expected = _EXPECTED * hats.matrices.partition.coarse_mesh.relative_mesh_size
         search = _Search(norm)
@@ -188,7 +189,7 @@ class _Builder:
     def with_moments(self) -> CheckedSpace:
         """Build the space whose coarse dofs are moments on aggregates.
 
-        A degree and a number of layers that the user has left open rise until the test is passed.
+        The degree and the number of layers are raised as `steps` says, unless the user gave them.
         """
         partition, earlier = self._aggregates()
         before = earlier.basis if earlier else None
@@ -211,17 +212,17 @@ class _Builder:
                 if best is not None and not self.budget.allows(constraints, plan):
                     log(partition.comm, f"{tried} would take too long.")
                     continue
-                space = trial.check_space(self._coarse_problem(constraints, plan, before))
+                space = check_space(self._coarse_problem(constraints, plan, before))
             except FactorizationError as error:
                 failure = str(error)
                 continue
             except SignLODError:
                 if best is None:
                     raise
-                break  # a larger space does not fit, which leaves the smaller one
+                break  # a larger space does not fit in memory, so keep the smaller one
             built.append((degree, layers))
             log(partition.comm, f"{tried} leave a test error of {space.error:.2g}.")
-            if best is None or trial.is_better(space.error, best.error):
+            if best is None or is_better(space.error, best.error):
                 best = space
             if best.error < good_enough:
                 break
@@ -237,7 +238,7 @@ class _Builder:
         return CoarseProblem(basis)
 
     def _aggregates(self) -> tuple[Partition, CheckedSpace | None]:
-        """Return the aggregates, and the previous space if it has the same."""
+        """Return the aggregates, and the previous space if it has the same aggregates."""
         fine = self.equation.fine
         old = self.previous.matrices.partition if self.previous else None
         if self.request.coarse is not None:
@@ -252,7 +253,7 @@ class _Builder:
     def _plan(
         self, partition: Partition, layers: int, earlier: CheckedSpace | None, degree: int = 0
     ) -> Plan:
-        """Return the plan. It is that of the earlier space if the patches have not changed."""
+        """Return the plan. The earlier space's plan is reused if the patches have not changed."""
         mirror = self._mirror(partition, earlier)
         if earlier and earlier.basis.plan.layers == layers and earlier.basis.plan.mirror is mirror:
             return earlier.basis.plan
@@ -273,12 +274,12 @@ class _Builder:
     ) -> CellMatrices:
         if earlier is None:
             return assemble(self.equation, partition, plan)
-        return reassemble_cells(self.equation, earlier.matrices)
+        return reassemble_cells(self.equation, earlier.matrices, plan.progress)
 
 
 @dataclass
 class _Search:
-    """The space with the smallest residual for the trial load so far."""
+    """The space with the smallest test residual so far."""
 
     norm: ResidualNorm
     best: CoarseProblem | None = None
@@ -286,9 +287,9 @@ class _Search:
 
     def offer(self, other: CoarseProblem) -> None:
         """Test another space, and keep it if it is better."""
-        residual = trial.trial_residual(other, self.norm)
+        residual = residual_of_test(other, self.norm)
         tried = f"The operator {other.basis.constraints.name!r}"
         log(other.basis.matrices.comm, f"{tried} leaves a test residual of {residual:.2g}.")
-        if self.best is None or trial.is_better(residual, self.residual):
+        if self.best is None or is_better(residual, self.residual):
             self.best = other
             self.residual = residual

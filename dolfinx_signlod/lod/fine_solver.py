@@ -1,4 +1,4 @@
-"""The solver of `dolfinx_signlod.solve`, for the system that the cells of a space add up to."""
+"""The solver of `dolfinx_signlod.solve`, set up from the cell matrices of a space."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.fine.system import FineSystem
 from dolfinx_signlod.lod.coarse_problem import CoarseProblem
 
-#: From this product of the wave number and the domain's width on, the LOD solve helps multigrid.
+#: The LOD solve helps multigrid if the wave number times the diameter of the domain exceeds this.
 _MANY_WAVES = 12
 
 

@@ -1,27 +1,32 @@
-"""The basis as PETSc matrices, for forms that the user projects.
+"""The basis as a PETSc matrix, and the projection of the user's forms onto it.
 
-The solves never form B = (1 - Q_m) P on the fine mesh, since a column fills a whole patch. It is
+A solve never forms B = (1 - Q_m) P on the fine mesh, since each column fills a whole patch. B is
 built here on first use, for `LODSpace.basis` and for the matrix Bᵀ M B of a bilinear form.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import INDEX, SCALAR, SignLODError, memory, on_all_ranks, ragged
+from dolfinx_signlod.base import INDEX, SCALAR, SignLODError, memory, on_all_ranks
 from dolfinx_signlod.base.parallel import without_size_limit
 from dolfinx_signlod.base.petsc import sum_matrices
+from dolfinx_signlod.base.reporting import progress_bar
 from dolfinx_signlod.condensation.schur import TEST, TRIAL
-from dolfinx_signlod.equation import geometry
+from dolfinx_signlod.equation import forms, geometry
 from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.periodic import Periodicity
+from dolfinx_signlod.lod.cells.blockwise import Placed, sparse_from_blocks
+from dolfinx_signlod.lod.cells.progress import with_bar
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 
-#: An entry is held about four times while the matrix is added up, with its indices beside it.
+#: While the matrix is assembled, about four copies of each entry exist, beside its indices.
 _BYTES_PER_ENTRY = 4 * SCALAR.itemsize + 24
 
 
@@ -39,10 +44,14 @@ class Projection:
         """The matrix of (1 - Q_m) P."""
         return self._matrix(TRIAL)
 
-    def project(self, form: fem.Form) -> PETSc.Vec | PETSc.Mat:
-        """Return the vector or matrix of a compiled form in the basis."""
-        if form.rank == 1:
-            matrices = self._basis.matrices
+    def project(self, form: ufl.Form | fem.Form) -> PETSc.Vec | PETSc.Mat:
+        """Return the vector or matrix of a form in the basis."""
+        matrices = self._basis.matrices
+        # A load in UFL is left to `compile_load`, which stretches it for `absorb_corners`.
+        is_load = isinstance(form, ufl.Form) and len(form.arguments()) == 1
+        if not is_load:
+            form = forms.compile_form(form, matrices.fine.user_space, [1, 2])
+        if is_load or form.rank == 1:
             f = matrices.layout.load_by_cell(matrices.equation.compile_load(form).assemble())
             vector = PETSc.Vec().createMPI((len(self._own), None), comm=self._comm)
             vector.array[:] = self._basis.restrict(f)[self._own]
@@ -51,7 +60,12 @@ class Projection:
         A.assemble()
         if not np.isfinite(A.norm()):
             raise SignLODError("The form is NaN or infinite somewhere. Check its coefficients.")
-        result = self._test.transposeMatMult(A.matMult(self.trial))
+        trial, test = self.trial, self._test
+        with progress_bar(self._comm, self._basis.plan.progress, "projection", "product", 2) as bar:
+            bar.leave = False
+            images = A.matMult(trial)
+            bar.update()
+            result = test.transposeMatMult(images)
         A.destroy()
         return result
 
@@ -85,23 +99,17 @@ class Projection:
         column_of = np.full(basis.constraints.size, -1, dtype=INDEX)
         column_of[self._coarse_dofs] = np.arange(len(self._coarse_dofs))
 
-        values = []
-        rows = []
-        columns = []
-        cells = zip(
-            basis.fine_values(role),
-            layout.split(layout.dofs),
-            layout.split(layout.multiplicity),
-            strict=True,
-        )
-        for (coarse_dofs, u), dofs, multiplicity in cells:
-            i, j = np.nonzero((u != 0) & basis.constraints.free[coarse_dofs])
-            values.append(u[i, j] / multiplicity[i])  # each cell of a shared dof adds its share
-            rows.append(dofs[i])
-            columns.append(column_of[coarse_dofs][j])
-        shape = fine.size, len(self._coarse_dofs)
-        indices = ragged.join(rows, INDEX), ragged.join(columns, INDEX)
-        part = sp.coo_array((ragged.join(values, SCALAR), indices), shape=shape)
+        def blocks() -> Iterator[Placed]:
+            dofs = layout.split(layout.dofs)
+            multiplicities = layout.split(layout.multiplicity)
+            values = basis.fine_values(role)
+            shown = with_bar(self._comm, basis.plan.progress, "fine basis", values, len(dofs))
+            for i, (coarse_dofs, u) in enumerate(shown):
+                # The cells around a shared dof each add an equal part of its value.
+                part = u * basis.constraints.free[coarse_dofs] / multiplicities[i][:, None]
+                yield part, dofs[i], column_of[coarse_dofs]
+
+        part = sparse_from_blocks(blocks(), (fine.size, len(self._coarse_dofs)), SCALAR)
         matrix = sum_matrices(self._comm, part, fine.num_owned, len(self._own))
         if fine.periodicity is None:
             return matrix

@@ -1,7 +1,8 @@
 """Choosing the interpolation operator vertex by vertex.
 
-On an irregular mesh every operator may resonate at a few vertices, but rarely two at the same one.
-The basis function of such a vertex has far more energy than its hat function.
+On an irregular mesh, every operator may break down at a few vertices, but two rarely do so at the
+same vertex. The basis function of such a vertex has far more energy than its hat function. The
+ratio of the two energies is called the amplification here.
 """
 
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import numpy as np
 from dolfinx_signlod.base import total
 from dolfinx_signlod.condensation.schur import TRIAL
 from dolfinx_signlod.lod.budget import Budget
-from dolfinx_signlod.lod.check.trial import is_better
+from dolfinx_signlod.lod.check.checked_space import is_better
 from dolfinx_signlod.lod.constraints.operators import OPERATORS
 from dolfinx_signlod.lod.constraints.vertices import Vertices
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
@@ -19,12 +20,12 @@ from dolfinx_signlod.lod.correctors.offline import build_basis
 
 #: A vertex is suspect if its amplification is this many times the median on the interface.
 _SUSPECT = 1.3
-#: Vertices within this factor of the worst are switched with it, so that round-off decides no tie.
+#: Vertices within this factor of the worst are switched with it, so that round-off does not decide.
 _TIED = 0.999
 
 
 def _amplification(basis: CorrectedBasis) -> np.ndarray:
-    """Return the |σ|-energy of each basis function over that of its hat function."""
+    """Return the |σ|-energy of each basis function, divided by the energy of its hat function."""
     matrices = basis.matrices
     corrected = np.zeros(basis.constraints.size)
     plain = np.zeros(basis.constraints.size)
@@ -39,10 +40,10 @@ def _amplification(basis: CorrectedBasis) -> np.ndarray:
 
 
 def repairs(basis: CorrectedBasis, budget: Budget) -> Iterator[CorrectedBasis]:
-    """Yield bases in which more and more vertices have left the operator that `basis` has.
+    """Yield bases in which more and more vertices use another operator than in `basis`.
 
     Each round gives the worst vertex of each neighbourhood an operator that it has not tried, and
-    keeps the switches that lower the amplification around them. It builds up to two bases, in which
+    keeps the switches that lower the amplification nearby. A round builds up to two bases, in which
     only the patches near the switched vertices are new. Collective.
     """
     matrices = basis.matrices

@@ -1,10 +1,10 @@
-"""What the user asks of a space, checked.
+"""The user's arguments to `LODSpace`, and their checks.
 
-The request is kept apart from what was chosen for it, since an update chooses anew. It is checked
-before any work is done, and on all ranks together, so that no rank goes on alone.
+The request is kept apart from the choices that the package makes for it, since an update makes
+those choices again. It is checked on all ranks together, before any work is done.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 
 import numpy as np
@@ -25,9 +25,9 @@ from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh, gather_coarse_mesh
 class Request:
     """The arguments of `LODSpace`. None leaves a choice to the package."""
 
-    interpolation: Interpolation
-    engine: str
-    petsc_options: Options
+    interpolation: Interpolation = "auto"
+    engine: str = "condensed"
+    petsc_options: Options = field(default_factory=dict)
     H: float | None = None
     degree: int | None = None
     layers: int | None = None
@@ -41,9 +41,9 @@ class Request:
         return self.interpolation in ("auto", MOMENTS)
 
     def checked(self, fine: DiffusionSpace, coarse_mesh: Mesh | None) -> "Request":
-        """Return the request with the user's coarse mesh. Collective.
+        """Check the request, and return it with the user's coarse mesh. Collective.
 
-        It refuses bad values, values that exclude each other, and values that differ by rank.
+        Bad values are refused, and so are values that exclude each other or differ between ranks.
         """
         with on_all_ranks(fine.comm):
             self._check_values()
@@ -58,7 +58,7 @@ class Request:
         return replace(self, coarse=gather_coarse_mesh(coarse_mesh, fine.V.mesh))
 
     def _check_periodic(self) -> None:
-        """Refuse what needs the vertices of a coarse mesh, which do not wrap around."""
+        """Refuse the options that need a coarse mesh's vertices, which are not periodic."""
         if not self.allows_moments:
             raise SignLODError(
                 f"interpolation={self.interpolation!r} does not go with periodic. A periodic space "
@@ -81,8 +81,8 @@ class Request:
             _is_a(self.degree, Integral) and 0 <= self.degree <= HIGHEST_DEGREE
         ):
             raise SignLODError(
-                f"degree must be 0, 1 or 2, not {self.degree!r}. It is that of the moments; the "
-                "element is the one of the form."
+                f"degree must be 0, 1 or 2, not {self.degree!r}. It is the degree of the moments. "
+                "The finite element comes from the form."
             )
         if self.H is not None and not (_is_a(self.H, Real) and 0 < self.H < np.inf):
             raise SignLODError(
@@ -111,5 +111,5 @@ class Request:
 
 
 def _is_a(value: object, kind: type) -> bool:
-    """Like `isinstance`, but True and False are no numbers."""
+    """Like `isinstance`, but True and False do not count as numbers."""
     return isinstance(value, kind) and not isinstance(value, bool)

@@ -1,13 +1,11 @@
-"""`LODSpace`, the class that a user needs for many loads.
+"""`LODSpace`, the public class for solving one problem with many loads.
 
-It checks the arguments and puts the layers together: `construction` builds the space, `online`
-solves in it, and `storage` writes and reads it.
+It checks the arguments and passes on the work: `construction` builds the space, `online` solves in
+it, and `storage` writes and reads it.
 """
 
 import os
-import zlib
 from collections.abc import Iterable
-from dataclasses import replace
 from numbers import Real
 from typing import Self
 
@@ -18,37 +16,38 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import Options, SignLODError, log, on_all_ranks, warn
+from dolfinx_signlod.base import Options, SignLODError, log, on_all_ranks, require_same
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.solvers import checked_options
 from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.diagnosis import diagnosed
 from dolfinx_signlod.equation.equation import Diffusion
 from dolfinx_signlod.equation.reader import check_rtol, read_diffusion
-from dolfinx_signlod.lod.cells import changes
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
-from dolfinx_signlod.lod.check.trial import CheckedSpace, check_space, judge_space
+from dolfinx_signlod.lod.check.advice import judge_space
+from dolfinx_signlod.lod.check.checked_space import CheckedSpace, check_space
 from dolfinx_signlod.lod.coarse_problem import METHODS, CoarseProblem
 from dolfinx_signlod.lod.constraints.moments import MOMENTS, Moments
 from dolfinx_signlod.lod.constraints.operators import Interpolation
 from dolfinx_signlod.lod.construction import build_space
-from dolfinx_signlod.lod.online import OnlineSolver, Solution
+from dolfinx_signlod.lod.online import OnlineSolver
 from dolfinx_signlod.lod.partition.patches import Patch
 from dolfinx_signlod.lod.projection import Projection
 from dolfinx_signlod.lod.request import Request
+from dolfinx_signlod.lod.snapshot import Snapshot
+from dolfinx_signlod.lod.solution import Solution
 from dolfinx_signlod.lod.storage import loading, saving
 from dolfinx_signlod.lod.symmetry.maps import PointMap
-from dolfinx_signlod.meshes.coarse_mesh import gather_coarse_mesh
 
 
 class LODSpace:
     """The LOD space of a bilinear form. Creating it computes the correctors.
 
-    The space is (1 - Q_m) V_H: each coarse basis function less its correctors, which solve equation
-    (5.2) of the paper on patches of m layers. It is built once, and `solve` then takes one load
-    after the other.
+    The space is (1 - Q_m) V_H: each coarse basis function minus its correctors, which solve
+    equation (5.2) of the paper on patches of m layers. It is built once and tested with a smooth
+    load. `solve` then takes one load after the other.
 
-    Creating it and all its methods but `patch` are collective over the fine mesh's communicator.
+    Creating it and all its methods except `patch` are collective over the fine mesh's communicator.
 
     Args:
         a: The bilinear UFL form, on a scalar Lagrange space V of the fine mesh.
@@ -59,28 +58,31 @@ class LODSpace:
             periodic medium. Its opposite faces must match. The space then has moments.
         H: The largest width of an aggregate, up to one fine cell. By default it follows the local
             mesh size, and the wavelength if there is one.
-        degree: The polynomial degree of the moments: 0, 1 or 2. By default it is 0 in 3D and for
-            many narrow aggregates, and otherwise 1. It rises if the space's test calls for it.
-        layers: The number m of layers in a patch. For moments it is 2 by default, or 1 in 3D, and
-            rises likewise. For the paper's operators it grows with log(1/H).
+        degree: The polynomial degree of the moments: 0, 1 or 2. By default it starts at 0 in 3D or
+            with many narrow aggregates, and otherwise at 1. It is raised if the test calls for it.
+        layers: The number m of layers in a patch. By default, moments start with 2 layers, or 1 in
+            3D, and get more if the test calls for it. For the paper's operators the default grows
+            with log(1/H).
         symmetrization: `None` for the patches N^m(K). For the symmetric patches P^m(K), which need
             a coarse mesh: a `Reflection`, `PolygonalInclusion` or `SphericalInclusion`, a function
             that maps points of shape (3, n) on the side with the larger `|σ|` to the other side,
             or `"auto"`.
         interpolation: `"moments"`, or an operator I_H on a coarse mesh in which a P1 or Q1 space
             is nested: `"oswald"`, `"one-sided"`, `"half-nodal"` or a function of a `CoarseCell`.
-            `"auto"` tries the three named operators on such a pair, and takes moments otherwise
-            or if the medium makes them fail the test.
-        engine: `"condensed"`, or `"submesh"`, the slow and literal one. Both give the same result.
+            On such nested meshes, `"auto"` tries the three named operators. It takes moments if
+            they fail the test, and on all other meshes.
+        engine: `"condensed"`, or `"submesh"`, which follows the paper literally and is slow. Both
+            give the same result.
         petsc_options: Options for the PETSc solves of the patches and the coarse system.
-        progress: Whether rank 0 shows a progress bar. By default it does at a terminal.
+        progress: Whether rank 0 shows progress bars, now and in the methods that can take long. By
+            default it does at a terminal.
 
     Raises:
         SignLODError: For bad input, a failed factorization, or too little memory.
 
     Warns:
         AccuracyWarning: If the problem looks ill-posed, the space fails its test, or the change of
-            sign makes the solution for the test load untrustworthy on the fine mesh.
+            sign makes even the fine solution for the test load unreliable.
     """
 
     @one_thread()
@@ -168,14 +170,14 @@ class LODSpace:
         Args:
             L: The load: a linear form on V, compiled or not.
             method: `"galerkin"`, or `"petrov-galerkin"`, which tests with V_H. If `"auto"` has
-                taken moments on a coarse mesh, both are the Galerkin method.
-            rtol: Go on with the solver and the tolerance of `dolfinx_signlod.solve`, which is set
-                up once for all loads. The result is then the fine FEM solution, and `u_coarse` its
-                interpolation.
+                chosen moments on a coarse mesh, both give the Galerkin method.
+            rtol: Continue from the LOD solution to the fine FEM solution, with the solver and the
+                tolerance of `dolfinx_signlod.solve`. That solver is set up once for all loads.
+                `u_coarse` is then the interpolation of the fine solution.
             source_correctors: Whether to add the fine-scale response to the load, which a rough or
-                concentrated one needs. It costs a patch problem for each coarse cell that gets
-                it. By default those are the cells with terms on facets, edges and points, and,
-                unless one of the paper's operators was named, those where the load is rough.
+                concentrated load needs. It costs one patch problem for each coarse cell. By default
+                only the cells with terms on facets, edges and points get it. The cells where the
+                load is rough get it too, unless you have named one of the paper's operators.
 
         Returns:
             The `Solution`, with the fine field `u`, its macroscopic part `u_coarse`, and the
@@ -192,9 +194,16 @@ class LODSpace:
         comm = self._matrices.comm
         with on_all_ranks(comm):
             method = self._checked_method(method)
-        if comm.allreduce(int(rtol is not None)):
+            if source_correctors not in (None, False, True):
+                raise SignLODError(
+                    f"source_correctors must be True, False or None, not {source_correctors!r}."
+                )
+        choices = method, rtol is None, source_correctors
+        require_same(comm, choices, "method, rtol or source_correctors")
+        if rtol is not None:
             check_rtol(comm, rtol)
-        self._check_up_to_date()
+        self._snapshot.refuse_moved_mesh()
+        self._snapshot.warn_of_changed_data()
         return self._solver.solve(self._equation.compile_load(L), method, rtol, source_correctors)
 
     def project(self, form: ufl.Form | fem.Form) -> PETSc.Vec | PETSc.Mat:
@@ -206,9 +215,8 @@ class LODSpace:
         The basis has been tested for smooth loads. A rough load gets neither source correctors nor
         a warning here, so give it to `solve`.
         """
-        self._check_not_moved()
-        V = self._equation.fine.user_space
-        return self._projection.project(forms.compile_form(form, V, [1, 2]))
+        self._snapshot.refuse_moved_mesh()
+        return self._projection.project(form)
 
     def reconstruct(self, vec: PETSc.Vec) -> fem.Function:
         """Return the function in V that has the coefficients `vec` in `basis`."""
@@ -230,7 +238,7 @@ class LODSpace:
     def patch(self, cell: int) -> Patch:
         """Return the patch of the coarse cell with the given global index. Not collective.
 
-        Without a coarse mesh it is the number of an aggregate, from 0 on.
+        Without a coarse mesh, `cell` is the number of an aggregate, counted from 0.
         """
         plan = self._space.basis.plan
         return Patch(self._matrices.partition, cell, plan.layers, plan.mirror)
@@ -243,35 +251,33 @@ class LODSpace:
             a: The form with new values in its coefficients, or another form on the same space.
                 If the nodes of a mesh have moved, everything is recomputed.
             tolerance: Keep an old corrector if its relative residual in the new patch problem is
-                at most this. With 0, the result equals a new space.
+                at most this. With 0, the result is the same as a newly built space.
 
         Returns:
-            The number of coarse cells that got another corrector.
+            The number of coarse cells whose corrector has changed.
         """
-        with on_all_ranks(self._equation.fine.comm):
+        fine = self._equation.fine
+        with on_all_ranks(fine.comm):
             if not (isinstance(tolerance, Real) and 0 <= tolerance < np.inf):
                 raise SignLODError(f"tolerance must be a number of at least 0, not {tolerance!r}.")
+        require_same(fine.comm, tolerance, "tolerance")
         if self._request.interpolation == loading.LOST_FUNCTION:
             raise SignLODError(
                 "This space was saved with a function as its interpolation operator, which a file "
                 "cannot hold, so it cannot be updated. Build a new LODSpace."
             )
         before = self._space
-        fine = self._equation.fine
         forms.check_spaces([forms.function_space(a)], fine.user_space, "The form for update")
         request = self._request
-        if self._has_moved():
+        if self._snapshot.has_moved():
             periodic = fine.lattice.vectors if fine.lattice else None
+            coarse_mesh = request.coarse.mesh if request.coarse else None
             equation = read_diffusion(a, self._equation.bcs, periodic)
-            if request.coarse is not None:
-                request = replace(
-                    request, coarse=gather_coarse_mesh(request.coarse.mesh, fine.V.mesh)
-                )
-            self._adopt(request, build_space(equation, request))
+            request = request.checked(equation.fine, coarse_mesh)
+            space = build_space(equation, request)
         else:
-            self._adopt(
-                request, build_space(self._equation.with_form(a), request, before, tolerance)
-            )
+            space = build_space(self._equation.with_form(a), request, before, tolerance)
+        self._adopt(request, space)
         new_keys = self._space.basis.correctors.keys
         if self._matrices.partition is not before.matrices.partition:
             return len(new_keys)
@@ -297,19 +303,19 @@ class LODSpace:
     ) -> Self:
         """Open a saved space, on any number of ranks.
 
-        The meshes, the form and the Dirichlet dofs must be those it was saved with, in any
-        numbering. The Dirichlet values may differ. The arguments are those of `LODSpace`, but
-        `periodic` is in the file and may be left out.
+        The meshes, the form and the Dirichlet dofs must be the ones that it was saved with, in any
+        numbering. The Dirichlet values may differ. The arguments are as for `LODSpace`, but
+        `periodic` is stored in the file and may be left out.
 
         Raises:
-            SignLODError: If they are not, or if the file is damaged or of a newer format.
+            SignLODError: If the file is for another problem, damaged, or of a newer format.
         """
         self = cls.__new__(cls)
         if periodic is None:
             periodic = loading.saved_lattice(forms.function_space(a).mesh, path)
         equation = read_diffusion(a, bcs, periodic)
         options = checked_options(equation.fine.comm, petsc_options)
-        given = Request("auto", "condensed", options, progress=progress)
+        given = Request(petsc_options=options, progress=progress)
         request, basis = loading.load(path, equation, given.checked(equation.fine, coarse_mesh))
         with diagnosed(equation):
             self._adopt(request, check_space(CoarseProblem(basis)))
@@ -336,37 +342,12 @@ class LODSpace:
             "this space has moments. Leave method out, or use one of the paper's operators."
         )
 
-    def _node_checksums(self) -> list[int]:
-        coarse = self._request.coarse
-        meshes = [self._equation.fine.V.mesh, *([coarse.mesh] if coarse else [])]
-        return [zlib.crc32(mesh.geometry.x) for mesh in meshes]
-
-    def _has_moved(self) -> bool:
-        """Tell whether the nodes of a mesh have changed since the space was built."""
-        return bool(self._matrices.comm.allreduce(self._node_checksums() != self._nodes))
-
-    def _check_not_moved(self) -> None:
-        if self._has_moved():
-            raise SignLODError(
-                "The nodes of the mesh have moved since the space was built. Call update(a) first."
-            )
-
-    def _check_up_to_date(self) -> None:
-        """Refuse a mesh that has moved, and warn if the data of the form has changed."""
-        self._check_not_moved()
-        matrices = self._matrices
-        if matrices.comm.allreduce(int(changes.checksum(self._equation.form) != matrices.checksum)):
-            warn(
-                "A coefficient of a has changed since the space was built, and this solves the "
-                "earlier problem. Call update(a) first."
-            )
-
     def _adopt(self, request: Request, space: CheckedSpace) -> None:
         """Make a new, updated or loaded space the present one, and warn if it failed its test."""
-        judge_space(space, chosen=request.interpolation == "auto")
+        judge_space(space, is_automatic=request.interpolation == "auto")
         self._request = request
         self._space = space
-        self._nodes = self._node_checksums()
+        self._snapshot = Snapshot(space.matrices.equation, request.coarse)
         self._projection = Projection(space.basis)
         self._solver = OnlineSolver(space, adapts=request.allows_moments)
         log(space.matrices.comm, f"Built {self}.")

@@ -1,10 +1,10 @@
-"""The degree and the layers of moments: with which to start, and when to go on to larger ones.
+"""The sequence of degrees and layers that a space with moments tries.
 
-The paper takes m ≈ |log H| layers (after Theorem 5.3), but has no moments, and their error depends
-on the medium. So `construction` builds the spaces listed here one by one, tests each with
-the trial load, and stops at the first that is good enough. It passes over those that its `Budget`
-does not allow, and those with fewer layers than one of the same degree that it has built. So the
-last step is a cheaper one, for when those before it are not allowed.
+The paper takes m ≈ |log H| layers (after Theorem 5.3), but it has no moments, and their error
+depends on the medium. So `construction` builds the spaces listed here one by one, tests each, and
+stops at the first that is good enough. It skips a step that exceeds the `Budget`, and a step with
+fewer layers than a space of the same degree that it has already built. The last step is therefore a
+cheaper fallback, which is tried only if the steps before it were too expensive.
 """
 
 from typing import NamedTuple
@@ -12,18 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_signlod.equation.coefficient import Coefficient
-from dolfinx_signlod.lod.check.trial import LIMIT_FOR_SPACE
+from dolfinx_signlod.lod.check.checked_space import LIMIT_FOR_SPACE
 from dolfinx_signlod.lod.partition.partition import Partition
 from dolfinx_signlod.lod.request import Request
 
-#: In 2D, degree 0 is enough if no aggregate is wider than this share of the domain.
+#: In 2D, degree 0 is tried first if no aggregate is wider than this fraction of the domain.
 _NARROW = 1 / 23
-#: A little more than what two layers leave of the error of degree 0, where nothing resonates.
+#: A little more than the error of degree 0 with two layers, where the method does not break down.
 _DEGREE_0_ERROR = 0.023
-#: The errors that spare the next step. A step costs far more in 3D, so more is accepted there.
+#: The test errors that end the search. A step costs far more in 3D, so more is accepted there.
 _GOOD_IN_2D = 0.03
 _GOOD_IN_3D = 0.06
-#: Beyond this many fine dofs in 3D, any space that passes its test will do.
+#: Above this many fine dofs in 3D, any space that passes its test is good enough.
 _LARGE_IN_3D = 40_000
 
 
@@ -32,14 +32,14 @@ class Step(NamedTuple):
 
     degree: int
     layers: int
-    good_enough: float  # an error in the test that spares the next step
+    good_enough: float  # a test error below this ends the search
 
 
 def moment_steps(request: Request, sigma: Coefficient, partition: Partition) -> list[Step]:
     """Return the steps in the order in which to try them. Collective.
 
-    A degree or a number of layers in the request replaces that of every step, and steps that then
-    coincide count once.
+    If the request has a degree or a number of layers, every step takes that value. Steps that then
+    coincide are listed once.
     """
     if partition.fine.dim == 3:
         defaults = _steps_in_3d(partition.fine.size)

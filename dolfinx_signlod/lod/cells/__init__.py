@@ -1,5 +1,7 @@
 """The fine problem, cut along the coarse cells.
 
-`assembly` turns the form into a `Cell` for each coarse cell K, with the matrix of a_K. `matrices`
-holds them all, and `layout` describes the vectors "by cell" that they act on.
+`assembly` turns the form into a `cell` for each coarse cell K, with the matrix of a_K. `matrices`
+holds them all, and `layout` describes the vectors that they act on. `reuse` finds identical cells,
+`changes` finds the cells that an update must assemble again, and `blockwise` and `progress` help
+with loops over cells.
 """

@@ -1,9 +1,9 @@
-"""Assembling the form coarse cell by coarse cell.
+"""Assembling the form separately on each coarse cell.
 
 The corrector problems (5.2) need the matrix of a_K for each coarse cell K. One call of DOLFINx for
-each would be slow. So it assembles in a space that is cut open along the coarse cells, where its
-matrix is block diagonal, with a block for each piece of a coarse cell that the rank holds.
-The blocks of pieces that are copies of another are left empty.
+each cell would be slow. So DOLFINx assembles in a space that is cut open along the coarse cells.
+Its matrix is then block diagonal, with a block for each of this rank's pieces (see `layout`). A
+piece that is a copy of another one is not assembled.
 """
 
 from collections.abc import Iterator
@@ -34,7 +34,8 @@ from dolfinx_signlod.lod.partition.partition import Partition
 from dolfinx_signlod.meshes.nesting import not_nested
 
 _REAL = np.dtype(np.float64)
-#: Values of |σ| within this factor are one value. It is far too little for an extra moment.
+#: Values of |σ| within this factor count as equal. So small a variation never needs an extra
+#: moment.
 _SAME_MODULUS = 1.001
 
 
@@ -46,11 +47,7 @@ class CellAssembler:
     """
 
     def __init__(
-        self,
-        sigma: Coefficient,
-        partition: Partition,
-        layout: Layout,
-        schedule: Schedule,
+        self, sigma: Coefficient, partition: Partition, layout: Layout, schedule: Schedule
     ) -> None:
         self.symmetric = True
         self._sigma = sigma
@@ -112,7 +109,7 @@ class CellAssembler:
         return list(zip(pieces.cells.tolist(), [blocks[i] for i in originals], strict=True))
 
     def _assemble(self, pieces: Round, polynomials: np.ndarray, skeleton: np.ndarray) -> Cell:
-        """Return the fine cells of a round as one block diagonal cell."""
+        """Assemble the fine cells of a round into a single `Cell` that is block diagonal."""
         fine = self._partition.fine
         size = len(pieces.dofs)
         chosen = pieces.fine_cells
@@ -218,7 +215,7 @@ def varies_on_a_side(sigma: Coefficient) -> bool:
 
 
 def _is_symmetric(A: sp.csr_array) -> bool:
-    """Tell whether A = Aᵀ, by a random p. It is positive, so |A| p is the size of the terms."""
+    """Tell whether A p = Aᵀ p for a random p > 0. Round-off is measured against |A| p."""
     probe = np.random.default_rng(0).uniform(1, 2, A.shape[0])
     return not significant(A @ probe - A.T @ probe, abs(A) @ probe).any()
 

@@ -1,7 +1,7 @@
 """The fine-scale matrices of one coarse cell.
 
-A `Cell` is all that the later stages know of the fine mesh and the form. Its dofs are in "sweep
-order" (see `equation.geometry`), so a shifted copy of a cell has the same arrays.
+A `Cell` is all that the later stages know of the fine mesh and the form. Its dofs are sorted along
+the direction `geometry.SWEEP`, so a translated copy of a cell has the same arrays.
 """
 
 import itertools
@@ -14,17 +14,17 @@ import scipy.sparse as sp
 
 from dolfinx_signlod.base import ragged
 
-#: An aggregate holds the monomials up to this degree, which is the highest that its moments have.
+#: The highest degree of the moments. An aggregate stores all monomials up to this degree.
 HIGHEST_DEGREE = 2
-#: The powers of |σ| that are the weights of its extra moments. `constraints.extra` says why.
+#: The powers of |σ| that weight the extra moments of an aggregate. `constraints.extra` says why.
 EXTRA_POWERS = (0, -1)
 
 
 class Cell(NamedTuple):
-    """The matrices of a coarse cell K, or of a piece of it, on its fine dofs in sweep order.
+    """The matrices of a coarse cell K, or of one rank's piece of it, on its fine dofs.
 
-    On an aggregate the mass matrices in `moments` have the weight |σ|. `extra_moments` has no
-    powers on a nested mesh, or if |σ| has one value on each side.
+    On an aggregate, the mass matrices in `moments` have the weight |σ|. `extra_moments` is empty on
+    a nested mesh, and if |σ| is constant on each side.
     """
 
     indptr: np.ndarray
@@ -63,16 +63,14 @@ class Cell(NamedTuple):
         return np.add.reduceat(np.abs(self.values), self.indptr[:-1])
 
     def copy(self) -> "Cell":
-        """Return a cell that does not keep larger arrays alive."""
+        """Return a copy, which does not keep alive the larger arrays that this cell may view."""
         return Cell._make([*(array.copy() for array in self[:-1]), self.label])
 
 
 def join_pieces(pieces: Sequence[Cell], positions: np.ndarray) -> Cell:
     """Add up the pieces of a coarse cell that several ranks have assembled.
 
-    Args:
-        pieces: The pieces.
-        positions: For the dofs of one piece after the other, their numbers in the whole cell.
+    `positions` lists the dofs of one piece after the other, by their numbers in the whole cell.
     """
     size = positions.max() + 1
     places = np.split(positions, np.cumsum([piece.size for piece in pieces])[:-1])
@@ -104,7 +102,7 @@ def join_pieces(pieces: Sequence[Cell], positions: np.ndarray) -> Cell:
 
 
 @cache
-def factors(dim: int, degree: int) -> list[tuple[int, ...]]:
+def monomial_axes(dim: int, degree: int) -> list[tuple[int, ...]]:
     """Return, for each monomial up to a degree, the axes whose coordinates it multiplies.
 
     The order is 1, x, y, x², xy, y², ..., so one assembly serves the moments of every degree.
@@ -118,7 +116,7 @@ def factors(dim: int, degree: int) -> list[tuple[int, ...]]:
 
 def monomials(x: np.ndarray, degree: int) -> np.ndarray:
     """Evaluate the monomials up to a degree at x, by (point, axis). Returns (point, monomial)."""
-    terms = factors(x.shape[1], degree)
+    terms = monomial_axes(x.shape[1], degree)
     values = np.ones((len(x), len(terms)))
     for column, axes in enumerate(terms[1:], start=1):
         values[:, column] = values[:, terms.index(axes[:-1])] * x[:, axes[-1]]

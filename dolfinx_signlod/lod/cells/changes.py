@@ -1,14 +1,12 @@
-"""Noticing that the data in a form has changed, and in which coarse cells.
+"""Finding the coarse cells in which the data of a form has changed, for an update.
 
 These functions hash the bits of the form's input, so they need no assembly and miss no change.
-`checksum` runs before every solve, and so is a plain CRC of whole arrays. `cell_hashes` costs more,
-and tells an update which cells to assemble again. `cells.reuse` has a use for the same hashes.
+`reuse` finds copies of a cell with the same hashes.
 
-None can serve a file: they depend on the numbering of the mesh and on the last bit of the data.
-`storage.saving` compares the assembled matrices up to round-off instead.
+The hashes depend on the numbering of the mesh and on the last bit of the data, so they are of no
+use in a saved file. `storage.saving` compares the assembled matrices up to round-off instead.
 """
 
-import zlib
 from hashlib import sha256
 
 import numpy as np
@@ -19,17 +17,8 @@ from dolfinx_signlod.lod.kernels.comparison import add_hashes
 from dolfinx_signlod.lod.partition.partition import Partition
 
 
-def _of_constants(a: PiecewiseForm) -> bytes:
-    return b"".join(np.asarray(c.value).tobytes() for c in a.form.constants())
-
-
-def checksum(a: PiecewiseForm) -> list[int]:
-    """Return numbers that change with this rank's values of the coefficients and constants."""
-    return [zlib.crc32(_of_constants(a)), *(zlib.crc32(c.x.array) for c in a.form.coefficients())]
-
-
 def cell_hashes(a: PiecewiseForm, partition: Partition) -> np.ndarray:
-    """Return a number for each coarse cell that changes with all that the form reads there."""
+    """Return a hash for each coarse cell of everything that the form reads there. Collective."""
     names = np.arange(len(partition.parent), dtype=np.uint64)
     return total(partition.comm, input_hashes(a, partition, names))
 
@@ -42,7 +31,8 @@ def input_hashes(a: PiecewiseForm, partition: Partition, names: np.ndarray) -> n
     hashes = np.zeros(partition.num_cells, dtype=np.uint64)
 
     # The form and its constants, and the entities over which each integral runs.
-    common = a.form.signature().encode() + _of_constants(a)
+    constants = [np.asarray(constant.value).tobytes() for constant in a.form.constants()]
+    common = b"".join([a.form.signature().encode(), *constants])
     for (kind, number), entities in a.domains.items():
         digest = sha256(common + f"{kind} {number}".encode()).digest()
         seed = np.uint64(int.from_bytes(digest[:8]))

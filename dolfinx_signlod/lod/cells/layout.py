@@ -1,13 +1,14 @@
-"""Where the fine dofs of each coarse cell stand, during the assembly and after it.
+"""How the fine dofs of the coarse cells are stored, during the assembly and after it.
 
-DOLFINx deals out the fine cells without regard to the coarse ones. A "piece" is what one rank holds
-of one coarse cell. Each piece gets dofs of its own, so one assembly gives the matrices of many
-pieces as diagonal blocks. A "round" is one such assembly. The pieces then go to the cell's owner.
+DOLFINx distributes the fine cells without regard to the coarse cells. A "piece" is the part of one
+coarse cell that lies on one rank. Each piece gets dofs of its own, so a single assembly gives the
+matrices of many pieces as diagonal blocks. A "round" is one such assembly. The pieces are then sent
+to the owner of their coarse cell.
 
-A vector "by cell" lists the fine dofs of this rank's coarse cells, cell after cell and in sweep
-order. A dof that several coarse cells share stands once in each of them. A function has its
-value in each of those entries, and a load is their sum. So Σ u_i f_i over all entries and ranks is
-f(u), and the cell matrices take a function to a load without communication.
+A vector "stored by cell" lists the fine dofs of this rank's coarse cells, one cell after the other.
+A dof that several coarse cells share has an entry in each of them. A function has its value in each
+of those entries, whereas a load is their sum. So Σ u_i f_i over all entries and ranks is f(u), and
+the cell matrices take a function to a load without communication.
 """
 
 from itertools import pairwise
@@ -15,26 +16,26 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from petsc4py import PETSc
 
 from dolfinx_signlod.base import INDEX, SCALAR, ragged
 from dolfinx_signlod.base.parallel import even_shares, exchange
 from dolfinx_signlod.base.petsc import Gather, fetch_rows, sum_matrices
 from dolfinx_signlod.equation import geometry
+from dolfinx_signlod.lod.cells.blockwise import select_entries
 from dolfinx_signlod.lod.kernels.numbering import number_pieces
 from dolfinx_signlod.lod.partition.partition import Partition
 
-#: A rank takes in about this many fine cells at a time, so that a round's arrays stay in the cache.
+#: A rank receives about this many fine cells in a round, so that its arrays stay in the CPU cache.
 ROUND_SIZE = 25_000
 #: On several ranks a round is this many times larger. A small one may lie on one rank alone, and
 #: leave the others waiting.
 _LARGER_IN_PARALLEL = 8
-#: A larger mesh gets larger rounds and not more, since each has a cost that grows with the mesh.
+#: Each round has a cost that grows with the mesh, so a large mesh gets larger rounds, not more.
 _MOST_ROUNDS = 50
 
 
 class Round(NamedTuple):
-    """The pieces that this rank assembles in one go, each with its own dofs in sweep order."""
+    """The pieces that this rank assembles together, each with its own sorted dofs."""
 
     cells: np.ndarray  # the coarse cell of each piece
     offsets: np.ndarray  # where each piece starts in `dofs`
@@ -50,7 +51,7 @@ class Schedule(NamedTuple):
 
 
 def schedule_rounds(partition: Partition, wanted: np.ndarray) -> Schedule:
-    """Schedule the assembly of the coarse cells that a mask selects. Owners get theirs in order."""
+    """Schedule the assembly of the cells in a mask. Each owner receives its cells in order."""
     parent = partition.parent
     round_of = _round_of_each_cell(partition, wanted)
     round_numbers = np.unique(round_of[wanted])
@@ -86,15 +87,15 @@ def _round_of_each_cell(partition: Partition, wanted: np.ndarray) -> np.ndarray:
 
 
 class Layout:
-    """The passage between vectors on V and vectors by cell.
+    """Converts between vectors on V and vectors that are stored by cell.
 
     Attributes:
-        offsets: Where each coarse cell of this rank starts in a vector by cell.
-        dofs: The global fine dof of each entry.
-        multiplicity: In how many coarse cells that dof lies.
-        fixed: Whether that dof has a Dirichlet condition.
+        offsets: Where each own cell starts in a vector that is stored by cell.
+        dofs: The global fine dof of each entry of such a vector.
+        multiplicity: The number of coarse cells that share this dof.
+        fixed: Whether this dof has a Dirichlet condition.
         owned_fixed: Which owned dofs of V have a Dirichlet condition.
-        positions: For own cells that come in several pieces, where each piece's dofs belong.
+        positions: For each own cell that has several pieces, where the pieces' dofs belong in it.
     """
 
     def __init__(self, partition: Partition, fixed: np.ndarray, schedule: Schedule) -> None:
@@ -113,20 +114,20 @@ class Layout:
 
     @property
     def size(self) -> int:
-        """The length of a vector by cell."""
+        """The length of a vector that is stored by cell."""
         return len(self.dofs)
 
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
-        """Return views of each cell's part of a vector by cell."""
+        """Return a view of each cell's part of a vector."""
         bounds = self.offsets.tolist()
         return [vector[start:end] for start, end in pairwise(bounds)]
 
     def repeat(self, values: np.ndarray) -> np.ndarray:
-        """Return the vector by cell that has one value throughout each own cell."""
+        """Return the vector that has one given value throughout each own cell."""
         return np.repeat(values, np.diff(self.offsets))
 
     def sum_per_cell(self, vector: np.ndarray) -> np.ndarray:
-        """Add up the entries of a vector by cell within each cell."""
+        """Add up the entries of a vector within each cell."""
         return np.add.reduceat(vector, self.offsets[:-1])
 
     def by_cell(self, owned: np.ndarray) -> np.ndarray:
@@ -134,42 +135,39 @@ class Layout:
         return self._all.take(owned)
 
     def on_fine(self, vector: np.ndarray) -> np.ndarray:
-        """Add up the entries of a vector by cell at the owned dofs of V."""
+        """Add up the entries of each dof, and return the sums at the owned dofs of V."""
         return self._all.add_back(vector)
 
     def sum(self, vector: np.ndarray) -> np.ndarray:
-        """Give each entry of a vector by cell the sum over all entries of its dof."""
+        """Replace each entry by the sum of all entries of its dof."""
         result = vector.astype(SCALAR)
         shared = self._shared_entries
         result[shared] = self._shared.take(self._shared.add_back(result[shared]))
         return result
 
-    def sum_rows(self, table: sp.coo_array) -> PETSc.Mat:
-        """Add up the rows of a table, one for each entry by cell, to a row for each dof of V."""
+    def collect(self, table: sp.coo_array) -> sp.csr_array:
+        """Do as `sum` for a real sparse matrix, which has a row for each entry."""
+        is_shared = self.multiplicity[table.row] > 1
+        shared = select_entries(table, is_shared)
         comm = self._comm
         shape = comm.allreduce(len(self.owned_fixed)), table.shape[1]
-        part = sp.coo_array((table.data, (self.dofs[table.row], table.col)), shape=shape)
-        columns = np.diff(even_shares(table.shape[1], comm.size))[comm.rank]
-        return sum_matrices(comm, part, len(self.owned_fixed), columns)
-
-    def collect(self, table: sp.coo_array) -> sp.csr_array:
-        """Give each entry the sum of the rows of a real table over all entries of its dof."""
-        is_shared = self.multiplicity[table.row] > 1
-        summed = self.sum_rows(_select(table, is_shared))
+        part = sp.coo_array((shared.data, (self.dofs[shared.row], shared.col)), shape=shape)
+        num_columns = np.diff(even_shares(table.shape[1], comm.size))[comm.rank]
+        summed = sum_matrices(comm, part, len(self.owned_fixed), num_columns)
         fetched = fetch_rows(summed, self.dofs[self._shared_entries]).real.tocoo()
         summed.destroy()
-        alone = _select(table, ~is_shared)
+        alone = select_entries(table, ~is_shared)
         values = np.concatenate([alone.data, fetched.data])
         rows = np.concatenate([alone.row, self._shared_entries[fetched.row]])
         columns = np.concatenate([alone.col, fetched.col])
         return ragged.added_up((values, (rows, columns)), table.shape)
 
     def load_by_cell(self, owned: np.ndarray) -> np.ndarray:
-        """Share out a load on V between the cells."""
+        """Split a load on V evenly among the cells of each dof."""
         return self.by_cell(owned) / self.multiplicity
 
     def function_on_fine(self, vector: np.ndarray) -> np.ndarray:
-        """Return the values at the owned dofs of V of a continuous function by cell."""
+        """Return the values of a continuous function at the owned dofs of V."""
         return self.on_fine(vector / self.multiplicity)
 
 
@@ -208,8 +206,3 @@ def _receive_pieces(
     for cell, dofs, keys in exchange(partition.comm, outbox):
         pieces.setdefault(cell, []).append((dofs, keys))
     return pieces
-
-
-def _select(table: sp.coo_array, mask: np.ndarray) -> sp.coo_array:
-    """Return a table with only those of its stored values that a mask selects."""
-    return sp.coo_array((table.data[mask], (table.row[mask], table.col[mask])), shape=table.shape)

@@ -1,8 +1,8 @@
-"""The fine problem, dealt out to the ranks by coarse cell.
+"""The fine problem, distributed among the ranks by coarse cell.
 
-Each coarse cell K has its own matrix of a_K, the part of the form on K, which is the right-hand
-side of the corrector problem (5.2). Their sum is a, so together they act as A on vectors "by cell",
-which `cells.layout` describes. Identical cells share one set of arrays.
+Each coarse cell K has its own matrix of a_K, the part of the form on K. It gives the right-hand
+side of the corrector problem (5.2). The sum of the a_K is a, so together these matrices act as A on
+vectors that are stored by cell. Identical cells share one set of arrays.
 """
 
 from collections.abc import Callable, Hashable
@@ -26,6 +26,7 @@ from dolfinx_signlod.lod.cells import changes
 from dolfinx_signlod.lod.cells.assembly import CellAssembler
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.cells.layout import Layout, schedule_rounds
+from dolfinx_signlod.lod.cells.progress import with_bar
 from dolfinx_signlod.lod.cells.reuse import round_off, share_identical
 from dolfinx_signlod.lod.kernels.products import SparseBlocks
 from dolfinx_signlod.lod.partition.partition import Partition
@@ -54,30 +55,20 @@ class Sides:
 
     @cached_property
     def interface_vertices(self) -> np.ndarray:
-        """Which coarse vertices have a hat function that reaches both sides."""
+        """Which coarse vertices have a hat function whose support meets both sides."""
         return (self.partition.coarse_mesh.incidence.T @ self.volumes > 0).all(axis=1)
 
     @cached_property
-    def at_interface(self) -> np.ndarray:
-        """Which coarse cells have both sides in themselves and their neighbours together."""
-        return (self.partition.neighbours @ self.volumes > 0).all(axis=1)
-
-    @cached_property
-    def contrast(self) -> float:
-        """The mean of |σ| over Ω₋ by that over Ω₊, in the coarse cells at the interface."""
-        near = self.at_interface
-        if not near.any():
-            return 1.0
-        plus, minus = self.weights[near].sum(axis=0) / self.volumes[near].sum(axis=0)
-        return float(minus / plus)
-
-    @property
     def dominant(self) -> int:
-        """The side with the larger |σ|: 0 for Ω₊, 1 for Ω₋."""
-        return int(self.contrast >= 1)
+        """The side with the larger mean |σ| near the interface: 0 for Ω₊, and 1 for Ω₋."""
+        near = (self.partition.neighbours @ self.volumes > 0).all(axis=1)
+        if not near.any():
+            return 1
+        plus, minus = self.weights[near].sum(axis=0) / self.volumes[near].sum(axis=0)
+        return int(minus >= plus)
 
     def equals(self, other: "Sides") -> bool:
-        """Tell whether the interface and the dominant side are those of `other`. Collective."""
+        """Tell whether `other` has the same interface and the same dominant side. Collective."""
         moved_here = (self.sigma.negative != other.sigma.negative).any()
         moved = self.partition.comm.allreduce(int(moved_here))
         return not moved and self.dominant == other.dominant
@@ -97,9 +88,8 @@ class CellMatrices:
     layout: Layout
     cells: list[Cell]  # in the order of partition.own_cells
     symmetric: bool  # A equals its transpose, without conjugation
-    checksum: list[int]  # of the form's data, when it was assembled
-    hashes: np.ndarray  # likewise, by coarse cell
-    generation: int  # how many updates led here
+    hashes: np.ndarray  # of the form's data on each coarse cell, when it was assembled
+    generation: int  # the number of updates so far
     remembered: dict[Hashable, dict[int, Any]]  # by function and label, see `per_cell`
 
     @property
@@ -119,7 +109,7 @@ class CellMatrices:
 
     @property
     def roles(self) -> int:
-        """The number of bases: a non-symmetric form has one to test with, beside the trial one."""
+        """The number of bases: a non-symmetric form has a test basis beside its trial basis."""
         return 1 if self.symmetric else 2
 
     @cached_property
@@ -129,7 +119,7 @@ class CellMatrices:
 
     @cached_property
     def A(self) -> SparseBlocks:
-        """The form, from a function by cell to a load by cell."""
+        """The matrix of the form. It takes a function to a load, both stored by cell."""
         return SparseBlocks([cell.csr for cell in self.cells], SCALAR)
 
     @cached_property
@@ -143,26 +133,26 @@ class CellMatrices:
 
     @cached_property
     def masses(self) -> np.ndarray:
-        """∫_K φ for each fine basis function φ of each own cell K, as a vector by cell."""
+        """∫_K φ for each fine basis function φ of each own cell K, stored by cell."""
         return ragged.join([cell.masses for cell in self.cells], float)
 
     @cached_property
     def unit_load(self) -> np.ndarray:
-        """The load f = 1 by cell, shared out evenly. First use is collective."""
+        """The load f = 1, split evenly among the cells of each dof. First use is collective."""
         return self.layout.sum(self.masses).real / self.layout.multiplicity
 
     def spread(self, constants: np.ndarray) -> np.ndarray:
-        """Return the function by cell that has a constant on each connected part."""
+        """Return the function that has a given constant on each connected part, stored by cell."""
         return self.layout.repeat(constants[self.parts[self.partition.own_cells]])
 
     def function(self, u: np.ndarray) -> Function:
-        """Return a function by cell as a function in the fine space. Collective."""
+        """Turn values that are stored by cell into a function in the user's space. Collective."""
         return self.fine.function(self.layout.function_on_fine(u))
 
     def per_cell[T](self, function: Callable[[Cell], T], remember: bool = False) -> list[T]:
-        """Evaluate a function on each own cell, once for identical ones.
+        """Evaluate a function on each own cell, and only once for identical cells.
 
-        With `remember`, the values also serve later calls and updates.
+        With `remember`, the values are kept for later calls and updates.
         """
         values = self.remembered.setdefault(function, {}) if remember else {}
         for cell in self.cells:
@@ -171,7 +161,7 @@ class CellMatrices:
         return [values[cell.label] for cell in self.cells]
 
     def assemble(self, values: Callable[[Cell], np.ndarray]) -> PETSc.Mat:
-        """Add up a matrix for each cell to a PETSc matrix on the fine space. Collective.
+        """Assemble a PETSc matrix on the fine space from a matrix for each cell. Collective.
 
         `values` gives the entries of a cell, on its pattern. No Dirichlet condition is applied.
         """
@@ -185,36 +175,37 @@ class CellMatrices:
         return sum_matrices(self.comm, part, self.fine.num_owned)
 
 
-def assemble_cells(equation: Diffusion, partition: Partition) -> CellMatrices:
+def assemble_cells(
+    equation: Diffusion, partition: Partition, progress: bool | None
+) -> CellMatrices:
     """Assemble all cells. Collective."""
-    form = equation.form
     schedule = schedule_rounds(partition, np.ones(partition.num_cells, dtype=bool))
     layout = Layout(partition, equation.fixed, schedule)
     assembler = CellAssembler(equation.sigma, partition, layout, schedule)
-    cells = share_identical(partition.comm, assembler.cells(0), round_off(partition.fine))
+    count = len(partition.own_cells)
+    assembled = with_bar(partition.comm, progress, "assembly", assembler.cells(0), count)
+    cells = share_identical(partition.comm, assembled, round_off(partition.fine))
     return CellMatrices(
         equation=equation,
         partition=partition,
         layout=layout,
         cells=cells,
         symmetric=partition.comm.allreduce(assembler.symmetric, op=MPI.LAND),
-        checksum=changes.checksum(form),
-        hashes=changes.cell_hashes(form, partition),
+        hashes=changes.cell_hashes(equation.form, partition),
         generation=0,
         remembered={},
     )
 
 
-def reassemble_cells(equation: Diffusion, old: CellMatrices) -> CellMatrices:
+def reassemble_cells(equation: Diffusion, old: CellMatrices, progress: bool | None) -> CellMatrices:
     """Assemble the cells in which the form has changed. Collective.
 
-    The others stay the same objects with the same labels, which is how the later stages know what
-    they can keep. New cells get labels that no earlier generation has used.
+    The other cells keep their arrays and their labels, which tells the later stages what they can
+    reuse. New cells get labels that no earlier generation has used.
     """
-    form = equation.form
     partition = old.partition
     generation = old.generation + 1
-    hashes = changes.cell_hashes(form, partition)
+    hashes = changes.cell_hashes(equation.form, partition)
     changed = hashes != old.hashes
     schedule = schedule_rounds(partition, changed)
     assembler = CellAssembler(equation.sigma, partition, old.layout, schedule)
@@ -223,6 +214,7 @@ def reassemble_cells(equation: Diffusion, old: CellMatrices) -> CellMatrices:
     cells = list(old.cells)
     positions = np.flatnonzero(changed[partition.own_cells]).tolist()
     before = [cells[i] for i in positions]
+    assembled = with_bar(old.comm, progress, "assembly", assembled, len(positions))
     new = share_identical(old.comm, assembled, round_off(old.fine), before)
     for i, cell in zip(positions, new, strict=True):
         cells[i] = cell
@@ -239,7 +231,6 @@ def reassemble_cells(equation: Diffusion, old: CellMatrices) -> CellMatrices:
         layout=old.layout,
         cells=cells,
         symmetric=new_are_symmetric and (old.symmetric or bool(changed.all())),
-        checksum=changes.checksum(form),
         hashes=hashes,
         generation=generation,
         remembered=remembered,

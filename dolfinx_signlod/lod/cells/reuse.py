@@ -1,11 +1,12 @@
 """Finding coarse cells that are identical up to round-off, on one rank and across ranks.
 
-In a periodic or piecewise constant medium most cells are copies of a few, and so are their patches.
-Whatever is computed from a cell is then computed once for each label.
+In a periodic or piecewise constant medium, most cells are copies of a few, and so are their
+patches. Identical cells get the same label, and later work is done once for each label.
 
-`share_identical` compares the assembled matrices, entry by entry, after a signature has proposed
-candidates. Assembling all copies would be a third of the work, so `CopyFinder` spares those that
-are made from the same input: fine cells, data, and up to round-off the shifted points of the dofs.
+`share_identical` compares the assembled matrices entry by entry, after a signature has proposed
+candidates. Assembling all the copies would be a third of the work for a space. So `CopyFinder`
+recognizes most of them beforehand from their input: the same fine cells and data, with dofs that
+are translated copies up to round-off.
 """
 
 from collections.abc import Iterable, Sequence
@@ -31,12 +32,12 @@ from dolfinx_signlod.lod.partition.partition import Partition
 
 type Signature = tuple[int, float, float]
 
-#: How many cells with its signature a cell is compared with, which keeps the search linear.
+#: A cell is compared with at most this many cells of its signature, which keeps the search linear.
 _CANDIDATES = 4
 #: A larger relative difference never counts as round-off, however far the mesh is from the origin.
 _MOST_ROUND_OFF = 1e-11
 
-#: The geometric quantities of UFL that a shift of the cell leaves as they are.
+#: The geometric quantities of UFL that do not change when a cell is translated.
 _SHIFT_INVARIANT = (
     ufl.CellDiameter,
     ufl.CellVolume,
@@ -47,9 +48,10 @@ _SHIFT_INVARIANT = (
 
 
 def round_off(fine: DiffusionSpace) -> float:
-    """Return the relative noise in the matrices. Collective.
+    """Return the relative round-off in the cell matrices. Collective.
 
-    A coordinate x is known to ε |x|, so an edge of length h to ε |x| / h. This allows 8 times that.
+    A coordinate x has an error of ε |x|, so an edge of length h has a relative error of ε |x| / h.
+    The result allows for 8 times that.
     """
     spread = np.abs(fine.bounds).max() / _smallest_cell_size(fine)
     return float(min(8 * np.finfo(float).eps * max(spread, 8), _MOST_ROUND_OFF))
@@ -63,13 +65,11 @@ def _smallest_cell_size(fine: DiffusionSpace) -> float:
 def share_identical(
     comm: MPI.Intracomm, cells: Iterable[Cell], tolerance: float, previous: Sequence[Cell] = ()
 ) -> list[Cell]:
-    """Return the cells, with one object and one label for each set of identical ones.
+    """Return the cells, with one object and one label for each set of identical cells.
 
-    Args:
-        comm: The ranks.
-        cells: This rank's cells, each with a label of its own.
-        tolerance: The relative difference that counts as round-off.
-        previous: The same cells before a change. Those that still apply are kept.
+    The given `cells` all have different labels. They count as identical up to the relative
+    `tolerance`. In an update, `previous` holds the same cells as they were, and the unchanged ones
+    are kept.
     """
     known: dict[Signature, list[Cell]] = {}
     result = []
@@ -94,9 +94,9 @@ def _find_twin(cell: Cell, candidates: list[Cell], tolerance: float) -> Cell | N
 def _twins_on_lower_ranks(
     comm: MPI.Intracomm, known: dict[Signature, list[Cell]], tolerance: float
 ) -> dict[int, Cell]:
-    """Return, by label, the cells of other ranks that replace some of the `known` ones.
+    """Return the cells of other ranks that replace some `known` cells, by the replaced label.
 
-    The lowest rank that has a signature shows its cells to the others.
+    The lowest rank that has a signature sends its cells to the others for comparison.
     """
     first: dict[Signature, int] = {}
     for rank, signatures in enumerate(comm.allgather(list(known))[: comm.rank]):
@@ -111,7 +111,7 @@ def _twins_on_lower_ranks(
 
 
 class CopyFinder:
-    """Tells, round by round, which piece can stand for each piece of this rank."""
+    """Finds the pieces of a round that are copies of another piece, before they are assembled."""
 
     def __init__(self, sigma: Coefficient, partition: Partition, schedule: Schedule) -> None:
         """Hash the fine cells and the data of all pieces. Collective."""
@@ -126,12 +126,9 @@ class CopyFinder:
             self._hashes = np.arange(partition.num_cells, dtype=np.uint64)
 
     def originals(self, pieces: Round, polynomials: np.ndarray, skeleton: np.ndarray) -> list[int]:
-        """Return, for each piece, the place in the round of the first one that it is a copy of.
+        """Return, for each piece of a round, the position of the first piece that it equals.
 
-        Args:
-            pieces: The round.
-            polynomials: `Cell.polynomials` at all its dofs.
-            skeleton: `Cell.skeleton` at all its dofs.
+        `polynomials` and `skeleton` are the fields of `Cell`, at all dofs of the round.
         """
         spans = [slice(*bounds) for bounds in pairwise(pieces.offsets.tolist())]
         x = self._x.take(pieces.dofs, axis=0)
@@ -172,7 +169,7 @@ def _is_shift_invariant(a: PiecewiseForm) -> bool:
 def _names_within_pieces(
     sigma: Coefficient, partition: Partition, schedule: Schedule
 ) -> np.ndarray:
-    """Return a number for each fine cell that stands for its side and its dofs within its piece."""
+    """Return a hash for each fine cell, of its side and of its dofs' numbers within its piece."""
     starts = np.zeros(partition.num_cells, np.int32)
     for pieces in schedule.rounds:
         starts[pieces.cells] = pieces.offsets[:-1]

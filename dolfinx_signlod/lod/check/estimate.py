@@ -1,19 +1,21 @@
-"""An estimate of the relative error of a solution, in the plain H¹ seminorm.
+"""An estimate of the relative error of a solution, in the unweighted H¹ seminorm.
 
-A norm of the residual r can be far from that error: its weight |σ| hides what goes on where σ is
-small, and an indefinite form amplifies it. So this approximates the error e = A⁻¹ r itself, by
+A norm of the residual r can be far from that error. Its weight |σ| hides the regions where σ is
+small, and an indefinite form amplifies a residual. So this module approximates the error e = A⁻¹ r
+itself, by
 
     z = E⁻¹ D r,    e ≈ z + LOD(r - A z).
 
-E is the |σ|-energy matrix, which is solved with roughly, and D undoes the sign or phase of σ. The
-LOD solve adds what the fine-scale error excites on the coarse scale, as near a resonance.
+E is the |σ|-energy matrix, which is inverted only roughly, and the diagonal matrix D undoes the
+sign or phase of σ. The LOD solve adds the coarse-scale error that z excites, which is large if the
+problem is nearly singular.
 
 That formula can miss what the space misses, such as the modes along the weak axis of an anisotropic
-σ. So e counts only once A e explains most of r. Until then it is improved by a Krylov method, and
-if that stalls, the fine solver computes it.
+σ. So e is accepted only when A e accounts for most of r. Until then a Krylov method improves it,
+and if that stalls, the fine solver computes it.
 
-In a metal the dissipated power is a small share of the energy, so a field that is right to 5 % can
-have a power that is wrong by half. The same e tells that error too.
+In a metal, the dissipated power is a small fraction of the energy. A field that is right to 5 % can
+then have a power that is wrong by half. The same e gives the error of the power.
 """
 
 from functools import cached_property
@@ -30,27 +32,27 @@ from dolfinx_signlod.lod.check.residual import ResidualNorm
 from dolfinx_signlod.lod.coarse_problem import CoarseProblem
 from dolfinx_signlod.lod.fine_solver import create_fine_solver
 
-#: An error counts if it leaves at most this share of the residual. One digit of it is enough.
+#: An error e is accepted if ‖r - A e‖ is at most this fraction of ‖r‖. One digit of e is enough.
 _SOUGHT_REDUCTION = 1 / 8
 #: Each direction of the Krylov method costs an LOD solve and two stored vectors.
 _MOST_DIRECTIONS = 10
-#: An estimate outside this range needs no fine solve: it is round-off, or it is warned of anyway.
+#: An estimate outside this range needs no fine solve: it is round-off, or it gets a warning anyway.
 _ROUND_OFF_ERROR = 1e-7
 _CLEARLY_LARGE = 0.2
 #: The `rtol` of the fine solve for the error.
 _FINE_RTOL = 1e-3
-#: Keeps D bounded on the interface, where the two signs cancel in the diagonal of A.
+#: This keeps D bounded on the interface, where the two signs cancel in the diagonal of A.
 _DAMPING = 0.1
-#: A power below this share of the energy may be the round-off of a form without loss.
+#: A power below this fraction of the energy may be the round-off of a lossless form.
 _LEAST_LOSS = 1e-11
 
 
 class ErrorEstimator:
-    """Estimates errors in one space. Vectors are by cell, and all methods are collective.
+    """Estimates errors in one space. Vectors are stored by cell, and all methods are collective.
 
     Attributes:
-        blindness: The root of the anisotropy of σ. A norm with the weight |σ| can make a residual
-            look smaller by that factor than it is in the dual of the true energy norm.
+        blindness: The square root of the anisotropy of σ. A norm with the weight |σ| can underrate
+            a residual by this factor, compared with the dual of the true energy norm.
     """
 
     def __init__(self, coarse_problem: CoarseProblem, norm: ResidualNorm) -> None:
@@ -66,10 +68,11 @@ class ErrorEstimator:
 
     @phase("check")
     def estimate(self, f: np.ndarray, u: np.ndarray, with_power: bool = False) -> float:
-        """Estimate ‖∇(u - u_h)‖ / ‖∇u‖ for a load and a function. It is infinite if that fails.
+        """Estimate ‖∇(u - u_h)‖ / ‖∇u‖, where u_h is the fine solution for the load f.
 
-        `with_power` takes the relative error of the dissipated power instead, if that is larger.
-        It is for a real load without Dirichlet data.
+        The result is infinite if it needs a fine solve and that fails. With `with_power` it is the
+        relative error of the dissipated power, if that is larger. That option needs a real load and
+        no Dirichlet data.
         """
         matrices = self._matrices
         residual = f - matrices.A.apply(u)
@@ -104,7 +107,7 @@ class ErrorEstimator:
         return layout.by_cell(self.fine_solver.solve(b, _FINE_RTOL))
 
     def _approximate_error(self, residual: np.ndarray) -> np.ndarray:
-        """Return z + LOD(r - A z), with z = E⁻¹ D r. D is 1 / sign where that has the size 1."""
+        """Return z + LOD(r - A z) with z = E⁻¹ D r. Away from Γ, D is the inverse of σ / |σ|."""
         A = self._matrices.A
         signs = self._matrices.layout.sum(A.diagonal()) / self._norm.diagonal
         D = (1 + _DAMPING) * signs.conj() / (_DAMPING + np.abs(signs) ** 2)
@@ -112,13 +115,10 @@ class ErrorEstimator:
         return z + self._coarse_problem.solve(residual - A.apply(z)).by_cell
 
     def _minimize_residual(self, residual: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Solve A e = r roughly, as flexible GMRES would.
+        """Solve A e = r roughly, as flexible GMRES would. Return e and whether it has converged.
 
-        With the directions d_j so far, e = Σ c_j d_j minimizes ‖S (r - A e)‖₂, where S =
-        diag(E)^(-1/2). The next direction is the `_approximate_error` for r - A e.
-
-        Returns:
-            e, and whether its residual has fallen enough to trust it.
+        With the directions d_j so far, e = Σ c_j d_j minimizes ‖S (r - A e)‖₂, where
+        S = diag(E)^(-1/2). The next direction is the `_approximate_error` for r - A e.
         """
         matrices = self._matrices
         layout = matrices.layout
@@ -161,9 +161,9 @@ def _anisotropy(sigma: Coefficient) -> float:
 
 
 def _dissipated_power(matrices: CellMatrices, u: np.ndarray) -> float:
-    """Return Σ_K |Im a_K(u, u)|, in which a gain does not cancel a loss.
+    """Return Σ_K |Im a_K(u, u)|, in which a gain in one cell does not cancel a loss in another.
 
-    It is 0 if there is no loss, or if A differs from Aᵀ, so that the energy does not tell it.
+    The result is 0 without loss. It is also 0 if A ≠ Aᵀ, since Im a(u, u) is then not the power.
     """
     if not (matrices.symmetric and np.iscomplexobj(u)):
         return 0.0

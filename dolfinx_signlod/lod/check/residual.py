@@ -1,11 +1,12 @@
-"""The residual ‖b - A u‖ / ‖b‖ in the dual of the |σ|-energy norm, estimated or measured.
+"""The relative residual ‖b - A u‖ / ‖b‖, in the dual of the |σ|-energy norm.
 
 With the matrix E of ∫ |σ| ∇u·∇v, the dual norm of a load r is
 
-    ‖r‖ = √(r* E⁻¹ r).
+    ‖r‖ = √(rᴴ E⁻¹ r).
 
-For a T-coercive form, as in equation (2.4), it is equivalent to the energy norm of the error.
-`measure` solves with E by multigrid. `estimate` does so roughly, which is enough to compare spaces.
+For a T-coercive form, as in (2.4), this norm of the residual is equivalent to the energy norm of
+the error. `measure` solves with E by multigrid. `estimate` solves only roughly, which is enough to
+compare spaces.
 """
 
 from collections import Counter
@@ -24,26 +25,26 @@ from dolfinx_signlod.lod.constraints.constraints import Lift
 from dolfinx_signlod.lod.kernels.products import SparseBlocks, projected
 from dolfinx_signlod.lod.kernels.summation import add_cell_matrices
 
-#: Of the multigrid solve in `measure`.
+#: The largest number of steps of the multigrid solve in `measure`.
 _MAX_STEPS = 2000
-#: Jacobi-CG stops when the last third of its steps has added less than this share of ‖f‖².
+#: Jacobi-CG stops when the last third of its steps has added less than this fraction of ‖f‖².
 _SMALL_GAIN = 0.1
 #: The fewest steps that have a last third.
 _FEWEST_STEPS = 3
-#: About √ε: round-off leaves this share of √(u* diag(E) u) in the energy norm of a constant u.
+#: Round-off gives a constant u an energy norm of this fraction of √(uᴴ diag(E) u). It is about √ε.
 _ENERGY_ROUND_OFF = 1e-7
 
 
 class ResidualNorm:
-    """Measures residuals of one problem. Functions and loads are by cell.
+    """Measures the residuals of one problem. Functions and loads are stored by cell.
 
-    The energy gains two terms where diffusion alone would misjudge. Without Dirichlet dofs: about
-    ∫ |σ| u² over the squared diameter, which is a small share of the diagonal. And the diagonal of
-    a Robin or reaction term that dwarfs the diffusion, as a penalty does.
+    E gets two more terms where diffusion alone would be a poor measure. Without Dirichlet dofs, a
+    small fraction of its diagonal is added, which stands for ∫ |σ| u² / diameter². And where a
+    Robin or reaction term dwarfs the diffusion, as a penalty does, the diagonal of A is used.
     """
 
     def __init__(self, lift: Lift) -> None:
-        """`lift` gives the coarse space, which holds the smooth part of a load."""
+        """`lift` spans the coarse space that is used for the smooth part of a load."""
         self._lift = lift
         matrices = lift.matrices
         self._matrices = matrices
@@ -89,11 +90,13 @@ class ResidualNorm:
         lift = self._lift
         columns = lift.columns[matrices.partition.own_cells]
         part = add_cell_matrices(columns, columns, self._lifted_energies())
-        lifted = total(matrices.comm, part.diagonal().real) > 0  # the mean of a trace may not be
+        lifted = (
+            total(matrices.comm, part.diagonal().real) > 0
+        )  # the mean of a trace may have no lift
         return CoarseSolver(matrices.comm, part, lift.free & lifted, symmetric=True, options={})
 
     def _lifted_energies(self) -> Iterator[np.ndarray]:
-        """Yield Pᵀ E P on each own cell. It is kept only if an identical cell needs it again."""
+        """Yield Pᵀ E P on each own cell. A result is stored only if an identical cell needs it."""
         cells = self._matrices.cells
         keys = [(cell.label, key) for cell, key in zip(cells, self._lift.keys, strict=True)]
         counts = Counter(keys)
@@ -143,15 +146,16 @@ class ResidualNorm:
     def approximate_solve(self, f: np.ndarray) -> tuple[np.ndarray, float]:
         """Return z ≈ E⁻¹ f, and a lower bound of the dual norm of f. Collective.
 
-        A coarse solve finds the smooth part of z, and a few steps of Jacobi-CG the rest. Each step
-        adds a known gain to the squared bound, and they go on while the gains matter.
+        A coarse solve finds the smooth part of z, and a few steps of Jacobi-preconditioned CG find
+        the rest. Each step adds a known gain to the squared bound. The iteration stops when those
+        gains have become small.
         """
-        # PETSc's CG would need E assembled, which costs as much as eight of these solves save.
+        # PETSc's CG would need an assembled E, which would pay only after eight of these solves.
         layout = self._matrices.layout
         y, squared_norm = self._coarse_part(f)
         z = self._lift.extend(y)
-        # The entries of a shared dof may cancel. Unless they are evened out, their round-off can
-        # make ρ positive for a direction that is zero.
+        # The entries of a shared dof may cancel. Unless they are replaced by their mean, their
+        # round-off can make ρ positive for a direction that is zero.
         r = layout.sum(f - self._energy.apply(z)) / layout.multiplicity
         jacobi = ~layout.fixed / self.diagonal
         direction = np.zeros_like(r)
@@ -168,7 +172,7 @@ class ResidualNorm:
             direction += smoothed
             product = self._energy.apply(direction)
             step = rho / self._dot(direction, product)
-            r -= np.multiply(product, step, out=product)  # `out` reuses a vector that is spent
+            r -= np.multiply(product, step, out=product)  # `out` reuses a vector that is done with
             z += np.multiply(direction, step, out=smoothed)
             gains.append(step * rho)
             squared_norm += gains[-1]
@@ -177,7 +181,7 @@ class ResidualNorm:
     def _relative(
         self, f: np.ndarray, u: np.ndarray, size: float, norm: Callable[[np.ndarray], float]
     ) -> float:
-        """Return the norm of the residual over `size`, a lower bound of that of the load."""
+        """Return the norm of the residual relative to the load, whose norm is at least `size`."""
         matrices = self._matrices
         residual = norm(f - matrices.A.apply(u))
         energy = abs(self._dot(u, self._energy.apply(u))) ** 0.5
@@ -187,12 +191,12 @@ class ResidualNorm:
             size += energy
         elif energy:  # ‖f‖ ≥ |f(u)| / ‖u‖ is another lower bound
             size = max(size, abs(matrices.comm.allreduce(np.vdot(u, f))) / energy)
-        # For diffusion alone the load is the smaller one. A reaction term can take up most of it.
+        # A reaction term can absorb most of the load. The solution is then the smaller reference.
         size = min(size, energy + residual)
         return residual / size if size else float(residual > 0)
 
     def estimate(self, f: np.ndarray, u: np.ndarray) -> float:
-        """Estimate the relative residual of the paper's method, with a few fine products."""
+        """Estimate the relative residual of the paper's method, with a few products by E."""
         size = self._coarse_part(f)[1] ** 0.5
         return self._relative(f, u, size, lambda r: self.approximate_solve(r)[1])
 

@@ -1,14 +1,13 @@
-"""Where a load is too rough for the coarse dofs, and so needs source correctors.
+"""Finding where a load is too rough for the coarse dofs, and so needs source correctors.
 
-A function w in the kernel of the constraints has ‖w‖ ≲ H ‖∇w‖ around each coarse cell K; for I_H
-that is equation (5.6). So the part of the solution that a load f drives in that kernel is at most
-about
+A function w in the kernel of the constraints has ‖w‖ ≲ H ‖∇w‖ around each coarse cell K. For I_H
+this is (5.6). So the part of the solution that a load f drives in that kernel is at most about
 
     η_K = c H ‖f‖_K / |σ|.
 
-The bound is sharp for loads that vary over K, and too large for those that oscillate. For the part
-of a load that the coarse dofs do not resolve, it tells what LOD leaves out. For the residual of a
-solution, it is a first sign of the error.
+The bound is sharp for loads that vary on the scale of K, and too large for loads that oscillate.
+Applied to the part of a load that the coarse dofs do not resolve, it tells what LOD leaves out.
+Applied to the residual of a solution, it is a cheap indicator of the error.
 """
 
 from functools import cached_property
@@ -20,24 +19,26 @@ from dolfinx import fem
 from dolfinx_signlod.base import internals, ragged, total
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
-from dolfinx_signlod.lod.check.trial import CheckedSpace
+from dolfinx_signlod.lod.check.checked_space import CheckedSpace
 from dolfinx_signlod.lod.kernels.products import weighted_squares
 
-#: The constant c for smooth loads. For the roughest ones it is up to twice as large.
+#: The constant c for smooth loads. For the roughest loads it is up to twice as large.
 _POINCARE = 0.15
-#: On the interface the two sides work against each other, which amplifies the response to a load.
+#: On the interface the two signs partly cancel, which amplifies the response by about this factor.
 _AT_INTERFACE = 3.0
-#: Cells whose indicators agree to this factor are marked together, whatever the round-off.
+#: Cells whose indicators agree to this factor are marked together, so that round-off does not
+#: decide.
 _TIED = 1 - 1e-6
 
-#: A dof has a point or line source if its load is this many times as dense as its cell's mean.
+#: A dof has a point or line source if its load density is this many times the mean in its coarse
+#: cell.
 _PEAK = 3
-#: The terms add something if the load next to them is this many times as dense as anywhere else.
+#: Surface terms matter if the load next to them is this many times as dense as anywhere else.
 _DENSER = 2
 
 
 class Roughness:
-    """The indicators η_K in one space. Loads are by cell, and all methods are collective."""
+    """The indicators η_K in one space. Loads are stored by cell, and all methods are collective."""
 
     def __init__(self, space: CheckedSpace) -> None:
         self._constraints = space.basis.constraints
@@ -54,7 +55,7 @@ class Roughness:
         return np.sqrt(total(partition.comm, squares))
 
     def of_unresolved(self, f: np.ndarray) -> np.ndarray:
-        """Return the indicators of what the coarse dofs do not resolve of a load."""
+        """Return η_K for the part of a load that the coarse dofs do not resolve."""
         return self.indicators(self._constraints.unresolved(f, self._weights))
 
     def of_residual(self, f: np.ndarray, u: np.ndarray) -> float:
@@ -64,16 +65,15 @@ class Roughness:
         return float(np.linalg.norm(self.indicators(residual / layout.multiplicity)))
 
     def gradient_norm(self, y: np.ndarray) -> float:
-        """Return about ‖∇u‖ for the function with the coarse values y."""
+        """Approximate ‖∇u‖ for the function with the coarse values y."""
         return float(np.linalg.norm(self._gradient @ y))
 
     @cached_property
     def absorbs(self) -> bool:
-        """Whether a reaction term κ u, with the sign of σ, has κH²/σ of about 1 or more.
+        """Whether the form has a reaction term κ u with κH²/σ of about 1 or more.
 
-        Then even a smooth load has boundary layers that are narrower than a coarse cell. κ is read
-        off the matrices: at an inner dof, A1 times the diagonal of A is about κh²/(16σ) times the
-        squared row size Σ_j |a_ij|.
+        Even a smooth load then has boundary layers that are narrower than a coarse cell. κ is read
+        from the matrices: at an inner dof i, (A 1)_i a_ii is about κh²/(16σ) times (Σ_j |a_ij|)².
         """
         matrices = self._matrices
         layout = matrices.layout
@@ -87,10 +87,10 @@ class Roughness:
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        """The weights w by cell for which η_K² = Σ w_i |f_i|².
+        """The weights w for which η_K² = Σ w_i |f_i|², stored by cell.
 
-        A diagonal entry of the energy matrix is about 4 |σ| h^(d-2), and f_i about h^d f. A load on
-        the boundary of K has the factor √(hH) in place of H.
+        A diagonal entry of the energy matrix is about 4 |σ| h^(d-2), and f_i is about h^d f. For a
+        load on the boundary of K, the factor √(hH) takes the place of H.
         """
         matrices = self._matrices
         layout = matrices.layout
@@ -108,10 +108,10 @@ class Roughness:
 
     @cached_property
     def _gradient(self) -> sp.csr_array:
-        """A matrix G with ‖G y‖ ≈ ‖∇u‖, which spares forming u.
+        """A matrix G with ‖G y‖ ≈ ‖∇u‖, which saves forming the fine function u.
 
-        It has a row for each pair of neighbouring coarse cells: the difference of their means over
-        their distance, times the root of d times the volume that the pair stands for.
+        It has a row for each pair of neighbouring coarse cells. The row takes the difference
+        quotient of their means, times √(d V), where V is the volume that the pair stands for.
         """
         partition = self._matrices.partition
         is_mean = self._constraints.rows * self._constraints.means
@@ -137,7 +137,7 @@ class Roughness:
 
 
 def largest_cells(indicators: np.ndarray, rest: float) -> np.ndarray:
-    """Mark the fewest cells that leave the others with indicators of at most `rest` together."""
+    """Mark as few cells as possible, such that the others have √(Σ η_K²) ≤ `rest`."""
     ascending = np.sort(indicators)
     count = np.searchsorted(np.cumsum(ascending**2), rest**2)
     if count == len(indicators):
@@ -149,10 +149,10 @@ def surface_part(matrices: CellMatrices, load: fem.Form, f: np.ndarray) -> np.nd
     """Return the part of a load that lies on facets, edges or points, or None. Collective.
 
     The paper's estimate (5.4) needs a load in L², so this part always gets source correctors. The
-    assembled load does not tell its terms apart. So this takes all of it at the dofs next to such
-    terms, if it is much denser there than elsewhere.
+    terms cannot be told apart in the assembled load. So the whole load at the dofs next to such
+    terms is returned, if it is much denser there than elsewhere.
 
-    `f` is by cell, and is the load less a constant times A1. So the terms of `a` count too.
+    `f` is the assembled load minus a multiple of A 1, so the surface terms of `a` count too.
     """
     kinds = {kind.name for kind in load.integral_types}
     kinds |= {kind for kind, _ in matrices.equation.form.domains}
@@ -171,7 +171,7 @@ def surface_part(matrices: CellMatrices, load: fem.Form, f: np.ndarray) -> np.nd
 
 
 def _next_to_terms(matrices: CellMatrices, load: fem.Form) -> np.ndarray:
-    """Mark, by cell, the dofs of the fine cells that are known to have a term on a facet."""
+    """Mark the dofs of the fine cells that are known to have a facet term, stored by cell."""
     fine = matrices.fine
     domains = matrices.equation.form.domains.items()
     cells = [entities[:, 0] for (kind, _), entities in domains if kind != "cell"]

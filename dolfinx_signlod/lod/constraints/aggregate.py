@@ -1,17 +1,18 @@
 """The moments of one aggregate K.
 
-An indefinite form has spurious critical contrasts on the kernel of a constraint that mixes the
-three parts of a function: that in Ω₊, that in Ω₋, and its trace on Γ. So each part gets its own:
+A function has three parts on K: its values in Ω₊, its values in Ω₋, and its trace on Γ. If a
+constraint mixes these parts, an indefinite form has spurious critical contrasts on its kernel, at
+which the method breaks down. So each part gets moments of its own:
 
     a side    ∫ |σ| q v over K ∩ Ω₊ or K ∩ Ω₋, for the polynomials q of degree ≤ p,
-    a trace   Σ_i w_i q(x_i) v_i over the dofs on Γ that K owns, for those of degree ≤ p + 1.
+    a trace   Σ_i w_i q(x_i) v_i over the dofs on Γ that K owns, for q of degree ≤ p + 1.
 
 The weight w_i is the diagonal entry of the |σ|-weighted mass matrix. The polynomials of each part
 are orthonormal, and scaled so that the first moment is the mean. Where |σ| varies on a side,
 `extra` adds moments with other weights.
 
-The limits below are uneven numbers, so that no cell of a regular grid meets one exactly and leaves
-the choice to round-off.
+The limits below are deliberately not round numbers. Otherwise a cell of a regular grid could meet
+one exactly, and round-off would decide.
 """
 
 from functools import cache
@@ -19,18 +20,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_signlod.lod.cells.cell import Cell, factors, monomials
+from dolfinx_signlod.lod.cells.cell import Cell, monomial_axes, monomials
 from dolfinx_signlod.lod.kernels.gram_schmidt import orthonormalize, seen_by
 
-# In coordinates from -1/2 to 1/2, each degree lowers the mean square of a monomial by this or more.
+#: On [-1/2, 1/2], each degree lowers the mean square of a monomial by this factor or more.
 _SQUARE_PER_DEGREE = 0.25
-# A monomial is passed over if the lower ones leave less than this share of that size. Its
-# coordinates are scaled by the width of the aggregate, or by that of the trace.
+#: A monomial is skipped if its part orthogonal to the lower ones has less than this fraction of
+#: that mean square. The coordinates are scaled by the width of the aggregate, or of the trace.
 _LEAST_ON_SIDE = 3.1e-3
 _LEAST_ON_TRACE = 1.1e-2
-#: The share of a moment's squared norm that some dofs must carry for it to be "seen" by them.
+#: Some dofs "see" a moment if they carry this fraction of its squared norm.
 SEEN = 0.103
-#: The share that a moment of a side must have off Γ. Otherwise it would mix the side and the trace.
+#: A moment of a side must have this fraction off Γ. Otherwise it would mix the side and the trace.
 _OFF_INTERFACE = 0.703
 
 
@@ -44,18 +45,13 @@ class MomentSet(NamedTuple):
 
 
 def side_moments(cell: Cell, on_interface: np.ndarray, dim: int, degree: int) -> list[MomentSet]:
-    """Return the moments over K ∩ Ω₊ and those over K ∩ Ω₋.
+    """Return the moments of degree ≤ `degree` over K ∩ Ω₊, and those over K ∩ Ω₋.
 
-    Only the `seen_moments` count, so a sliver of a side may have none.
-
-    Args:
-        cell: The aggregate K.
-        on_interface: The mask of its dofs on Γ.
-        dim: The dimension of the mesh.
-        degree: The degree p.
+    `on_interface` marks the dofs on Γ, and `dim` is the dimension of the mesh. Only the
+    `seen_moments` are kept, so a thin sliver of a side may have none.
     """
-    count = len(factors(dim, degree))
-    least = least_squares(dim, degree, _LEAST_ON_SIDE)
+    count = len(monomial_axes(dim, degree))
+    least = skip_limits(dim, degree, _LEAST_ON_SIDE)
     inside = ~cell.skeleton & ~on_interface
     parts = []
     for side in (0, 1):
@@ -77,10 +73,10 @@ def side_moments(cell: Cell, on_interface: np.ndarray, dim: int, degree: int) ->
 def seen_moments(
     cell: Cell, side: int, weights: np.ndarray, on_interface: np.ndarray, share: float
 ) -> np.ndarray:
-    """Mark the moments of a side that count.
+    """Mark the moments of a side that are kept.
 
-    The dofs strictly inside the side must carry a `share` of a moment's squared norm, which makes
-    all constraints independent on every patch. And the moment must not lean on Γ.
+    The dofs strictly inside the side must carry the fraction `share` of a moment's squared norm,
+    which makes all constraints independent on every patch. And most of that norm must lie off Γ.
     """
     diagonal = cell.diagonals[:, side].copy()
     seen = seen_by(~cell.skeleton & ~on_interface, weights, diagonal, share)
@@ -91,14 +87,9 @@ def seen_moments(
 def nodal_moments(
     cell: Cell, dofs: np.ndarray, orphans: np.ndarray, dim: int, degree: int
 ) -> MomentSet:
-    """Return the moments Σ_i w_i q(x_i) v_i of the values at some dofs, such as those of the trace.
+    """Return the moments Σ_i w_i q(x_i) v_i over the mask `dofs`, such as the dofs of the trace.
 
-    Args:
-        cell: The aggregate K.
-        dofs: The mask of the dofs i.
-        orphans: The mask of the dofs that no side lifts. Only they get offers from these moments.
-        dim: The dimension of the mesh.
-        degree: The highest degree of q.
+    These moments make offers to the lift only at the mask `orphans`, where no side does.
     """
     chosen = dofs.nonzero()[0]
     w = cell.diagonals.take(chosen, axis=0).sum(axis=1)
@@ -106,7 +97,7 @@ def nodal_moments(
     x = cell.polynomials[chosen, 1 : 1 + dim]  # the monomials of degree 1 are the coordinates
     width = (x.max(axis=0) - x.min(axis=0)).max() or 1.0
     values = monomials((x - w.dot(x)) / width, degree)
-    least = least_squares(dim, degree, _LEAST_ON_TRACE)
+    least = skip_limits(dim, degree, _LEAST_ON_TRACE)
     polynomials = values.dot(orthonormalize(values, w[:, None] * values, least).T)
     own_weights = w[:, None] * polynomials
     weights, offers = np.zeros((2, cell.size, polynomials.shape[1]))
@@ -116,7 +107,7 @@ def nodal_moments(
 
 
 def join_parts(parts: list[MomentSet], size: int) -> MomentSet:
-    """Put the moments of some parts, of which there may be none, one after the other."""
+    """Concatenate the moments of some parts, of which there may be none."""
     if len(parts) == 1:
         return parts[0]
     no_columns = np.empty((size, 0))
@@ -128,9 +119,9 @@ def join_parts(parts: list[MomentSet], size: int) -> MomentSet:
 
 
 @cache
-def least_squares(dim: int, degree: int, share: float) -> np.ndarray:
-    """Return what the lower ones must leave of the mean square of each monomial."""
-    degrees = np.array([len(axes) for axes in factors(dim, degree)])
+def skip_limits(dim: int, degree: int, share: float) -> np.ndarray:
+    """Return, for each monomial, the squared norm below which `orthonormalize` skips it."""
+    degrees = np.array([len(axes) for axes in monomial_axes(dim, degree)])
     return share * _SQUARE_PER_DEGREE**degrees
 
 

@@ -1,11 +1,11 @@
 """The coarse dofs: the constraints C that measure them, and the lift P that starts their basis.
 
-C takes a fine function to its coarse dofs, and its kernel is the space W in which the correctors
-lie. P takes coarse values y to a continuous fine function, and keeps constants.
+C takes a fine function to its coarse dofs. Its kernel is the fine-scale space W, in which the
+correctors lie. P takes coarse values y to a continuous fine function, and reproduces constants.
 
-There are two kinds. In the paper the coarse dofs are the vertex values of I_H, so W = ker I_H
-(Section 3.3) and P is the hat functions: these are `Vertices`. `Moments` on aggregates are the
-other. The rest of the method sees only their common interface.
+There are two kinds. For `Vertices`, as in the paper, the coarse dofs are the vertex values of I_H.
+Then W = ker I_H (Section 3.3), and the columns of P are the hat functions. The other kind is
+`Moments` on aggregates. The rest of the method uses only their common interface.
 """
 
 from abc import ABC, abstractmethod
@@ -26,9 +26,9 @@ from dolfinx_signlod.lod.kernels.products import DenseBlocks
 def place_blocks(
     matrices: CellMatrices, blocks: list[np.ndarray], coarse_dofs: sp.csr_array
 ) -> DenseBlocks:
-    """Return the matrix from coarse values to a vector by cell that has a block for each own cell.
+    """Return the matrix that has a given block for each own cell, and a column for each coarse dof.
 
-    `coarse_dofs` lists, for every coarse cell, the coarse dofs of the columns of its block.
+    Its rows are stored by cell. Row K of `coarse_dofs` lists the columns of the block of K.
     """
     size = matrices.layout.size
     rows = np.arange(size, dtype=np.int32)
@@ -38,13 +38,13 @@ def place_blocks(
 
 @dataclass(frozen=True, eq=False)
 class Lift:
-    """P, cell by cell. Vectors of coarse values are whole on every rank."""
+    """The lift P, with a block for each own cell. Every rank holds all coarse values."""
 
     matrices: CellMatrices
     blocks: list[np.ndarray]  # P on each own cell, by (fine dof, column)
     columns: sp.csr_array  # for every coarse cell, the coarse dofs of those columns
     keys: list[bytes]  # for each own cell; identical cells with equal keys have the same P
-    in_use: np.ndarray | bool = True  # a mask of the coarse dofs; the others are not free
+    in_use: np.ndarray | bool = True  # a mask of the coarse dofs that may be free
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -52,11 +52,11 @@ class Lift:
         return (self.restrict(self.matrices.layout.fixed * 1.0) == 0) & self.in_use
 
     def extend(self, y: np.ndarray) -> np.ndarray:
-        """Return P y by cell."""
+        """Return P y, stored by cell."""
         return self._matrix.apply(y)
 
     def restrict(self, f: np.ndarray) -> np.ndarray:
-        """Return Pᵀ f for a load by cell. Collective."""
+        """Return Pᵀ f for a load that is stored by cell. Collective."""
         return total(self.matrices.comm, self._matrix.apply(f, transpose=True))
 
     @cached_property
@@ -68,9 +68,10 @@ class Lift:
 class Constraints(ABC):
     """The coarse dofs, with a row of C and a column of the lift P for each.
 
-    C is the sum of the parts C_K that the coarse cells add to its rows. Lists follow
-    `partition.own_cells`, and identical cells share their arrays. A "position" is a place in them.
-    Methods that take or return a whole fine function, which is by cell, are collective.
+    C is the sum of a part C_K from each coarse cell. The lists have an item for each of
+    `partition.own_cells`, and a `position` is an index into them. Identical cells share their
+    arrays. Fine functions are stored by cell, and the methods that take or return one are
+    collective.
     """
 
     name: str  # as `LODSpace.interpolation` reports it
@@ -96,7 +97,7 @@ class Constraints(ABC):
     @property
     @abstractmethod
     def normalization(self) -> np.ndarray:
-        """What each row of C is divided by to give a value. First use is collective."""
+        """The divisor that turns each row of C v into a coarse value. First use is collective."""
 
     @property
     @abstractmethod
@@ -118,9 +119,9 @@ class Constraints(ABC):
 
     @abstractmethod
     def corrector_values(self, v: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
-        """Return the values of C_K for the element correctors of a function v, cell by cell.
+        """Return, for each own cell K, the values that C_K must give for the corrector of v.
 
-        `y` are the coarse values that the lifted part of v stands for.
+        `y` holds the coarse values that the corrected function is to have.
         """
 
     @abstractmethod
@@ -129,18 +130,19 @@ class Constraints(ABC):
 
     @abstractmethod
     def resolved_data(self, g: np.ndarray) -> np.ndarray:
-        """Return the coarse values whose lift stands for some Dirichlet data."""
+        """Return the coarse values whose lift approximates some Dirichlet data."""
 
     @abstractmethod
     def smooth_loads(self, density: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
         """Return the loads to test a space with, for a smooth function f of points by (point, 3).
 
-        The first is ∫ f v. It must not depend on σ or C, or the ideal method could be exact for it.
+        The first load is ∫ f v. It must not depend on σ or C. Otherwise the ideal method, whose
+        patches cover the domain, could be exact for it.
         """
 
     @abstractmethod
     def unresolved(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return what the coarse dofs do not resolve of a load, in the norm Σ w_i |f_i|²."""
+        """Return the part of a load that the coarse dofs miss, in the norm Σ w_i |f_i|²."""
 
     @abstractmethod
     def interpolate(self, u: np.ndarray) -> Function:
@@ -148,19 +150,19 @@ class Constraints(ABC):
 
     @abstractmethod
     def coarse_function(self, y: np.ndarray, u: np.ndarray, offset: np.ndarray) -> Function:
-        """Return the macroscopic part u_H of a function plus a constant on each connected part.
+        """Return the macroscopic part u_H of a function, plus the `offset` of each connected part.
 
-        The function is given by its coarse values `y` and its fine ones `u`.
+        The function is given both by its coarse values `y` and by its fine values `u`.
         """
 
     def user_order(self) -> tuple[np.ndarray, slice]:
-        """Return the free coarse dofs in the order of `LODSpace.basis`, and this rank's share."""
+        """Return the free coarse dofs in the order of `LODSpace.basis`, and this rank's range."""
         comm = self.matrices.comm
         free = np.flatnonzero(self.free)
         return free, slice(*even_shares(len(free), comm.size)[comm.rank : comm.rank + 2])
 
     def coarse_values(self, v: np.ndarray) -> np.ndarray:
-        """Return the coarse dofs of a function; 0 where they are not free."""
+        """Return the coarse values of a function, with 0 for the dofs that are not free."""
         sums = self._apply(v)
         return np.divide(sums, self.normalization, out=np.zeros_like(sums), where=self.free)
 

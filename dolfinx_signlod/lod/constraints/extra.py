@@ -1,50 +1,48 @@
 """The extra moments of an aggregate, for a side on which |σ| varies.
 
-The ideal method is exact for the loads in the span of the constraints. The moments ∫ |σ| q v make
-the correctors decay at a high contrast, but their span holds only the loads |σ| q. Most loads act
-where |σ| is small, which those moments hardly see. So two more kinds are tried, in this order:
+Without localization, the method is exact for the loads in the span of the constraints. The moments
+∫ |σ| q v make the correctors decay at a high contrast, but they span only the loads |σ| q. Most
+loads have their largest effect where |σ| is small, and these moments hardly see that region. So two
+more kinds are tried, in this order:
 
     ∫ q v          for a smooth load, which is close to a polynomial q;
     ∫ q v / |σ|    for a load that follows the solution, as in an eigenvalue problem, since the
                    fine-scale response to a smooth load is proportional to 1 / |σ|.
 
-Each is taken only if it differs from the moments before it. Where |σ| is constant on a side, or
-varies slowly, none is. A constraint with the weights c has the squared norm Σ c_i² / w_i, with
-w_i = ∫ |σ| φ_i². For a load f that is about ∫ f² / |σ|, which bounds the energy of the response
-that the basis would miss.
+Each is taken only if it differs enough from the moments before it, so none is taken where |σ| is
+constant or varies slowly. The difference is measured as follows. A constraint with the weights c
+has the squared norm Σ c_i² / w_i, with w_i = ∫ |σ| φ_i². For a load f this is about ∫ f² / |σ|,
+which bounds the energy of the response that the basis would miss.
 
-Extra moments offer nothing to the lift, so their basis functions consist of a corrector alone.
+Extra moments contribute nothing to the lift, so their basis functions consist of a corrector alone.
 """
 
 import numpy as np
 
-from dolfinx_signlod.lod.cells.cell import Cell, factors
-from dolfinx_signlod.lod.constraints.aggregate import SEEN, MomentSet, least_squares, seen_moments
+from dolfinx_signlod.lod.cells.cell import Cell, monomial_axes
+from dolfinx_signlod.lod.constraints.aggregate import SEEN, MomentSet, seen_moments, skip_limits
 from dolfinx_signlod.lod.kernels.gram_schmidt import orthonormalize
 
-#: A moment differs from some others if they leave more than this share of its squared norm.
+#: A moment is new if its part orthogonal to the others has more than this fraction of its squared
+#: norm.
 _LEAST_NEW = 0.0113
-#: The inner dofs must carry a share of that norm, as for all moments. The share falls with the
-#: `_evenness`, since a thin layer of a small |σ| along the rim can hold nearly all of the norm.
+#: As for all moments, the inner dofs must carry a fraction of that norm. The fraction falls with
+#: the `_evenness`, down to this limit, since a thin layer of small |σ| along the boundary of the
+#: aggregate can hold nearly all of the norm.
 _LEAST_SEEN = 0.0103
 
 
 def extra_moments(
     cell: Cell, weighted: MomentSet, on_interface: np.ndarray, dim: int, degree: int
 ) -> list[MomentSet]:
-    """Return the extra moments that K ∩ Ω₊ and K ∩ Ω₋ need.
+    """Return the extra moments that the two sides of an aggregate need.
 
-    Args:
-        cell: The aggregate K.
-        weighted: All its other moments.
-        on_interface: The mask of its dofs on Γ.
-        dim: The dimension of the mesh.
-        degree: The highest degree of q.
+    `weighted` holds all its other moments. The remaining arguments are as for `side_moments`.
     """
     if cell.extra_moments.size == 0:
         return []
-    least = least_squares(dim, degree, _LEAST_NEW)
-    count = len(factors(dim, degree))
+    least = skip_limits(dim, degree, _LEAST_NEW)
+    count = len(monomial_axes(dim, degree))
     parts = []
     for side in (0, 1):
         diagonal = cell.diagonals[:, side]
@@ -68,9 +66,9 @@ def extra_moments(
 
 
 def _evenness(cell: Cell, side: int) -> float:
-    """Return the squared cosine between the plain mean over a side and the one weighted by |σ|.
+    """Return the squared cosine between the plain mean over a side and the mean weighted by |σ|.
 
-    It is about the harmonic mean of |σ| over the arithmetic one, and 1 for a constant |σ|.
+    It is about the harmonic mean of |σ| divided by the arithmetic mean, and 1 for a constant |σ|.
     """
     diagonal = cell.diagonals[:, side]
     means = np.column_stack([cell.extra_moments[:, side, 0, 0], cell.moments[:, side, 0]])
@@ -83,8 +81,8 @@ def _remainders(
 ) -> np.ndarray:
     """Return orthonormal moments for what some candidates add to the span of the known moments.
 
-    Candidate j is passed over if the squared norm of its remainder is below `least[j]` times the
-    squared norm of the first candidate. All weights are by (dof, moment).
+    Candidate j is skipped if the squared norm of its remainder is below `least[j]` times the
+    squared norm of the first candidate. Each column of the arrays is one moment.
     """
     scaled = _scaled(candidates, diagonal)
     scaled /= np.linalg.norm(scaled[:, 0])
@@ -100,7 +98,7 @@ def _scaled(weights: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
 
 
 def _part(orthonormal: np.ndarray, mean: np.ndarray, diagonal: np.ndarray) -> MomentSet:
-    """Make moments like the higher ones of a side: of the size of its mean, and 0 for constants."""
+    """Scale moments to the norm of the side's mean, and make them 0 for a constant function."""
     weights = orthonormal * np.linalg.norm(_scaled(mean[:, None], diagonal))
     weights -= np.outer(mean, weights.sum(axis=0))
     is_mean = np.zeros(weights.shape[1], dtype=bool)

@@ -1,9 +1,9 @@
 """The macroscopic part u_H of a solution, for a space with moments.
 
-In the paper the coarse dofs are the values of u_H. Moments are not, so u_H is made from the fine
-field. Without a coarse mesh it is the mean over each aggregate. With one it follows Oswald's
-operator (3.4): fit an affine function on each aggregate, and average the fits at each vertex, here
-with the volumes as weights.
+In the paper, the coarse dofs are the values of u_H. Moments are not, so u_H is computed from the
+fine field. Without a coarse mesh it is the mean over each aggregate. With a coarse mesh it follows
+Oswald's operator (3.4): fit an affine function on each aggregate, and average the fits at each
+vertex, here with the volumes as weights.
 """
 
 from functools import cached_property, partial
@@ -22,7 +22,7 @@ from dolfinx_signlod.lod.kernels.products import DenseBlocks
 
 
 class Macroscopic:
-    """Averages functions by cell over the aggregates. All methods are collective."""
+    """Averages functions, stored by cell, over the aggregates. All methods are collective."""
 
     def __init__(self, matrices: CellMatrices) -> None:
         self._matrices = matrices
@@ -85,7 +85,7 @@ class Macroscopic:
 
     @cached_property
     def _fits(self) -> DenseBlocks:
-        """The transpose of the matrix from u to the sums of its fits, each times its volume."""
+        """The matrix whose transpose takes u to the volume-weighted sums of its fits."""
         partition = self._partition
         coarse = partition.coarse_mesh
         corners = coarse.incidence[partition.mesh_cells]
@@ -105,7 +105,7 @@ class Macroscopic:
 
     @cached_property
     def _fixed_entries(self) -> sp.csr_array:
-        """Which entries by cell are Dirichlet dofs at each coarse vertex."""
+        """For each coarse vertex, a row that marks the entries of a Dirichlet dof there."""
         fine = self._matrices.fine
         layout = self._matrices.layout
         coarse = self._partition.coarse_mesh

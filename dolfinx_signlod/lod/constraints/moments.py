@@ -1,7 +1,7 @@
 """Coarse dofs that are moments on aggregates, which need no nested coarse mesh.
 
-`aggregate` defines the moments of one aggregate, and `offers` makes their lift. It has only roughly
-the moments that it stands for, and the correctors make up the difference.
+`aggregate` defines the moments of one aggregate, and `offers` builds their lift. The moments of the
+lift P y are only roughly y. The correctors make up the difference.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from dolfinx.fem import Function
 from dolfinx_signlod.base import ROUND_OFF, ragged, total
 from dolfinx_signlod.base.parallel import gather_columns
 from dolfinx_signlod.lod.cells.assembly import varies_on_a_side
+from dolfinx_signlod.lod.cells.blockwise import once_per_key
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints.constraints import Constraints, Lift, place_blocks
 from dolfinx_signlod.lod.constraints.macroscopic import Macroscopic
@@ -46,7 +47,7 @@ class Moments(Constraints):
         return 0.0
 
     def inner_constraints(self, position: int) -> np.ndarray:
-        """Return the moments that the interior of the aggregate sees."""
+        """Return the moments that the inner dofs of the aggregate see, by `aggregate.SEEN`."""
         return np.flatnonzero(self.inner[position])
 
     def targets(self, position: int) -> np.ndarray:
@@ -71,12 +72,12 @@ class Moments(Constraints):
             return replace(lift, in_use=self.means)
         columns = sp.csr_array(lift.columns.multiply(self.means))
         columns.eliminate_zeros()
-        known: dict[bytes, np.ndarray] = {}
-        own_cells = self.matrices.partition.own_cells
-        for cell, block, key in zip(own_cells, lift.blocks, lift.keys, strict=True):
-            if key not in known:
-                known[key] = block.compress(self.means[ragged.row(lift.columns, cell)], axis=1)
-        return Lift(self.matrices, [known[key] for key in lift.keys], columns, lift.keys)
+
+        def of_means(cell: int, block: np.ndarray) -> np.ndarray:
+            return block.compress(self.means[ragged.row(lift.columns, cell)], axis=1)
+
+        blocks = once_per_key(of_means, lift.keys, self.matrices.partition.own_cells, lift.blocks)
+        return Lift(self.matrices, blocks, columns, lift.keys)
 
     def resolved_data(self, g: np.ndarray) -> np.ndarray:
         """Return zeros, since the lift is zero at all Dirichlet dofs."""
@@ -85,13 +86,15 @@ class Moments(Constraints):
     def smooth_loads(self, density: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
         """Return ∫ f v, and also ∫ |σ| f v if |σ| varies on a side.
 
-        The solution for the first then has peaks where |σ| is small, which dwarf the error of
-        localization. The solution for the second has none, like one that boundary data drives.
+        In that case the solution for the first load has peaks where |σ| is small, which hide the
+        localization error. The solution for the second load has no such peaks, and so resembles a
+        solution that is driven by boundary data.
         """
         matrices = self.matrices
         partition = matrices.partition
         dim = matrices.fine.dim
-        # The aggregates' own coordinates do not wrap around a period.
+        # The points come from each aggregate's own coordinates, which do not jump at a periodic
+        # face.
         aggregates = matrices.layout.repeat(partition.own_cells)
         rays = [cell.polynomials[:, 1 : 1 + dim].ravel() for cell in matrices.cells]
         x = partition.midpoints[aggregates]
@@ -103,14 +106,10 @@ class Moments(Constraints):
         return [f * matrices.masses, f * ragged.join(weighted_masses, float)]
 
     def unresolved(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the load less its least squares fit by the constraints of each aggregate."""
+        """Return the load minus its least squares fit by the constraints of each aggregate."""
         layout = self.matrices.layout
-        known: dict[int, np.ndarray] = {}
-        for C, w in zip(self.weights, layout.split(weights), strict=True):
-            if id(C) not in known:
-                weighted = w[:, None] * C
-                known[id(C)] = weighted @ _scaled_inverse(C.T @ weighted)
-        fit = place_blocks(self.matrices, [known[id(C)] for C in self.weights], self.rows)
+        fits = once_per_key(_fit, map(id, self.weights), self.weights, layout.split(weights))
+        fit = place_blocks(self.matrices, fits, self.rows)
         transposed = place_blocks(self.matrices, self.weights, self.rows)
         rest = f - transposed.apply(fit.apply(f, transpose=True))
         return layout.sum(rest) / layout.multiplicity
@@ -157,33 +156,28 @@ def number_moments(matrices: CellMatrices, own_counts: list[int]) -> sp.csr_arra
 def moment_lift(
     matrices: CellMatrices, rows: sp.csr_array, blocks: list[np.ndarray], columns: list[np.ndarray]
 ) -> Lift:
-    """Make the lift from its parts on this rank. Collective.
+    """Make the lift from its block on each own cell. Equal blocks become one array. Collective.
 
-    Args:
-        matrices: The aggregates.
-        rows: From `number_moments`.
-        blocks: P on each own cell, by (dof, column). Equal ones end up as one array.
-        columns: For each own cell, the coarse dofs of those columns, ascending.
+    `rows` is from `number_moments`. `columns` lists the coarse dofs of each block, ascending.
     """
     own_cells = matrices.partition.own_cells
     keys = []
-    arrays = {id(block): block for block in blocks}
-    digests = {identity: ragged.digest(block) for identity, block in arrays.items()}
-    distinct: dict[bytes, np.ndarray] = {}
-    for cell, block, coarse_dofs in zip(own_cells, blocks, columns, strict=True):
+    digests = once_per_key(ragged.digest, map(id, blocks), blocks)
+    for cell, digest, coarse_dofs in zip(own_cells, digests, columns, strict=True):
         first_own = int(coarse_dofs.searchsorted(rows.indptr[cell]))
-        keys.append(ragged.digest(digests[id(block)], first_own.to_bytes(4)))
-        distinct.setdefault(keys[-1], block)
+        keys.append(ragged.digest(digest, first_own.to_bytes(4)))
 
     cells = np.repeat(own_cells, [len(coarse_dofs) for coarse_dofs in columns])
     cells, coarse_dofs = gather_columns(matrices.comm, (cells, ragged.join(columns, np.int32)))
     sizes = np.bincount(cells, minlength=rows.shape[0])
     pattern = ragged.pattern(sizes, coarse_dofs[np.argsort(cells, kind="stable")], rows.shape[1])
-    return Lift(matrices, [distinct[key] for key in keys], pattern, keys)
+    return Lift(matrices, once_per_key(lambda block: block, keys, blocks), pattern, keys)
 
 
-def _scaled_inverse(gram: np.ndarray) -> np.ndarray:
-    """Invert a Gram matrix whose vectors are independent, but of very different sizes."""
+def _fit(C: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return W C (Cᵀ W C)⁻¹. The columns of C are independent, but of very different sizes."""
+    weighted = weights[:, None] * C
+    gram = C.T @ weighted
     scale = 1 / np.sqrt(gram.diagonal())
     scales = np.outer(scale, scale)
-    return scales * np.linalg.inv(scales * gram + ROUND_OFF * np.eye(len(gram)))
+    return weighted @ (scales * np.linalg.inv(scales * gram + ROUND_OFF * np.eye(len(gram))))

@@ -1,33 +1,37 @@
-"""Which moments each aggregate has, and their lift.
+"""Choosing the moments of each aggregate, and building their lift.
 
-Each coarse dof is a moment of one aggregate; `constraints.aggregate` defines them. The lift gives a
-fine dof i the average of the polynomials that the parts S around it "offer":
+Each coarse dof is a moment of one part S of an aggregate, as defined in `aggregate`. Each part
+around a fine dof i "offers" it the value of a polynomial, and the lift averages these offers:
 
     (P y)_i = Σ_S w_{S,i} Σ_j y_{S,j} q_{S,j}(x_i) / Σ_S w_{S,i}.
 
 Here q_{S,j} is the polynomial of the moment j of S, and for a side w_{S,i} = ∫_S |σ| φ_i². P is 0
-at the Dirichlet dofs. It keeps constants, so the error of localization does not grow as H falls.
+at the Dirichlet dofs. It reproduces constants, so the localization error does not grow as H falls.
 
-A sliver of a side, or a tiny aggregate, has no moments and makes no offer. Its dofs are "orphans",
-except for those on Γ that get an offer from a side of similar or larger |σ|. An orphan is lifted by
-the aggregate that owns it: with the moments of its trace if it lies on Γ, and otherwise with
-further moments of the orphans' values.
+A thin sliver of a side, or a tiny aggregate, has no moments and makes no offer. Its dofs are called
+"orphans", unless they lie on Γ and get an offer from a side of similar or larger |σ|. An orphan is
+lifted by the aggregate that owns it. On Γ that uses the moments of the trace, and elsewhere further
+moments of the orphans' values.
 
-An "entry" is a place in a vector by cell, so a dof has one in each aggregate around it.
+An "entry" is a position in a vector that is stored by cell, so a dof has one in each aggregate
+around it.
 """
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_signlod.base import ragged, total
+from dolfinx_signlod.lod.cells.blockwise import once_per_key, select_entries, sparse_from_blocks
+from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints import aggregate
 from dolfinx_signlod.lod.constraints.aggregate import MomentSet
 from dolfinx_signlod.lod.constraints.extra import extra_moments
 
-#: A dof is an orphan if less than this share of the |σ|-weighted mass around it makes an offer.
+#: A dof is an orphan if less than this fraction of the |σ|-weighted mass around it makes an offer.
 _LEAST_OFFERED = 0.2137
 
 
@@ -36,7 +40,15 @@ def cell_moments(matrices: CellMatrices, degree: int) -> list[MomentSet]:
     layout = matrices.layout
     dim = matrices.fine.dim
     interface = layout.by_cell(matrices.sigma.interface_dofs[: matrices.fine.num_owned]) != 0
-    sides = _moments_of_sides(matrices, interface, degree)
+    on_interface = layout.split(interface)
+
+    def of_sides(cell: Cell, on_interface: np.ndarray) -> MomentSet:
+        parts = aggregate.side_moments(cell, on_interface, dim, degree)
+        return aggregate.join_parts(parts, cell.size)
+
+    pairs = zip(matrices.cells, on_interface, strict=True)
+    keys = [(cell.label, mask.tobytes()) for cell, mask in pairs]
+    sides = once_per_key(of_sides, keys, matrices.cells, on_interface)
     orphans = _find_orphans(matrices, interface, sides)
 
     # The groups of dofs with nodal moments: the trace, and the other orphans in Ω₊ and in Ω₋.
@@ -44,45 +56,31 @@ def cell_moments(matrices: CellMatrices, degree: int) -> list[MomentSet]:
     loose = orphans & ~interface
     owned = _first_entries(matrices) & ~layout.fixed
     groups = np.column_stack([interface, loose & ~negative, loose & negative]) & owned[:, None]
-    degrees = [degree + 1, degree, degree]
 
-    known: dict[tuple[int, bytes], MomentSet] = {}
-    moments = []
-    masks = map(layout.split, (groups, orphans, interface))
-    cells = zip(matrices.cells, sides, *masks, strict=True)
-    for cell, own_sides, own_groups, own_orphans, on_interface in cells:
-        key = id(own_sides), own_groups.tobytes() + own_orphans.tobytes()
-        if key not in known:
-            parts = [own_sides._replace(offers=own_sides.offers * ~own_orphans[:, None])]
-            for dofs, own_degree in zip(own_groups.T, degrees, strict=True):
-                if dofs.any():
-                    parts.append(aggregate.nodal_moments(cell, dofs, own_orphans, dim, own_degree))
-            weighted = aggregate.join_parts(parts, cell.size)
-            extra = extra_moments(cell, weighted, on_interface, dim, degree)
-            known[key] = aggregate.join_parts([weighted, *extra], cell.size)
-        moments.append(known[key])
-    return moments
+    masks = layout.split(np.column_stack([interface, orphans, groups]))
+    keys = [(cell.label, own.tobytes()) for cell, own in zip(matrices.cells, masks, strict=True)]
+    complete = partial(_with_further_moments, dim=dim, degree=degree)
+    return once_per_key(complete, keys, matrices.cells, sides, masks)
 
 
-def _moments_of_sides(
-    matrices: CellMatrices, interface: np.ndarray, degree: int
-) -> list[MomentSet]:
-    """Return the moments over the two sides of each own cell, given the entries that lie on Γ."""
-    known: dict[tuple[int, bytes], MomentSet] = {}
-    sides = []
-    for cell, on_interface in zip(matrices.cells, matrices.layout.split(interface), strict=True):
-        key = cell.label, on_interface.tobytes()
-        if key not in known:
-            parts = aggregate.side_moments(cell, on_interface, matrices.fine.dim, degree)
-            known[key] = aggregate.join_parts(parts, cell.size)
-        sides.append(known[key])
-    return sides
+def _with_further_moments(
+    cell: Cell, sides: MomentSet, masks: np.ndarray, dim: int, degree: int
+) -> MomentSet:
+    """Add the nodal moments of the three groups of dofs, and then the extra moments."""
+    on_interface, orphans, *groups = masks.T
+    parts = [sides._replace(offers=sides.offers * ~orphans[:, None])]
+    for dofs, own_degree in zip(groups, [degree + 1, degree, degree], strict=True):
+        if dofs.any():
+            parts.append(aggregate.nodal_moments(cell, dofs, orphans, dim, own_degree))
+    weighted = aggregate.join_parts(parts, cell.size)
+    extra = extra_moments(cell, weighted, on_interface, dim, degree)
+    return aggregate.join_parts([weighted, *extra], cell.size)
 
 
 def _find_orphans(
     matrices: CellMatrices, interface: np.ndarray, sides: list[MomentSet]
 ) -> np.ndarray:
-    """Mark the entries by cell whose dof is an orphan."""
+    """Mark the entries whose dof is an orphan."""
     layout = matrices.layout
     offered = ragged.join([own.offers @ own.is_mean for own in sides], float)
     present = ragged.join([cell.diagonals.sum(axis=1) for cell in matrices.cells], float)
@@ -92,7 +90,7 @@ def _find_orphans(
 
 
 def _first_entries(matrices: CellMatrices) -> np.ndarray:
-    """Mark the entries whose aggregate owns their dof: it has the lowest number of those around."""
+    """Mark the entries whose aggregate owns their dof, by having the lowest number around it."""
     layout = matrices.layout
     partition = matrices.partition
     aggregates = layout.repeat(partition.own_cells)
@@ -107,11 +105,11 @@ def _first_entries(matrices: CellMatrices) -> np.ndarray:
 def average_offers(
     matrices: CellMatrices, moments: list[MomentSet], rows: sp.csr_array
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Return P on each own cell, and the coarse dofs of its columns, which include all its own."""
+    """Return P on each own cell, and the coarse dofs of its columns, among them all its moments."""
     layout = matrices.layout
     own_cells = matrices.partition.own_cells
 
-    # Each entry collects the offers to its dof, and divides them by the sum of those of the means.
+    # Each entry collects the offers to its dof. The offers of the means add up to Σ w.
     offers = layout.collect(_own_offers(matrices, moments, rows))
     is_mean = np.zeros(rows.shape[1])
     is_mean[rows[own_cells].indices] = ragged.join([own.is_mean for own in moments], float)
@@ -142,16 +140,8 @@ def _own_offers(
 ) -> sp.coo_array:
     """Return what the own cells offer, by (entry, coarse dof). Dirichlet dofs get nothing."""
     layout = matrices.layout
-    values = []
-    entries = []
-    coarse_dofs = []
-    cells = zip(layout.offsets[:-1], matrices.partition.own_cells, moments, strict=True)
-    for start, cell, own in cells:
-        i, j = np.nonzero(own.offers)
-        values.append(own.offers[i, j])
-        entries.append(start + i)
-        coarse_dofs.append(rows.indptr[cell] + j)
-    entry = ragged.join(entries, np.int64)
-    free = ~layout.fixed[entry]
-    indices = entry[free], ragged.join(coarse_dofs, np.int64)[free]
-    return sp.coo_array((ragged.join(values, float)[free], indices), (layout.size, rows.shape[1]))
+    entries = layout.split(np.arange(layout.size))
+    coarse_dofs = [ragged.row(rows, cell) for cell in matrices.partition.own_cells]
+    blocks = zip([own.offers for own in moments], entries, coarse_dofs, strict=True)
+    offers = sparse_from_blocks(blocks, (layout.size, rows.shape[1]))
+    return select_entries(offers, ~layout.fixed[offers.row])

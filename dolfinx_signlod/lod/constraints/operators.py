@@ -1,4 +1,4 @@
-"""Quasi-interpolation operators I_H, given by what each coarse cell adds to its vertices.
+"""The quasi-interpolation operators I_H, defined by what each coarse cell adds to its vertices.
 
 For a cell K and its vertex a, let c_{K,a} be weights on the fine dofs of K. Then
 
@@ -7,8 +7,8 @@ For a cell K and its vertex a, let c_{K,a} be weights on the fine dofs of K. The
 Here φ_a is the hat function of a, which `Cell.polynomials` holds. I_H is a projection onto V_H if
 c_{K,a}·φ_b = 0 for the other vertices b of K.
 
-The paper's operator (3.4) is Oswald's. At a vertex on Γ it mixes both sides, and for some contrasts
-the form is then nearly singular on its kernel. The other two operators are remedies for that.
+The paper's operator (3.4) is Oswald's. At a vertex on Γ it mixes both sides, and the method then
+breaks down at some contrasts. The other two operators are remedies for that.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,7 @@ from scipy.linalg.lapack import dgesv
 
 from dolfinx_signlod.base import SignLODError, significant, total
 from dolfinx_signlod.equation.geometry import describe_point
+from dolfinx_signlod.lod.cells.blockwise import once_per_key
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 
@@ -59,7 +60,7 @@ type Interpolation = str | Callable[[CoarseCell], np.ndarray]
 
 
 def _without_noise(weights: np.ndarray) -> np.ndarray:
-    """Zero the round-off in each constraint. A patch that holds no more would enforce it."""
+    """Set weights that are round-off to zero. A patch that has only those would enforce them."""
     return significant(weights, 100 * np.abs(weights).max(axis=0))  # they come from an inverse
 
 
@@ -121,26 +122,22 @@ def _one_sided_weights(cell: Cell, negative: tuple[bool, ...]) -> np.ndarray:
 def one_sided(matrices: CellMatrices) -> list[np.ndarray]:
     """Return the weights of the operator that reads v only on the side S of each vertex.
 
-    It averages the L² projections over K ∩ S with the weights (|K ∩ S| / |K|)³. These keep a
-    sliver, whose projection is far extrapolated at the vertex, from counting.
+    It averages the L² projections over K ∩ S with the weights (|K ∩ S| / |K|)³. These suppress thin
+    slivers, whose projection would be extrapolated far to reach the vertex.
     """
     partition = matrices.partition
     corners = partition.coarse_mesh.cells[partition.own_cells]
-    negative_corners = map(tuple, _negative_vertices(matrices)[corners].tolist())
-    known: dict[tuple[int, tuple[bool, ...]], np.ndarray] = {}
-    weights = []
-    for cell, negative in zip(matrices.cells, negative_corners, strict=True):
-        if (cell.label, negative) not in known:
-            known[cell.label, negative] = _one_sided_weights(cell, negative)
-        weights.append(known[cell.label, negative])
-    return weights
+    negative = list(map(tuple, _negative_vertices(matrices)[corners].tolist()))
+    keys = zip([cell.label for cell in matrices.cells], negative, strict=True)
+    return once_per_key(_one_sided_weights, keys, matrices.cells, negative)
 
 
 def half_nodal(matrices: CellMatrices) -> list[np.ndarray]:
     """Return the weights of the mean of Oswald's operator and the value at the vertex.
 
-    A point value is far from most interfaces, so their modes cannot cancel its multiplier. The
-    price is slower decay; it pays for many small inclusions near a critical contrast.
+    A vertex is far from most interfaces, so their modes cannot cancel the multiplier of a point
+    value. The correctors decay more slowly, but that pays for many small inclusions near a critical
+    contrast.
     """
     return matrices.per_cell(lambda cell: (_oswald_weights(cell) + (cell.polynomials == 1)) / 2)
 

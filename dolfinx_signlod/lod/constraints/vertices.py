@@ -28,7 +28,7 @@ class Vertices(Constraints):
 
     @cached_property
     def normalization(self) -> np.ndarray:
-        """C 1, so that I_H keeps constants."""
+        """C 1, so that I_H reproduces constants."""
         return self._apply(np.ones(self.matrices.layout.size))
 
     @property
@@ -38,7 +38,7 @@ class Vertices(Constraints):
 
     @property
     def expected_error(self) -> float:
-        """H over the size of the domain, by the paper's estimate (5.4)."""
+        """H divided by the size of the domain, as in the paper's estimate (5.4)."""
         return self._mesh.relative_mesh_size
 
     def inner_constraints(self, position: int) -> np.ndarray:
@@ -58,7 +58,7 @@ class Vertices(Constraints):
         return self.lift
 
     def resolved_data(self, g: np.ndarray) -> np.ndarray:
-        """Return the data at each vertex, or the mean of the Dirichlet dofs that are next to it."""
+        """Return the data at each vertex, or else its mean over the Dirichlet dofs nearby."""
         matrices = self.matrices
         at_corners = matrices.per_cell(lambda cell: (cell.polynomials == 1) * 1.0)
         g_H = np.zeros(self.size, g.dtype)
@@ -72,7 +72,7 @@ class Vertices(Constraints):
         return [self.lift.extend(density(self._mesh.x)) * self.matrices.masses]
 
     def unresolved(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the load less a smoothed one, whose density is in V_H."""
+        """Return the load minus a smoothed load, whose density is in V_H."""
         smooth = self.lift.extend(self.lift.restrict(f) / self._hat_masses)
         return f - smooth * self.matrices.unit_load
 
@@ -88,7 +88,7 @@ class Vertices(Constraints):
         return self._mesh.function(y + at_vertices)
 
     def user_order(self) -> tuple[np.ndarray, slice]:
-        """Follow the user's coarse space, in the order and in the share of each rank."""
+        """Follow the user's coarse space, both in the order and in the range of each rank."""
         numbers = self._mesh.dof_index
         free, own = super().user_order()
         free = free[np.argsort(numbers[free])]
@@ -107,12 +107,7 @@ class Vertices(Constraints):
 
 
 def interpolation_constraints(hats: Lift, interpolation: Interpolation) -> Vertices:
-    """Return the constraints I_H v = 0. Collective.
-
-    Args:
-        hats: The lift from `hat_lift`.
-        interpolation: A name in `OPERATORS`, or a user's function.
-    """
+    """Return the constraints I_H v = 0 for a name in `OPERATORS` or a function. Collective."""
     if callable(interpolation):
         return _user_constraints(hats, interpolation)
     weights = OPERATORS[interpolation](hats.matrices)
@@ -120,7 +115,7 @@ def interpolation_constraints(hats: Lift, interpolation: Interpolation) -> Verti
 
 
 def _user_constraints(hats: Lift, function: Callable[[CoarseCell], np.ndarray]) -> Vertices:
-    """Call a user's operator on each own cell, and check that it sees every free vertex."""
+    """Call a user's operator on each own cell, and check that every free vertex has a weight."""
     matrices = hats.matrices
     coarse = matrices.partition.coarse_mesh
     weights = []
@@ -155,7 +150,7 @@ def hat_lift(matrices: CellMatrices) -> Lift:
 def _check_continuity(lift: Lift) -> None:
     """Refuse a coarse mesh with a slit or a hanging node where the fine mesh has none.
 
-    There a random coarse function differs from its mean over the coarse cells around a fine dof.
+    At such a place, a random coarse function has different values in the cells around a fine dof.
     """
     layout = lift.matrices.layout
     partition = lift.matrices.partition

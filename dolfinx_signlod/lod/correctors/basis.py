@@ -1,16 +1,15 @@
 """The corrected basis, in which the LOD problem (5.3) is posed.
 
-It is the lift less the element correctors,
+It is the lift minus the element correctors,
 
     (1 - Q_m) P = P - Σ_K Q_{K,m} P.
 
 Stored on the fine mesh, it would take the memory of dozens of fine vectors. So each coarse cell
-holds the sum only in the rows of its block, and the extension X of `correctors.blocks` gives the
-interior:
+stores this sum only in the rows of its block, and the block's extension X gives the interior:
 
-    coarse values y  →  values z in the rows of the blocks  →  a function by cell, with X z inside.
+    coarse values y  →  values z in the rows of the blocks  →  a fine function, with X z inside.
 
-In a periodic medium most cells get the same sum. These "twins" share one array.
+In a periodic medium, most cells get the same sum. Such "twins" share one array.
 """
 
 from collections.abc import Iterator
@@ -29,7 +28,6 @@ from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.correctors.blocks import Block, Blocks
 from dolfinx_signlod.lod.correctors.engines import Plan
-from dolfinx_signlod.lod.correctors.halo import Halo
 from dolfinx_signlod.lod.correctors.problem import Corrector
 from dolfinx_signlod.lod.kernels.products import DenseBlocks
 from dolfinx_signlod.lod.kernels.summation import reaching, subtract_correctors
@@ -37,11 +35,11 @@ from dolfinx_signlod.lod.kernels.summation import reaching, subtract_correctors
 
 @dataclass(frozen=True, eq=False)
 class Correctors:
-    """The element correctors Q_{K,m} P of all coarse cells. One rank keeps each distinct one."""
+    """The element correctors Q_{K,m} P of all coarse cells. Each distinct one is on one rank."""
 
     keys: list[bytes]  # which corrector each coarse cell uses
     homes: dict[bytes, int]  # the rank that keeps it
-    kept: dict[bytes, Corrector]  # those of this rank
+    kept: dict[bytes, Corrector]  # the correctors that this rank keeps
     stale: np.ndarray  # the cells whose corrector is for an earlier form
 
     def fetch(self, comm: MPI.Intracomm, cells: list[int]) -> dict[int, Corrector]:
@@ -68,19 +66,20 @@ class CorrectedBasis:
         return self.constraints.matrices
 
     def extend(self, y: np.ndarray) -> np.ndarray:
-        """Return (1 - Q_m) P y by cell, for values y of all coarse dofs."""
+        """Return (1 - Q_m) P y for the values y of all coarse dofs, stored by cell."""
         return self.extend_rows(self._to_rows[TRIAL].apply(y))
 
     def extend_rows(self, z: np.ndarray) -> np.ndarray:
-        """Return the function by cell that has the values `z` in the rows of the blocks."""
+        """Return the function that has the values `z` in the rows of the blocks, stored by cell."""
         u = self._to_inner_dofs[TRIAL].apply(z)
         u[self._kept_dofs] = z[self._kept_rows]
         return u
 
     def restrict(self, f: np.ndarray) -> np.ndarray:
-        """Return f((1 - Q_m) P e_i) for each coarse dof i, for a load f by cell. Collective.
+        """Return f((1 - Q_m) P e_i) for each coarse dof i. Collective.
 
-        This is the right-hand side of (5.3). It uses the test basis.
+        This is the right-hand side of (5.3), for a load that is stored by cell. It uses the test
+        basis.
         """
         z = self._to_inner_dofs[TEST].apply(f, transpose=True)
         z[self._kept_rows] += f[self._kept_dofs]
@@ -91,13 +90,9 @@ class CorrectedBasis:
         for i, block in enumerate(self.blocks.of_cells):
             yield ragged.row(self.columns, i), block.extend(self.values[i][role], role)
 
-    def halo(self, centres: np.ndarray) -> Halo:
-        """Fetch the blocks of the patches of some own cells. Collective."""
-        return Halo(self.constraints, self.plan.patches, self.blocks, centres)
-
     @cached_property
     def _row_offsets(self) -> np.ndarray:
-        """Where the block of each own cell starts among the rows of all."""
+        """Where the block of each own cell starts among the rows of all blocks."""
         return ragged.offsets([block.num_rows for block in self.blocks.of_cells])
 
     @cached_property
@@ -106,13 +101,13 @@ class CorrectedBasis:
 
     @cached_property
     def _kept_dofs(self) -> np.ndarray:
-        """Where the kept dofs stand in a vector by cell."""
+        """The positions of the kept dofs in a vector that is stored by cell."""
         within_cell = ragged.join([block.kept for block in self.blocks.of_cells], np.int64)
         return within_cell + np.repeat(self.matrices.layout.offsets[:-1], self._kept_counts)
 
     @cached_property
     def _kept_rows(self) -> np.ndarray:
-        """Where the kept dofs stand among the rows of all blocks."""
+        """The positions of the kept dofs among the rows of all blocks."""
         return ragged.runs(self._row_offsets[:-1], self._kept_counts)
 
     @cached_property
@@ -127,7 +122,7 @@ class CorrectedBasis:
 
     @cached_property
     def _to_inner_dofs(self) -> list[DenseBlocks]:
-        """For each role, the matrix X from the rows of all blocks to a vector by cell."""
+        """For each role, the matrix X from the rows of all blocks to the inner dofs."""
         size = self.matrices.layout.size
         rows = np.arange(self._row_offsets[-1], dtype=np.int32)
         inner = np.delete(np.arange(size, dtype=np.int32), self._kept_dofs)
@@ -149,13 +144,8 @@ def sum_correctors(
 ) -> CorrectedBasis:
     """Form the basis on each own cell. Collective.
 
-    Args:
-        constraints: C and P.
-        plan: Gives the patches.
-        blocks: The blocks of the own cells.
-        correctors: The element correctors.
-        previous: A basis that is kept on the cells which no touched patch reaches.
-        touched: With `previous`, the mask of the coarse cells whose corrector may have changed.
+    With a `previous` basis, `touched` marks the coarse cells whose corrector may have changed. The
+    previous values are kept on all cells that lie in no patch of a touched cell.
     """
     own_cells = constraints.matrices.partition.own_cells
     lift = constraints.lift
@@ -216,8 +206,8 @@ def _find_twins(
 ) -> np.ndarray:
     """For each of the own cells at `positions`, return the position of its first twin.
 
-    Twins have the same block and lift. The same correctors reach them, each from the same place in
-    its patch, and go to the same columns.
+    Twins have the same block and lift. They lie at the same positions in patches with the same
+    correctors, and these correctors go into the same columns.
     """
     if len(correctors.homes) == len(correctors.keys):  # no corrector is used twice
         return positions

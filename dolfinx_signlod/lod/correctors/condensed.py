@@ -1,9 +1,9 @@
 """The condensed engine: the matrix of a patch is the sum of its cells' Schur complements.
 
-A general sparse solver spends most of its time on such small systems in bookkeeping. So the
-skeleton of a symmetric patch is eliminated in dense steps without pivoting, and PETSc solves for
-the multipliers that are left. That can be unstable, since A is indefinite, so a result counts only
-if its residual is at round-off. MUMPS, with pivoting, takes all other patches.
+On such small systems, a general sparse solver spends most of its time on bookkeeping. So the dofs
+of a symmetric patch problem are eliminated in dense steps without pivoting, and PETSc solves for
+the multipliers that are left. That can be unstable, since A is indefinite, so a result is accepted
+only if its residual is at round-off. MUMPS solves all other patches, with pivoting.
 """
 
 from collections.abc import Iterable, Iterator
@@ -23,9 +23,9 @@ from dolfinx_signlod.lod.kernels.skeleton import SkeletonMatrix
 
 #: For a patch with more unknowns, MUMPS is as fast as the dense elimination.
 _MOST_DENSE_UNKNOWNS = 8000
-#: For how many different numbers of multipliers PETSc's dense solvers are kept.
+#: PETSc's dense solvers are cached for this many different numbers of multipliers.
 _KEPT_REMAINDERS = 64
-#: If a scaled solution is this many times its load, a small backward error proves too little.
+#: If a scaled solution is this many times larger than its load, a small backward error is no proof.
 _GROWTH = 1e4
 _DENSE_LU = {"ksp_type": "preonly", "pc_type": "lu"}
 
@@ -35,7 +35,7 @@ def solve_patches(
 ) -> list[Corrector]:
     """Solve corrector problems, and return their correctors in the same order. Collective.
 
-    They come grouped by key, so each pattern is analysed once and each matrix factorized once.
+    The problems are grouped by key, so each pattern is analysed and each matrix factorized once.
     """
     dense = _DenseSolver()
     correctors: list[Corrector] = []
@@ -74,7 +74,7 @@ class _Remainder:
             self._solver = Solver(self._matrix, _DENSE_LU)
 
     def entries_changed(self) -> None:
-        """Have the next solve factorize what `entries` holds by then."""
+        """Make the next solve factorize the values that `entries` holds by then."""
         self._matrix.stateIncrease()
 
     def solve(self, B: np.ndarray) -> np.ndarray:
@@ -83,7 +83,7 @@ class _Remainder:
 
 
 class _DenseSolver:
-    """The elimination without pivoting. It keeps what it can from one patch to the next."""
+    """The elimination without pivoting. It reuses what it can from one patch to the next."""
 
     def __init__(self) -> None:
         self._workspace = Workspace(petsc.SCALAR)
@@ -111,7 +111,7 @@ class _DenseSolver:
         self._key = problem.key
 
     def _solve_checked(self, B: np.ndarray) -> np.ndarray | None:
-        """Solve for loads by (unknown, column). Return None if the result is not at round-off.
+        """Solve for each column of B. Return None if the residual is not at round-off.
 
         A small pivot costs a few digits, which one step of iterative refinement wins back.
         """

@@ -1,20 +1,20 @@
-"""Estimates of work and memory: to share out the cells, and to refuse what cannot fit.
+"""Estimates of work and memory, for distributing the cells and for refusing what cannot fit.
 
-They are rules of thumb, for use before the sizes are known. Memory is checked three times, each
-with more knowledge: before the assembly, before the condensation and before the patch solves.
+They are rules of thumb, for use before the true sizes are known. Memory is checked three times,
+each time with more knowledge: before the assembly, the condensation and the patch solves.
 """
 
 import math
-from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_signlod.base import SCALAR, memory
 from dolfinx_signlod.base.fill import cube_factor_bytes
-from dolfinx_signlod.lod.cells.cell import Cell, factors
+from dolfinx_signlod.lod.cells.cell import Cell, monomial_axes
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints.constraints import Constraints
+from dolfinx_signlod.lod.correctors.balance import bisect
 from dolfinx_signlod.lod.correctors.engines import Plan
 from dolfinx_signlod.lod.correctors.problem import CorrectorProblem
 from dolfinx_signlod.lod.partition.partition import Partition
@@ -22,7 +22,7 @@ from dolfinx_signlod.lod.partition.patches import standard_patches
 
 #: The time to assemble and condense one fine cell, in the units of `patch_work`.
 _WORK_PER_FINE_CELL = 10
-#: What every rank holds for each cell of each patch.
+#: The memory that every rank needs for each cell of each patch.
 _BYTES_PER_PATCH_CELL = 20
 #: The matrix of a patch has dense blocks. With its factor it takes this many times a sparse factor.
 _PATCH_OVER_FACTOR = 3
@@ -30,7 +30,7 @@ _PATCH_OVER_FACTOR = 3
 _CONDENSATION_COPIES = 5
 #: The coarse matrix with its factors, in multiples of the matrix.
 _COARSE_FILL = 6
-#: How many patches stand for all in an estimate.
+#: An estimate looks at this many patches.
 _SAMPLE_SIZE = 16
 
 
@@ -50,13 +50,13 @@ def choose_owners(partition: Partition, patches: sp.csr_array) -> np.ndarray:
 def require_basis(partition: Partition, layers: int, degree: int = 0) -> None:
     """Refuse, before any work, a basis that would not fit even if all cells were identical.
 
-    `degree` is that of the moments, and counts only on aggregates. Collective.
+    `degree` is the degree of the moments, and matters only on aggregates. Collective.
     """
     patches = standard_patches(partition, _sample(partition), layers)
     if partition.nested:
         columns = partition.coarse_mesh.incidence
     else:
-        moments = np.ones((1, len(factors(partition.fine.dim, degree))), dtype=bool)
+        moments = np.ones((1, len(monomial_axes(partition.fine.dim, degree))), dtype=bool)
         columns = sp.kron(sp.eye_array(partition.num_cells, dtype=bool), moments, format="csr")
     entries = _basis_entries(partition, patches, columns)
     of_patch = _patch_bytes(patch_unknowns(partition, patches).max(), partition.fine.dim)
@@ -101,7 +101,7 @@ def _block_rows(partition: Partition) -> np.ndarray:
         return 2 * dim * partition.dofs_a_side ** (dim - 1) + 2**dim
     corners = partition.coarse_mesh.cells.shape[1]
     ratio = partition.children ** (1 / dim)  # H/h
-    # A facet of a simplex has 1/(dim - 1)! of the dofs of one of a cube.
+    # A facet of a simplex has 1/(dim - 1)! times as many dofs as a facet of a cube.
     facets = (dim + 1) / math.factorial(dim - 1) if corners == dim + 1 else 2 * dim
     return facets * ratio ** (dim - 1) + corners
 
@@ -129,58 +129,3 @@ def _basis_entries(partition: Partition, patches: sp.csr_array, columns: sp.csr_
     entries_per_row = min(2**partition.fine.dim * functions_per_cell, coarse_dofs)
     coarse_factors = _COARSE_FILL * coarse_dofs * entries_per_row
     return (basis + coarse_factors) / partition.comm.size
-
-
-def bisect(points: np.ndarray, costs: np.ndarray, parts: int) -> np.ndarray:
-    """Split points into compact parts of equal cost, by recursive coordinate bisection.
-
-    Args:
-        points: The coordinates, by (point, axis).
-        costs: The cost of each point.
-        parts: The number of parts.
-
-    Returns:
-        The part of each point.
-    """
-    part = np.zeros(len(points), dtype=np.int32)
-    if parts == 1 or len(points) < 2:
-        return part
-    axis = np.ptp(points, axis=0).argmax()
-    order = np.argsort(points[:, axis], kind="stable")
-    left_parts = parts // 2
-    cost_up_to_middle = np.cumsum(costs[order]) - costs[order] / 2
-    cut = np.searchsorted(cost_up_to_middle, costs.sum() * left_parts / parts)
-    left, right = np.split(order, [cut])
-    part[left] = bisect(points[left], costs[left], left_parts)
-    part[right] = left_parts + bisect(points[right], costs[right], parts - left_parts)
-    return part
-
-
-def assign[Key](offers: Sequence[Mapping[Key, float]]) -> dict[Key, int]:
-    """Give each task to one of the ranks that offer to do it, so that their work is even.
-
-    The tasks with the fewest ranks to choose from go first, and among those the costliest. Each
-    goes to the rank with the least work so far.
-
-    Args:
-        offers: For each rank, the cost of each task that it could do.
-
-    Returns:
-        The rank of each task.
-    """
-    bidders: dict[Key, list[int]] = {}
-    for rank, offer in enumerate(offers):
-        for task in offer:
-            bidders.setdefault(task, []).append(rank)
-
-    def urgency(task: Key) -> tuple[int, float]:
-        ranks = bidders[task]
-        return len(ranks), -offers[ranks[0]][task]
-
-    work = [0.0] * len(offers)
-    homes = {}
-    for task in sorted(bidders, key=urgency):
-        rank = min(bidders[task], key=work.__getitem__)
-        homes[task] = rank
-        work[rank] += offers[rank][task]
-    return homes

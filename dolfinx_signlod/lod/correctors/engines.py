@@ -1,6 +1,7 @@
 """The two engines that solve the corrector problems, and the plan that says how a space uses one.
 
-Both give the same correctors. "submesh" follows the paper as a check, and "condensed" is fast.
+Both give the same correctors. "submesh" follows the paper literally and serves as a check, and
+"condensed" is fast.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -9,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from tqdm import tqdm
 
 from dolfinx_signlod.base import Options, SignLODError, phase
-from dolfinx_signlod.base.reporting import shows_progress
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
+from dolfinx_signlod.lod.cells.progress import with_bar
 from dolfinx_signlod.lod.correctors import blocks, condensed, submesh
 from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem
 
@@ -47,14 +47,14 @@ def check_engine(name: object) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """On which patches the correctors are solved, and how."""
+    """The patches on which the correctors are solved, and the options for solving them."""
 
     layers: int  # m
     mirror: sp.csr_array | None  # for symmetric patches, from `mirror_matrix`
     patches: sp.csr_array  # row K lists the coarse cells of the patch of K
     engine_name: str
     petsc_options: Options
-    progress: bool | None  # whether to show a progress bar; None shows it at a terminal
+    progress: bool | None  # the user's argument
 
     @property
     def engine(self) -> Engine:
@@ -67,19 +67,16 @@ class Plan:
     ) -> dict[int, Corrector]:
         """Solve this rank's problems, and return the correctors by centre cell. Collective."""
         ordered = _grouped(problems)
-        comm = matrices.comm
-        is_hidden = not shows_progress(comm, self.progress)
-        label = "correctors" if comm.size == 1 else "correctors on rank 0"
-        with tqdm(ordered, label, unit="patch", disable=is_hidden) as shown:
-            correctors = self.engine.solve_patches(matrices, shown, self.petsc_options)
+        shown = with_bar(matrices.comm, self.progress, "correctors", ordered, len(ordered))
+        correctors = self.engine.solve_patches(matrices, shown, self.petsc_options)
         centres = [problem.centre for problem in ordered]
         return dict(zip(centres, correctors, strict=True))
 
 
 def _grouped(problems: Iterable[CorrectorProblem]) -> list[CorrectorProblem]:
-    """Bring the problems with one pattern together, and among them those with one matrix.
+    """Group the problems by their sparsity pattern, and within each group by their matrix.
 
-    Otherwise they keep their order. So a patch finds most of its blocks in the processor's cache.
+    Otherwise they keep their order, so that a patch finds most of its blocks in the CPU cache.
     """
     by_pattern: dict[bytes, dict[bytes, list[CorrectorProblem]]] = {}
     for problem in problems:

@@ -1,8 +1,8 @@
-"""The blocks that a rank's patches need, and how their rows join to the unknowns of a patch.
+"""The blocks that a rank's patches need, and how their rows become the unknowns of a patch.
 
 A patch reaches into the cells of other ranks. Their blocks are fetched once, so that each rank can
-then solve its patches without communication. The choice of the unknowns is what makes the space
-W(Pᵐ(K)) of (5.2): functions that vanish on the rim of the patch, with its constraints.
+then solve its patches without communication. The choice of the unknowns defines the space W(Pᵐ(K))
+of (5.2): the functions that vanish on the boundary of the patch and meet its constraints.
 """
 
 from dataclasses import replace
@@ -22,16 +22,17 @@ from dolfinx_signlod.lod.kernels.numbering import ALWAYS, NEVER, Unknowns
 
 
 class Halo:
-    """The blocks of all cells in the patches of some of this rank's cells, their "centres".
+    """The blocks of all cells in the patches around some own cells, which are the "centres".
 
     Each row of a block has a name: its global fine dof, or -1 - coarse dof for a constraint. A fine
-    dof is an unknown of a patch if it has no Dirichlet condition and all coarse cells around it
-    are in the patch. The multiplier of every free coarse dof of the patch's cells is one too,
+    dof is an unknown of a patch if it has no Dirichlet condition and all coarse cells around it are
+    in the patch. The multiplier of each free coarse dof of the patch's cells is an unknown too,
     unless its block has eliminated it.
 
     Attributes:
         matrices: The cells of this rank.
-        blocks: The blocks, without their interior. The "members" of a patch are its places here.
+        blocks: The blocks, without their extensions. The `members` of a patch are indices into
+            them.
     """
 
     def __init__(
@@ -75,14 +76,13 @@ class Halo:
         return ragged.row(self._patches, centre)
 
     def members(self, cells: np.ndarray) -> np.ndarray:
-        """Return where some coarse cells stand in `blocks`."""
+        """Return the positions of some coarse cells in `blocks`."""
         return self._position.take(cells)
 
     def number(self, members: np.ndarray) -> tuple[bytes, Unknowns]:
-        """Number the unknowns of a patch, in a way that a shifted copy of it shares.
+        """Number the unknowns of a patch, in the same way for all its translated copies.
 
-        Returns:
-            A key that the patches with this numbering share, and the numbering.
+        Returns a key that all patches with this numbering share, and the numbering.
         """
         fields = numbering.number_unknowns(
             members, self._starts, self._ids, self._needed, self._work
@@ -98,7 +98,7 @@ class Halo:
     def names(self, members: np.ndarray, unknowns: Unknowns) -> np.ndarray:
         """Return the name of each unknown of a patch."""
         rows = ragged.runs(self._starts[members], np.diff(unknowns.offsets))
-        names = np.empty(unknowns.size + 1, dtype=np.int64)  # the last is for rows that are none
+        names = np.empty(unknowns.size + 1, dtype=np.int64)  # the last collects the other rows
         names[unknowns.of_rows] = self._names[self._ids[rows]]
         return names[:-1]
 
@@ -115,7 +115,7 @@ class _Parcel(NamedTuple):
     key: bytes  # equal for identical blocks
     block: Block
     names: np.ndarray  # of each row
-    needed: np.ndarray  # how many cells with that name a patch must hold to make it an unknown
+    needed: np.ndarray  # for each row, as in `numbering.number_unknowns`
 
 
 def _fetch_blocks(constraints: Constraints, own: Blocks, cells: np.ndarray) -> list[_Parcel]:

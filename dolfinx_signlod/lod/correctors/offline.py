@@ -1,20 +1,21 @@
 """The offline phase: from the constraints to the corrected basis (1 - Q_m) P.
 
-It condenses each coarse cell to a block, sets up the corrector problem (5.2) of each, solves
-those, and adds up the correctors. No work is done twice. Blocks and problems have keys, and each
-key is computed once, on one rank. A previous basis, from before an update or from another operator
-I_H, hands on all whose key has not changed.
+It condenses each coarse cell to a block, sets up and solves the corrector problem (5.2) of each
+cell, and adds up the correctors. Blocks and problems have keys, so that identical ones are computed
+only once. A previous basis, from before an update or from another operator I_H, supplies all blocks
+and correctors whose key has not changed.
 """
 
 import numpy as np
 
 from dolfinx_signlod.base import on_all_ranks, phase, ragged, total
 from dolfinx_signlod.base.parallel import without_size_limit
+from dolfinx_signlod.lod.cells.progress import with_bar
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.correctors import cost
+from dolfinx_signlod.lod.correctors.balance import assign
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis, Correctors, sum_correctors
 from dolfinx_signlod.lod.correctors.blocks import Block, Blocks, Origin
-from dolfinx_signlod.lod.correctors.cost import assign
 from dolfinx_signlod.lod.correctors.engines import Plan
 from dolfinx_signlod.lod.correctors.halo import Halo
 from dolfinx_signlod.lod.correctors.problem import (
@@ -32,12 +33,8 @@ def build_basis(
 ) -> CorrectedBasis:
     """Compute the corrected basis. Collective.
 
-    Args:
-        constraints: C and P, on the cells of the fine problem.
-        plan: The patches and the engine.
-        previous: A basis on the same layout. Whatever of it still applies is taken over.
-        tolerance: Up to this error indicator, a corrector of `previous` is taken over although
-            its patch has changed.
+    `previous` is a basis on the same layout, whose valid parts are reused. One of its correctors is
+    reused even in a changed patch, if its `error_indicator` is at most `tolerance`.
     """
     if previous is not None and previous.matrices.symmetric != constraints.matrices.symmetric:
         previous = None
@@ -56,14 +53,10 @@ def make_blocks(
     previous: CorrectedBasis | None = None,
     keep: list[np.ndarray] | None = None,
 ) -> Blocks:
-    """Return the blocks of the own cells, each distinct one made once. Collective.
+    """Return the blocks of the own cells. Each distinct block is made once. Collective.
 
-    Args:
-        constraints: C and P, on the cells of the fine problem.
-        plan: Names the engine.
-        previous: A basis whose blocks are taken over where they still apply.
-        keep: For each own cell, the mask of the dofs that must not be eliminated. By default it
-            is the cell's skeleton.
+    The valid blocks of `previous` are reused. `keep` marks, for each own cell, the dofs that must
+    not be eliminated. By default these are its `skeleton`.
     """
     matrices = constraints.matrices
     origins = _origins(constraints, previous)
@@ -74,8 +67,9 @@ def make_blocks(
 
     missing = {origin: i for i, origin in enumerate(origins) if origin not in known}
     cost.require_blocks(matrices, [matrices.cells[i] for i in missing.values()], plan)
+    shown = with_bar(matrices.comm, plan.progress, "condensation", missing.items(), len(missing))
     with on_all_ranks(matrices.comm):
-        for origin, i in missing.items():
+        for origin, i in shown:
             cell = matrices.cells[i]
             mask = cell.skeleton if keep is None else keep[i]
             moments = constraints.inner_constraints(i)
@@ -105,10 +99,10 @@ def _origins(constraints: Constraints, previous: CorrectedBasis | None) -> list[
 def _touched(
     constraints: Constraints, plan: Plan, blocks: Blocks, previous: CorrectedBasis | None
 ) -> np.ndarray:
-    """Return the mask of the coarse cells whose corrector in `previous` may not apply.
+    """Mark the coarse cells whose corrector in `previous` may no longer be valid.
 
-    That is so if a block of the patch has changed, or the lift on its centre, or the patch itself,
-    or if the corrector was out of date already.
+    That happens if the patch, one of its blocks or the lift on its centre has changed, or if the
+    corrector was already out of date.
     """
     partition = constraints.matrices.partition
     if previous is None:
@@ -130,7 +124,7 @@ def _touched(
 def _set_up_problems(
     constraints: Constraints, plan: Plan, blocks: Blocks, wanted: np.ndarray
 ) -> dict[int, CorrectorProblem]:
-    """Return the problems of the cells that the mask `wanted` selects, by place in `own_cells`."""
+    """Return the problems of the own cells in the mask `wanted`, by position in `own_cells`."""
     own_cells = constraints.matrices.partition.own_cells
     positions = np.flatnonzero(wanted[own_cells])
     halo = Halo(constraints, plan.patches, blocks, own_cells[positions])
@@ -155,7 +149,7 @@ def _solve_distinct(
     before: Correctors | None,
     tolerance: float,
 ) -> Correctors:
-    """Solve each distinct problem that `before` has no corrector for, once and on one rank."""
+    """Solve each distinct problem that has no corrector in `before`, once and on one rank."""
     matrices = constraints.matrices
     comm = matrices.comm
     count = matrices.partition.num_cells
@@ -189,11 +183,11 @@ def _find_unsolved(
     before: Correctors,
     tolerance: float,
 ) -> tuple[dict[int, bytes | None], dict[bytes, CorrectorProblem]]:
-    """Sort out the problems that `before` solves, exactly or to the tolerance. Collective.
+    """Find the problems that `before` does not solve, exactly or to the tolerance. Collective.
 
     Returns:
-        By centre, the key of its corrector, or None if the old one is good enough; and by key,
-        one problem for each corrector that is still to be computed.
+        For each centre, the key of its corrector, or None if the old corrector is good enough. And
+        for each key that is still to be computed, one problem with that key.
     """
     matrices = constraints.matrices
     old = {}

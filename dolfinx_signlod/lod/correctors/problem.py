@@ -11,8 +11,8 @@ With a Lagrange multiplier for each constraint of the patch, that is
     ⎣C 0 ⎦ ⎣λ⎦ = ⎣     0     ⎦
 
 There is one right-hand side, or "column", for each coarse dof whose lift is not zero on K. For
-moments the lower part of it is not zero: it makes the corrected lift take the values y in the
-moments of K. Source correctors solve the same system with a load in place of a_K(P y, ·).
+moments its lower part is not zero: it makes the corrected lift take the values y in the moments of
+K. Source correctors solve the same system with a load in place of a_K(P y, ·).
 """
 
 from typing import NamedTuple
@@ -27,15 +27,15 @@ from dolfinx_signlod.lod.kernels.numbering import Unknowns
 
 
 class Key(NamedTuple):
-    """Equal keys mean equal problems, on all ranks."""
+    """Identifies a corrector problem. Equal keys mean equal problems, on all ranks."""
 
     pattern: bytes  # equal for patches with one sparsity pattern
-    matrix: bytes  # and for those with one matrix, if the pattern is equal too
+    matrix: bytes  # equal for patches with one matrix, if the pattern is equal too
     position: int  # of K in its patch
     load: bytes  # equal for equal right-hand sides, if the block of K is equal too
 
     def digest(self) -> bytes:
-        """Return the key as a few bytes, of which every rank holds one for each coarse cell."""
+        """Return a short digest of the key. Every rank holds one for each coarse cell."""
         return ragged.digest(self.pattern, self.matrix, self.position.to_bytes(4), self.load)
 
 
@@ -78,19 +78,16 @@ class CorrectorProblem(NamedTuple):
         roles, _, columns = self.load.shape
         B = np.zeros((roles, self.unknowns.size + 1, columns), self.load.dtype)
         B[:, self.unknowns.of_block(self.key.position)] = self.load
-        return B[:, :-1]  # the last took the rows that are no unknowns
+        return B[:, :-1]  # the last row has collected the rows that are not unknowns
 
 
 def corrector_problem(
     halo: Halo, centre: int, load: np.ndarray, load_key: bytes = b""
 ) -> CorrectorProblem:
-    """Set up the problem of one of the halo's centres.
+    """Set up the problem for the coarse cell K = `centre`, whose patch lies in the halo.
 
-    Args:
-        halo: The blocks of the patch, among others.
-        centre: The coarse cell K.
-        load: The right-hand sides, by (role, row of the block of K, column).
-        load_key: Tells apart different loads on identical cells.
+    `load` holds the right-hand sides, by (role, row of the block of K, column). `load_key` tells
+    apart different loads on identical cells.
     """
     cells = halo.cells(centre)
     members = halo.members(cells)
@@ -105,17 +102,12 @@ def error_indicator(
 ) -> float:
     """Return how well an old corrector X solves the new problem M X = B, for `update`.
 
-    With the scaling D of the patch and the |σ|-energy matrix E_K of its centre, that is
+    With the scaling D of the patch, the new |σ|-energy matrix E_K of its centre `cell`, and the
+    `lift` P on that cell, the indicator is
 
         ‖D (B - M X)‖ / √trace(Pᵀ E_K P).
 
-    It is infinite if the patch has other unknowns than before.
-
-    Args:
-        problem: The new problem.
-        old: The corrector of the same coarse cell for an earlier form.
-        cell: The new matrices of that cell.
-        lift: P on it, by (dof, column).
+    It is infinite if the unknowns of the patch have changed.
     """
     unknowns = problem.unknowns
     residual = problem.right_hand_sides()

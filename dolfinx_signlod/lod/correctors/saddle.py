@@ -1,15 +1,14 @@
 """Solving the saddle point system of a patch with a sparse solver of PETSc, by default MUMPS.
 
-The submesh engine solves all its patches here, and the condensed engine those that its dense
-elimination cannot take.
+The submesh engine solves all its patches here. The condensed engine solves only the patches that
+its dense elimination cannot handle.
 
-Each solution X of M X = B is checked; both are by (unknown, column). A failed factorization spoils
-all columns, so one irregular combination of them is tested. It need not be at round-off, since
-no other solver could take over.
+Each solution X of M X = B is checked. A failed factorization spoils all columns, so it is enough to
+test one combination of them. The residual need not be at round-off, since there is no other solver
+to fall back on.
 """
 
-from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 
 from mpi4py import MPI
 
@@ -26,7 +25,8 @@ from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem
 #: A larger relative residual is an error.
 _TOLERANCE = 1e-8
 
-# The systems arrive scaled, and their analysis must serve other values on the same pattern.
+#: The systems are already scaled, and their analysis must also suit other values on the same
+#: pattern.
 _PATCH_OPTIONS = {
     "mat_mumps_icntl_6": 0,  # no permutation that depends on the values
     "mat_mumps_icntl_7": 2,  # order by approximate minimum fill
@@ -35,9 +35,6 @@ _PATCH_OPTIONS = {
     **SKIP_NULL_PIVOTS,
     "mat_mumps_cntl_3": -1e-13,  # absolute, which spares MUMPS the norm of the matrix
 }
-
-#: Returns b - M x for two vectors b and x.
-type Residual = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def stores_upper_half(symmetric: bool, options: Options) -> bool:
@@ -48,12 +45,12 @@ def stores_upper_half(symmetric: bool, options: Options) -> bool:
 class SaddleSolver:
     """A solver for one sparsity pattern. New values are factorized without a new analysis.
 
-    The matrix is indefinite, its leading block may be singular, and constraints may be redundant:
-    hence pivoting on the whole system, with null pivots passed over.
+    The matrix is indefinite, its leading block may be singular, and constraints may be redundant.
+    So MUMPS pivots on the whole system, and skips null pivots.
     """
 
     def __init__(self, csr: tuple[np.ndarray, ...], upper: bool, options: Options) -> None:
-        """Wrap CSR arrays without a copy. `upper`: they hold half of a symmetric matrix."""
+        """Wrap CSR arrays without a copy. With `upper` they hold half of a symmetric matrix."""
         self._csr = csr
         self._upper = upper
         self._user_options = options
@@ -64,11 +61,11 @@ class SaddleSolver:
         self._solver: Solver | None = None
 
     def values_changed(self) -> None:
-        """Have the next solve factorize what the arrays hold by then."""
+        """Make the next solve factorize the values that the arrays hold by then."""
         self._matrix.stateIncrease()
 
     def solve(self, problem: CorrectorProblem, scaling: np.ndarray) -> Corrector:
-        """Solve a problem whose matrix the arrays hold, with `scaling` on both sides."""
+        """Solve a problem whose matrix is in the arrays, with `scaling` on its rows and columns."""
         loads = problem.right_hand_sides()
         values = np.zeros(loads.shape, petsc.SCALAR)
         for role, load in enumerate(loads):
@@ -77,17 +74,23 @@ class SaddleSolver:
                 values[role] = (X * scaling).T
         return Corrector(problem.unknowns, values)
 
-    def _residual(self, b: np.ndarray, x: np.ndarray, transpose: bool) -> np.ndarray:
-        """Return b - M x for the whole matrix, or for its transpose."""
+    def _residual(self, B: np.ndarray, X: np.ndarray, transpose: bool) -> float:
+        """Return ‖b - M x‖ for a combination of the rows, relative to the norm of its terms."""
+        weights = column_weights(len(B))
+        b = weights @ B
+        x = weights @ X
         stored = sp.csr_array(self._csr[::-1], shape=(len(x), len(x)))
         if self._upper:
-            return b - (stored @ x + stored.T @ x - stored.diagonal() * x)
-        return b - (stored.T @ x if transpose else stored @ x)
+            product = stored @ x + stored.T @ x - stored.diagonal() * x
+        else:
+            product = stored.T @ x if transpose else stored @ x
+        size = np.linalg.norm(B.T * weights) + np.finfo(float).tiny
+        return float(np.linalg.norm(b - product) / size)
 
     def _solve_checked(
         self, problem: CorrectorProblem, B: np.ndarray, transpose: bool
     ) -> np.ndarray:
-        """Solve for loads by (column, unknown); if that is not accurate, again with more care."""
+        """Solve for each row of B. If that is not accurate, try again with stricter pivoting."""
         B = np.ascontiguousarray(B)
         for extra in ({}, CAREFUL):
             if self._solver is None:
@@ -95,7 +98,7 @@ class SaddleSolver:
                 self._solver = Solver(self._matrix, {**defaults, **self._user_options})
             X = self._solver.solve_block(B, transpose)
             with np.errstate(all="ignore"):  # a failed solve leaves infinities
-                residual = relative_residual(partial(self._residual, transpose=transpose), B.T, X.T)
+                residual = self._residual(B, X, transpose)
             if residual < _TOLERANCE:
                 return X
             self._solver = None
@@ -109,14 +112,7 @@ class SaddleSolver:
         )
 
 
-def relative_residual(residual: Residual, B: np.ndarray, X: np.ndarray) -> float:
-    """Return ‖b - M x‖ over the Frobenius norm of the weighted loads, in which none cancel."""
-    weights = column_weights(B.shape[1])
-    size = np.linalg.norm(B * weights) + np.finfo(float).tiny
-    return float(np.linalg.norm(residual(B @ weights, X @ weights)) / size)
-
-
 @cache
 def column_weights(columns: int) -> np.ndarray:
-    """Return unequal weights. Equal ones would give the load of a constant, which is zero."""
+    """Return unequal weights. Equal ones would add up to the load of a constant, which is zero."""
     return np.sqrt(np.arange(columns) + 1.5)

@@ -1,12 +1,13 @@
 """Source correctors: the part of the solution in the kernel W of C that a load drives.
 
-The corrected basis misses the function w in W with a(w, ·) = f on W. It is of order H for a load
-in L², which is the error of the paper's method, but not small for a rough load or for boundary
-data. Like Q_m it is approximated by a sum over the coarse cells K:
+The corrected basis misses the function w in W with a(w, ·) = f on W. For a load in L² it is of
+order H, which is the error of the paper's method. For a rough load or for boundary data it is not
+small. Like Q_m, it is approximated by a sum over the coarse cells K:
 
     a(w_K, v) = f_K(v)    for all v in W(Pᵐ(K)).
 
 This is (5.2) with another right-hand side, so the same engines solve it. It is not in the paper.
+All functions and loads here are stored by cell.
 """
 
 import numpy as np
@@ -15,6 +16,7 @@ import scipy.sparse as sp
 from dolfinx_signlod.base import SCALAR, ragged
 from dolfinx_signlod.base.parallel import fetch
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
+from dolfinx_signlod.lod.correctors.halo import Halo
 from dolfinx_signlod.lod.correctors.problem import Corrector, corrector_problem
 from dolfinx_signlod.lod.kernels.summation import reaching, subtract_correctors
 
@@ -22,14 +24,10 @@ from dolfinx_signlod.lod.kernels.summation import reaching, subtract_correctors
 def correct_function(
     basis: CorrectedBasis, v: np.ndarray, y: np.ndarray | None = None
 ) -> np.ndarray:
-    """Return the corrector Q_m v = Σ_K Q_{K,m} v of any fine function, by cell. Collective.
+    """Return the corrector Q_m v = Σ_K Q_{K,m} v of any fine function. Collective.
 
-    Only the cells on which v is not zero cost a patch problem.
-
-    Args:
-        basis: Gives the blocks and the patches.
-        v: The function, by cell.
-        y: For moments, the coarse values that v - Q_m v is to have. By default they are 0.
+    Only the cells on which v is not zero cost a patch problem. For moments, `y` has the coarse
+    values that v - Q_m v is to have, which are 0 by default.
     """
     y = np.zeros(basis.constraints.size) if y is None else y
     return correct_source(
@@ -40,15 +38,10 @@ def correct_function(
 def correct_source(
     basis: CorrectedBasis, f: np.ndarray, moments: list[np.ndarray] | None = None
 ) -> np.ndarray:
-    """Return the source corrector Σ_K w_K, by cell. Collective.
+    """Return the source corrector Σ_K w_K for a load f. Collective.
 
-    Only the cells on which the load is not zero cost a patch problem.
-
-    Args:
-        basis: Gives the blocks and the patches.
-        f: The load, by cell.
-        moments: For each own cell K, the values that w_K is to have in the constraints of K. By
-            default they are 0.
+    Only the cells on which the load is not zero cost a patch problem. `moments` has the values of
+    C_K w_K for each own cell K, which are 0 by default.
     """
     matrices = basis.matrices
     layout = matrices.layout
@@ -58,7 +51,7 @@ def correct_source(
         moments = [np.zeros(weights.shape[1]) for weights in basis.constraints.weights]
     loaded = [i for i, load in enumerate(loads) if load.any() or moments[i].any()]
 
-    halo = basis.halo(own_cells[loaded])
+    halo = Halo(basis.constraints, basis.plan.patches, basis.blocks, own_cells[loaded])
     problems = []
     inside = np.zeros(layout.size, SCALAR)  # the response of the cells' interiors
     for i in loaded:

@@ -8,10 +8,10 @@ constraints C of the patch, and has MUMPS solve equation (5.2),
 
 P y is the fine function with the coarse values y, which in the paper is v_H. The second row keeps
 the corrector q = Q_{K,m} P y in W, the kernel of C, and the multipliers λ restrict the first row to
-test functions in W. This engine is slow, and serves as the check of the condensed one.
+test functions in W. This engine is slow, and serves to check the condensed engine.
 
-A submesh belongs to all ranks. So they assemble one patch for each rank together, and then each
-solves its own.
+Creating a submesh is collective. So all ranks together assemble one patch for each rank, and then
+each rank solves its own patch.
 """
 
 from collections.abc import Iterable
@@ -58,7 +58,7 @@ def solve_patches(
                 A = _stiffness_matrix(problem, parts)
                 C = _constraint_matrix(problem)
                 upper = stores_upper_half(matrices.symmetric, options)
-                correctors.append(_solve(problem, [A, C, _transposed(C)], upper, options))
+                correctors.append(_solve(problem, A, C, upper, options))
 
 
 def _assemble(matrices: CellMatrices, cells: np.ndarray) -> Triplets:
@@ -81,7 +81,7 @@ def _assemble(matrices: CellMatrices, cells: np.ndarray) -> Triplets:
 
 
 def _stiffness_matrix(problem: CorrectorProblem, parts: list[Triplets]) -> Triplets:
-    """Return A on the unknowns of a patch, which leave out its rim and the Dirichlet dofs."""
+    """Return A on the unknowns of a patch, which exclude its boundary and the Dirichlet dofs."""
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     names = problem.names()  # for an unknown that is a fine dof, its global number
     order = np.argsort(names)
@@ -103,21 +103,18 @@ def _constraint_matrix(problem: CorrectorProblem) -> Triplets:
     return values, i, j
 
 
-def _transposed(matrix: Triplets) -> Triplets:
-    values, rows, columns = matrix
-    return values, columns, rows
-
-
 def _solve(
-    problem: CorrectorProblem, terms: list[Triplets], upper: bool, options: Options
+    problem: CorrectorProblem, A: Triplets, C: Triplets, upper: bool, options: Options
 ) -> Corrector:
-    """Add up the terms of the saddle point matrix, scale it, and solve.
+    """Assemble the saddle point matrix, scale it, and solve.
 
     With `upper`, the matrix is symmetric and only its upper triangle is stored.
     """
     size = problem.unknowns.size
     diagonal = np.zeros(size), np.arange(size), np.arange(size)  # PETSc wants it stored
-    values, i, j = map(np.concatenate, zip(*terms, diagonal, strict=True))
+    C_transposed = C[0], C[2], C[1]
+    terms = [A, C, C_transposed, diagonal]
+    values, i, j = map(np.concatenate, zip(*terms, strict=True))
     scaling = problem.scaling()
     values = values * scaling[i] * scaling[j]
     stored = (i <= j) | (not upper)

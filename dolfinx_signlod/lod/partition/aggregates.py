@@ -1,7 +1,7 @@
 """The partition into aggregates: the connected pieces of the fine cells in a box or a coarse cell.
 
-Aggregates take the place of the paper's coarse cells where no nested coarse mesh is given. They are
-connected, since a moment over separate pieces would not bound a function on either.
+Aggregates take the place of the paper's coarse cells if there is no nested coarse mesh. They must
+be connected, since a moment over two separate pieces would not bound a function on either.
 """
 
 from mpi4py import MPI
@@ -18,8 +18,8 @@ from dolfinx_signlod.lod.partition.partition import Partition
 from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh
 from dolfinx_signlod.meshes.location import locate
 
-#: Midpoints are moved by this share of their cell's size in this oblique direction, so that
-#: round-off does not decide for one on the boundary of a coarse cell.
+#: Midpoints are moved by this fraction of their cell's size in an oblique direction. Otherwise
+#: round-off would decide the coarse cell of a midpoint that lies on a coarse facet.
 _NUDGE = 1e-4
 _OBLIQUE = np.sqrt([2, 0.3, 0.05])
 #: A fine cell outside the coarse mesh may be this many radii from the nearest coarse midpoint.

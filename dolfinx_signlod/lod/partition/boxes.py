@@ -1,8 +1,10 @@
-"""Cutting the bounding box of the fine mesh into boxes of a few fine cells a side.
+"""Cutting the bounding box of the fine mesh into boxes that are a few fine cells wide.
 
-The boxes start from a regular grid, so that equal pieces of a regular mesh give equal boxes. Where
-the mesh is coarser than that grid suits they are joined, and where it is finer they are halved.
-Every decision rests on the number of cells in a box, which is the same on any number of ranks.
+The boxes start from a regular grid, so that equal pieces of a regular mesh give equal boxes. They
+are joined where the mesh is too coarse for that grid, and halved where it is too fine. Every
+decision depends on the number of cells in a box, which is the same on any number of ranks.
+
+Widths are given in dof spacings, which is the typical distance between neighbouring dofs.
 """
 
 from typing import NamedTuple
@@ -16,26 +18,28 @@ from dolfinx_signlod.equation.coefficient import Coefficient
 from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.geometry import SWEEP
 
-#: By dimension, how many spacings of the dofs an aggregate is wide by default.
+#: The default width of an aggregate, for each dimension.
 _WIDTH = {1: 32, 2: 16, 3: 6}
 #: A mesh is graded if its widest cell is this many times as wide as a typical one.
 _GRADED = 3
-#: In 2D it then mostly gets moments of degree 1, for which this width is faster and more accurate.
+#: A graded 2D mesh mostly gets moments of degree 1, for which this width is faster and more
+#: accurate.
 _WIDTH_IF_GRADED = 24
-#: Beyond this size in 2D, the coarse factorization takes longer than boxes of twice the width do.
+#: With more coarse dofs in 2D, the coarse factorization is so slow that twice the width is faster.
 _MOST_COARSE_DOFS = 50_000
-#: A small mesh or a short wave makes it narrower, but not below this many.
+#: A small mesh or a short wavelength makes the aggregates narrower, but not narrower than this.
 _LEAST_WIDTH = 4
 #: The default number of aggregates along the longest side of a small mesh.
 _FEWEST = 8
-#: The default width is at most this, over the wave number.
+#: The default width times the wave number is at most this.
 _WAVE_WIDTH = 1.8
-#: A cut lies this share of a box off its place, so that round-off decides the side of no cell.
+#: Each cut is shifted by this fraction of a box, so that round-off never decides the box of a cell.
 _SHIFT = 1e-6 * np.pi
-#: Half a side is nearer to the wanted width from √2 times that on. A little more avoids the ties of
-#: a regular mesh.
+#: A side is halved if it is this many times the wanted width. From √2 on, the half is nearer to
+#: that width, and a little more avoids the ties on a regular mesh.
 _WORTH_HALVING = np.sqrt(2.1)
-#: The number of boxes along an axis may change by these factors, to divide that of the cells.
+#: The number of boxes along an axis may change by these factors, so that it divides the number of
+#: cells.
 _FEWER = 0.8
 _MORE = 1.3
 
@@ -63,8 +67,8 @@ class Boxes(NamedTuple):
 def cut_boxes(sigma: Coefficient, H: float | None) -> Boxes:
     """Return the boxes for a medium. Collective.
 
-    H is the largest width of a box. With None the boxes follow the mesh size, a short wave narrows
-    them, and a very long interface widens them.
+    H is the largest width of a box, in the units of the mesh. If it is None, the boxes follow the
+    mesh size. A short wavelength then narrows them, and a very long interface widens them.
     """
     fine = sigma.fine
     extent = fine.bounds[1, : fine.dim] - fine.bounds[0, : fine.dim]
@@ -82,11 +86,8 @@ def _grow_tree(
 ) -> Boxes:
     """Halve the bounding box level by level, along the lines of a grid while there are any.
 
-    Args:
-        fine: The fine space.
-        counts: The number of grid cells along each axis.
-        width: The width to aim for, in spacings of the dofs. With None the boxes are the grid's.
-        wave_numbers: k for each owned cell.
+    `counts` has the number of grid cells along each axis, and `wave_numbers` has k for each owned
+    cell. The boxes aim for the given `width`. If it is None, they are the cells of the grid.
     """
     dim = fine.dim
     origin = fine.bounds[0, :dim]
@@ -192,7 +193,7 @@ def _given_grid(fine: DiffusionSpace, extent: np.ndarray, H: float) -> np.ndarra
 
 
 def _usual_width(fine: DiffusionSpace, interface_dofs: int) -> int:
-    """Return the width of a box in spacings of the dofs, if no wave or small mesh narrows it.
+    """Return the width of a box, if neither a wave nor a small mesh narrows it.
 
     In 2D a box has one coarse dof, and about four more if the interface crosses it.
     """
@@ -210,9 +211,9 @@ def _usual_width(fine: DiffusionSpace, interface_dofs: int) -> int:
 def _default_grid(
     fine: DiffusionSpace, extent: np.ndarray, wave_numbers: np.ndarray, usual_width: int
 ) -> tuple[float, np.ndarray]:
-    """Return the width of a box in spacings of the dofs, and the number of boxes along each axis.
+    """Return the width of a box, and the number of boxes along each axis.
 
-    On a regular mesh the number divides that of the cells, if one nearby does.
+    On a regular mesh, a nearby number that divides the number of cells is preferred.
     """
     spacing = _dof_spacing(fine)
     widest = min(usual_width * spacing, extent.max() / _FEWEST)
@@ -235,12 +236,7 @@ def _too_long(
 ) -> np.ndarray:
     """Tell, by (box, axis), whether half a side is nearer to the width that the box should have.
 
-    Args:
-        fine: The fine space.
-        sides: The side lengths of each box.
-        cells: How many cells it holds.
-        k: Its largest wave number.
-        width: The width of a box in spacings of the dofs.
+    Each box is given by its `sides`, its number of `cells`, and its largest wave number `k`.
     """
     spacing = (sides.prod(axis=1) * fine.cells_per_dof / np.maximum(cells, 1)) ** (1 / fine.dim)
     # The smaller of the widths for the mesh and for the wave, where either divisor may be zero.

@@ -1,14 +1,13 @@
 """The grouping of the fine cells into coarse cells K.
 
-A coarse cell is a cell of the paper's mesh T_H, if the fine mesh is nested in one, or else an
-aggregate. The patches N^m(K) of section 3.1 need only to know which cells touch, so both kinds
-serve. Arrays over the coarse cells are whole on every rank. The cells are numbered in the sweep
-order of their midpoints, which depends on the geometry alone.
+A coarse cell is a cell of the paper's mesh T_H if the fine mesh is nested in one, and otherwise an
+aggregate of fine cells. The patches Nᵐ(K) of Section 3.1 depend only on which cells touch, so both
+kinds work. Every rank holds the arrays over all coarse cells. Their order depends on the geometry
+alone.
 
-The paper's method needs V_H ⊂ V_h. The two meshes may come from anywhere, so the parent of each
-fine cell is found from its midpoint. This module checks that the volumes add up. The assembly
-later finds a fine cell that reaches across a coarse facet, and `constraints.vertices` a slit that
-only one mesh has.
+The paper's method needs V_H ⊂ V_h, which is checked in three places. `meshes.nesting` checks that
+the volumes add up. The assembly finds a fine cell that crosses a coarse facet, and
+`constraints.vertices` finds a slit that only one of the meshes has.
 """
 
 from dataclasses import dataclass
@@ -42,7 +41,7 @@ class Partition:
     nested: bool  # whether the coarse cells are the cells of `coarse` themselves
     coarse: CoarseMesh | None
     mesh_cells: np.ndarray  # the cell of `coarse`, or the box, in which each coarse cell lies
-    boxes: Boxes | None  # what has cut the aggregates, if there is no coarse mesh
+    boxes: Boxes | None  # the boxes of the aggregates, if there is no coarse mesh
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -56,14 +55,14 @@ class Partition:
 
     @property
     def coarse_mesh(self) -> CoarseMesh:
-        """The user's coarse mesh, for what cannot do without one."""
+        """The user's coarse mesh. It is an error if there is none."""
         if self.coarse is None:
             raise SignLODError("This needs a coarse mesh. Give the space a coarse_mesh.")
         return self.coarse
 
     @cached_property
     def index(self) -> np.ndarray:
-        """The number by which the user knows each coarse cell: that in the coarse mesh, if any."""
+        """The user's index of each coarse cell: its global index in the coarse mesh, if any."""
         if self.coarse is None:
             return np.arange(self.num_cells)
         return self.coarse.cell_index[self.mesh_cells]
@@ -93,7 +92,7 @@ class Partition:
         return np.flatnonzero(np.isin(self.parent, cells)).astype(np.int32)
 
     def find_cells(self, index: object) -> np.ndarray:
-        """Return the coarse cells that the user knows by a number."""
+        """Return the coarse cells with a user's index. A mesh cell may have several aggregates."""
         count = self.num_cells if self.coarse is None else len(self.coarse.cells)
         if not isinstance(index, Integral) or not 0 <= int(index) < count:
             kind = "an aggregate" if self.coarse is None else "a coarse cell"

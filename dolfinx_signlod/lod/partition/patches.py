@@ -4,7 +4,8 @@ The standard patch of Section 3.1 grows by layers of cells that touch:
 
     N(K) = ⋃ {K' : K' touches K},    Nᵐ(K) = N(Nᵐ⁻¹(K)).
 
-The symmetric patch Pᵐ(K) of Section 5.1 adds the mirror image of its dominant part.
+The symmetric patch Pᵐ(K) of Section 5.1 adds the mirror image of its part on the side with the
+larger |σ|.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx.mesh import EntityMap, Mesh, create_submesh
 
-from dolfinx_signlod.base import SignLODError
+from dolfinx_signlod.base import require_same
 from dolfinx_signlod.lod.partition.partition import Partition
 from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh
 
@@ -27,7 +28,7 @@ def default_layers(coarse: CoarseMesh) -> int:
 
 
 def standard_patches(partition: Partition, cells: np.ndarray, layers: int) -> sp.csr_array:
-    """Return Nᵐ(K) for the given cells K: all that m steps between neighbours reach."""
+    """Return Nᵐ(K) for the given cells K: the cells that are at most m neighbour steps away."""
     patches = partition.neighbours[cells]
     for _ in range(layers - 1):
         grown = patches @ partition.neighbours
@@ -63,8 +64,8 @@ class Patch:
     """The patch of a coarse cell K, on which its correctors are computed.
 
     N^m(K) is K with m layers of neighbours. The symmetric patch P^m(K) of section 5.1 of the paper
-    adds their mirror images across the interface. Cells have their global index in the coarse mesh,
-    or without one the number of their aggregate.
+    adds their mirror images across the interface. Cells are given by their global index in the
+    coarse mesh. Without a coarse mesh they are given by the number of their aggregate.
 
     Attributes:
         cell (int): The cell K.
@@ -88,10 +89,7 @@ class Patch:
 
     def submesh(self) -> Mesh:
         """Return the patch's fine cells as a submesh. All ranks must ask for the same patch."""
-        if len(set(self._partition.comm.allgather(self.cell))) > 1:
-            raise SignLODError(
-                "The ranks ask for the submeshes of different patches. Use one cell."
-            )
+        require_same(self._partition.comm, self.cell, "The cell of the patch")
         return patch_submesh(self._partition, self._cells)[0]
 
 

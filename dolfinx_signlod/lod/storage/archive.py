@@ -1,7 +1,7 @@
-"""An NPZ file that rank 0 writes atomically and reads, in messages of a bounded size.
+"""An NPZ file that rank 0 reads and atomically writes, with MPI messages of a bounded size.
 
-Beside whole arrays the file holds "records": an array for each of some coarse cells. Those of one
-kind and rank are stored one after the other, and go between the ranks and the file in batches.
+Beside whole arrays, the file holds "records": one array for each of some coarse cells. The records
+of one kind and one rank are concatenated, and travel between the ranks and the file in batches.
 """
 
 import os
@@ -20,7 +20,7 @@ import numpy as np
 from dolfinx_signlod.base import SignLODError, on_all_ranks, ragged
 from dolfinx_signlod.base.parallel import exchange, without_size_limit
 
-#: The most bytes in one message. MPI fails at 2 GiB, and a message is copied on its way.
+#: The largest message, in bytes. MPI fails at 2 GiB, and each message is copied on its way.
 BATCH_SIZE = 2**24
 
 
@@ -33,7 +33,7 @@ class Records(NamedTuple):
 
 @contextmanager
 def _reporting(comm: MPI.Intracomm, problem: str, remedy: str) -> Iterator[None]:
-    """Turn an error on any rank into a `SignLODError` on all, between a problem and its remedy."""
+    """Turn an error on any rank into a `SignLODError` on all, with a problem and a remedy."""
     with on_all_ranks(comm):
         try:
             yield
@@ -71,7 +71,7 @@ class _Writer:
         self._open_files = ExitStack()
 
     def open(self) -> None:
-        """Create the hidden file, with the permissions of the one that it will replace."""
+        """Create the hidden file, with the permissions of the file that it will replace."""
         with self._reporting():
             if self._is_root:
                 self._target = Path(self._path).resolve()
@@ -181,7 +181,7 @@ class Reader:
                 self._archive = zipfile.ZipFile(path)
 
     def reporting_damage(self) -> AbstractContextManager[None]:
-        """Return a context in which any error is put down to the file."""
+        """Return a context in which any error is reported as a damaged file."""
         problem = f"{self.path} is truncated, damaged or not a saved LODSpace"
         return _reporting(self._comm, problem, "Build the space and save it again.")
 
@@ -196,12 +196,9 @@ class Reader:
         return without_size_limit(self._comm).bcast(arrays)
 
     def records(self, kind: str, parts: int, owner: np.ndarray) -> dict[int, np.ndarray]:
-        """Return the records of a kind by coarse cell, each flat and on its cell's owner.
+        """Return the records of a kind by coarse cell, each flattened and on the cell's `owner`.
 
-        Args:
-            kind: The name of the records.
-            parts: How many ranks wrote the file.
-            owner: The present rank of each coarse cell.
+        `parts` is the number of ranks that wrote the file.
         """
         records = {}
         for part in range(parts):

@@ -1,4 +1,4 @@
-"""Opening a saved space of any format version, after checking that it is for this problem.
+"""Loading a saved space of any format version, after checking that it belongs to this problem.
 
 The cell matrices are not in the file. They are assembled again from the user's form and compared
 with the saved fingerprints. The saved correctors then take the place of the patch solves.
@@ -36,10 +36,10 @@ from dolfinx_signlod.lod.storage import archive
 from dolfinx_signlod.lod.storage.saving import FORMAT, VERSION, difference
 from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh
 
-#: Saved and given points are the same up to this share of the domain's diameter.
+#: A saved and a given point are the same up to this fraction of the domain's diameter.
 _SAME_POINT = 1e-10
 
-#: Stands in a request for the user's own interpolation operator, which a file cannot hold.
+#: In a request, this replaces the user's own interpolation operator, which a file cannot hold.
 LOST_FUNCTION = "custom"
 
 
@@ -48,7 +48,7 @@ def load(
 ) -> tuple[Request, CorrectedBasis]:
     """Return the request that a space was built for, and its basis. Collective.
 
-    `given` has what a file does not hold: the coarse mesh, `petsc_options` and `progress`.
+    `given` supplies what is not in the file: the coarse mesh, `petsc_options` and `progress`.
     """
     with closing(archive.Reader(equation.fine.comm, path)) as file:
         header = _read_header(file)

@@ -1,13 +1,12 @@
 """What a saved space holds: its coarse cells, its constraints and its element correctors.
 
-Everything is stored by coarse cell and in sweep order, which depend on the geometry alone. So the
-file can be opened on any number of ranks, and with any numbering of the mesh.
+Everything is stored by coarse cell, in an order that depends on the geometry alone. So the file can
+be loaded on any number of ranks, and with any numbering of the mesh.
 
-A few "fingerprints" for each coarse cell tell whether a file belongs to a problem. Other ranks,
-another numbering or another build of DOLFINx change the last bits. So these are not hashes of the
-input, like those of `cells.changes`, but weighted sums of the assembled matrices, which can be
-compared up to round-off. They are part of the file format: a change to their formulas makes every
-saved file a mismatch.
+A few "fingerprints" of each coarse cell tell whether a file belongs to a problem. They cannot be
+hashes, since the last bits change with the ranks, the numbering and the build of DOLFINx. They are
+weighted sums of the assembled matrices instead, which can be compared up to round-off. Their
+formulas are part of the file format: after a change, no saved file would match its problem.
 """
 
 import json
@@ -27,14 +26,14 @@ from dolfinx_signlod.lod.storage import archive
 FORMAT = "dolfinx_signlod"
 VERSION = 3
 
-#: What differs if a column does.
+#: For each column of the fingerprints, what a mismatch in it means.
 MEANINGS = (*["another fine mesh"] * 2, *["another form"] * 3, "other boundary conditions")
-#: A number may differ by this much for each dof of its cell.
+#: A fingerprint may differ by this much times the number of dofs of its cell.
 _SAME_FINGERPRINT = 1e-10
 
 
 def save(path: str | os.PathLike[str], basis: CorrectedBasis, request: Request) -> None:
-    """Write a basis, and the request that an update after loading must follow. Collective."""
+    """Write a basis and its request, which an update after loading needs. Collective."""
     matrices = basis.matrices
     correctors = basis.correctors
     mirror = basis.plan.mirror
@@ -75,7 +74,7 @@ def _header(basis: CorrectedBasis, request: Request) -> dict[str, object]:
 
 
 def _coarse_cells(partition: Partition) -> dict[str, np.ndarray]:
-    """Return what cuts the fine mesh into the coarse cells, and their midpoints as a check."""
+    """Return the mesh or the boxes that define the coarse cells, and their midpoints as a check."""
     arrays = {"midpoints": partition.midpoints}
     if partition.coarse is not None:
         arrays |= {"vertices": partition.coarse.x, "cells": partition.coarse.cells}
@@ -111,7 +110,7 @@ def _weights(i: np.ndarray, j: np.ndarray | int) -> np.ndarray:
 
 
 def _of_cell(cell: Cell) -> list[float]:
-    """Return the columns for the mesh and the form, in the order of `MEANINGS`."""
+    """Return the fingerprints of a cell for the mesh and the form, in the order of `MEANINGS`."""
     rows = cell.rows()
     dofs = np.arange(cell.size)
     columns = np.arange(cell.polynomials.shape[1])
@@ -126,7 +125,7 @@ def _of_cell(cell: Cell) -> list[float]:
 
 
 def fingerprints(matrices: CellMatrices) -> np.ndarray:
-    """Return the numbers by (coarse cell, column), on all ranks."""
+    """Return the fingerprints by (coarse cell, column), on all ranks."""
     layout = matrices.layout
     own = matrices.partition.own_cells
     result = np.zeros((matrices.partition.num_cells, len(MEANINGS)))
@@ -137,7 +136,7 @@ def fingerprints(matrices: CellMatrices) -> np.ndarray:
 
 
 def difference(matrices: CellMatrices, saved: np.ndarray) -> tuple[str, int] | None:
-    """Return what differs from the saved numbers by more than round-off, and in which cell."""
+    """Return what differs from the saved fingerprints by more than round-off, and in which cell."""
     differs = ~(np.abs(fingerprints(matrices) - saved) <= _SAME_FINGERPRINT * saved[:, :1])
     for column, meaning in enumerate(MEANINGS):
         if differs[:, column].any():

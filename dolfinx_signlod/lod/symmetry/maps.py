@@ -22,7 +22,7 @@ from dolfinx_signlod.base import SignLODError
 type PointMap = Callable[[np.ndarray], ArrayLike]
 
 #: The mean of a polygon's corners serves as its centre if its distance from the nearest edge is at
-#: least this share of that from the farthest.
+#: least this fraction of its distance from the farthest edge.
 _CENTRED = 0.2
 #: The relative round-off in the tests for a star-shaped polygon and a convex polyhedron.
 _ROUND_OFF = 1e-9

@@ -1,11 +1,11 @@
-"""Which coarse cells a symmetrization adds to a patch, to make the paper's Pᵐ(K) of Section 5.1.
+"""The coarse cells that a symmetrization adds to a patch, to make the Pᵐ(K) of Section 5.1.
 
-T v on the weaker side of Γ depends on v at the mirror points in the dominant side, which is the
-one with the larger |σ|. So a patch must hold the mirror image of its dominant part, or T would
-lead out of it.
+The "dominant" side of Γ is the side with the larger |σ|, and the other is the "weaker" side. On the
+weaker side, the paper's T v depends on v at the mirror points in the dominant side. So a patch must
+contain the mirror image of its dominant part, or T v would not be supported in it.
 
-`symmetrization="auto"` mirrors through the nearest point of the discrete Γ. For a flat interface
-that is the reflection, and for a round one nearly the radial mirror.
+`symmetrization="auto"` mirrors each point through the nearest point of the discrete Γ. For a flat
+interface this is the reflection, and for a round one it is close to the radial mirror.
 """
 
 import basix
@@ -21,7 +21,7 @@ from dolfinx_signlod.lod.cells.matrices import Sides
 from dolfinx_signlod.lod.symmetry.maps import PointMap
 from dolfinx_signlod.meshes.location import locate
 
-#: How far a sample point lies from its corner, as a share of the way to the middle of the cell.
+#: A sample point lies this fraction of the way from its corner to the middle of the cell.
 _INSET = 0.03
 
 
@@ -81,9 +81,9 @@ def mirror_matrix(sides: Sides, symmetrization: PointMap | str) -> sp.csr_array:
 def _mirrored_pairs(
     sides: Sides, point_map: PointMap, is_target: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Map sample points of all dominant fine cells, and return the pairs of mesh cells they join.
+    """Map sample points of all dominant fine cells, and return the coarse cells before and after.
 
-    Only images in the cells of the mask `is_target` count. Collective.
+    Only images in the coarse cells of the mask `is_target` count. Collective.
     """
     fine = sides.sigma.fine
     partition = sides.partition
