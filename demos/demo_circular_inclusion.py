@@ -134,7 +134,7 @@ def report(title: str, u_lod: fem.Function, u_h: fem.Function) -> None:
 # %% [markdown]
 # ## On a grid, as in the paper
 #
-# Each step of the [staircase](../docs/accuracy.md#staircases) is a right-angled corner. Such a
+# Each step of the [staircase](../docs/warnings.md#staircases) is a right-angled corner. Such a
 # corner makes the problem ill-posed if the *contrast*, the ratio of $|\sigma|$ on its two sides,
 # lies between 1/3 and 3. Ours is 2. The package tests each space that it builds, and here it warns.
 # We catch the warnings only to print them once, and not on every MPI rank.
