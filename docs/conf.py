@@ -33,7 +33,7 @@ tutorials = [
     if re.search(r"^# %%", path.read_text(encoding="utf-8"), flags=re.MULTILINE)
 ]
 root_doc = "docs/index"
-include_patterns = ["README.md", "docs/*.md", *tutorials]
+include_patterns = ["README.md", "docs/*.md", "docs/measurements/*.md", *tutorials]
 exclude_patterns = [".*", "build", "output"]
 source_suffix = {".md": "markdown", ".py": "markdown"}
 
