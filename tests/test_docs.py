@@ -7,7 +7,7 @@ from support import ROOT
 from support.launch import launch
 from support.marks import both_cores, slow
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 DEMOS = sorted((ROOT / "demos").glob("demo_*.py"))
 
 
@@ -51,6 +51,6 @@ def test_links(page):
 @pytest.mark.parametrize("page", ["method.md", "architecture.md"])
 def test_named_modules_exist(page):
     modules = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / page).read_text())
-    in_package = [module for module in modules if not module.startswith(("scripts/", "demos/"))]
-    assert in_package
-    assert [name for name in in_package if not (ROOT / "dolfinx_signlod" / name).exists()] == []
+    assert modules
+    folders = ROOT, ROOT / "dolfinx_signlod"
+    assert [name for name in modules if not any((f / name).exists() for f in folders)] == []
