@@ -24,6 +24,7 @@ from ufl import grad, inner
 from cases import DATA
 from cases.diffusion import Field, everywhere, walls_of
 from cases.meshes import COMM, mesh_shapes
+from cases.series_solutions import perrins
 
 HOST, METAL = 1, 2
 
@@ -92,7 +93,7 @@ def _forms(V: fem.FunctionSpace, tags: mesh.MeshTags, eps: complex) -> tuple[Any
 
 
 def ball(eps: complex, h: float, degree: int = 2, order: int = 3, dim: int = 2) -> Known:
-    """Return the polarizability of a unit disc or ball in a grounded one of radius 3."""
+    """Pose the polarizability of a unit disc or ball in a grounded one of radius 3."""
 
     def draw(shapes: Any) -> list[list[int]]:
         if dim == 3:
@@ -110,7 +111,7 @@ def ball(eps: complex, h: float, degree: int = 2, order: int = 3, dim: int = 2) 
 
 
 def ellipse(eps: complex, h: float, degree: int, minor: float) -> Known:
-    """Return the polarizability of an ellipse with semi-axes 1 and `minor` in a confocal one."""
+    """Pose the polarizability of an ellipse with semi-axes 1 and `minor` in a confocal one."""
     outer = np.sqrt(np.array([1, minor**2]) + 4)
 
     def draw(shapes: Any) -> list[list[int]]:
@@ -127,7 +128,7 @@ def ellipse(eps: complex, h: float, degree: int, minor: float) -> Known:
 def cell(
     name: str, eps: complex, h: float, degree: int = 2, shift: tuple[float, float] | None = None
 ) -> Known:
-    """Return the effective σ of a lattice of "squares" or "discs", or of a "chessboard".
+    """Pose the effective σ of a lattice of "squares" or "discs", or of a "chessboard".
 
     Without a `shift` this meshes a quarter of the unit cell, between two plates. With one it meshes
     a periodic cell, in which the pattern is moved by that much.
@@ -147,12 +148,9 @@ def cell(
         return [[shapes.addRectangle(0, 0, 0, width, width)], metal]
 
     def exact(s: Any) -> Any:
-        if name != "discs":
-            return passive_root(s if name == "chessboard" else (1 + 3 * s) / (3 + s))
-        f = np.pi * radius**2
-        T = (1 + s) / (1 - s)
-        higher = 0.305827 * f**4 * T / (T**2 - 1.402958 * f**8) + 0.013362 * f**8
-        return 1 - 2 * f / (T + f - higher)
+        if name == "discs":
+            return perrins(s, np.pi * radius**2)
+        return passive_root(s if name == "chessboard" else (1 + 3 * s) / (3 + s))
 
     periods = () if shift is None else ((1.0, 0.0), (0.0, 1.0))
     data = mesh_shapes(2, draw, lambda *x: h, 3 if name == "discs" else 1, periods)
@@ -166,7 +164,7 @@ def _on_plates(x: np.ndarray) -> np.ndarray:
 
 
 def block(eps: complex, dim: int, degree: int = 2, h: float = 0.25) -> Known:
-    """Return the polarizability of a unit square or cube, inside a distant grounded wall.
+    """Pose the polarizability of a unit square or cube, inside a distant grounded wall.
 
     By symmetry, one quadrant or octant is meshed. `exact` holds only for a cube with ε = 0 or
     ε = ∞. For a square see `square_wire_spectrum`.

@@ -1,8 +1,8 @@
-"""How often the defaults of `LODSpace` give a wrong answer over many contrasts, and if they warn.
+"""How often `LODSpace` with its defaults is wrong over many contrasts, and whether it warns.
 
-See docs/accuracy.md. Each case is solved by LOD and by a direct fine solve. The sets `regular`,
-`irregular` and `curved` were used to tune the defaults, and `held_out` was not. It runs under
-mpirun too.
+Each case is solved by LOD and by a direct fine solve. The sets `regular`, `irregular` and `curved`
+were used to tune the defaults, and `held_out` was not. It runs under mpirun too. The figures are in
+docs/measurements/accuracy.md.
 """
 
 import argparse

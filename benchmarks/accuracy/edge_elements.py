@@ -1,7 +1,7 @@
-"""The convergence of edge elements in a periodic cube; see docs/maxwell.md.
+"""The convergence of edge elements in a periodic cube.
 
 The vertices are numbered at random, so that opposite faces have different orientations. It needs
-the complex build, and runs on any number of ranks.
+the complex build, and runs on any number of ranks. The figures are in docs/measurements/maxwell.md.
 """
 
 import argparse

@@ -1,6 +1,7 @@
-"""The paper's claims, from its convergence studies with `--full`; see docs/experiments.md.
+"""The paper's claims, from its convergence studies with `--full`.
 
-Start it without mpirun. Unless a line says otherwise, the patches have m = 3 layers.
+Start it without mpirun. Unless a line says otherwise, the patches have m = 3 layers. The figures
+are in docs/measurements/paper.md.
 """
 
 import argparse

@@ -1,7 +1,8 @@
-"""The photonics tutorials against exact solutions and published values; see docs/photonics.md.
+"""The photonics tutorials against exact solutions and published values.
 
 It needs the complex build, and runs on one rank. An error is the largest over all wavelengths. It
-is relative to the reference at the same wavelength, unless its name says otherwise.
+is relative to the reference at the same wavelength, unless its name says otherwise. The figures are
+in docs/measurements/photonics.md.
 """
 
 import argparse

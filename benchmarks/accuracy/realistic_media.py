@@ -1,7 +1,8 @@
-"""The error of `LODSpace` with its defaults, on realistic media; see docs/accuracy.md.
+"""The error of `LODSpace` with its defaults, on realistic media.
 
 The reference is the fine solution. The part `public` needs the complex build, and a folder with the
-three public data sets that the manual names. It runs under mpirun too.
+three public data sets that the manual names. It runs under mpirun too. The figures are in
+docs/measurements/accuracy.md.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """`adapt`, `estimate_error` and the warning about the mesh, against known answers.
 
-See docs/true-answer.md. It needs the complex build. The part `held_out` draws its problems at
-random, and none of them was used in tuning.
+It needs the complex build. The part `held_out` draws its problems at random, and none of them was
+used in tuning. The figures are in docs/measurements/adapt.md.
 """
 
 import argparse

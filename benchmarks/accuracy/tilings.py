@@ -1,6 +1,7 @@
-"""The error of a `Tiling` against `solve` on the glued mesh; see docs/tiling.md.
+"""The error of a `Tiling` against `solve` on the glued mesh.
 
-The real build runs the cases with real data, and the complex build runs the others.
+The real build runs the cases with real data, and the complex build runs the others. The figures are
+in docs/measurements/tiling.md.
 """
 
 import argparse

@@ -1,10 +1,11 @@
-"""Time and memory of `solve` and `LODSpace` with their defaults; see docs/performance.md.
+"""Time and memory of `solve` and `LODSpace` with their defaults.
 
 They are compared with two solvers that a user can set up with DOLFINx's `LinearProblem`: the LDLᵀ
 factorization of MUMPS, and MINRES preconditioned by GAMG on the Laplacian.
 
 Start it without mpirun, on a quiet machine. A time runs from the forms to the fine field, with warm
-caches. Memory is the peak of one rank, with the mesh but without the imported modules.
+caches. Memory is the peak of one rank, with the mesh but without the imported modules. The figures
+are in docs/measurements/speed.md.
 """
 
 import argparse
@@ -227,7 +228,7 @@ def plot(options: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = create_parser(__doc__)
-    parser.add_argument("--image", help="the path of microstructure.png; see docs/accuracy.md")
+    parser.add_argument("--image", help="the path of microstructure.png; see the manual")
     parser.add_argument(
         "--cube-sizes", type=int, nargs="+", default=[8, 14, 22], help="cells along the cube's edge"
     )

@@ -1,6 +1,7 @@
-"""The package's compiled kernels against libraries for the same work; see docs/performance.md.
+"""The package's compiled kernels against libraries for the same work.
 
-Each figure is the library's time divided by the kernel's time. Start it without mpirun.
+Each figure is the library's time divided by the kernel's time. Start it without mpirun. The figures
+are in docs/measurements/speed.md.
 """
 
 import argparse

@@ -1,7 +1,7 @@
-"""Time and memory of a sweep with edge elements; see docs/maxwell.md.
+"""Time and memory of a sweep with edge elements.
 
 It solves the problem of the tutorial on the sphere. It needs the complex build, and runs on any
-number of ranks.
+number of ranks. The figures are in docs/measurements/maxwell.md.
 """
 
 import argparse

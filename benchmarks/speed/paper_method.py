@@ -1,8 +1,9 @@
-"""Time and memory of the paper's method, on a pair of nested meshes; see docs/performance.md.
+"""Time and memory of the paper's method, on a pair of nested meshes.
 
 Start it without mpirun, on a quiet machine. A time runs from the form and the meshes to the fine
 field, with warm caches, and on one core unless a part says otherwise. Memory is the peak of one
-rank, with the meshes but without the imported modules.
+rank, with the meshes but without the imported modules. The figures are in
+docs/measurements/speed.md.
 """
 
 import argparse

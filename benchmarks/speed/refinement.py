@@ -1,6 +1,6 @@
-"""The time of `adapt`, compared with one `solve` on its last mesh; see docs/true-answer.md.
+"""The time of `adapt`, compared with one `solve` on its last mesh.
 
-It needs the complex build.
+It needs the complex build. The figures are in docs/measurements/adapt.md.
 """
 
 import argparse

@@ -1,9 +1,10 @@
-"""The speed-up of a `Sweep` over a loop of `LinearProblem`; see docs/sweep.md.
+"""The speed-up of a `Sweep` over a loop of `LinearProblem`.
 
 It needs the complex build. Two loops are timed, both with the LDLᵀ factorization of MUMPS. One
 makes a new `LinearProblem` for each wavelength. The other keeps one, so that its symbolic analysis
 serves all wavelengths. With `--every N` the loops solve only every N-th wavelength, and their times
-are scaled up. Each field of a loop is compared with the sweep's field.
+are scaled up. Each field of a loop is compared with the sweep's field. The figures are in
+docs/measurements/sweep.md.
 """
 
 import argparse

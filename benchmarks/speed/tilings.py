@@ -1,6 +1,6 @@
-"""Time and memory of a `Tiling`, up to a billion dofs; see docs/tiling.md.
+"""Time and memory of a `Tiling`, up to a billion dofs.
 
-Start it without mpirun, on a quiet machine.
+Start it without mpirun, on a quiet machine. The figures are in docs/measurements/tiling.md.
 """
 
 import argparse
