@@ -92,7 +92,8 @@ u_h = signlod.solve(a, L, bcs=[bc])
 # An `LODSpace` has a small basis that is adapted to the medium, by the Localized Orthogonal
 # Decomposition (LOD). Building it takes longer than one `solve`, but each load is cheap afterwards.
 # Its solutions approximate the finite element solution $u_h$. For our load, we measure the relative
-# error of the electric field.
+# error of the electric field. Where you have no $u_h$ to compare with, the solution's attribute
+# `error` is an estimate of the same number.
 
 
 # %%
@@ -110,19 +111,20 @@ if comm.rank == 0:
 
 # %% [markdown]
 # Now we move the cloud across the box, and record the mean potential of the wire. The load is
-# compiled once, and only its Constant changes.
+# compiled once, and only its `Constant` changes.
+#
+# A solution's `evaluate` computes an integral of the field. In the form that we give it, the trial
+# function `u` stands for the solution.
 
 # %%
 load = fem.form(L)
-field = fem.Function(V)
-mean_in_wire = fem.form(field / (np.pi * 0.2**2) * dx(WIRE))
+mean_in_wire = u / (np.pi * 0.2**2) * dx(WIRE)
 
 positions = np.linspace(0.1, 0.9, 21)
 by_position = []
 for position in positions:
     centre.value = [position, 0.3]
-    field.x.array[:] = space.solve(load).u.x.array
-    by_position.append(comm.allreduce(fem.assemble_scalar(mean_in_wire)).real)
+    by_position.append(space.solve(load).evaluate(mean_in_wire).real)
 
 # %% [markdown]
 # ## Many permittivities: `Sweep`
@@ -135,7 +137,7 @@ for position in positions:
 centre.value = [0.2, 0.3]
 permittivities = np.linspace(-20, -2, 181)
 sweep = signlod.Sweep(a, L, {eps: permittivities}, bcs=[bc])
-by_permittivity = sweep.evaluate(u / (np.pi * 0.2**2) * dx(WIRE)).real
+by_permittivity = sweep.evaluate(mean_in_wire).real
 if comm.rank == 0:
     print(sweep)
     print(f"The wire's potential is {by_permittivity[100]:.5f} in the sweep.")

@@ -89,8 +89,8 @@ if comm.rank == 0:
 # %% [markdown]
 # ## Online
 #
-# `space.solve` returns the fine field `u` and its macroscopic part `u_coarse`. For four of the
-# loads we also ask for the fine solution, by passing `rtol`, and measure the error.
+# `space.solve` returns a `Solution`, with the fine field `u` and its macroscopic part `u_coarse`.
+# For four of the loads we also ask for the fine solution, by passing `rtol`, and measure the error.
 
 
 # %%
@@ -103,7 +103,7 @@ def h1_norm(w: ufl.core.expr.Expr) -> float:
 points = V.tabulate_dof_coordinates()[:, :2]
 stride = math.ceil(options.loads / 4)
 rows = []
-fields = {}
+solutions = {}
 for i, angle in enumerate(np.linspace(0, 360, options.loads, endpoint=False)):
     centre = 0.5 + 0.25 * np.array([np.cos(np.radians(angle)), np.sin(np.radians(angle))])
     f.x.array[:] = np.exp(-np.sum((points - centre) ** 2, axis=1) / 0.2**2)
@@ -116,7 +116,7 @@ for i, angle in enumerate(np.linspace(0, 360, options.loads, endpoint=False)):
     if i % stride == 0:
         u_h = space.solve(L, rtol=1e-8).u
         error = h1_norm(solution.u - u_h) / h1_norm(u_h)
-        fields[f"source at {angle:.0f} degrees"] = solution.u
+        solutions[f"source at {angle:.0f} degrees"] = solution
         if comm.rank == 0:
             print(f"source at {angle:3.0f} degrees: relative H1 error {error:.3f}")
     rows.append((angle, seconds, error))
@@ -127,19 +127,14 @@ if comm.rank == 0:
 
 # %% [markdown]
 # ## The picture
-
+#
+# A solution's `sample` returns the field at any points, on every MPI rank. We take the centres of
+# the fine squares.
 
 # %%
-def pixels(field: fem.Function) -> np.ndarray:
-    """Return a function as an image with a pixel for each fine square, on all ranks."""
-    points = field.function_space.tabulate_dof_coordinates()
-    column, row = np.floor(n * points[:, :2] + 1e-6).astype(int).T
-    image = np.full((n + 1, n + 1), -np.inf)
-    image[row, column] = field.x.array.real
-    return comm.allreduce(image, op=np.maximum)[:n, :n]
-
-
-images = {title: pixels(field) for title, field in fields.items()}
+x, y = (np.mgrid[:n, :n] + 0.5) / n
+pixels = np.column_stack([x.ravel(), y.ravel()])
+images = {title: kept.sample(pixels).real.reshape(n, n).T for title, kept in solutions.items()}
 
 if comm.rank == 0:
     with open(options.output / "many_loads.csv", "w", newline="") as file:
