@@ -8,7 +8,8 @@
 # - compile a load once, and solve for many values of it, which is the *online* phase.
 #
 # The problem is in 2D so that it runs in seconds. At this size a direct solver that keeps its
-# factors is the better choice; [Performance](../docs/performance.md) says when a space pays off.
+# factors is the better choice. [The measurements](../docs/measurements/speed.md) say when a space
+# pays off.
 #
 # Run it with `mpirun -n 2 python demo_many_loads.py`.
 
