@@ -27,7 +27,7 @@ from dolfinx_signlod.base.petsc import own_rows
 from dolfinx_signlod.equation import forms, geometry
 from dolfinx_signlod.equation.reader import read_diffusion
 from dolfinx_signlod.lod import construction
-from dolfinx_signlod.lod.cells.blockwise import sparse_from_blocks
+from dolfinx_signlod.lod.cells.loops import sparse_from_blocks
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.request import Request
 

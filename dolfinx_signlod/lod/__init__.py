@@ -13,7 +13,7 @@ Start with `space`, which has the class. It checks its arguments with `request`,
 
 If a space fails its test, `steps` and `repair` propose others until the `budget` is spent. `online`
 solves for a load and returns a `solution`, with `fine_solver` for an `rtol`. `projection` projects
-other forms, `snapshot` notices changed data, `storage/` saves and loads a space, and `kernels/` has
+other forms, `update` follows changed data, `storage/` saves and loads a space, and `kernels/` has
 the compiled loops.
 
 These terms are used throughout. Numbers of equations and sections refer to the paper.

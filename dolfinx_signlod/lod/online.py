@@ -18,15 +18,19 @@ from collections.abc import Iterator
 from functools import cached_property, partial
 
 import numpy as np
+import ufl
+from dolfinx import fem
 
-from dolfinx_signlod.base import log
+from dolfinx_signlod.base import SignLODError, log, on_all_ranks, require_same
 from dolfinx_signlod.base.reporting import progress_bar
-from dolfinx_signlod.equation.loads import Load
+from dolfinx_signlod.equation.reader import check_rtol
 from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.lod.check.advice import describe_error, warn_of_solution
 from dolfinx_signlod.lod.check.checked_space import LIMIT, CheckedSpace, loads_for_test
 from dolfinx_signlod.lod.check.roughness import Roughness, largest_cells, surface_part
-from dolfinx_signlod.lod.coarse_problem import Field
+from dolfinx_signlod.lod.coarse_problem import METHODS, Field
+from dolfinx_signlod.lod.constraints.moments import MOMENTS
+from dolfinx_signlod.lod.request import Request
 from dolfinx_signlod.lod.solution import Solution
 
 #: A rough load gets source correctors from this error on, if the space itself is much more
@@ -47,20 +51,25 @@ _MARGIN = 3
 class OnlineSolver:
     """Solves the loads of one space. All methods are collective."""
 
-    def __init__(self, space: CheckedSpace, adapts: bool) -> None:
-        """Prepare the solves. With `adapts`, rough loads get source correctors by default."""
+    def __init__(self, space: CheckedSpace, request: Request) -> None:
         self._space = space
         self._matrices = space.matrices
-        self._adapts = adapts
+        self._request = request
         self._roughness = Roughness(space)
 
     def solve(
-        self, load: Load, method: str, rtol: float | None, source_correctors: bool | None
+        self,
+        L: ufl.Form | fem.Form,
+        method: str,
+        rtol: float | None,
+        source_correctors: bool | None,
     ) -> Solution:
         """Solve for a load and the present Dirichlet data, as `LODSpace.solve`."""
         space = self._space
         matrices = self._matrices
         equation = matrices.equation
+        method = self._checked_method(method, rtol, source_correctors)
+        load = equation.compile_load(L)
         shifted = equation.null_space.take_out(
             equation.assemble_load(load), equation.boundary_values()
         )
@@ -84,7 +93,8 @@ class OnlineSolver:
         if self._is_clearly_good(f, field):
             return solution
 
-        if source_correctors is None and self._adapts and not solution.error < self._acceptable:
+        may_correct = source_correctors is None and self._request.allows_moments
+        if may_correct and not solution.error < self._acceptable:
             uncorrected = f if source is None else f - source
             for marked in self._cells_to_correct(uncorrected, field, solution.error):
                 log(matrices.comm, f"{marked.sum()} coarse cells get source correctors.")
@@ -98,6 +108,29 @@ class OnlineSolver:
             finding = f"its relative error is {describe_error(solution.error)}"
             warn_of_solution(space, finding, corrected, iterated=False)
         return solution
+
+    def _checked_method(self, method: str, rtol: float | None, source_correctors: object) -> str:
+        """Check the options of a solve, and return the method to solve with."""
+        comm = self._matrices.comm
+        with on_all_ranks(comm):
+            if method not in METHODS:
+                raise SignLODError(f"method must be one of {METHODS}, not {method!r}.")
+            if source_correctors not in (None, False, True):
+                raise SignLODError(
+                    f"source_correctors must be True, False or None, not {source_correctors!r}."
+                )
+        choices = method, rtol is None, source_correctors
+        require_same(comm, choices, "method, rtol or source_correctors")
+        if rtol is not None:
+            check_rtol(comm, rtol)
+        if method == "galerkin" or self._space.basis.constraints.name != MOMENTS:
+            return method
+        if self._request.interpolation == "auto" and self._request.coarse is not None:
+            return "galerkin"  # the caller could not know that the space would have moments
+        raise SignLODError(
+            "method='petrov-galerkin' tests with the hat functions of a nested coarse mesh, and "
+            "this space has moments. Leave method out, or use one of the paper's operators."
+        )
 
     @cached_property
     def _acceptable(self) -> float:

@@ -22,8 +22,7 @@ from dolfinx_signlod.condensation.schur import TEST, TRIAL
 from dolfinx_signlod.equation import forms, geometry
 from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.periodic import Periodicity
-from dolfinx_signlod.lod.cells.blockwise import Placed, sparse_from_blocks
-from dolfinx_signlod.lod.cells.progress import with_bar
+from dolfinx_signlod.lod.cells.loops import Placed, sparse_from_blocks, with_bar
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis
 
 #: While the matrix is assembled, about four copies of each entry exist, beside its indices.

@@ -15,7 +15,7 @@ from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.lod.cells.cell import HIGHEST_DEGREE
 from dolfinx_signlod.lod.constraints.moments import MOMENTS
 from dolfinx_signlod.lod.constraints.operators import Interpolation, check_interpolation
-from dolfinx_signlod.lod.correctors.engines import check_engine
+from dolfinx_signlod.lod.correctors.engines import ENGINES
 from dolfinx_signlod.lod.symmetry.maps import PointMap
 from dolfinx_signlod.lod.symmetry.mirror import check_symmetrization
 from dolfinx_signlod.meshes.coarse_mesh import CoarseMesh, gather_coarse_mesh
@@ -69,7 +69,8 @@ class Request:
 
     def _check_values(self) -> None:
         check_interpolation(self.interpolation)
-        check_engine(self.engine)
+        if not isinstance(self.engine, str) or self.engine not in ENGINES:
+            raise SignLODError(f"engine must be one of {list(ENGINES)}, not {self.engine!r}.")
         if self.symmetrization is not None:
             check_symmetrization(self.symmetrization)
         if self.layers is not None and not (_is_a(self.layers, Integral) and self.layers >= 1):
@@ -100,8 +101,8 @@ class Request:
             )
         if not self.allows_moments and self.degree is not None:
             raise SignLODError(
-                f"degree is that of the moments, which interpolation={self.interpolation!r} does "
-                "not use. Leave it out, or use interpolation='moments'."
+                f"degree applies to moments, which interpolation={self.interpolation!r} does not "
+                "use. Leave it out, or use interpolation='moments'."
             )
         if self.symmetrization is not None and not has_coarse_mesh:
             raise SignLODError(

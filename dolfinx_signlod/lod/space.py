@@ -1,12 +1,11 @@
 """`LODSpace`, the public class for solving one problem with many loads.
 
-It checks the arguments and passes on the work: `construction` builds the space, `online` solves in
-it, and `storage` writes and reads it.
+It only passes on the work: `construction` builds the space, `online` solves in it, `update` keeps
+it up to date, and `storage` writes and reads it.
 """
 
 import os
 from collections.abc import Iterable
-from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -16,28 +15,27 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import Options, SignLODError, log, on_all_ranks, require_same
+from dolfinx_signlod.base import Options, SignLODError, log
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.solvers import checked_options
 from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.diagnosis import diagnosed
-from dolfinx_signlod.equation.equation import Diffusion
-from dolfinx_signlod.equation.reader import check_rtol, read_diffusion
+from dolfinx_signlod.equation.reader import read_diffusion
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.check.advice import judge_space
 from dolfinx_signlod.lod.check.checked_space import CheckedSpace, check_space
-from dolfinx_signlod.lod.coarse_problem import METHODS, CoarseProblem
-from dolfinx_signlod.lod.constraints.moments import MOMENTS, Moments
+from dolfinx_signlod.lod.coarse_problem import CoarseProblem
+from dolfinx_signlod.lod.constraints.moments import Moments
 from dolfinx_signlod.lod.constraints.operators import Interpolation
 from dolfinx_signlod.lod.construction import build_space
 from dolfinx_signlod.lod.online import OnlineSolver
 from dolfinx_signlod.lod.partition.patches import Patch
 from dolfinx_signlod.lod.projection import Projection
 from dolfinx_signlod.lod.request import Request
-from dolfinx_signlod.lod.snapshot import Snapshot
 from dolfinx_signlod.lod.solution import Solution
 from dolfinx_signlod.lod.storage import loading, saving
 from dolfinx_signlod.lod.symmetry.maps import PointMap
+from dolfinx_signlod.lod.update import Snapshot, count_changed, update_space
 
 
 class LODSpace:
@@ -191,26 +189,15 @@ class LODSpace:
             AccuracyWarning: If the error may exceed 10 % in the H¹ seminorm, or if the data in `a`
                 has changed without an `update`.
         """
-        comm = self._matrices.comm
-        with on_all_ranks(comm):
-            method = self._checked_method(method)
-            if source_correctors not in (None, False, True):
-                raise SignLODError(
-                    f"source_correctors must be True, False or None, not {source_correctors!r}."
-                )
-        choices = method, rtol is None, source_correctors
-        require_same(comm, choices, "method, rtol or source_correctors")
-        if rtol is not None:
-            check_rtol(comm, rtol)
         self._snapshot.refuse_moved_mesh()
         self._snapshot.warn_of_changed_data()
-        return self._solver.solve(self._equation.compile_load(L), method, rtol, source_correctors)
+        return self._solver.solve(L, method, rtol, source_correctors)
 
     def project(self, form: ufl.Form | fem.Form) -> PETSc.Vec | PETSc.Mat:
         """Return the vector of a linear form, or the matrix of a bilinear one, in the LOD basis.
 
         For a real symmetric `a` these are Bᵀ b and Bᵀ M B, where B is `basis`. Otherwise the test
-        functions are those of the adjoint problem, as in `solve`.
+        functions come from the adjoint problem, as in `solve`.
 
         The basis has been tested for smooth loads. A rough load gets neither source correctors nor
         a warning here, so give it to `solve`.
@@ -232,7 +219,7 @@ class LODSpace:
             raise SignLODError(
                 "interpolate needs a coarse mesh to interpolate on. Give the space a coarse_mesh."
             )
-        owned = forms.owned_values(u, self._equation.fine)
+        owned = forms.owned_values(u, self._matrices.fine)
         return self._space.basis.constraints.interpolate(self._matrices.layout.by_cell(owned))
 
     def patch(self, cell: int) -> Patch:
@@ -256,33 +243,9 @@ class LODSpace:
         Returns:
             The number of coarse cells whose corrector has changed.
         """
-        fine = self._equation.fine
-        with on_all_ranks(fine.comm):
-            if not (isinstance(tolerance, Real) and 0 <= tolerance < np.inf):
-                raise SignLODError(f"tolerance must be a number of at least 0, not {tolerance!r}.")
-        require_same(fine.comm, tolerance, "tolerance")
-        if self._request.interpolation == loading.LOST_FUNCTION:
-            raise SignLODError(
-                "This space was saved with a function as its interpolation operator, which a file "
-                "cannot hold, so it cannot be updated. Build a new LODSpace."
-            )
         before = self._space
-        forms.check_spaces([forms.function_space(a)], fine.user_space, "The form for update")
-        request = self._request
-        if self._snapshot.has_moved():
-            periodic = fine.lattice.vectors if fine.lattice else None
-            coarse_mesh = request.coarse.mesh if request.coarse else None
-            equation = read_diffusion(a, self._equation.bcs, periodic)
-            request = request.checked(equation.fine, coarse_mesh)
-            space = build_space(equation, request)
-        else:
-            space = build_space(self._equation.with_form(a), request, before, tolerance)
-        self._adopt(request, space)
-        new_keys = self._space.basis.correctors.keys
-        if self._matrices.partition is not before.matrices.partition:
-            return len(new_keys)
-        old_keys = before.basis.correctors.keys
-        return sum(new != old for new, old in zip(new_keys, old_keys, strict=True))
+        self._adopt(*update_space(before, self._request, a, tolerance, self._snapshot.has_moved()))
+        return count_changed(before, self._space)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the space to one NPZ file. An existing file is replaced only by a complete one."""
@@ -322,25 +285,8 @@ class LODSpace:
         return self
 
     @property
-    def _equation(self) -> Diffusion:
-        return self._matrices.equation
-
-    @property
     def _matrices(self) -> CellMatrices:
         return self._space.matrices
-
-    def _checked_method(self, method: str) -> str:
-        """Return the method to solve with. Moments have no hat functions to test with."""
-        if method not in METHODS:
-            raise SignLODError(f"method must be one of {METHODS}, not {method!r}.")
-        if method == "galerkin" or self.interpolation != MOMENTS:
-            return method
-        if self._request.interpolation == "auto" and self._request.coarse is not None:
-            return "galerkin"  # the caller could not know that the space would have moments
-        raise SignLODError(
-            "method='petrov-galerkin' tests with the hat functions of a nested coarse mesh, and "
-            "this space has moments. Leave method out, or use one of the paper's operators."
-        )
 
     def _adopt(self, request: Request, space: CheckedSpace) -> None:
         """Make a new, updated or loaded space the present one, and warn if it failed its test."""
@@ -349,6 +295,6 @@ class LODSpace:
         self._space = space
         self._snapshot = Snapshot(space.matrices.equation, request.coarse)
         self._projection = Projection(space.basis)
-        self._solver = OnlineSolver(space, adapts=request.allows_moments)
+        self._solver = OnlineSolver(space, request)
         log(space.matrices.comm, f"Built {self}.")
         PETSc.garbage_cleanup(space.matrices.comm)  # free the solvers from before an update

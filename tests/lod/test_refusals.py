@@ -39,7 +39,7 @@ def test_bad_combinations_and_calls(path):
     space.save(path)
     for call, cause in [
         (lambda: signlod.LODSpace(a, box(4), bcs=bcs, H=0.25), "Give one of them"),
-        (lambda: signlod.LODSpace(a, box(4), degree=1, interpolation="oswald"), "degree is that"),
+        (lambda: signlod.LODSpace(a, box(4), degree=1, interpolation="oswald"), "degree applies"),
         (lambda: signlod.LODSpace(a, half, bcs=bcs), "does not cover the fine one"),
         (lambda: quadratic.space(interpolation="oswald"), "beyond P1"),
         (lambda: space.solve(problem.L, method="petrov-galerkin"), "nested coarse mesh"),

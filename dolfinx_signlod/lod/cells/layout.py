@@ -21,7 +21,7 @@ from dolfinx_signlod.base import INDEX, SCALAR, ragged
 from dolfinx_signlod.base.parallel import even_shares, exchange
 from dolfinx_signlod.base.petsc import Gather, fetch_rows, sum_matrices
 from dolfinx_signlod.equation import geometry
-from dolfinx_signlod.lod.cells.blockwise import select_entries
+from dolfinx_signlod.lod.cells.loops import select_entries
 from dolfinx_signlod.lod.kernels.numbering import number_pieces
 from dolfinx_signlod.lod.partition.partition import Partition
 

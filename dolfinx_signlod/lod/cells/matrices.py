@@ -26,7 +26,7 @@ from dolfinx_signlod.lod.cells import changes
 from dolfinx_signlod.lod.cells.assembly import CellAssembler
 from dolfinx_signlod.lod.cells.cell import Cell
 from dolfinx_signlod.lod.cells.layout import Layout, schedule_rounds
-from dolfinx_signlod.lod.cells.progress import with_bar
+from dolfinx_signlod.lod.cells.loops import with_bar
 from dolfinx_signlod.lod.cells.reuse import round_off, share_identical
 from dolfinx_signlod.lod.kernels.products import SparseBlocks
 from dolfinx_signlod.lod.partition.partition import Partition

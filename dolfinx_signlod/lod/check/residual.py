@@ -67,7 +67,7 @@ class ResidualNorm:
 
     @cached_property
     def diagonal(self) -> np.ndarray:
-        """The diagonal of the assembled energy matrix E, by cell. First use is collective."""
+        """The diagonal of the assembled matrix E, stored by cell. First use is collective."""
         return self._matrices.layout.sum(self._energy.diagonal()).real
 
     @cached_property

@@ -15,7 +15,7 @@ from dolfinx.fem import Function
 from dolfinx_signlod.base import ROUND_OFF, ragged, total
 from dolfinx_signlod.base.parallel import gather_columns
 from dolfinx_signlod.lod.cells.assembly import varies_on_a_side
-from dolfinx_signlod.lod.cells.blockwise import once_per_key
+from dolfinx_signlod.lod.cells.loops import once_per_key
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints.constraints import Constraints, Lift, place_blocks
 from dolfinx_signlod.lod.constraints.macroscopic import Macroscopic

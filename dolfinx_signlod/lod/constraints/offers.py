@@ -24,8 +24,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_signlod.base import ragged, total
-from dolfinx_signlod.lod.cells.blockwise import once_per_key, select_entries, sparse_from_blocks
 from dolfinx_signlod.lod.cells.cell import Cell
+from dolfinx_signlod.lod.cells.loops import once_per_key, select_entries, sparse_from_blocks
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 from dolfinx_signlod.lod.constraints import aggregate
 from dolfinx_signlod.lod.constraints.aggregate import MomentSet

@@ -19,8 +19,8 @@ from scipy.linalg.lapack import dgesv
 
 from dolfinx_signlod.base import SignLODError, significant, total
 from dolfinx_signlod.equation.geometry import describe_point
-from dolfinx_signlod.lod.cells.blockwise import once_per_key
 from dolfinx_signlod.lod.cells.cell import Cell
+from dolfinx_signlod.lod.cells.loops import once_per_key
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
 
 #: Two sides whose masses or mean |σ| agree this well are tied.

@@ -156,20 +156,15 @@ def _eliminate_multipliers(block: Block, moments: np.ndarray) -> Block:
     )
 
 
-def keep_whole(
-    cell: Cell, weights: np.ndarray, symmetric: bool, keep: np.ndarray, moments: np.ndarray
-) -> Block:
-    """Return a block that eliminates nothing, so that S is the whole sparse saddle point matrix.
-
-    The submesh engine calls this in place of `condense_cell`. It ignores `keep` and `moments`.
-    """
+def keep_whole(cell: Cell, weights: np.ndarray, roles: int) -> Block:
+    """Return a block for the submesh engine, in which S is the whole sparse saddle point matrix."""
     A = cell.matrix()
     C = sp.csr_array(weights.T)
     saddle = sp.block_array([[A, C.T], [C, None]], format="csr")
     diagonal = np.maximum(np.abs(A.diagonal()), cell.matrix(cell.energy).diagonal())
     scale = np.concatenate([diagonal, 1 / diagonal @ weights**2])
     dofs = np.arange(cell.size, dtype=np.int32)
-    extension = np.empty((1 if symmetric else 2, 0, len(scale)), A.dtype)
+    extension = np.empty((roles, 0, len(scale)), A.dtype)
     return _block(Condensed(dofs, dofs[:0], saddle, scale, extension), weights)
 
 

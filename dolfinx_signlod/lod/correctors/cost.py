@@ -70,7 +70,7 @@ def require_blocks(matrices: CellMatrices, cells: list[Cell], plan: Plan) -> Non
     """Refuse to condense cells whose blocks would not fit."""
     sizes = [cell.size * np.count_nonzero(cell.skeleton) for cell in cells]
     entries = sum(sizes) * matrices.roles + _CONDENSATION_COPIES * max(sizes, default=0)
-    size = entries * SCALAR.itemsize if plan.engine_name == "condensed" else 0
+    size = 0 if plan.is_literal else entries * SCALAR.itemsize
     memory.require(matrices.comm, size, "the condensed cells")
 
 

@@ -4,45 +4,19 @@ Both give the same correctors. "submesh" follows the paper literally and serves 
 "condensed" is fast.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_signlod.base import Options, SignLODError, phase
-from dolfinx_signlod.lod.cells.cell import Cell
+from dolfinx_signlod.base import Options, phase
+from dolfinx_signlod.lod.cells.loops import with_bar
 from dolfinx_signlod.lod.cells.matrices import CellMatrices
-from dolfinx_signlod.lod.cells.progress import with_bar
-from dolfinx_signlod.lod.correctors import blocks, condensed, submesh
+from dolfinx_signlod.lod.correctors import condensed, submesh
 from dolfinx_signlod.lod.correctors.problem import Corrector, CorrectorProblem
 
-
-class Engine(NamedTuple):
-    """A way to solve the corrector problems.
-
-    Attributes:
-        make_block: Prepares a coarse cell, with the arguments of `blocks.condense_cell`.
-        solve_patches: Solves this rank's problems, which come grouped by key. Collective.
-        reuses: Whether identical patches are solved only once.
-    """
-
-    make_block: Callable[[Cell, np.ndarray, bool, np.ndarray, np.ndarray], blocks.Block]
-    solve_patches: Callable[[CellMatrices, Iterable[CorrectorProblem], Options], list[Corrector]]
-    reuses: bool
-
-
-ENGINES = {
-    "condensed": Engine(blocks.condense_cell, condensed.solve_patches, reuses=True),
-    "submesh": Engine(blocks.keep_whole, submesh.solve_patches, reuses=False),
-}
-
-
-def check_engine(name: object) -> None:
-    """Refuse an unknown engine."""
-    if not isinstance(name, str) or name not in ENGINES:
-        raise SignLODError(f"engine must be one of {list(ENGINES)}, not {name!r}.")
+#: Each function solves this rank's problems, which come grouped by key. It is collective.
+ENGINES = {"condensed": condensed.solve_patches, "submesh": submesh.solve_patches}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +26,14 @@ class Plan:
     layers: int  # m
     mirror: sp.csr_array | None  # for symmetric patches, from `mirror_matrix`
     patches: sp.csr_array  # row K lists the coarse cells of the patch of K
-    engine_name: str
+    engine: str
     petsc_options: Options
     progress: bool | None  # the user's argument
 
     @property
-    def engine(self) -> Engine:
-        """The engine that `engine_name` names."""
-        return ENGINES[self.engine_name]
+    def is_literal(self) -> bool:
+        """Whether each patch is solved from scratch, with neither condensation nor reuse."""
+        return self.engine == "submesh"
 
     @phase("patches")
     def solve(
@@ -68,7 +42,7 @@ class Plan:
         """Solve this rank's problems, and return the correctors by centre cell. Collective."""
         ordered = _grouped(problems)
         shown = with_bar(matrices.comm, self.progress, "correctors", ordered, len(ordered))
-        correctors = self.engine.solve_patches(matrices, shown, self.petsc_options)
+        correctors = ENGINES[self.engine](matrices, shown, self.petsc_options)
         centres = [problem.centre for problem in ordered]
         return dict(zip(centres, correctors, strict=True))
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from dolfinx_signlod.base import on_all_ranks, phase, ragged, total
 from dolfinx_signlod.base.parallel import without_size_limit
-from dolfinx_signlod.lod.cells.progress import with_bar
+from dolfinx_signlod.lod.cells.loops import with_bar
 from dolfinx_signlod.lod.constraints.constraints import Constraints
 from dolfinx_signlod.lod.correctors import cost
 from dolfinx_signlod.lod.correctors.balance import assign
 from dolfinx_signlod.lod.correctors.basis import CorrectedBasis, Correctors, sum_correctors
-from dolfinx_signlod.lod.correctors.blocks import Block, Blocks, Origin
+from dolfinx_signlod.lod.correctors.blocks import Block, Blocks, Origin, condense_cell, keep_whole
 from dolfinx_signlod.lod.correctors.engines import Plan
 from dolfinx_signlod.lod.correctors.halo import Halo
 from dolfinx_signlod.lod.correctors.problem import (
@@ -71,10 +71,13 @@ def make_blocks(
     with on_all_ranks(matrices.comm):
         for origin, i in shown:
             cell = matrices.cells[i]
-            mask = cell.skeleton if keep is None else keep[i]
-            moments = constraints.inner_constraints(i)
             weights = constraints.weights[i]
-            block = plan.engine.make_block(cell, weights, matrices.symmetric, mask, moments)
+            if plan.is_literal:
+                block = keep_whole(cell, weights, matrices.roles)
+            else:
+                mask = cell.skeleton if keep is None else keep[i]
+                moments = constraints.inner_constraints(i)
+                block = condense_cell(cell, weights, matrices.symmetric, mask, moments)
             key = ragged.digest(origin.label.to_bytes(8), origin.weights, block.kept, block.moments)
             known[origin] = block, key
     blocks = [known[origin][0] for origin in origins]
@@ -136,7 +139,7 @@ def _set_up_problems(
         if keys not in loads:
             lift = constraints.lift.blocks[i]
             loads[keys] = blocks.of_cells[i].lift_load(lift, constraints.targets(i))
-        if not plan.engine.reuses:  # make the problem differ from all others
+        if plan.is_literal:  # make the problem differ from all others
             load_key += centre.to_bytes(4)
         problems[i] = corrector_problem(halo, centre, loads[keys], load_key)
     return problems

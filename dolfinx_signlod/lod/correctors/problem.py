@@ -56,18 +56,9 @@ class CorrectorProblem(NamedTuple):
     key: Key
     load: np.ndarray  # (role, row of the block of K, column)
 
-    @property
-    def cells(self) -> np.ndarray:
-        """The coarse cells of the patch."""
-        return self.halo.cells(self.centre)
-
     def blocks(self) -> list[Block]:
         """Return the block of each cell of the patch. They add up to the matrix."""
         return [self.halo.blocks[i] for i in self.members.tolist()]
-
-    def names(self) -> np.ndarray:
-        """Return the global fine dof of each unknown, or -1 - coarse dof for a multiplier."""
-        return self.halo.names(self.members, self.unknowns)
 
     def scaling(self) -> np.ndarray:
         """Return the factors for rows and columns that bring the matrix's entries to about 1."""

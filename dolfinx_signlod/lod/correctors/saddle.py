@@ -33,7 +33,7 @@ _PATCH_OPTIONS = {
     "mat_mumps_icntl_8": 0,  # no scaling
     "mat_mumps_icntl_12": 1,  # order the graph as it is, without pairing pivots first
     **SKIP_NULL_PIVOTS,
-    "mat_mumps_cntl_3": -1e-13,  # absolute, which spares MUMPS the norm of the matrix
+    "mat_mumps_cntl_3": -1e-13,  # absolute, so that MUMPS needs no norm of the matrix
 }
 
 

@@ -48,7 +48,7 @@ def solve_patches(
     correctors: list[Corrector] = []
     while True:
         problem = next(remaining, None)
-        patches = comm.allgather(None if problem is None else problem.cells)
+        patches = comm.allgather(None if problem is None else problem.halo.cells(problem.centre))
         wanted = [(rank, cells) for rank, cells in enumerate(patches) if cells is not None]
         if not wanted:
             return correctors
@@ -83,7 +83,7 @@ def _assemble(matrices: CellMatrices, cells: np.ndarray) -> Triplets:
 def _stiffness_matrix(problem: CorrectorProblem, parts: list[Triplets]) -> Triplets:
     """Return A on the unknowns of a patch, which exclude its boundary and the Dirichlet dofs."""
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    names = problem.names()  # for an unknown that is a fine dof, its global number
+    names = problem.halo.names(problem.members, problem.unknowns)  # global fine dofs, or negative
     order = np.argsort(names)
     inside = np.isin(rows, names) & np.isin(columns, names)
     i = order[np.searchsorted(names, rows[inside], sorter=order)]

@@ -89,7 +89,7 @@ def factorize(
     updates: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Eliminate the dofs of a patch. The last front, that of the multipliers, is left in `work`.
+    """Eliminate the dofs of a patch. The last front has the multipliers, and is left in `work`.
 
     Args:
         dissection: The order of elimination.

@@ -21,7 +21,7 @@ class SkeletonMatrix:
     """
 
     def __init__(self, unknowns: Unknowns, upper: bool) -> None:
-        """Find the pattern of the matrix, or with `upper` that of its upper half."""
+        """Find the pattern of the matrix. With `upper`, only its upper triangle is stored."""
         live = _live_rows(unknowns)
         counts = np.diff(live.offsets)
         self._move_offsets = ragged.offsets(counts * (counts + 1) // 2 if upper else counts**2)

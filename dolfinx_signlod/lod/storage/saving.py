@@ -68,7 +68,7 @@ def _header(basis: CorrectedBasis, request: Request) -> dict[str, object]:
         "requested_degree": None if request.degree is None else int(request.degree),
         "requested_H": None if request.H is None else float(request.H),
         "symmetric_patches": basis.plan.mirror is not None,
-        "engine": basis.plan.engine_name,
+        "engine": basis.plan.engine,
         "parts": basis.matrices.comm.size,
     }
 

@@ -1,12 +1,15 @@
-"""Helpers for data that has an item or a dense block for each coarse cell."""
+"""Helpers for loops over coarse cells: shared results, sparse sums of blocks, progress bars."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_signlod.base import INDEX, ragged
+from dolfinx_signlod.base.reporting import progress_bar
 
 #: A dense block, with the rows and the columns of a larger matrix on which it lies.
 type Placed = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -44,3 +47,18 @@ def sparse_from_blocks(
 def select_entries(matrix: sp.coo_array, mask: np.ndarray) -> sp.coo_array:
     """Return a matrix with only the stored entries that a mask selects."""
     return sp.coo_array((matrix.data[mask], (matrix.row[mask], matrix.col[mask])), matrix.shape)
+
+
+def with_bar[T](
+    comm: MPI.Intracomm, progress: bool | None, name: str, items: Iterable[T], count: int
+) -> Iterator[T]:
+    """Yield an item for each of `count` cells, and show how many of them rank 0 has finished.
+
+    The bar is erased at the end, since a space goes through many such loops.
+    """
+    description = name if comm.size == 1 else f"{name} on rank 0"
+    with progress_bar(comm, progress if count else False, description, "cell", count) as bar:
+        bar.leave = False
+        for item in items:
+            yield item
+            bar.update()
