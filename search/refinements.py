@@ -125,7 +125,7 @@ def check(problem: Smooth | Cornered) -> Iterator[Verdict]:
         assume(abs(posed.true_goal("flux", 1)) > posed.size_of_flux() / 4)
     yield from _check_estimate(posed, problem.goal)
     if problem.layered.box.cell != "quadrilateral":
-        yield _check_adapt(posed, problem)
+        yield from _check_adapt(posed, problem)
 
 
 def _check_estimate(posed: Manufactured, name: str) -> Iterator[Verdict]:
@@ -144,7 +144,7 @@ def _check_estimate(posed: Manufactured, name: str) -> Iterator[Verdict]:
     yield outcome.verdict("estimate_error", promised, lambda _: error)
 
 
-def _check_adapt(posed: Manufactured, problem: Smooth) -> Verdict:
+def _check_adapt(posed: Manufactured, problem: Smooth) -> Iterator[Verdict]:
     goal = posed.goal(problem.goal)
     contrasts = posed.drawn.contrast * np.array([1, 0.7, 1.3] if problem.is_swept else [1])
     values = {posed.contrast: contrasts} if problem.is_swept else None
@@ -157,7 +157,28 @@ def _check_adapt(posed: Manufactured, problem: Smooth) -> Verdict:
         return max(posed.error(problem.goal, value, contrast) for value, contrast in results)
 
     outcome = watch(lambda: signlod.adapt(posed.a, posed.L, values, **options))
-    return outcome.verdict("adapt", problem.rtol, error_of)
+    yield outcome.verdict("adapt", problem.rtol, error_of)
+    if outcome.result is not None:
+        yield _check_samples(outcome.result, problem)
+
+
+def _check_samples(answer: signlod.Answer, problem: Smooth) -> Verdict:
+    """Compare `sample` with DOLFINx's values of the last field, at points inside some cells."""
+    u = answer.u(-1)
+    domain = u.function_space.mesh
+    random = np.random.default_rng(problem.layered.seed)
+    corners = domain.geometry.x[domain.geometry.dofmaps[0]]
+    cells = random.integers(len(corners), size=20, dtype=np.int32)
+    points = np.einsum("pc,pci->pi", random.dirichlet([2] * corners.shape[1], 20), corners[cells])
+    parts = [part.collapse() for part in u.split()] if problem.layered.space == "mixed" else [u]
+    expected = np.hstack([part.eval(points, cells) for part in parts])
+
+    sampled = watch(lambda: answer.sample(points)).result
+    if sampled is None:  # every point is in the mesh, so a refusal is wrong too
+        return Verdict("Answer.sample", np.inf, _ROUND_OFF)
+    last = (sampled[-1] if problem.is_swept else sampled).reshape(expected.shape)
+    misfit = np.abs(last - expected).max() / (np.abs(expected).max() or 1)
+    return Verdict("Answer.sample", misfit, _ROUND_OFF)
 
 
 def _check_layers(problem: Cornered) -> Verdict:
