@@ -1,8 +1,8 @@
-"""The box that all kinds fill, and where on it the mesh of a kind has its dofs.
+"""The box that all kinds fill, and the dofs of a kind on its boundary.
 
-"Unit coordinates" run from 0 to 1 across the box. On each axis a point has a "side": 0 on the lower
-face, 2 on the upper one, and 1 between them. Points with the same sides make up a "piece" of the
-box, which is a vertex, an edge, a face or the interior.
+"Unit coordinates" run from 0 to 1 across the box. Along each axis, a point has a "side", which is 0
+on the lower face, 2 on the upper face, and 1 in between. The points with the same sides make up a
+"piece" of the box: a vertex, an edge, a face or the interior.
 """
 
 from collections.abc import Mapping
@@ -30,12 +30,12 @@ def pieces(dim: int) -> np.ndarray:
 
 
 def sides_of(points: np.ndarray) -> np.ndarray:
-    """Return the sides of points that `Box.to_unit` has given."""
+    """Return the sides of points in unit coordinates, as `Box.to_unit` returns them."""
     return BETWEEN + (points == 1).astype(int) - (points == 0)
 
 
 def piece_of(points: np.ndarray) -> np.ndarray:
-    """Return the piece of each of the points that `Box.to_unit` has given."""
+    """Return the piece of each point in unit coordinates, as `Box.to_unit` returns them."""
     return np.ravel_multi_index(tuple(sides_of(points).T), (3,) * points.shape[1])
 
 
@@ -47,7 +47,7 @@ def closures(dim: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """The tile with the index 0. The tile i lies `i * size` further on."""
+    """The box of the tile with the index 0. The tile i is shifted by `i * size`."""
 
     lower: np.ndarray
     size: np.ndarray
@@ -69,7 +69,7 @@ class Box:
         return np.pad(self.lower + points * self.size, [(0, 0), (0, 3 - self.dim)])
 
     def describe(self, point: np.ndarray) -> str:
-        """Say where the point with some unit coordinates is."""
+        """Format a point in unit coordinates for a message, in the user's coordinates."""
         return describe_point(self.from_unit(point[None])[0], self.dim)
 
 
@@ -78,7 +78,7 @@ class Boundary(NamedTuple):
 
     dofs: np.ndarray  # their global numbers
     x: np.ndarray  # their points
-    facets: np.ndarray  # the midpoints
+    facets: np.ndarray  # the midpoints of the boundary facets
     bounds: np.ndarray  # the lower and the upper corner
 
 
@@ -116,7 +116,7 @@ def common_box(boundaries: Mapping[int, Boundary]) -> Box:
 
 
 def _least_spacing(boundary: Boundary) -> float:
-    """Return the least distance of two distinct dofs, in unit coordinates."""
+    """Return the smallest distance between two boundary dofs, in unit coordinates."""
     lower, upper = boundary.bounds
     points = np.unique(boundary.x[:, : len(lower)], axis=0) / (upper - lower)
     return float(KDTree(points).query(points, k=[2])[0].min())

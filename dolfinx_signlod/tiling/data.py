@@ -1,12 +1,13 @@
-"""What is given for a solve: the loads and the Dirichlet data of u - c, for the offsets c.
+"""The loads and the Dirichlet data of one solve, with a constant offset taken out.
 
-The Dirichlet data is g - c. With the amplitude α and the load f of its kind, a tile has the load
-α f - c A1, where A1 = a(1, ·) is zero unless the kind has a reaction or a Robin term. These two
-terms cancel if c is an ambient value. So they are joined before the condensation, by writing
+A tiling solves for u - c, where `parts.py` chooses the offset c. The Dirichlet data is then g - c.
+A tile with the amplitude α has the load α f - c A1, where f is the load of its kind. A1 = a(1, ·)
+is zero unless the kind has a reaction or a Robin term. If c is a large ambient value, the two terms
+nearly cancel. So they are subtracted before the condensation, by writing
 
     α f - c A1 = (α - α₀) f + (α₀ f - c A1),
 
-with the amplitude α₀ of one tile of the kind.
+where α₀ is the amplitude of the first tile of the kind.
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,12 +26,12 @@ from dolfinx_signlod.tiling.walls import OfPoints, lifts, wall_values
 
 
 class Data(NamedTuple):
-    """What is given for the tiles of a group."""
+    """The data of the tiles in one group."""
 
     loads: RimLoads
     lifts: np.ndarray  # Λ, by (dof of the rim, term)
     known: np.ndarray  # the factors γ of the lifts and α of the loads, by (tile, term)
-    round_off: np.ndarray  # about the errors of those factors, where a load cancels the offset's
+    round_off: np.ndarray  # errors in `known` that stand for the round-off in α₀ f - c A1
 
 
 def read_data(
@@ -84,7 +85,7 @@ def read_data(
 
 
 def check_islands(slab: Slab, data: Sequence[Data], rtol: float) -> None:
-    """Refuse, or warn of, a load whose sum over an island is not zero. Collective."""
+    """Raise an error, or warn, if the load on an island does not add up to zero. Collective."""
     if not slab.parts.is_island.any():
         return
     sums = []
@@ -101,7 +102,7 @@ def check_islands(slab: Slab, data: Sequence[Data], rtol: float) -> None:
 def _on_walls(
     slab: Slab, group: Group, boundary_values: OfPoints | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the part of the layout and the Dirichlet value at each fixed dof of a group."""
+    """Return the connected part and the Dirichlet value for each fixed dof of a group."""
     walls = group.walls
     parts = slab.parts.at(walls.tiles, group.rim)[:, group.rim.kind.matrices.parts][walls.fixed]
     if boundary_values is None:

@@ -17,20 +17,21 @@ from dolfinx_signlod.tiling.reduced import ReducedSystem, Terms, reduce_terms, r
 from dolfinx_signlod.tiling.rim_system import RimSystem
 from dolfinx_signlod.tiling.size import REMEDY, fits, require_memory
 
-#: New modes aim at this share of rtol, so that the next layout seldom needs a further step.
+#: New modes aim at this fraction of `rtol`, so that the next layout rarely needs more of them.
 _AIM = 0.5
-#: One step aims at no less than this share of the error, since its corrections are no better.
-_LEAST_SHARE = 0.15
+#: One round aims at no less than this fraction of the error. The modes are learned from the
+#: estimated error, which is no more accurate than that.
+_LEAST_FRACTION = 0.15
 
 _ONLY_ROUND_OFF = (
-    "All modes are in use, so what is left is round-off. Ask for less, or use a less extreme "
+    "All modes are in use, so the remaining error is round-off. Raise rtol, or use a less extreme "
     "contrast. If the problem is nearly singular, as at a critical contrast or an "
     "eigenfrequency, change the data or add a loss (Im sigma > 0)."
 )
 
 
 class Reduced(NamedTuple):
-    """A solution, group by group."""
+    """A solution of the reduced system. The lists have an entry for each group."""
 
     terms: list[Terms]
     states: list[np.ndarray]
@@ -52,7 +53,7 @@ def solve_to_tolerance(
         PETSc.garbage_cleanup(comm)  # free the matrix and its factors now
         if estimate.error < rtol:
             return reduced
-        fraction = max(_AIM * rtol / estimate.error, _LEAST_SHARE)
+        fraction = max(_AIM * rtol / estimate.error, _LEAST_FRACTION)
         new_modes = learn_modes(whole, ports, estimate.on_faces, fraction)
         if not new_modes:
             cause = _ONLY_ROUND_OFF
@@ -77,23 +78,22 @@ def solve_to_tolerance(
 def _solve(whole: RimSystem, data: Sequence[Data], bar: tqdm, limit: float) -> Reduced:
     """Solve with the present modes, and estimate the error. `limit` is for `estimate_error`.
 
-    If the reduced system is singular, all modes get the value 0.
+    If the reduced system is singular, all modes get the coefficient 0.
     """
     slab = whole.slab
     terms = [reduce_terms(group.rim, given) for group, given in zip(slab.groups, data, strict=True)]
     system = ReducedSystem(slab, terms)
-    states = [
-        np.pad(given.known, [(0, 0), (own.num_modes, 0)])
-        for given, own in zip(data, terms, strict=True)
-    ]
+    states = _without_modes([given.known for given in data], terms)
     for state, y in zip(states, system.solve(residual_loads(slab, terms, states)), strict=True):
         state[:, : y.shape[1]] = np.where(np.isfinite(y), y, 0)
-    noise = [
-        np.pad(given.round_off, [(0, 0), (own.num_modes, 0)])
-        for given, own in zip(data, terms, strict=True)
-    ]
+    noise = _without_modes([given.round_off for given in data], terms)
     estimate = estimate_error(whole, system, terms, states, noise, limit)
     log(slab.comm, f"With {system.size:,} unknowns the error is about {estimate.error:.2g}.")
     bar.set_postfix_str(f"{system.size:,} unknowns, error {estimate.error:.2g}", refresh=False)
     bar.update()
     return Reduced(terms, states, estimate)
+
+
+def _without_modes(known: Sequence[np.ndarray], terms: Sequence[Terms]) -> list[np.ndarray]:
+    """Return the states that have given coefficients for the data, and 0 for all modes."""
+    return [np.pad(k, [(0, 0), (own.num_modes, 0)]) for k, own in zip(known, terms, strict=True)]

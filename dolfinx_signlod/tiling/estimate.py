@@ -1,19 +1,21 @@
-"""The error of a reduced solution against the fine one.
+"""Estimating the error of a reduced solution against the fine solution.
 
-The error e solves S e = r on the rims of all tiles, where r is the residual. That equation is
-solved by iteration, until what remains is small beside what has been found. A step corrects each
-face alone, and the reduced system takes up what that leaves:
+On the rims of all tiles, the error e solves S e = r, where S is the Schur complement and r is the
+residual. This equation is solved iteratively, until the remainder is small compared with the error
+found so far. A step first solves on each face f alone, and then corrects the result in the space of
+the modes R:
 
     d_f = S_ff⁻¹ r_f,    c = -(Rᵀ S R)⁻¹ Rᵀ S d,    step = d + R c.
 
 The steps are combined by the generalized conjugate residual method (GCR). It needs neither symmetry
-nor a sign, and finds the resonances that amplify a small residual.
+nor definiteness, and it finds the resonances that amplify a small residual.
 
-A small step is no proof, though. It holds the other faces fixed, and so misses a function that
-spans several faces and costs little energy, such as a constant inside an insulating ring. So the
-last residual is also split among the tiles, and each tile solves for its share with a free rim.
-Whatever is cheap in the whole medium is at least as cheap there. For σ > 0 the energy of these
-solutions is an upper bound for the energy of the remaining error, for any contrast and any shape.
+A small step does not prove that the remainder is small. A step holds the other faces fixed, so it
+misses a function that spans several faces and has little energy, such as a constant inside an
+insulating ring. Therefore the last residual is also split among the tiles, and each tile solves a
+Neumann problem for its part. A function with little energy in the whole medium has at least as
+little in those problems. For σ > 0, the energy of their solutions is an upper bound for the energy
+of the remainder, for any contrast and any geometry.
 """
 
 import itertools
@@ -30,17 +32,17 @@ from dolfinx_signlod.tiling.reduced import ReducedSystem, Terms, residual_loads
 from dolfinx_signlod.tiling.rim_system import RimSystem
 from dolfinx_signlod.tiling.slab import Slab
 
-#: The iteration has settled when the remainder is this share of the error that it has found.
+#: The iteration stops when the remainder is this fraction of the error found so far.
 _SETTLED = 0.25
-#: The share where a resonance may amplify the remainder, behind a plateau of the iteration.
+#: The same fraction for media that can resonate, where GCR may stall before it finds a resonance.
 _SETTLED_NEAR_RESONANCE = 0.06
 #: The remainder is taken to be at least this many times the last step.
 _STEPS_TO_COME = 4
-#: After so many steps, further modes are the cheaper way to make the remainder small.
+#: After this many steps, adding modes is the cheaper way to make the remainder small.
 _MOST_STEPS = 20
-#: A relative error below this may be round-off, on which nothing settles.
+#: A relative error below this may be round-off, on which the iteration would not converge.
 _NEGLIGIBLE = 1e-9
-#: A field counts as constant if its gradient is below this share of the gradients of its terms.
+#: A field counts as constant if its gradient is below this fraction of the gradients of its terms.
 _CONSTANT = 1e-10
 #: The estimated error is kept for this many tiles of each group on each rank.
 _WORST_TILES = 8
@@ -57,7 +59,7 @@ class Estimate(NamedTuple):
     """The size of the error, and what is known of its shape."""
 
     error: float
-    on_faces: np.ndarray  # a vector of the `RimSystem`
+    on_faces: np.ndarray  # the error, as a vector of the `RimSystem`
     worst_tiles: list[TileErrors]  # for each group
 
 
@@ -68,7 +70,7 @@ class _Change(NamedTuple):
     c: list[np.ndarray]  # by (tile, mode), for each group
 
     def add(self, factor: complex, other: "_Change") -> None:
-        """Add a multiple of another one."""
+        """Add a multiple of another such function, in place."""
         _add(self.d, factor, other.d)
         for own, added in zip(self.c, other.c, strict=True):
             own += factor * added
@@ -79,7 +81,7 @@ class _Iterate(NamedTuple):
 
     found: _Change  # the error so far
     step: _Change  # the next step
-    step_size: float  # ‖∇d‖ face by face, plus ‖∇R c‖
+    step_size: float  # ‖∇d‖, summed in squares over the faces, plus ‖∇R c‖
 
 
 @phase("check")
@@ -93,8 +95,9 @@ def estimate_error(
 ) -> Estimate:
     """Estimate the relative error in the H¹ seminorm. Collective.
 
-    `noise` has the round-off of the data in the `states`. If the first step alone exceeds `limit`,
-    the result is its size, which may be far too small.
+    `noise` holds the round-off errors of the data, in the format of `states`. If the first step
+    alone exceeds `limit`, the iteration is skipped. The result is then the size of that step, which
+    may be far too small.
     """
     equation = _ErrorEquation(rims, reduced, terms, states)
     size = _size_of_field(rims.slab, terms, states)
@@ -109,7 +112,7 @@ def estimate_error(
     negligible = max(round_off, _NEGLIGIBLE * size)
     can_resonate = _can_resonate(rims.slab)
     settled = _SETTLED_NEAR_RESONANCE if can_resonate else _SETTLED
-    # Measuring costs as much as two steps. So it waits until a step is so small that it may pass.
+    # Measuring costs as much as two steps. So it waits for a step that is small enough to pass.
     small_step = settled * max(first.step_size, negligible) / _STEPS_TO_COME
     for iterate in itertools.chain([first], iterates):
         if iterate.step_size <= small_step:
@@ -155,9 +158,10 @@ class _ErrorEquation:
                 self._couplings.append(-rim.ordered_hierarchy.T @ (rim.schur.T @ own.modes))
 
     def iterate(self) -> Iterator[_Iterate]:
-        """Yield the iterates of GCR, for the residual of some states.
+        """Yield the iterates of GCR.
 
-        Each makes the next d as small as the directions so far allow, in the norm of `weigh_faces`.
+        Each minimizes the next d over the directions so far, in the norm of
+        `RimSystem.weigh_faces`.
         """
         rims = self._rims
         dot = rims.numbering.dot
@@ -223,7 +227,7 @@ class _ErrorEquation:
         return abs(slab.comm.allreduce(square)) ** 0.5
 
     def _completed(self, d: np.ndarray) -> _Change:
-        """Return d + R c, with the c that leaves the reduced equations as they are."""
+        """Return d + R c, with the c for which it adds no residual to the reduced system."""
         return _Change(d, self._reduced.solve(self._rims.moments(d, self._couplings)))
 
 
@@ -235,17 +239,18 @@ def _can_resonate(slab: Slab) -> bool:
 
 
 def _add(vector: np.ndarray, factor: complex, other: np.ndarray) -> None:
-    """Add a multiple of another vector in place. New memory would cost more than the sum."""
+    """Add a multiple of another vector in place. A temporary would cost more than the sum."""
     scipy.linalg.get_blas_funcs("axpy", [vector])(other, vector, a=factor)
 
 
 def _round_off(
     slab: Slab, terms: Sequence[Terms], states: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
-    """Return loads for the reduced system that stand for its round-off.
+    """Return right-hand sides for the reduced system that stand for its round-off.
 
-    One is its residual. The other is the round-off of S, which acts like a small reaction term.
-    That matters where a good conductor floats in an insulator.
+    They have two terms. One is the residual of the reduced system. The other is the round-off in
+    the row sums of S, which acts like a small reaction term. That matters where a good conductor
+    floats in an insulator.
     """
     loads = residual_loads(slab, terms, states)
     for group, own, state, load in zip(slab.groups, terms, states, loads, strict=True):
@@ -255,9 +260,9 @@ def _round_off(
 
 
 def _size_of_field(slab: Slab, terms: Sequence[Terms], states: Sequence[np.ndarray]) -> float:
-    """Return ‖∇u‖, less its round-off. Collective.
+    """Return ‖∇u‖ without its round-off. Collective.
 
-    The gradient of a constant field is all round-off, and the error is not taken relative to that.
+    The gradient of a constant field is pure round-off, so the result has a floor.
     """
     squares = np.zeros(2)
     for group, own, state in zip(slab.groups, terms, states, strict=True):
@@ -269,7 +274,7 @@ def _size_of_field(slab: Slab, terms: Sequence[Terms], states: Sequence[np.ndarr
 
 
 def _relative(error: float, size: float) -> float:
-    """Return the quotient. It is infinite if the reduced system was singular."""
+    """Return error / size. It is infinite if the reduced system was singular."""
     if error == 0:
         return 0.0
     return float(error / size) if size and np.isfinite(error) else np.inf

@@ -1,4 +1,4 @@
-"""The fields of the tiles as sums of a few terms, and the functionals of them."""
+"""The fields of the tiles, each stored as a combination of a few terms."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,24 +17,24 @@ from dolfinx_signlod.tiling.slab import Slab
 
 
 class Fields(NamedTuple):
-    """The fields of the tiles of one group that this rank owns: `states @ terms()`.
+    """The fields of the tiles that this rank owns in one group. They are `states @ terms()`.
 
-    The terms are those of the reduced system, and then a constant on each connected part of the
+    The terms are those of the reduced system, followed by a constant on each connected part of the
     kind.
     """
 
     kind: Kind
-    tiles: np.ndarray  # their places in the flattened layout, ascending
+    tiles: np.ndarray  # their indices in the flattened layout, ascending
     states: np.ndarray  # by (tile, term)
     traces: np.ndarray  # by (dof of the rim, term of the reduced system)
-    responses: np.ndarray  # to the loads, which are the last terms of the reduced system
+    responses: np.ndarray  # the responses w to the loads, by (load, owned dof of the kind)
     amplitudes: np.ndarray  # of each tile
     is_checked: np.ndarray  # whether each tile's estimated error is kept
     errors: np.ndarray  # that error for the checked tiles of all ranks, by (tile, dof of the rim)
 
     @property
     def constants(self) -> np.ndarray:
-        """A view of the states, by (tile, part of the kind)."""
+        """A view of the coefficients of the constants, by (tile, part of the kind)."""
         return self.states[:, self.traces.shape[1] :]
 
     def terms(self) -> np.ndarray:
@@ -50,7 +50,7 @@ class Fields(NamedTuple):
         return np.arange(parts.count)[:, None] == parts.of_dofs
 
     def function(self, state: np.ndarray) -> fem.Function:
-        """Return the field for a state that all ranks give. Collective."""
+        """Return the field for one state, which is the same on all ranks. Collective."""
         reduced, constants = np.split(state, [self.traces.shape[1]])
         (values,) = self.kind.extend(self.traces @ reduced[:, None])
         values = values + reduced[-len(self.responses) :] @ self.responses
@@ -58,7 +58,7 @@ class Fields(NamedTuple):
         return self.kind.equation.fine.function(values)
 
     def find(self, tiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return which of some tiles are in this group, and the states of those. Collective."""
+        """Return which of some tiles are in this group, and their states. Collective."""
         comm = self.kind.equation.fine.comm
         is_own = np.isin(tiles, self.tiles)
         is_member = total(comm, is_own.astype(int)) > 0
@@ -114,9 +114,9 @@ def _remove_means(
 
 
 def strongest(fields: Sequence[Fields], grams: Sequence[np.ndarray]) -> fem.Function | None:
-    """Return the field of the tile with the largest ∫ |∇u|², in some groups. Collective.
+    """Return the field of the tile with the largest ∫ |∇u|² in some groups. Collective.
 
-    `grams` has the products ∫ ∇u·∇v of each group's terms, without the constants.
+    `grams` has the Gram matrix ∫ ∇u·∇v of each group's terms, without the constants.
     """
     comm = fields[0].kind.equation.fine.comm
     energies = [

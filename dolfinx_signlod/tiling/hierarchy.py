@@ -1,7 +1,8 @@
-"""The hierarchical basis H on the rim of a tile, and the matrices of the tile in it.
+"""The hierarchical basis H on the rim of a tile, and the matrices of the tile in that basis.
 
-H carries a function on a piece to the pieces that this one bounds. The function of a vertex becomes
-the multilinear hat. A function on an edge of a cuboid becomes harmonic on the two faces.
+H extends a function on a piece to the larger pieces that it bounds. The function of a vertex
+becomes the multilinear hat function. In 3D, a function on an edge is extended harmonically to its
+two faces.
 """
 
 from functools import cached_property
@@ -13,18 +14,18 @@ import scipy.sparse as sp
 from dolfinx_signlod.base import ROUND_OFF
 from dolfinx_signlod.tiling.box import BETWEEN, LOWER, Box, closures, pieces
 
-#: A tile with a free rim is singular, so its S gets this share of its diagonal added. The Gram
-#: matrix gets the same, so that it sees a constant on a separate part of the tile.
+#: The Neumann problem of a tile is singular, so this fraction of the diagonal is added to S. The
+#: Gram matrix gets the same shift, so that it measures a constant on a separate part of the tile.
 _SHIFT = ROUND_OFF
 
 
 class Hierarchical:
-    """The matrices of a tile, for functions that are given piece after piece in the basis H.
+    """The matrices of a tile in the basis H, with the dofs ordered piece by piece.
 
     Attributes:
         schur: Hᵀ S H.
         gram: The matrix of ∫ |∇u|².
-        stiffness: For each dof, the mean size of the diagonal of `schur` on its piece.
+        stiffness: For each dof, the mean modulus of the diagonal of `schur` over its piece.
     """
 
     def __init__(
@@ -40,7 +41,7 @@ class Hierarchical:
 
     @cached_property
     def neumann(self) -> tuple[np.ndarray, np.ndarray]:
-        """The LU factors of the tile with a free rim."""
+        """The LU factors of the tile's Neumann problem, in which the rim is free."""
         shifted = np.array(self.schur, order="F")
         sizes = np.abs(shifted.diagonal())
         shifted[np.diag_indices_from(shifted)] += _SHIFT * np.where(sizes, sizes, 1)
@@ -65,7 +66,7 @@ def _congruent(matrix: np.ndarray, H: sp.csc_array) -> np.ndarray:
 
 
 def hierarchical_basis(points: np.ndarray, dofs: list[np.ndarray], box: Box) -> sp.csc_array:
-    """Return H, whose column j is 1 at the dof j and continues it to the pieces that it bounds."""
+    """Return H. Its column j is 1 at the dof j, extended to the pieces that this dof bounds."""
     sides = pieces(box.dim)
     spans = sides == BETWEEN
     H = sp.lil_array(sp.eye_array(len(points)))
@@ -85,10 +86,10 @@ def hierarchical_basis(points: np.ndarray, dofs: list[np.ndarray], box: Box) -> 
 
 
 def _harmonic(nodes: np.ndarray, s: np.ndarray, t: np.ndarray, aspect: float) -> np.ndarray:
-    """Return the weights that continue values at nodes of the edge t = 0 to the points (s, t).
+    """Return the weights that extend values at nodes of the edge t = 0 to the points (s, t).
 
-    The values are expanded in sines by the trapezoidal rule. On a face whose sides are in the
-    ratio a, the sine of the wave number k = nπ continues as
+    The values are expanded in sines, by the trapezoidal rule. On a face with the aspect ratio a,
+    the sine with the wave number k = nπ has the harmonic extension
 
         sin(k s) sinh(k a (1 - t)) / sinh(k a).
     """

@@ -1,14 +1,16 @@
 """The kinds of tile, each condensed to its rim.
 
-The "rim" is the dofs on the faces of the box. With the values z there, the field in a tile is
+The rim consists of the dofs on the faces of the box. If the field has the values z there, then in
+the tile it is
 
-    u = X z + α w,
+    u = X z + α w.
 
-where X extends z by a(u, v) = 0 for the inner v, w is the response to the load, and α is the
-tile's amplitude. What the tile adds to the equations of its rim is then S z - α g.
+X extends z so that a(u, v) = 0 for all interior v. The function w is the response to the load with
+zero on the rim, and α is the tile's amplitude. The tile then adds S z - α g to the equations of its
+rim, where S is the Schur complement and g is the condensed load.
 
-`condense` gives X and S. If the interior is nearly singular it keeps some inner dofs, which
-then count with the rim. Each kind has one rank as its owner, which alone holds X.
+`condense` computes X and S. If the interior is nearly singular, it keeps some interior dofs, which
+then count as part of the rim. Each kind is owned by one rank, and only that rank stores X.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -34,7 +36,7 @@ from dolfinx_signlod.equation.reader import read_diffusion
 from dolfinx_signlod.fine.assembler import MatrixAssembler
 from dolfinx_signlod.tiling.box import BETWEEN, Boundary, Box, sides_of
 
-#: While it works, `condense` takes the memory of so many arrays like X.
+#: While it runs, `condense` needs the memory of this many arrays like X.
 _WORK_ARRAYS = 4
 #: Every rank holds S and the Gram matrix in two bases, and the factors of S.
 _RIM_MATRICES = 5
@@ -49,7 +51,7 @@ class RimMatrices(NamedTuple):
     gram: np.ndarray  # Xᴴ K X, with the matrix K of ∫ ∇u·∇v
     is_symmetric: bool
     parts: np.ndarray  # the connected part of the kind in which each dof of the rim lies
-    leak: np.ndarray  # about how far round-off has moved each row sum of S
+    leak: np.ndarray  # the estimated round-off error in each row sum of S
     has_row_sums: np.ndarray  # for each part, whether any row sum is more than round-off
     has_column_sums: np.ndarray  # and whether any column sum is
 
@@ -66,7 +68,7 @@ class RimLoads(NamedTuple):
 
 
 class Interior:
-    """What only the owner knows of a kind. Arrays are over all its dofs, by their global number."""
+    """What only the owner knows of a kind. Its arrays are over all dofs, by global number."""
 
     def __init__(
         self, A: sp.csr_array, K: sp.csr_array, rim: np.ndarray, parts: np.ndarray
@@ -104,7 +106,7 @@ class Interior:
         diagonal = self._diagonal[block.kept]
         parts = self._parts[block.kept]
         has_row_sums, has_column_sums = self._has_sums
-        # Where the row sums should be zero they show the round-off of the interior too.
+        # A row sum that should be zero also shows the round-off of the elimination.
         leak = np.finfo(float).eps / 2 * np.abs(diagonal)
         leak += np.abs(schur.sum(axis=1)) * ~has_row_sums[parts]
         return RimMatrices(
@@ -147,8 +149,8 @@ class Interior:
     def _gram(self) -> np.ndarray:
         """Return Xᴴ K X.
 
-        Where σ is uniform, X is harmonic and the rows of K X vanish. A probe finds the other rows,
-        which are few in most kinds.
+        Where σ is uniform, the columns of X are harmonic, so the rows of K X vanish. A random
+        vector finds the other rows, which are few in most kinds.
         """
         block = self._block
         probe = np.random.default_rng(0).uniform(-1, 1, (len(block.kept), 1)).astype(SCALAR)
@@ -175,27 +177,27 @@ class Kind:
     equation: Diffusion
     facets: np.ndarray  # the unit coordinates of the midpoints of its boundary facets
     matrices: RimMatrices
-    A1: np.ndarray  # a(1, ·) at this rank's dofs, which only a reaction or a Robin term gives
+    A1: np.ndarray  # a(1, ·) at this rank's dofs; it is 0 without a reaction or a Robin term
     sees_constants: np.ndarray  # for each connected part of the kind, whether A1 ≠ 0 there
     owner: int
-    interior: Interior | None  # on the owner
+    interior: Interior | None  # None except on the owner
 
     def extend(self, traces: np.ndarray) -> np.ndarray:
         """Return X z at this rank's dofs of the kind, by (column, dof)."""
         return self.scatter(self.interior.extend(traces) if self.interior else None).T
 
     def scatter(self, rows: np.ndarray | None) -> np.ndarray:
-        """Give each rank the rows of its dofs, out of the owner's array over all dofs."""
+        """Give each rank the rows of its own dofs, from the owner's array over all dofs."""
         fine = self.equation.fine
         ends = np.cumsum(fine.comm.allgather(fine.num_owned))
-        if fine.comm.size == 1:  # which spares a copy
+        if fine.comm.size == 1:  # scattering would make a copy
             return np.asarray(rows)
         return fine.comm.scatter(None if rows is None else np.split(rows, ends[:-1]), self.owner)
 
 
 @contextmanager
 def naming(kind: int) -> Iterator[None]:
-    """Say in any `SignLODError` of a block for which kind it came."""
+    """Add the number of the kind to any `SignLODError` that a block raises."""
     try:
         yield
     except SignLODError as error:
@@ -215,7 +217,7 @@ def read_kinds(forms: Sequence[ufl.Form | None]) -> dict[int, Diffusion]:
             first, equation = next(iter(equations.items()))
             if equations[kind].fine.comm is not equation.fine.comm:
                 raise SignLODError(
-                    f"Its mesh is on another communicator than that of the kind {first}. Create "
+                    f"Its mesh is on another communicator than the mesh of kind {first}. Create "
                     "all meshes on the same one."
                 )
             if kind == first:

@@ -1,4 +1,4 @@
-"""The user's layout and amplitudes, checked."""
+"""Checking the user's layout and amplitudes, and whether the faces that meet match."""
 
 from collections.abc import Collection, Mapping
 from typing import NoReturn
@@ -17,7 +17,7 @@ from dolfinx_signlod.tiling.ports import Ports, Rim
 
 
 def as_layout(comm: MPI.Intracomm, layout: ArrayLike, dim: int) -> np.ndarray:
-    """Return the layout as an array, without a look at its entries. Collective."""
+    """Return the layout as an array, without reading or copying its entries. Collective."""
     with on_all_ranks(comm):
         malformed = SignLODError(
             f"layout must be an array of integers with {dim} axes and at least one tile, which "
@@ -34,7 +34,7 @@ def as_layout(comm: MPI.Intracomm, layout: ArrayLike, dim: int) -> np.ndarray:
 
 
 def checked_layout(comm: MPI.Intracomm, layout: np.ndarray, kinds: Collection[int]) -> np.ndarray:
-    """Return a copy of the layout, if all its kinds have a form. Collective."""
+    """Return a read-only copy of the layout. Refuse a kind that has no form. Collective."""
     layout = np.array(layout, np.int64, order="C")
     layout.setflags(write=False)
     require_same(comm, digest(layout), "layout")
@@ -42,7 +42,7 @@ def checked_layout(comm: MPI.Intracomm, layout: np.ndarray, kinds: Collection[in
         tile = np.argwhere(~is_known)[0]
         raise SignLODError(
             f"The layout has the kind {layout[tuple(tile)]} at the tile {_name(tile)}, and there "
-            f"is no form for it. The kinds are the places in the list of forms: {list(kinds)}."
+            f"is no form for it. The kinds are the indices in the list of forms: {list(kinds)}."
         )
     return layout
 
@@ -69,9 +69,9 @@ def checked_amplitudes(
 
 
 def face_numbers(rims: Mapping[int, Rim], box: Box) -> np.ndarray:
-    """Return, by (side, axis, kind), a number that is equal for the faces that match.
+    """Return, by (side, axis, kind), a number that is equal for faces that match.
 
-    Such faces have the same dofs and the same facets.
+    Two faces match if they have the same dofs and the same facets.
     """
     numbers = np.zeros((3, box.dim, max(rims) + 1), int)
     known: dict[tuple[object, ...], int] = {}
@@ -87,7 +87,7 @@ def face_numbers(rims: Mapping[int, Rim], box: Box) -> np.ndarray:
 
 
 def check_faces(layout: np.ndarray, faces: np.ndarray, rims: Mapping[int, Rim], box: Box) -> None:
-    """Refuse a layout in which two faces meet that do not match. `faces` are their numbers."""
+    """Refuse a layout in which two faces meet that do not match. `faces` has their numbers."""
     for axis in range(box.dim):
         before = np.delete(layout, -1, axis)
         after = np.delete(layout, 0, axis)
@@ -97,7 +97,7 @@ def check_faces(layout: np.ndarray, faces: np.ndarray, rims: Mapping[int, Rim], 
 
 
 def _refuse_face(tile: np.ndarray, axis: int, before: Rim, after: Rim, box: Box) -> NoReturn:
-    """Name the dof or the facet of one side that is furthest from any of the other side."""
+    """Raise an error that names the place where the two sides of a face differ most."""
     step = np.eye(box.dim, dtype=int)[axis]
     place = (1 + step) / 2
     for first, second in [(before.kind.facets, after.kind.facets), (before.points, after.points)]:

@@ -1,4 +1,4 @@
-"""The loads of the kinds. One that has not changed is neither compiled nor condensed again."""
+"""The loads of the kinds. An unchanged load is neither compiled nor condensed again."""
 
 from collections.abc import Mapping
 
@@ -14,7 +14,7 @@ from dolfinx_signlod.tiling.kinds import Kind, RimLoads, naming
 
 
 def check_one_for_each(comm: MPI.Intracomm, items: object, count: int, name: str) -> None:
-    """Refuse an argument that is no list with an entry for each of the kinds. Collective."""
+    """Refuse an argument unless it is a list with an entry for each kind. Collective."""
     with on_all_ranks(comm):
         if not isinstance(items, list | tuple) or len(items) != count:
             raise SignLODError(
@@ -26,7 +26,7 @@ def check_one_for_each(comm: MPI.Intracomm, items: object, count: int, name: str
 
 
 class Loads:
-    """The last loads of each kind."""
+    """Assembles and condenses loads, and remembers the last one of each kind."""
 
     def __init__(self, comm: MPI.Intracomm, kinds: Mapping[int, Kind]) -> None:
         self._comm = comm

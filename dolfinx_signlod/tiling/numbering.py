@@ -1,4 +1,4 @@
-"""Vectors with some unknowns on each vertex, edge and face of a layout."""
+"""Numbering the unknowns on the vertices, edges and faces of a layout, across the ranks."""
 
 from collections.abc import Sequence
 
@@ -10,17 +10,17 @@ from dolfinx_signlod.tiling.slab import Slab
 
 
 class Numbering:
-    """The unknowns of a slab, place by place. All methods that change a vector are collective.
+    """The unknowns of a slab, ordered by place. All methods that change a vector are collective.
 
-    A vector has an entry for each unknown of the slab's tiles, of which this rank owns a range. Its
-    last entry stands for all pieces that are walled.
+    A vector has an entry for each unknown of the slab's tiles, and this rank owns a range of them.
+    One more entry at the end stands for all dofs that are fixed by a wall.
 
     Attributes:
         starts: The first unknown of each place.
         owned: The unknowns that this rank owns.
-        shift: What turns a local number into a global one.
+        shift: The offset from a local number to the global one.
         size: The number of unknowns on all ranks.
-        unknowns: For each group, the unknowns by (tile, unknown of the tile). -1 is a walled one.
+        unknowns: For each group, the unknowns by (tile, unknown of the tile). -1 marks a fixed one.
     """
 
     def __init__(self, slab: Slab, counts: Sequence[np.ndarray]) -> None:
@@ -48,16 +48,16 @@ class Numbering:
             self._gather = Gather(comm, num_owned, (self.shift + self._ghosts).astype(INDEX))
 
     def zeros(self) -> np.ndarray:
-        """Return a new vector."""
+        """Return a new vector of zeros."""
         return np.zeros(self.starts[-1] + 1, SCALAR)
 
     def add_ghosts(self, vector: np.ndarray) -> None:
-        """Add to the owned entries of a vector what the other ranks have for them."""
+        """Add the other ranks' contributions to the owned entries of a vector."""
         if self._comm.size > 1:
             vector[self.owned] += self._gather.add_back(vector[self._ghosts])
 
     def update_ghosts(self, vector: np.ndarray) -> None:
-        """Give the other entries of a vector the values of their owners, and 0 on the walls."""
+        """Copy the owners' values to the ghost entries of a vector, and set the walls to 0."""
         if self._comm.size > 1:
             vector[self._ghosts] = self._gather.take(vector[self.owned])
         vector[-1] = 0
@@ -68,7 +68,7 @@ class Numbering:
 
 
 def _unknowns(starts: np.ndarray, is_free: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Return the unknowns of some tiles, given the first of each piece by (tile, piece)."""
+    """Return the unknowns of some tiles, given the first unknown by (tile, piece)."""
     within = np.arange(counts.sum()) - ragged.offsets(counts)[:-1].repeat(counts)
     first = np.where(is_free, starts, -1 - counts).astype(INDEX)
     unknowns = first.repeat(counts, axis=1)

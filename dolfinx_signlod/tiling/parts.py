@@ -1,15 +1,15 @@
-"""The connected parts of the glued mesh, and the constant on each.
+"""The connected parts of the glued mesh, and the additive constant of the solution on each.
 
-Diffusion does not see a constant. `equation.null_space` handles that for the other calls, and a
-tiling does the same here.
+A diffusion term vanishes for a constant. `equation/null_space.py` deals with that for the other
+calls, and this module does the same for a tiling.
 
-**Offsets.** It solves for u - c, so that data at 300 K is no harder than data at 0. On each part,
-the offset c is the middle of the range of the Dirichlet data. The parts that see constants, through
-a reaction or a Robin term, share one "ambient" value, since c enters the loads of their kinds.
+**Offsets.** A tiling solves for u - c, so that data around 300 K is as accurate as data around 0.
+On each part, the offset c is the middle of the range of the Dirichlet data. The parts with a
+reaction or a Robin term share one "ambient" offset, because c enters the loads of their kinds.
 
 **Islands.** A part without a wall, a reaction or a Robin term is an "island". Its load must add up
-to zero. A spring then holds one of its dofs, and carries no force. Afterwards the solution is
-shifted so that ∫ u = 0 on the island, as `solve` has it.
+to zero. One of its dofs is then held by a spring, that is, by a term on the diagonal, which carries
+no force. Afterwards the solution is shifted so that ∫ u = 0 on the island, as in `solve`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -27,10 +27,10 @@ from dolfinx_signlod.tiling.box import LOWER, UPPER, pieces
 from dolfinx_signlod.tiling.ports import Rim
 from dolfinx_signlod.tiling.walls import Walls
 
-#: The share |Σ f_i| / Σ |f_i| of an island's load above which it is a mistake, as for `solve`.
+#: The load of an island is refused if |Σ f_i| / Σ |f_i| exceeds this value, as in `solve`.
 _MOST_IMBALANCE = 0.01
 
-#: Pairs of arrays of this rank: some parts of the layout, and a value in each.
+#: Pairs of arrays on this rank: the numbers of some connected parts, and a value for each.
 type PartsAndValues = Sequence[tuple[np.ndarray, np.ndarray]]
 
 
@@ -48,7 +48,7 @@ class Parts:
         return self.of_tiles[(*tiles.T, slice(rim.kind.equation.parts.count))]
 
     def anchors(self) -> np.ndarray:
-        """Mark, like `of_tiles`, the first tile of each island."""
+        """Mark the first tile of each island, in an array like `of_tiles`."""
         is_anchored = np.zeros(self.of_tiles.shape, dtype=bool)
         if self.is_island.any():
             is_anchored.flat[np.unique(self.of_tiles, return_index=True)[1][self.is_island]] = True
@@ -62,9 +62,9 @@ class Parts:
         return total(self.comm, sums)
 
     def ambient_value(self, on_walls: PartsAndValues) -> complex | None:
-        """Return the middle of the Dirichlet data on all parts that see constants. Collective.
+        """Return the offset of the parts with a reaction or a Robin term. Collective.
 
-        It is None if these parts have no walls.
+        It is the middle of the range of their Dirichlet data, or None if they have no walls.
         """
         pairs = [(self.sees_constants[parts].astype(int), values) for parts, values in on_walls]
         middle = _middles(self.comm, pairs, 2)[1]
@@ -76,9 +76,9 @@ class Parts:
         return np.where(self.sees_constants & ~self.is_island, ambient, middles)
 
     def check_loads(self, sums: np.ndarray, sizes: np.ndarray, rtol: float) -> None:
-        """Refuse, or warn of, an island whose load has a sum, given Σ f_i and Σ |f_i| by part."""
+        """Raise an error, or warn, if Σ f_i ≠ 0 on an island. `sizes` has Σ |f_i| by part."""
         imbalances = np.divide(
-            np.abs(sums), sizes.real, out=np.zeros(len(sums)), where=self.is_island & (sizes != 0)
+            np.abs(sums), sizes, out=np.zeros(len(sums)), where=self.is_island & (sizes != 0)
         )
         worst = imbalances.argmax()
         if imbalances[worst] <= min(rtol / 10, _MOST_IMBALANCE):
@@ -103,10 +103,10 @@ class Parts:
 def find_parts(
     comm: MPI.Intracomm, layout: np.ndarray, rims: Mapping[int, Rim], walls: Mapping[int, Walls]
 ) -> Parts:
-    """Join the parts of the tiles, given this rank's walls for each kind. Collective.
+    """Connect the parts of the tiles, given this rank's walls for each kind. Collective.
 
     Raises:
-        SignLODError: If the problem is singular in a way that ∫ u = 0 does not cure.
+        SignLODError: If the problem is singular, and the condition ∫ u = 0 does not cure that.
     """
     most = max(rim.kind.equation.parts.count for rim in rims.values())
     nodes = np.arange(layout.size * most).reshape(*layout.shape, most)
@@ -116,7 +116,7 @@ def find_parts(
     of_tiles = labels[nodes]
 
     def parts_with(marks: Mapping[int, np.ndarray]) -> np.ndarray:
-        """Tell which parts of the layout hold a part of a kind that is marked."""
+        """Tell which parts of the layout contain a marked part of a kind."""
         table = np.zeros((max(rims) + 1, most), dtype=bool)
         for k, of_kind in marks.items():
             table[k, : len(of_kind)] = of_kind
@@ -162,7 +162,7 @@ def _middles(comm: MPI.Intracomm, pairs: PartsAndValues, count: int) -> np.ndarr
 
 
 def _contacts(layout: np.ndarray, nodes: np.ndarray, rims: Mapping[int, Rim]) -> list[np.ndarray]:
-    """Return the pairs of `nodes`, which are the parts of the tiles, that share a dof on a face."""
+    """Return the pairs of `nodes` that share a dof on a face. A node is one part of a tile."""
     contacts = []
     base = max(rims) + 1
     for axis in range(layout.ndim):

@@ -1,10 +1,10 @@
 """The functions on the rim of a tile: a few modes on each of its vertices, edges and faces.
 
-All pieces that have the same direction and the same points are one "port", whatever their kind.
-They share its modes, so the functions of two tiles agree where the tiles meet.
+All pieces with the same direction and the same points form one "port", whatever their kind. They
+share the port's modes, so the functions of two tiles agree where the tiles meet.
 
-A mode is given on its own piece, and the basis H of `hierarchy` carries it to the pieces that this
-one bounds.
+A mode is defined on its own piece. The basis H of `hierarchy.py` extends it to the larger pieces
+that this piece bounds.
 """
 
 from collections.abc import Mapping
@@ -48,11 +48,11 @@ class Ports(list[Port]):
     def find(
         self, sides: np.ndarray, points: np.ndarray, tolerance: float
     ) -> tuple[Port, np.ndarray]:
-        """Return the port of some points on a piece, and their order in it. It may be a new one."""
+        """Return the port of some points on a piece, and their order in it. Create it if needed."""
         spans = sides == BETWEEN
         points = points * spans
         count = len(points)
-        if spans.all():  # no other tile has these dofs, and none of them is left out
+        if spans.all():  # interior dofs belong to one tile, and are never reduced
             return Port(tuple(spans), points, np.eye(count)), np.arange(count)
         for port in self:
             if port.spans == tuple(spans) and len(port.points) == count:
@@ -70,11 +70,11 @@ class Rim:
     """The rim of a kind, piece by piece."""
 
     kind: Kind
-    points: np.ndarray  # the unit coordinates, with the same bits for all kinds
+    points: np.ndarray  # the unit coordinates, which are bitwise equal for kinds that share a port
     ports: list[Port]  # of each piece
     dofs: list[np.ndarray]  # of each piece, in the order of its port
     hierarchy: sp.csc_array  # H
-    is_cut: bool = False  # whether a wall has taken some dofs out of it
+    is_cut: bool = False  # whether a wall that ends within a face has removed some dofs
     anchors: tuple[int, ...] = ()  # the parts of the kind that a spring holds; see `parts`
 
     def modes(self) -> np.ndarray:
@@ -96,7 +96,7 @@ class Rim:
 
     @cached_property
     def ordered_hierarchy(self) -> sp.csc_array:
-        """The columns of H for one piece after the other."""
+        """The columns of H, ordered piece by piece."""
         return self.hierarchy[:, np.concatenate(self.dofs)]
 
     @cached_property
@@ -118,9 +118,9 @@ class Rim:
         return Hierarchical(self.ordered_hierarchy, self.spans, self.schur, gram)
 
     def lift(self, values: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-        """Continue values at fixed dofs over the rim with H. All arrays are by (tile, dof)."""
+        """Extend values at the fixed dofs to the whole rim with H. Arrays are by (tile, dof)."""
         result = np.zeros_like(values)
-        for _ in range(self.points.shape[1]):  # the vertices are met first, and the faces last
+        for _ in range(self.points.shape[1]):  # each pass matches one more dimension of pieces
             result += (fixed * (values - result)) @ self.hierarchy.T
         return result
 
@@ -144,7 +144,7 @@ class Rims:
             self.whole[k] = Rim(kind, points, ports, dofs, hierarchical_basis(points, dofs, box))
 
     def variant(self, k: int, cut: bytes, anchors: tuple[int, ...]) -> Rim:
-        """Return the rim of a kind with some springs, and zero at the dofs of the mask `cut`."""
+        """Return the rim of a kind with springs on some parts, and without the dofs of `cut`."""
         rim = self.whole[k]
         is_left = ~np.frombuffer(cut, dtype=bool)
         if is_left.all() and not anchors:
@@ -161,7 +161,7 @@ class Rims:
 def _split(
     points: np.ndarray, chosen: np.ndarray, ports: Ports, box: Box
 ) -> tuple[np.ndarray, list[Port], list[np.ndarray]]:
-    """Return the points as the ports have them, and each piece's port and chosen dofs."""
+    """Return the points snapped to the ports, and the port and the chosen dofs of each piece."""
     numbers = piece_of(points)
     points = points.copy()
     of_pieces = []

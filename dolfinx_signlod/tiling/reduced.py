@@ -1,12 +1,12 @@
 """The Galerkin system for the modes of all tiles.
 
-The field in a tile is a sum of a few "terms", which are the same for all tiles of a group:
+The field in a tile is a combination of a few "terms", which are the same for all tiles of a group:
 
     u = X (R y + Λ γ) + α w.
 
-R holds the modes, Λ the lifts of the Dirichlet data, and w the responses to the loads of `data`.
-Only y is unknown, and the "state" of a tile is the row (y, γ, α). The system is the sum of
-Rᵀ (S (R y + Λ γ) - α g) = 0 over the tiles.
+R holds the modes, Λ the lifts of the Dirichlet data, and w the responses to the loads. X, S and g
+are as in `kinds.py`. The coefficients (y, γ, α) are the "state" of the tile, and only y is unknown.
+The system is the sum over all tiles of Rᵀ (S (R y + Λ γ) - α g) = 0.
 """
 
 from collections.abc import Sequence
@@ -23,14 +23,14 @@ from dolfinx_signlod.tiling.ports import Rim
 from dolfinx_signlod.tiling.size import REMEDY
 from dolfinx_signlod.tiling.slab import Slab
 
-#: So many entries of the tiles' matrices go to PETSc at a time.
+#: This many entries of the tiles' matrices are passed to PETSc at a time.
 _ENTRIES_AT_ONCE = 2**20
 #: The approximate minimum degree ordering. In 2D it is the fastest, and the best for several ranks.
 _AMD = {"mat_mumps_icntl_7": 0}
 
 
 class Terms(NamedTuple):
-    """The terms of a group, with what the equations make of them."""
+    """The terms of a group: their values on the rim, their residuals and their Gram matrix."""
 
     num_modes: int
     traces: np.ndarray  # (R, Λ, 0), by (dof of the rim, term)
@@ -39,7 +39,7 @@ class Terms(NamedTuple):
 
     @property
     def modes(self) -> np.ndarray:
-        """R."""
+        """The modes R."""
         return self.traces[:, : self.num_modes]
 
 
@@ -70,7 +70,7 @@ def residual_loads(
 
 
 class ReducedSystem:
-    """The factorized system. All methods are collective.
+    """The reduced system and its factorization. All methods are collective.
 
     Attributes:
         size: The number of its unknowns.
@@ -97,9 +97,9 @@ class ReducedSystem:
 
     @phase("coarse")
     def solve(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Return y for the sum of some loads, both by (tile, mode) for each group.
+        """Return y for the sum of the tiles' loads. Both are by (tile, mode) for each group.
 
-        The loads of the ghosts count too. The result is NaN if the system is singular.
+        The loads of ghost tiles are added too. The result is NaN if the system is singular.
         """
         numbering = self._numbering
         vector = numbering.zeros()
@@ -127,7 +127,7 @@ class ReducedSystem:
         )
         sizes = ((len(owned), self.size),) * 2
         A = PETSc.Mat().createAIJ(sizes, nnz=tuple(room.astype(INDEX)), comm=self._comm)
-        # A rank with no rows would lack this option, and then assemble in other steps, for ever.
+        # Preallocation sets this option only on ranks with rows. If it differs, assembly hangs.
         A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         return A
 

@@ -1,9 +1,9 @@
-"""The system for all dofs on the rims of all tiles, which is the fine problem itself.
+"""The system for all dofs on the rims of all tiles, which is equivalent to the fine problem.
 
-It is too large to assemble, but its matrix S is a sum of copies of the kinds' dense matrices. So it
-can be applied, and solved with on one face or on one tile at a time. Vectors are in the
-hierarchical basis of `ports`. Here "face" stands for the edges too. A face is "open" if the modes
-of its port are not complete, and only there can a reduced solution have a residual.
+It is too large to assemble, but its matrix S is a sum of copies of the kinds' dense matrices. So S
+can be applied to a vector, and its blocks for one face or one tile can be inverted. Vectors are in
+the basis of `hierarchy.py`. In this module, "face" includes the edges. A face is "open" if the
+modes of its port do not span all its dofs. Only there can a reduced solution have a residual.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,12 +19,12 @@ from dolfinx_signlod.tiling.numbering import Numbering
 from dolfinx_signlod.tiling.ports import Port, Rim
 from dolfinx_signlod.tiling.slab import Junctions, Slab
 
-#: So many tiles go through BLAS together.
+#: This many tiles are processed in one BLAS call.
 _TILES_AT_ONCE = 256
 
 
 class Faces(NamedTuple):
-    """Some faces of this rank around which the same rims meet in the same way."""
+    """Faces of this rank that have the same rims around them, and so the same matrices."""
 
     port: Port
     sides: list[tuple[Rim, int]]  # each rim with its piece
@@ -48,7 +48,7 @@ class Faces(NamedTuple):
         return _block(self.sides, "gram")
 
     def _rows(self, vector: np.ndarray) -> np.ndarray:
-        """Return a view whose row i starts at the entry i, so that NumPy copies whole faces."""
+        """Return a view whose row i starts at the entry i, so that indexing copies whole faces."""
         size = len(self.inverse)
         return np.ndarray(
             (len(vector) - size + 1, size), vector.dtype, vector, 0, 2 * vector.strides
@@ -75,7 +75,7 @@ class RimSystem:
         return [faces for faces in self._faces if not faces.port.is_complete]
 
     def assemble(self, states: Sequence[np.ndarray], loads: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the sum of `state @ loads` over the tiles, given both for each group."""
+        """Return the sum of `state @ loads` over the tiles. Both are given for each group."""
         result = self.numbering.zeros()
         for group, rows, unknowns in self._batches:
             _add_at(result, unknowns, states[group][rows] @ loads[group])
@@ -83,7 +83,7 @@ class RimSystem:
         return result
 
     def moments(self, vector: np.ndarray, weights: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Return `values @ weights` for the values of each owned tile, and zero for the ghosts."""
+        """Return `values @ weights` for the rim values of each owned tile, and 0 for ghosts."""
         results = [
             np.zeros((len(group.tiles), own.shape[1]), vector.dtype)
             for group, own in zip(self.slab.groups, weights, strict=True)
@@ -95,7 +95,7 @@ class RimSystem:
     def apply(
         self, vector: np.ndarray, states: Sequence[np.ndarray], loads: Sequence[np.ndarray]
     ) -> np.ndarray:
-        """Return S times a vector, plus what `assemble` gives for the other two arguments."""
+        """Return S times a vector, plus `assemble(states, loads)`."""
         result = self.numbering.zeros()
         for group, rows, unknowns in self._batches:
             images = vector.take(unknowns) @ self._rim(group).hierarchical.schur.T
@@ -105,7 +105,7 @@ class RimSystem:
         return result
 
     def solve_on_faces(self, residual: np.ndarray) -> np.ndarray:
-        """Return S_ff⁻¹ r_f on each open face. That holds the rest of the rim fixed."""
+        """Return S_ff⁻¹ r_f on each open face, which solves there with all other dofs fixed."""
         result = self.numbering.zeros()
         for faces in self.open_faces:
             faces.put(result, faces.take(residual) @ faces.inverse.T)
@@ -120,15 +120,15 @@ class RimSystem:
         return result
 
     def solve_on_tiles(self, on_faces: np.ndarray) -> tuple[np.ndarray, float]:
-        """Solve for a residual on each tile alone, with its rim free. That is a Neumann problem.
+        """Solve a Neumann problem on each tile, for its part of a residual.
 
         The tiles around a face share its residual in proportion to their stiffness there.
 
         Args:
-            on_faces: What `solve_on_faces` gives for the residual.
+            on_faces: The result of `solve_on_faces` for the residual.
 
         Returns:
-            The mean of the solutions on each face, and the root of their ∫ |∇u|² over all tiles.
+            The weighted mean of the solutions on each face, and their H¹ seminorm over all tiles.
         """
         inverse_stiffness = self.numbering.zeros()
         per_stiffness = self.numbering.zeros()
@@ -178,7 +178,7 @@ class RimSystem:
         sides = [(self._rim(side.group), side.piece) for side in junctions.sides]
         try:
             inverse = np.linalg.inv(_block(sides, "schur"))
-        except np.linalg.LinAlgError:  # any regular matrix serves as a preconditioner
+        except np.linalg.LinAlgError:  # any invertible matrix serves as a preconditioner
             inverse = np.linalg.inv(_block(sides, "gram"))
         return Faces(junctions.port, sides, starts, inverse)
 
@@ -190,7 +190,7 @@ def _block(sides: Sequence[tuple[Rim, int]], name: str) -> np.ndarray:
 
 
 def _runs(mask: np.ndarray) -> Iterator[slice]:
-    """Yield the places that a mask selects, as slices of at most `_TILES_AT_ONCE`."""
+    """Yield the indices that a mask selects, as slices of at most `_TILES_AT_ONCE` entries."""
     bounds = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     for start, stop in bounds.reshape(-1, 2).tolist():
         for first in range(start, stop, _TILES_AT_ONCE):

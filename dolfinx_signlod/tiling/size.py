@@ -14,20 +14,20 @@ from dolfinx_signlod.tiling.box import BETWEEN, LOWER, UPPER, pieces
 from dolfinx_signlod.tiling.ports import Rim
 
 REMEDY = "Use fewer tiles, a larger rtol, or more nodes."
-#: Hardly any problem does with fewer modes than this on an edge or a face.
+#: Almost every problem needs at least this many modes on an edge or a face.
 _FEWEST_MODES = 2
-#: The estimate needs at least so many vectors on the rims of all tiles.
+#: The error estimate needs at least this many vectors on the rims of all tiles.
 _VECTORS = 9
 
 
 def require_memory(comm: MPI.Intracomm, shape: Sequence[int], rims: Collection[Rim]) -> None:
-    """Refuse a layout that does not fit with the modes that some rims have now. Collective."""
+    """Refuse a layout that does not fit in memory with the present modes. Collective."""
     purpose = f"a layout of {' × '.join(map(str, shape))} tiles"
     memory.require(comm, _bytes(shape, rims) / comm.size, purpose, REMEDY)
 
 
 def fits(comm: MPI.Intracomm, shape: Sequence[int], rims: Collection[Rim]) -> bool:
-    """Tell whether `require_memory` would let a layout pass. Collective."""
+    """Tell whether `require_memory` would accept a layout. Collective."""
     memory.release_freed()
     try:
         require_memory(comm, shape, rims)
@@ -42,7 +42,7 @@ def _bytes(shape: Sequence[int], rims: Collection[Rim]) -> float:
     spans = sides == BETWEEN
     fewest = np.where(spans.any(axis=1), _FEWEST_MODES, 1) * ~spans.all(axis=1)
     counts = np.max([fewest, *(rim.mode_counts() for rim in rims if not rim.is_cut)], axis=0)
-    # A tile stands for its lower pieces, and for those of them that a cut across an axis meets.
+    # Count each shared piece once, with the tile for which it is a lower one.
     own_counts = counts * (sides != UPPER).all(axis=1)
     matrix = math.prod(shape) * float(counts.sum()) ** 2
     is_symmetric = all(rim.kind.matrices.is_symmetric for rim in rims)

@@ -1,11 +1,11 @@
 """The tiles of this rank, and the vertices, edges and faces that they share.
 
-The layout is cut into slabs across its longest axis. Each rank also has the layer of tiles before
-its own as ghosts, and so sees all tiles around the pieces that it owns.
+The layout is cut into slabs across its longest axis, one for each rank. A rank also has the layer
+of tiles before its slab as ghosts, so it knows all tiles around the pieces that it owns.
 
-The piece with the sides s of the tile i has the place 2 i + s on a "grid" that is twice as fine as
-the layout. Tiles that share a piece give it the same place. The long axis runs slowest in that
-grid, so the places of a rank are consecutive.
+Pieces are numbered on a grid that is twice as fine as the layout. The piece with the sides s of the
+tile i has the "place" 2 i + s, so tiles that share a piece give it the same place. The longest axis
+varies slowest in that grid, which makes the places of a rank consecutive.
 """
 
 import itertools
@@ -33,7 +33,7 @@ class Group(NamedTuple):
     tiles: np.ndarray  # by (tile, axis)
     is_owned: np.ndarray
     places: np.ndarray  # by (tile, piece)
-    walls: Walls  # of the first tiles
+    walls: Walls  # of the tiles on the outer boundary
 
 
 class Side(NamedTuple):
@@ -45,7 +45,7 @@ class Side(NamedTuple):
 
 
 class Junctions(NamedTuple):
-    """Edges or faces of the layout around which the same groups meet in the same way."""
+    """Edges or faces of the layout that have the same groups around them, in the same order."""
 
     port: Port
     sides: list[Side]
@@ -59,8 +59,8 @@ class Slab:
     box: Box
     layout: np.ndarray
     groups: list[Group]
-    owned: slice  # of the places
-    is_free: np.ndarray  # whether each place is not walled
+    owned: slice  # the places that this rank owns
+    is_free: np.ndarray  # for each place, whether it has unknowns; see `walls`
     num_dofs: int  # of the glued mesh
     parts: Parts
 
@@ -71,7 +71,7 @@ class Slab:
 
     @cached_property
     def junctions(self) -> list[Junctions]:
-        """The edges and faces that this rank owns and that are not walled."""
+        """The edges and faces that this rank owns and that have unknowns."""
         spans = pieces(self.box.dim) == BETWEEN
         directions = [row for row in np.unique(spans, axis=0) if row.any() and not row.all()]
         around = [np.flatnonzero((spans == direction).all(axis=1)) for direction in directions]
@@ -168,7 +168,7 @@ def _sorted_by_rim(
     is_anchored: np.ndarray,
     rims: Mapping[int, Rim],
 ) -> Iterator[tuple[tuple[int, bytes, tuple[int, ...]], tuple[np.ndarray, Walls]]]:
-    """Yield the arguments of `Rims.variant`, with their tiles and the walls of those tiles."""
+    """Yield the arguments of `Rims.variant` for each group, with its tiles and their walls."""
     inner_tiles = tiles[~_is_outer(tiles, layout.shape)]
     inner_kinds = layout[tuple(inner_tiles.T)]
     for kind, walls in all_walls.items():
@@ -192,7 +192,7 @@ def _is_outer(tiles: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _equal_rows(rows: np.ndarray) -> list[np.ndarray]:
-    """Return the ascending places of each distinct row of a table. No entry is below -1."""
+    """Return the ascending indices of each distinct row of a table whose entries are ≥ -1."""
     order = np.lexsort(rows.T)
     changes = np.flatnonzero(np.diff(rows[order], axis=0, prepend=-2).any(axis=1))
     return np.split(order, changes)[1:]

@@ -1,4 +1,4 @@
-"""`TiledSolution`: the field of a `Tiling`, which is formed only where it is asked for."""
+"""`TiledSolution`: the field of a `Tiling`, which is computed only where it is asked for."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -53,7 +53,7 @@ class TiledSolution:
     def u(self, *index: int) -> fem.Function:
         """Return the field of the tile (i, j) or (i, j, k), in the space of its kind.
 
-        The function lives on the mesh of the kind, which is not shifted to the place of the tile.
+        The function lives on the mesh of the kind, which is not shifted to the tile's position.
         """
         shape = self._shape
         with on_all_ranks(self._comm):
@@ -73,7 +73,8 @@ class TiledSolution:
         """Return the field at some points, on every rank.
 
         Args:
-            points: Their place in the whole medium, by (point, axis). All ranks give the same.
+            points: The coordinates in the whole medium, with a row for each point. All ranks give
+                the same.
 
         Raises:
             SignLODError: If a point lies outside the layout, or in a hole of its tile.
@@ -85,7 +86,7 @@ class TiledSolution:
         tiles = np.ravel_multi_index(tuple(indices.T), self._shape)
         distinct, of_points = np.unique(tiles, return_inverse=True)
         in_tiles = box.from_unit(unit - indices)
-        # A mesh may miss its box by the tolerance, and so may a point.
+        # A mesh may deviate from its box by the tolerance, and so may a point.
         is_in_box = (np.abs(unit - indices - 0.5) <= 0.5 + box.tolerance).all(axis=1)
 
         sums = np.zeros((2, len(x)), SCALAR)  # of the values, and of the ranks that have one
@@ -127,11 +128,17 @@ class TiledSolution:
         Args:
             forms: For each kind, a UFL form in which the trial and the test function stand for the
                 field, as for `Sweep.evaluate`. None gives 0.
-            incident: For each kind, a function in its space or None. Times the amplitude of a tile
-                it is added to the field, which turns a scattered field into the total one.
+            incident: For each kind, a function in its space or None. It is multiplied by each
+                tile's amplitude and added to the field, which turns a scattered field into the
+                total field.
 
         Raises:
-            SignLODError: If a form has no such function, or is not finite.
+            SignLODError: If a form has no trial or test function, or is not finite.
+
+        Warns:
+            AccuracyWarning: If the estimated error of the field changes the value in a tile by more
+                than about 10 %. This is checked in the few tiles of each kind whose field is least
+                accurate. Also if a form needs the field inside the layers of `absorb_corners`.
         """
         comm = self._comm
         count = self._functionals.num_kinds
@@ -158,7 +165,7 @@ class TiledSolution:
         if is_doubtful.any():
             named = ", ".join(str(tuple(tile)) for tile in np.argwhere(is_doubtful)[:4].tolist())
             warn(
-                f"The form's value is off by more than 10 % in some tiles, such as {named}. rtol "
+                f"The form's value may be off by over 10 % in some tiles, such as {named}. rtol "
                 "holds for the medium as a whole, and there the value depends on a weak part of "
                 "the field, or is zero. If you need it, solve again with a smaller rtol."
             )

@@ -1,4 +1,4 @@
-"""`Tiling`: a few kinds of tile, many times over."""
+"""`Tiling`: a medium that consists of many copies of a few kinds of tile."""
 
 from collections.abc import Sequence
 
@@ -33,21 +33,24 @@ from dolfinx_signlod.tiling.walls import OfPoints
 class Tiling:
     """A medium made of tiles, which is solved without a mesh of the whole.
 
-    Each kind of tile has its own mesh of one box. The tile with the index (i, j) is the mesh of its
-    kind, shifted by i widths and j heights of the box. The problem is the sum of the forms of all
-    tiles, on the "glued mesh" that these make up. Creating a tiling and all its methods are
-    collective.
+    Each kind of tile has its own mesh, and all these meshes fill the same box. The tile (i, j) is
+    the mesh of its kind, shifted by i widths and j heights of the box. Together the tiles make up
+    the "glued mesh", and the problem is the sum of their forms. Creating a tiling and all its
+    methods are collective.
 
     Args:
-        forms: The bilinear UFL form of each kind, on a scalar Lagrange space. All meshes are on one
-            communicator, and their faces must match where they meet in the layout. The data in the
-            forms is read now. A kind that is never used may be None.
+        forms: The bilinear UFL form of each kind, on a scalar Lagrange space. All meshes must be on
+            one communicator, and their faces must match where they meet in the layout. The data in
+            the forms is read once, by this call. A kind that is never used may be None.
         layout: The kind of each tile, as an integer array indexed (x, y) or (x, y, z).
         walls: A function of x that marks the Dirichlet dofs on the outer boundary, as for
-            `locate_dofs_geometrical`. By default all are. The rest has the natural condition.
+            `locate_dofs_geometrical`. The rest of that boundary has the natural condition. By
+            default the whole outer boundary is a Dirichlet boundary.
+        progress: Whether rank 0 shows a progress bar. By default it does at a terminal.
 
     Raises:
-        SignLODError: For bad input, or a layout that is too large for the memory.
+        SignLODError: For bad input.
+        OutOfMemory: If the kinds or the layout would not fit in memory.
 
     Warns:
         AccuracyWarning: If the problem of a kind looks ill-posed.
@@ -69,7 +72,7 @@ class Tiling:
         boundaries = {k: read_boundary(equation.fine) for k, equation in equations.items()}
         self._box = box = common_box(boundaries)
         layout = layouts.as_layout(comm, layout, box.dim)
-        require_memory(comm, layout.shape, [])  # these two need not wait for the condensation
+        require_memory(comm, layout.shape, [])  # refuse a bad layout before the costly steps
         layouts.checked_layout(comm, layout, equations)
 
         self._ill_posed = set()
@@ -102,7 +105,7 @@ class Tiling:
 
     @one_thread()
     def update(self, layout: ArrayLike) -> None:
-        """Take another layout, of any shape. The kinds and the modes learned so far are kept.
+        """Switch to another layout, of any shape. The kinds and the modes found so far are kept.
 
         Raises:
             SignLODError: For a bad layout. The tiling then keeps its old one.
@@ -128,16 +131,18 @@ class Tiling:
         """Solve for the present layout. Modes are added until the estimated error is below `rtol`.
 
         Args:
-            loads: The linear form of each kind, or None.
+            loads: For each kind, a linear form, compiled or not, or None.
             amplitude: A factor for the load of each tile, as an array like the layout. For a plane
                 wave it is the phase of the tile.
-            boundary_values: A function of x that gives the Dirichlet data. By default that is 0.
+            boundary_values: A function of x that gives the Dirichlet data. By default the data is
+                0.
             rtol: The relative error in the H¹ seminorm, against the finite element solution on the
                 glued mesh.
+            progress: Whether rank 0 shows a progress bar. By default it does at a terminal.
 
         Raises:
             SignLODError: For bad input or a singular problem, such as a net source on a part of the
-                medium that no wall holds.
+                medium that touches no wall.
 
         Warns:
             AccuracyWarning: If `rtol` is missed, or if the mesh of a kind may mislead.
@@ -164,7 +169,7 @@ class Tiling:
         )
 
     def _check_mesh(self, k: int, fields: Sequence[Fields], terms: Sequence[Terms]) -> None:
-        """Warn if the mesh of a kind misleads, for the field of its strongest tile."""
+        """Warn if the mesh of a kind may mislead, judging by the tile with the strongest field."""
         sigma = self._kinds[k].equation.sigma
         if not sigma.changes_sign:
             return

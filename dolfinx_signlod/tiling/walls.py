@@ -1,7 +1,8 @@
 """The Dirichlet dofs on the outer boundary of a layout, and the data there.
 
 A piece of a tile is "walled" if all dofs on it and on its boundary are fixed. It then has no
-unknowns. Other fixed dofs, where a wall ends within a face, are "cut" out of the rim.
+unknowns. Where a wall ends within a face, the fixed dofs of that face are instead "cut", which
+means that they are removed from the tile's rim.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from dolfinx_signlod.equation.forms import check_scalar_type
 from dolfinx_signlod.tiling.box import Box, closures, piece_of
 from dolfinx_signlod.tiling.ports import Rim
 
-#: Takes points by (3, point), as the markers of DOLFINx do.
+#: A function of points that are given by (3, point), like the markers of DOLFINx.
 type OfPoints = Callable[[np.ndarray], np.ndarray]
 
 
@@ -64,8 +65,8 @@ def lifts(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return functions on the rims of some tiles that have given values at the fixed dofs.
 
-    They are the product of the two results: coefficients by (tile, term), and a few terms by
-    (term, dof of the rim), which are the same on all ranks. Collective.
+    The functions are the product of the two results: coefficients by (tile, term), and a few terms
+    by (term, dof of the rim). The terms are the same on all ranks. Collective.
     """
     on_rims = np.zeros(walls.fixed.shape, SCALAR)
     on_rims[walls.fixed] = values
@@ -76,7 +77,7 @@ def lifts(
 
 
 def _principal_rows(rows: np.ndarray) -> np.ndarray:
-    """Return the fewest orthogonal rows that stand for some rows, up to round-off."""
+    """Return the fewest orthogonal rows that span the given ones, up to round-off."""
     _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
     return (sizes[:, None] * directions)[sizes > ROUND_OFF * sizes.max(initial=0)]
 
@@ -84,7 +85,7 @@ def _principal_rows(rows: np.ndarray) -> np.ndarray:
 def _call(
     function: OfPoints, name: str, tiles: np.ndarray, chosen: np.ndarray, rim: Rim, box: Box
 ) -> np.ndarray:
-    """Return the values of a function of the user at the dofs that a mask selects."""
+    """Return the values of a user's function at the dofs that a mask selects."""
     if not callable(function):
         raise SignLODError(f"{name} must be a function of x, such as lambda x: x[0] < 1.")
     rows, dofs = np.nonzero(chosen)
