@@ -23,10 +23,10 @@ from tqdm import tqdm
 from dolfinx_signlod.adaptive.answer import Answer, Step, require_communicators
 from dolfinx_signlod.adaptive.bisection import Simplices, read_simplices
 from dolfinx_signlod.adaptive.features import warn_of_narrow_feature
-from dolfinx_signlod.adaptive.posed import pose
+from dolfinx_signlod.adaptive.posed import Posed
 from dolfinx_signlod.adaptive.stage import Stage
 from dolfinx_signlod.base import SCALAR, SignLODError, log, memory, on_all_ranks, require_same, warn
-from dolfinx_signlod.base.errors import FactorizationError
+from dolfinx_signlod.base.errors import FactorizationError, OutOfMemory
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.reporting import progress_bar
 from dolfinx_signlod.equation.reader import check_rtol, read_equation
@@ -41,6 +41,10 @@ _MOST_LEVELS = 8
 _NUMBERS_PER_DOF = {1: 50, 2: 300, 3: 800}
 #: About how many MPI communicators the meshes and spaces of two steps hold.
 _COMMUNICATORS = 120
+
+
+class _Obstacle(Exception):
+    """Why the refinement cannot go on, and what the user can do about it."""
 
 
 @one_thread()
@@ -98,7 +102,7 @@ def adapt(
         if max_dofs is not None and not (isinstance(max_dofs, Integral) and max_dofs > 0):
             raise SignLODError(f"max_dofs must be a positive whole number, not {max_dofs!r}.")
     require_same(comm, max_dofs, "max_dofs")
-    posed = pose(equation, a, L, periodic, goal, values, trace_degree, rtol)
+    posed = Posed(equation, a, L, periodic, goal, values, trace_degree, rtol)
 
     first = Stage(posed, read_simplices(posed.V.mesh, fine.lattice))
     with progress_bar(comm, progress, "adapt", "mesh") as bar:
@@ -120,11 +124,11 @@ def adapt(
 def _refine_until_data_shows(stage: Stage, max_dofs: float) -> Stage:
     """Halve the cells that hide a narrow feature of the data, until there are none."""
     while (marked := stage.hiding_cells() & stage.simplices.can_shrink()).any():
-        following, obstacle = _stage_within_limits(stage, stage.simplices.halved(marked), max_dofs)
-        if following is None:
-            warn_of_narrow_feature(stage.describe_place(marked), obstacle)
+        try:
+            stage = _stage_within_limits(stage, stage.simplices.halved(marked), max_dofs)
+        except _Obstacle as obstacle:
+            warn_of_narrow_feature(stage.describe_place(marked), str(obstacle))
             break
-        stage = following
     return stage
 
 
@@ -140,46 +144,42 @@ def _refine_until_met(stage: Stage, max_dofs: float, bar: tqdm) -> tuple[Stage, 
         bar.update()
         if stage.is_met:
             return stage, history, ""
-        following, obstacle = _next_stage(stage, max_dofs)
-        if following is None:
+        try:
+            stage = _next_stage(stage, max_dofs)
+        except _Obstacle as obstacle:
             stage.follow_worst_values()
-            return stage, [*history[:-1], Step(stage.dofs, stage.error)], obstacle
-        stage = following
+            return stage, [*history[:-1], Step(stage.dofs, stage.error)], str(obstacle)
         PETSc.garbage_cleanup(comm)
 
 
-def _next_stage(stage: Stage, max_dofs: float) -> tuple[Stage | None, str]:
-    """Return the next stage with its estimate, or None and why there is none."""
+def _next_stage(stage: Stage, max_dofs: float) -> Stage:
+    """Return the next stage with its estimate, or raise an `_Obstacle`."""
     simplices = stage.simplices
     if stage.goal_vanishes:
-        return None, "The goal seems to be zero, so it has no relative error. Add a constant to it."
+        raise _Obstacle("The goal seems to be zero, so it has no relative error. Add a constant.")
     can_shrink = simplices.can_shrink()
     shares = stage.shares()
     if shares[~can_shrink].sum() > 1 / 2:
         remedy = "Round the corner."
         if simplices.dim == 2 and stage.posed.layers is None and stage.changes_sign:
             remedy = "Use absorb_corners(a), or round the corner."
-        return None, (
+        raise _Obstacle(
             f"The cells at {stage.describe_place(shares)} have reached the round-off of "
             f"their coordinates, and the field is still not resolved there. {remedy}"
         )
     unmarked = np.clip(stage.posed.rtol / stage.error / 2, *_UNMARKED)
     marked = _largest(shares * can_shrink, 1 - unmarked)
     refined = _refined(simplices, marked, stage.exponents())
-    following, obstacle = _stage_within_limits(stage, refined, max_dofs)
-    if following is None:
-        return None, obstacle
+    following = _stage_within_limits(stage, refined, max_dofs)
     try:
         following.estimate(stage)
-    except FactorizationError as error:
-        return None, f"The solve on the next mesh has failed. {error}"
-    return following, ""
+    except (FactorizationError, OutOfMemory) as error:
+        raise _Obstacle(f"The solve on the next mesh has failed. {error}") from None
+    return following
 
 
-def _stage_within_limits(
-    stage: Stage, refined: Simplices, max_dofs: float
-) -> tuple[Stage | None, str]:
-    """Return the stage of a finer mesh, or None and the limit that it would exceed."""
+def _stage_within_limits(stage: Stage, refined: Simplices, max_dofs: float) -> Stage:
+    """Return the stage of a finer mesh, or raise an `_Obstacle` if it would exceed a limit."""
     fewer_dofs = "Or raise the degree or rtol."
     if stage.posed.goal is None:
         fewer_dofs = "Or give a goal, or raise the degree or rtol."
@@ -187,11 +187,11 @@ def _stage_within_limits(
     growth = len(refined.cells) / len(stage.simplices.cells) * (1 + 1 / degree) ** refined.dim
     size = stage.dofs * growth * _NUMBERS_PER_DOF[refined.dim] * SCALAR.itemsize / stage.comm.size
     if size > memory.room(stage.comm):
-        return None, f"The next mesh would not fit in memory. Use more nodes. {fewer_dofs}"
+        raise _Obstacle(f"The next mesh would not fit in memory. Use more nodes. {fewer_dofs}")
     following = Stage(stage.posed, refined)
     if following.dofs > max_dofs:
-        return None, f"The next mesh would exceed max_dofs. Raise that. {fewer_dofs}"
-    return following, ""
+        raise _Obstacle(f"The next mesh would exceed max_dofs. Raise that. {fewer_dofs}")
+    return following
 
 
 def _largest(shares: np.ndarray, fraction: float) -> np.ndarray:

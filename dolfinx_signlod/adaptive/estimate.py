@@ -18,7 +18,7 @@ from dolfinx_signlod.adaptive.carried import CarriedProblem
 from dolfinx_signlod.adaptive.carrier import Carrier
 from dolfinx_signlod.adaptive.comparison import compare
 from dolfinx_signlod.adaptive.features import hiding_cells, warn_of_narrow_feature
-from dolfinx_signlod.adaptive.posed import Posed, pose
+from dolfinx_signlod.adaptive.posed import Posed
 from dolfinx_signlod.base import SignLODError, on_all_ranks
 from dolfinx_signlod.base.parallel import first_found, one_thread
 from dolfinx_signlod.base.reporting import progress_bar
@@ -93,7 +93,7 @@ def estimate_error(
     with on_all_ranks(fine.comm):
         if not np.isfinite(field).all():
             raise SignLODError("u is NaN or infinite somewhere. Check the solver that gave it.")
-    posed = pose(equation, a, L, periodic, goal)
+    posed = Posed(equation, a, L, periodic, goal)
     u = fine.function(field)
 
     with progress_bar(fine.comm, progress, "estimate_error", "step", total=2) as bar:

@@ -1,16 +1,16 @@
 """The user's problem for `adapt` and `estimate_error`, checked and read once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from dolfinx_signlod.adaptive.conditions import Condition, read_conditions
+from dolfinx_signlod.adaptive.conditions import read_conditions
 from dolfinx_signlod.adaptive.elements import with_fitted_data
 from dolfinx_signlod.adaptive.layers import Layers
-from dolfinx_signlod.base import SignLODError, require_same
+from dolfinx_signlod.base import SCALAR, SignLODError, require_same
 from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.equation import Equation
 from dolfinx_signlod.equation.rewriting import rewriter_of
@@ -28,62 +28,55 @@ class _OneValue(Parameters):
     naming = Parameters.at  # an error message need not say which value it is about
 
 
-@dataclass(frozen=True, eq=False)
 class Posed:
     """The problem on the user's mesh. The load and the goal are stretched like any `layers`."""
 
-    V: fem.FunctionSpace
-    a: ufl.Form
-    L: ufl.Form
-    conditions: list[Condition]
-    periodic: ArrayLike | None
-    goal: ufl.Form | None
-    parameters: Parameters
-    trace_degree: int | None
-    rtol: float
-    layers: Layers | None
+    def __init__(
+        self,
+        equation: Equation,
+        a: ufl.Form,
+        L: ufl.Form,
+        periodic: ArrayLike | None,
+        goal: ufl.Form | None,
+        values: Mapping[fem.Constant, ArrayLike] | None = None,
+        trace_degree: int | None = None,
+        rtol: float = 0,
+    ) -> None:
+        """Check the arguments that `equation` has not, and warn of doubtful data. Collective."""
+        comm = equation.fine.comm
+        self.V = V = equation.fine.user_space
+        self.periodic = periodic
+        self.trace_degree = trace_degree
+        self.rtol = rtol
+        require_same(comm, (goal is None, values is None), "goal or values")
+        L = _checked_load(L, V)
+        if goal is not None:
+            functionals.check_functional(goal, V, "goal")
+        self.parameters = _OneValue({}) if values is None else read_parameters(comm, values, [a, L])
+        self.conditions = read_conditions(equation, list(self.parameters.values))
 
-    @property
-    def forms(self) -> list[ufl.Form]:
-        """The bilinear form, the load, and the goal if there is one."""
-        return [form for form in (self.a, self.L, self.goal) if form is not None]
+        self.a = with_fitted_data(a)
+        self.L = with_fitted_data(L)
+        self.goal = None if goal is None else with_fitted_data(goal)
+        rewriter = rewriter_of(a)
+        self.layers = layers = rewriter if isinstance(rewriter, Layers) else None
+        if layers is not None:
+            layers.check_data([L] if goal is None else [L, goal], rtol or _USUAL_RTOL)
+            self.L = layers.rewritten(self.L, rtol)
+            self.goal = None if goal is None else layers.rewritten(self.goal, rtol, is_goal=True)
+        self.forms = [form for form in (self.a, self.L, self.goal) if form is not None]
 
 
-def pose(
-    equation: Equation,
-    a: ufl.Form,
-    L: ufl.Form,
-    periodic: ArrayLike | None,
-    goal: ufl.Form | None,
-    values: Mapping[fem.Constant, ArrayLike] | None = None,
-    trace_degree: int | None = None,
-    rtol: float = 0,
-) -> Posed:
-    """Check the arguments other than those of `equation`, and warn of doubtful data. Collective."""
-    V = equation.fine.user_space
-    comm = equation.fine.comm
-    require_same(comm, (goal is None, values is None), "goal or values")
+def _checked_load(L: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:
+    """Return the load as a UFL form with at least one integral. Collective."""
     if isinstance(L, fem.Form):
         raise SignLODError(
             "L must be a UFL form. The estimate assembles the load again with elements of the next "
             "degree, and a compiled form holds code for its own element only. Pass the form that "
             "you gave to fem.form."
         )
-    L = forms.symbolic_load(L, V)
     forms.compile_form(L, V, [1])  # for its checks
-    if goal is not None:
-        functionals.check_functional(goal, V, "goal")
-    parameters = _OneValue({}) if values is None else read_parameters(comm, values, [a, L])
-    conditions = read_conditions(equation, list(parameters.values))
-
-    rewriter = rewriter_of(a)
-    layers = rewriter if isinstance(rewriter, Layers) else None
-    if layers is not None:
-        layers.check_data([L] if goal is None else [L, goal], rtol or _USUAL_RTOL)
-    a = with_fitted_data(a)
-    L = with_fitted_data(L)
-    goal = None if goal is None else with_fitted_data(goal)
-    if layers is not None:
-        L = layers.rewritten(L, rtol)
-        goal = None if goal is None else layers.rewritten(goal, rtol, is_goal=True)
-    return Posed(V, a, L, conditions, periodic, goal, parameters, trace_degree, rtol, layers)
+    if isinstance(L, ufl.ZeroBaseForm):
+        (v,) = L.arguments()
+        return ufl.inner(fem.Constant(V.mesh, np.zeros(v.ufl_shape, SCALAR)), v) * ufl.dx
+    return L
