@@ -71,7 +71,7 @@ class _TwoDegrees:
         given = lifted(u, fine)
         start = np.where(equation.fixed, equation.boundary_values(), given)
         f = equation.assemble_load(richer.load)
-        null_space.take_out(f, np.zeros(len(f)))  # which refuses an incompatible load
+        null_space.take_out(f, np.zeros(len(f)))  # this refuses an incompatible load
         require_room_for_factors(fine)
         A, E = assemble_matrices(equation)
         r = null_space.balanced(f - multiply(A, start)) * ~equation.fixed

@@ -161,7 +161,7 @@ def _owned_points(component: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]
 def _pins(
     whole: FineSpace, component: fem.FunctionSpace, region: Region, values: np.ndarray
 ) -> Iterator[tuple[np.ndarray, complex]]:
-    """Yield the point and the value of each pin of a region, on all ranks."""
+    """Yield the point and the value of each single pinned dof of a region, on all ranks."""
     if _any(whole, region.pins):
         dofs, x = _owned_points(component)
         is_pin = region.pins[dofs]

@@ -37,7 +37,7 @@ _USELESS = 1 / 3
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """What `estimate_error` returns.
+    """The result of `estimate_error`.
 
     Attributes:
         error: The estimate of the relative error.

@@ -151,19 +151,6 @@ def compile_form(form: ufl.Form | fem.Form, V: FunctionSpace, ranks: Sequence[in
         return fem.form(form)
 
 
-def symbolic_load(L: ufl.Form, V: FunctionSpace) -> ufl.Form:
-    """Return a load as a UFL form with an integral, for the calls that must look into it."""
-    if isinstance(L, fem.Form):
-        raise SignLODError(
-            "This call reads from L how it depends on its Constants and on the mesh, so L must be "
-            "a UFL form. Do not compile it with fem.form first."
-        )
-    if isinstance(L, ufl.ZeroBaseForm) and len(L.arguments()) == 1:
-        (v,) = L.arguments()
-        return ufl.inner(fem.Constant(V.mesh, np.zeros(v.ufl_shape, SCALAR)), v) * ufl.dx
-    return L
-
-
 def assemble_vector(form: fem.Form) -> np.ndarray:
     """Return the owned entries of a linear form. Collective."""
     with on_all_ranks(form.mesh.comm):

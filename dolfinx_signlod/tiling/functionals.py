@@ -20,7 +20,7 @@ _REMEMBERED = 8
 #: The round-off of a functional may be this fraction of the field's error, or `_LEAST_ROUND_OFF`.
 _ROUND_OFF_FRACTION = 1e-2
 _LEAST_ROUND_OFF = 1e-8
-#: A value is doubtful if it moves by this fraction, beyond twice the error of the whole field.
+#: A value is doubtful if its relative change exceeds this plus twice the error of the field.
 _DOUBTFUL = 0.1
 
 

@@ -46,7 +46,7 @@ class RimMatrices(NamedTuple):
     """What every rank knows of a kind."""
 
     points: np.ndarray  # the unit coordinates of the rim; the centre for a kept inner dof
-    schur: np.ndarray  # S
+    schur: np.ndarray  # the Schur complement S
     diagonal: np.ndarray  # of the matrix before the condensation
     gram: np.ndarray  # Xᴴ K X, with the matrix K of ∫ ∇u·∇v
     is_symmetric: bool
@@ -59,7 +59,7 @@ class RimMatrices(NamedTuple):
 class RimLoads(NamedTuple):
     """What every rank knows of some loads of a kind. Each array has a row for each load."""
 
-    values: np.ndarray  # g
+    values: np.ndarray  # the condensed load g
     products: np.ndarray  # Xᴴ K w
     gram: np.ndarray  # wᴴ K w
     sums: np.ndarray  # Σ f_i over each connected part of the kind

@@ -11,10 +11,10 @@ import dolfinx_signlod as signlod
 
 def test_factors_that_do_not_fit_end_the_refinement_with_a_warning(limit_memory):
     """With many components, the factors are far larger than adapt's own rough guess."""
-    V = fem.functionspace(box(2), ("Lagrange", 1, (10,)))
+    V = fem.functionspace(box(2), ("Lagrange", 1, (8,)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = (inner(grad(u), grad(v)) + inner(u, v)) * dx
-    L = inner(ufl.as_vector([ufl.SpatialCoordinate(V.mesh)[0]] * 10), v) * dx
+    L = inner(ufl.as_vector([ufl.SpatialCoordinate(V.mesh)[0]] * 8), v) * dx
     limit_memory(2e7)
     with pytest.warns(signlod.AccuracyWarning, match="next mesh has failed. Not enough memory"):
         answer = signlod.adapt(a, L, rtol=1e-4)
