@@ -45,15 +45,16 @@ test-complex:
 	SCALAR=complex $(MAKE) test-all
 
 # The part of test-complex whose problems have complex data.
-LOSSY = $(addprefix tests/,adaptive equation fine outputs sweep tiling demos/test_photonics.py) \
-	$(patsubst %,tests/lod/test_%.py,forms kernels loads offsets periodic_spaces refine warnings)
+LOSSY = $(addprefix tests/,adaptive equation fine meshes outputs sweep tiling) \
+	tests/demos/test_photonics.py \
+	$(patsubst %,tests/lod/test_%.py,forms kernels loads offsets outputs periodic_spaces warnings)
 test-lossy: export SCALAR = complex
 test-lossy:
 	$(call run-tests,,$(LOSSY))
 
 # Nearly all tests on 2 ranks, and not only those marked `parallel`. For changes to parallel code.
 test-ranks:
-	for folder in adaptive analysis equation fine lod outputs sweep tiling; do \
+	for folder in adaptive analysis equation fine lod meshes outputs sweep tiling; do \
 		$(RUN) mpirun -n 2 python -m mpi4py -m pytest -qx -p no:cacheprovider \
 			-m "not both_cores" tests/$$folder || exit 1; \
 	done

@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from support.expectations import refused, with_warnings
-from support.marks import complex_only
+from support.marks import complex_only, slow
 from support.meshes import box, curved
 from support.problems import cellwise, constant, dirichlet
 from ufl import curl, dx, grad, inner
@@ -33,6 +33,7 @@ def test_one_value_on_curved_cells():
         answer.sample([[0.5]])
 
 
+@slow
 @pytest.mark.parametrize("family", ["Lagrange", "N1curl"])
 def test_a_periodic_spectrum_has_its_values_as_the_first_axis(family):
     V, u, v, x = arguments(box(3), (family, 3))
@@ -49,6 +50,7 @@ def test_a_periodic_spectrum_has_its_values_as_the_first_axis(family):
     assert answer.sample(POINTS).shape == exact.shape
 
 
+@slow
 def test_piecewise_constants_can_be_refined_and_sampled():
     _, u, v, x = arguments(box(2), ("DG", 0))
     answer = signlod.adapt(inner(u, v) * dx, inner(1 + x[0], v) * dx, rtol=0.02)

@@ -139,7 +139,7 @@ def test_edge_elements_are_estimated_and_adapted():
     assert signlod.estimate_error(a, L, field, bcs=bcs).error == pytest.approx(error(field), 0.3)
     answer = signlod.adapt(a, L, bcs=bcs, rtol=0.05)
     assert error(answer.u()) < 0.05 < error(field) / 3
-    with refused("Dirichlet data other than 0"):
+    with refused("cannot carry nonzero Dirichlet data"):
         signlod.adapt(a, L, bcs=[dirichlet(V, lambda x: 1 + x[:2])])
 
 

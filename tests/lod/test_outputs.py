@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from support import COMM
 from support.expectations import refused, too_coarse, with_warnings
-from support.marks import complex_only, parallel
+from support.marks import complex_only, parallel, slow
 from support.media import rough, uniform
 from support.meshes import box
 from support.norms import integral
@@ -35,6 +35,7 @@ def test_outputs_of_a_linear_field(nested):
     assert solution.sample(np.empty((0, 2))).shape == (0,)
 
 
+@slow
 def test_outputs_on_a_periodic_cell_outlast_an_update():
     """-Δu = 4π² sin 2πx has the solution sin 2πx, of mean zero."""
     problem = diffusion(None, box(16), uniform, degree=2)
@@ -107,7 +108,7 @@ def test_absorbing_layers_stretch_a_functional_and_a_projected_load():
 
 
 @pytest.mark.parametrize("progress", [True, False])
-def test_progress_of_each_long_step(progress, capfd, tmp_path):
+def test_progress_of_each_long_step(progress, capfd, path):
     def shows(*names):
         output = capfd.readouterr().err
         return all((name in output) == (progress and COMM.rank == 0) for name in names)
@@ -123,7 +124,6 @@ def test_progress_of_each_long_step(progress, capfd, tmp_path):
     space.update(problem.a)
     assert shows("assembly", "condensation", "correctors")
 
-    path = COMM.bcast(tmp_path / "space.npz")
     space.save(path)
     loaded = signlod.LODSpace.load(path, problem.a, bcs=problem.bcs, progress=progress)
     assert shows("assembly", "condensation")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
+from support.marks import parallel, slow_after
 
 import dolfinx_signlod as signlod
 
@@ -38,6 +39,8 @@ def projections(element):
     return signlod.Sweep(a, ufl.inner(field, v) * ufl.dx, {scale: SCALES}, rtol=1e-9)
 
 
+@parallel
+@slow_after(1)
 @pytest.mark.parametrize("name", ELEMENTS)
 def test_a_linear_field_is_sampled_exactly(name):
     points = np.random.default_rng(0).random((20, 3))

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support.expectations import refused
+from support.expectations import refused, rough_mesh
 from support.meshes import box
 from support.norms import h1_error
 from support.swept import WAVE_NUMBERS, Medium
 
 import dolfinx_signlod as signlod
 
-pytestmark = pytest.mark.filterwarnings("ignore:The mesh may mislead")
+pytestmark = rough_mesh
 
 
 @pytest.mark.parametrize("holds_constant", [False, True])
