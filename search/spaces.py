@@ -18,6 +18,7 @@ from scipy.sparse.linalg import splu
 
 import dolfinx_signlod as signlod
 from search.draws import cellwise
+from search.samples import SAMPLED, sampling_error
 from search.space_problems import REFINEMENT, Forms, Problem, lowest_eigenvalue, problems
 from search.verdict import Outcome, Verdict, watch
 
@@ -107,6 +108,10 @@ def _check_solves(forms: Forms, space: signlod.LODSpace) -> Iterator[Verdict]:
         return
     solved = watch(lambda: space.solve(L))
     yield solved.verdict("LODSpace.solve", PROMISED, lambda s: _error(forms, s.u, exact))
+    if hasattr(solved.result, "sample"):
+        yield Verdict(
+            "Solution.sample", sampling_error(solved.result.u, solved.result.sample), SAMPLED
+        )
     if hasattr(solved.result, "error") and not solved.said:  # older commits have no estimate
         error = _error(forms, solved.result.u, exact)
         yield Verdict("Solution.error", error, solved.result.error + _REFERENCE_ERROR)

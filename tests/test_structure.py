@@ -95,7 +95,7 @@ def test_internals_and_raw_addresses_stay_in_their_places():
     places = {
         r"\bcpp\b|_cpp_object": ("base/internals.py",),
         r"import numba|from numba": ("base/compilation.py", "lod/kernels/"),
-        r"\bctypes\b": ("base/solvers.py", "base/memory.py", "lod/kernels/"),
+        r"\bctypes\b": ("base/memory.py", "lod/kernels/"),
     }
     for (pattern, allowed), source in product(places.items(), sources(PACKAGE)):
         if re.search(pattern, source.read_text()):

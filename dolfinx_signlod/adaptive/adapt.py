@@ -30,6 +30,7 @@ from dolfinx_signlod.base.errors import FactorizationError, OutOfMemory
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.base.reporting import progress_bar
 from dolfinx_signlod.equation.reader import check_rtol, read_equation
+from dolfinx_signlod.equation.rewriting import UNCHANGED
 from dolfinx_signlod.equation.trace import check_trace_degree
 
 #: The cells that are not refined may hold an error of rtol / 2, but their fraction of the present
@@ -116,7 +117,7 @@ def adapt(
             f"{history[-1].error:.2g} instead of {rtol:g}{stage.describe_worst()}. {obstacle}"
         )
     PETSc.garbage_cleanup(comm)
-    if posed.layers is not None and goal is not None:
+    if posed.rewriter is not UNCHANGED and goal is not None:
         answer.evaluate(goal)  # this warns if too much of the goal lies in the layers
     return answer
 
@@ -161,7 +162,7 @@ def _next_stage(stage: Stage, max_dofs: float) -> Stage:
     shares = stage.shares()
     if shares[~can_shrink].sum() > 1 / 2:
         remedy = "Round the corner."
-        if simplices.dim == 2 and stage.posed.layers is None and stage.changes_sign:
+        if simplices.dim == 2 and stage.posed.rewriter is UNCHANGED and stage.changes_sign:
             remedy = "Use absorb_corners(a), or round the corner."
         raise _Obstacle(
             f"The cells at {stage.describe_place(shares)} have reached the round-off of "

@@ -14,9 +14,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_signlod.adaptive.bisection import Simplices, evaluate_in_ancestors
-from dolfinx_signlod.adaptive.elements import has_point_values
 from dolfinx_signlod.base import SCALAR, SignLODError
 from dolfinx_signlod.equation import geometry
+from dolfinx_signlod.equation.forms import has_point_values
 
 
 class Ancestry:

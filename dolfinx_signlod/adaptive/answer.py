@@ -12,7 +12,6 @@ import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from numbers import Integral
 from typing import ClassVar, NamedTuple
 
 from mpi4py import MPI
@@ -27,7 +26,7 @@ from dolfinx_signlod.adaptive.ancestry import Ancestry
 from dolfinx_signlod.adaptive.carrier import Carrier
 from dolfinx_signlod.adaptive.elements import with_fitted_data
 from dolfinx_signlod.adaptive.stage import Stage
-from dolfinx_signlod.base import SignLODError, on_all_ranks, require_same
+from dolfinx_signlod.base import SignLODError, on_all_ranks
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
@@ -72,7 +71,7 @@ class Answer:
         self._simplices = stage.simplices
         self._element = posed.V.ufl_element()
         self._fields = stage.fields()
-        self._layers = posed.layers
+        self._rewriter = posed.rewriter
         self._rtol = posed.rtol
         self._source_id = posed.V.mesh.ufl_domain().ufl_id()
         self._values = {c.count(): values for c, values in posed.parameters.values.items()}
@@ -89,13 +88,7 @@ class Answer:
 
         All the fields of one answer that you keep are in the same space.
         """
-        comm = self._simplices.comm
-        count = len(self._fields.coefficients)
-        with on_all_ranks(comm):
-            if not isinstance(i, Integral) or not -count <= i < count:
-                raise SignLODError(f"i must be the index of a value, 0 to {count - 1}, not {i!r}.")
-        require_same(comm, i % count, "i")
-        return self._fine().function(self._fields.of(int(i)))
+        return self._fields.function(self._fine(), i)
 
     @one_thread()
     def evaluate(self, form: ufl.Form) -> np.ndarray | complex:
@@ -114,8 +107,7 @@ class Answer:
         source = self._check(form)
         carrier = Carrier(Ancestry(source, self._simplices, self._fine().V.mesh))
         evaluate = partial(self._evaluate, carrier=carrier)
-        form = with_fitted_data(form)
-        return self._layers.evaluate(form, evaluate, self._rtol) if self._layers else evaluate(form)
+        return self._rewriter.evaluate(with_fitted_data(form), evaluate, self._rtol)
 
     @one_thread()
     def sample(self, points: ArrayLike) -> np.ndarray:
@@ -133,11 +125,7 @@ class Answer:
         Warns:
             AccuracyWarning: If a point lies inside a layer of `absorb_corners`.
         """
-        fine = self._fine()
-        x = sampling.read_points(fine.comm, points, fine.dim)
-        values = sampling.sample(fine, *self._fields, x)
-        if self._layers:
-            self._layers.check_points(x)
+        values = sampling.sample(self._fine(), *self._fields, points, self._rewriter)
         return values if self._values else values[0]
 
     def _check(self, form: ufl.Form) -> Mesh:

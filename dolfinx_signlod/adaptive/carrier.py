@@ -11,11 +11,12 @@ from ufl.core.expr import Expr
 
 from dolfinx_signlod.adaptive.ancestry import Ancestry
 from dolfinx_signlod.adaptive.conditions import Condition, impose
-from dolfinx_signlod.adaptive.elements import has_point_values, raised
+from dolfinx_signlod.adaptive.elements import raised
 from dolfinx_signlod.adaptive.features import jumps_inside_cells
 from dolfinx_signlod.adaptive.measures import carried_domains
 from dolfinx_signlod.adaptive.quadrature import finer_metadata
 from dolfinx_signlod.base import SignLODError
+from dolfinx_signlod.equation.forms import has_point_values
 from dolfinx_signlod.sweep.parameters import Parameters
 
 #: The factor on `CellDiameter` and other sizes of the cells, in the forms of the next degree.

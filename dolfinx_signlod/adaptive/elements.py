@@ -15,16 +15,6 @@ from dolfinx_signlod.base import SCALAR, SignLODError, warn
 _ROUGH = 0.1
 
 
-def has_point_values(element: Any) -> bool:
-    """Tell whether an element is a Lagrange or DG one, or a vector of such."""
-    return (
-        not element.is_mixed
-        and not element.is_quadrature
-        and element.element_family == basix.ElementFamily.P
-        and element.basix_element.interpolation_is_identity
-    )
-
-
 def raised(element: Any, rise: int) -> Any:
     """Return the element of the same kind whose degree is higher by `rise`."""
     if element.is_mixed:

@@ -26,6 +26,7 @@ from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.diagnosis import diagnosed
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.reader import read_equation
+from dolfinx_signlod.equation.rewriting import UNCHANGED
 from dolfinx_signlod.outputs import functionals
 
 #: Up to this many dofs the degree is raised by 2, which costs little. On such a coarse mesh the
@@ -109,9 +110,9 @@ def estimate_error(
     PETSc.garbage_cleanup(fine.comm)
     if comparison.error < _USELESS:
         _warn_of_narrow_data(posed, fine, comparison.error)
-    if posed.layers is not None and goal is not None:
+    if posed.rewriter is not UNCHANGED and goal is not None:
         # This warns if too much of the goal lies in the layers.
-        posed.layers.evaluate(goal, partial(functionals.assemble, u=u), comparison.error)
+        posed.rewriter.evaluate(goal, partial(functionals.assemble, u=u), comparison.error)
 
     cells = fine.cellwise_function(comparison.error * comparison.shares)
     cells.name = "error"

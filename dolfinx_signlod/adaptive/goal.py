@@ -31,17 +31,15 @@ def quadrature_errors(goal: ufl.Form, u: fem.Function, fine: FineSpace) -> np.nd
     inexact = list(filter(may_be_inexact, functionals.of_field(goal, u).integrals()))
     if not inexact:
         return np.zeros(len(fine.volumes))
-    cellwise = fem.functionspace(fine.V.mesh, ("DG", 0))
-    v = ufl.conj(ufl.TestFunction(cellwise))
     has_jumps = jumps_inside_cells(goal, fine.V.mesh)
     differences = []
     for integral in inexact:
-        test = v("+") if integral.integral_type() == "interior_facet" else v
-        integrand = integral.integrand() * test
         finer = finer_metadata(integral, 1, has_jumps)
-        differences.append(integral.reconstruct(integrand=integrand, metadata=finer))
-        differences.append(integral.reconstruct(integrand=-integrand))
-    by_cell = forms.assemble_vector(forms.compile_form(ufl.Form(differences), cellwise, [1]))
+        differences.append(integral.reconstruct(metadata=finer))
+        differences.append(integral.reconstruct(integrand=-integral.integrand()))
+    form = functionals.by_cell(ufl.Form(differences), fine)
+    cellwise = form.arguments()[0].ufl_function_space()
+    by_cell = forms.assemble_vector(forms.compile_form(form, cellwise, [1]))
     return np.abs(by_cell[geometry.cell_dofs(cellwise)[:, 0]])
 
 

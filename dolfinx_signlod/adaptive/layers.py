@@ -33,7 +33,7 @@ from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.equation import Diffusion
 from dolfinx_signlod.equation.geometry import describe_point
 from dolfinx_signlod.equation.reader import read_diffusion
-from dolfinx_signlod.equation.rewriting import RewriterData, rewriter_of
+from dolfinx_signlod.equation.rewriting import UNCHANGED, Rewriter, RewriterData, rewriter_of
 
 #: The default radius of a layer, as a fraction of the distance to the next corner.
 _RADIUS = 1e-3
@@ -74,7 +74,7 @@ def absorb_corners(
         if radius is not None and not (isinstance(radius, Real) and 0 < radius < np.inf):
             raise SignLODError(f"radius must be a positive length or None, not {radius!r}.")
     require_same(fine.comm, radius, "radius")
-    if rewriter_of(a) is not None:
+    if rewriter_of(a) is not UNCHANGED:
         raise SignLODError("This form has absorbing layers already. Pass the one without them.")
 
     sampler = Sampler(equation)
@@ -86,7 +86,7 @@ def absorb_corners(
     return stretch.bilinear(a, Layers(equation, sampler, corners, radius).stretch, fine.degree)
 
 
-class Layers:
+class Layers(Rewriter):
     """The layers in one form, whose Functions refer to this object. All methods are collective.
 
     Attributes:
@@ -143,7 +143,7 @@ class Layers:
                 "A compiled load cannot be stretched like the absorbing layers, which leaves an "
                 "error of about their relative radius. Give L as a UFL form."
             )
-        if not isinstance(form, ufl.Form) or rewriter_of(form) is not None:
+        if not isinstance(form, ufl.Form) or rewriter_of(form) is not UNCHANGED:
             return form
         return stretch.functional(form, self.stretch, self._equation.fine.degree, is_goal)
 

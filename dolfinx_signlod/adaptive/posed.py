@@ -13,7 +13,6 @@ from dolfinx_signlod.adaptive.layers import Layers
 from dolfinx_signlod.base import SCALAR, SignLODError, require_same
 from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.equation import Equation
-from dolfinx_signlod.equation.rewriting import rewriter_of
 from dolfinx_signlod.outputs import functionals
 from dolfinx_signlod.sweep.parameters import Parameters, read_parameters
 
@@ -29,7 +28,7 @@ class _OneValue(Parameters):
 
 
 class Posed:
-    """The problem on the user's mesh. The load and the goal are stretched like any `layers`."""
+    """The problem on the user's mesh. The load and the goal are stretched like any layers."""
 
     def __init__(
         self,
@@ -58,9 +57,8 @@ class Posed:
         self.a = with_fitted_data(a)
         self.L = with_fitted_data(L)
         self.goal = None if goal is None else with_fitted_data(goal)
-        rewriter = rewriter_of(a)
-        self.layers = layers = rewriter if isinstance(rewriter, Layers) else None
-        if layers is not None:
+        self.rewriter = layers = equation.rewriter
+        if isinstance(layers, Layers):
             layers.check_data([L] if goal is None else [L, goal], rtol or _USUAL_RTOL)
             self.L = layers.rewritten(self.L, rtol)
             self.goal = None if goal is None else layers.rewritten(self.goal, rtol, is_goal=True)

@@ -15,8 +15,8 @@ from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficie
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from dolfinx_signlod.adaptive.elements import has_point_values
 from dolfinx_signlod.adaptive.quadrature import is_nonlinear
+from dolfinx_signlod.equation.forms import has_point_values
 
 type _IsVariable = Callable[[Expr], bool]
 

@@ -15,12 +15,12 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_signlod.adaptive.ancestry import support_of
-from dolfinx_signlod.adaptive.elements import has_point_values
 from dolfinx_signlod.adaptive.walls import Walls, in_one_group
 from dolfinx_signlod.base import SignLODError, on_all_ranks
 from dolfinx_signlod.base.parallel import first_found
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.fine_space import FineSpace
+from dolfinx_signlod.equation.forms import has_point_values
 
 _HIGHER_DEGREE = "Use a higher degree, whose dofs tell the two apart, or a finer mesh there."
 

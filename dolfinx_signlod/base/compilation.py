@@ -1,11 +1,12 @@
-"""Compiling loops with Numba, into a cache that ranks and jobs can share, and that may be full.
+"""Compiling loops with Numba, with a cache that ranks and jobs can share.
 
 Numba keeps an index and numbered files for each function, and two processes that add to them at
 once can mix them up. So each process lets Numba work in a temporary folder of its own. The files
 of a function go between that folder and the shared one as one ZIP file, which is replaced whole.
 
 Numba notices a change in a function's own file, but none in what it takes from other files. So the
-ZIP file is stamped with all sources that can go into it.
+ZIP file is stamped with all sources that can go into it. A full or unwritable cache only costs
+time.
 """
 
 import hashlib

@@ -21,8 +21,8 @@ _lasting_communicators: list[MPI.Intracomm] = []
 def lasting_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     """Return the one communicator that the package uses for these ranks. Collective.
 
-    Each mesh has a communicator of its own. PETSc frees dropped objects only when asked to for
-    theirs, so on that of a mesh which is gone they would stay for ever.
+    Each mesh has a communicator of its own. PETSc frees dropped objects one communicator at a time,
+    and only on request. Objects on the communicator of a discarded mesh would never be freed.
     """
     for known in _lasting_communicators:
         if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
@@ -101,5 +101,5 @@ def one_thread() -> Iterator[None]:
 
 
 def first_found[T](comm: MPI.Intracomm, finding: T | None) -> T | None:
-    """Return the finding of the lowest rank that has one."""
+    """Return the value of the lowest rank whose value is not None."""
     return next((item for item in comm.allgather(finding) if item is not None), None)

@@ -1,7 +1,7 @@
 """Lists of arrays of different lengths, such as the cells of each patch.
 
 Such a list is stored as one array with `offsets`, or as the pattern of a sparse matrix whose rows
-are the arrays. Products of those matrices then compose relations: patches times neighbours are the
+are the arrays. Products of such matrices then compose relations: patches times neighbours are the
 patches with one more layer.
 """
 
@@ -66,7 +66,7 @@ def pattern(sizes: Any, columns: np.ndarray, width: int) -> sp.csr_array:
 
 
 def added_up(entries: tuple[np.ndarray, Any], shape: tuple[int, ...]) -> sp.csr_array:
-    """Return the matrix with the entries (values, (rows, columns)). Those at one place add up.
+    """Return the matrix with the entries (values, (rows, columns)). Duplicates add up.
 
     `csr_array` itself keeps them apart in SciPy 1.13.0.
     """

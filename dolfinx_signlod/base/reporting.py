@@ -49,14 +49,9 @@ def progress_bar(
     )
 
 
-def shows_progress(comm: MPI.Intracomm, progress: bool | None) -> bool:
-    """Tell whether this rank shows a progress bar, given the user's argument `progress`."""
-    return comm.rank == 0 and (_is_watched() if progress is None else progress)
-
-
 @contextmanager
 def phase(name: str) -> Iterator[None]:
-    """Add the time of a block, or as a decorator that of a function, to a timer.
+    """Add the time of a block, or of a decorated function, to a timer.
 
     DOLFINx's decorator `timed` would make a warning point at its wrapper, not at the user's line.
     """

@@ -2,15 +2,11 @@
 
 Every call solves through a `Solver`. It turns a failure into an error with a remedy, and leaves no
 options behind in PETSc's global database.
-
-PETSc can also have MUMPS leave a Schur complement, but petsc4py has no call for that. So the last
-part of this module calls PETSc's C functions, with ctypes.
 """
 
-import ctypes
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -25,10 +21,9 @@ from dolfinx_signlod.base.errors import (
     on_all_ranks,
     require_same,
 )
-from dolfinx_signlod.base.petsc import INDEX, SCALAR, dense_view
+from dolfinx_signlod.base.petsc import SCALAR, dense_view
 
 type Options = Mapping[str, Any]
-type Prepare = Callable[[PETSc.KSP], None]
 
 #: MUMPS passes over dependent rows, such as redundant constraints, instead of stopping.
 SKIP_NULL_PIVOTS: Options = {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-13}
@@ -68,23 +63,10 @@ class Solver:
     its solutions are NaN.
     """
 
-    def __init__(
-        self,
-        A: PETSc.Mat,
-        options: Options,
-        remedy: str = _FOR_MEMORY,
-        prepare: Prepare | None = None,
-    ) -> None:
-        """Set the solver up, which factorizes the matrix.
-
-        Args:
-            A: The matrix.
-            options: PETSc's options for the solver.
-            remedy: The last sentence of the error for too little memory.
-            prepare: Gets PETSc's solver just before it is set up.
-        """
+    def __init__(self, A: PETSc.Mat, options: Options, remedy: str = _FOR_MEMORY) -> None:
+        """Set up PETSc's solver. `remedy` is the last sentence of the error for lack of memory."""
         self.A = A
-        self._create = partial(_create, A, options, remedy, prepare)
+        self._create = partial(_create, A, options, remedy)
         self.ksp = self._create()
         self._blocks = np.empty((2, 0, 0), SCALAR)  # the last right-hand sides and solutions
 
@@ -142,7 +124,7 @@ class Solver:
         self.ksp = self._create()
 
 
-def _create(A: PETSc.Mat, options: Options, remedy: str, prepare: Prepare | None) -> PETSc.KSP:
+def _create(A: PETSc.Mat, options: Options, remedy: str) -> PETSc.KSP:
     """Return PETSc's solver for a matrix, after its set-up.
 
     If pivoting has outgrown the work space that MUMPS had planned, it gets more. MUMPS counts that
@@ -153,7 +135,7 @@ def _create(A: PETSc.Mat, options: Options, remedy: str, prepare: Prepare | None
     too_little = 0
     too_much = 0
     while True:
-        ksp = _set_up(A, options, prepare)
+        ksp = _set_up(A, options)
         code = _mumps_error(ksp)
         if code not in _MUMPS_NEEDS_MORE_ROOM + _MUMPS_HAS_NO_MEMORY:
             return ksp
@@ -187,7 +169,7 @@ def analysed_entries(A: PETSc.Mat) -> float:
     MUMPS gets so little memory that it stops after its analysis.
     """
     A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    ksp = _set_up(A, direct(symmetric=True) | {"mat_mumps_icntl_23": 1}, None)
+    ksp = _set_up(A, direct(symmetric=True) | {"mat_mumps_icntl_23": 1})
     entries = _estimated_entries(ksp)
     ksp.destroy()
     return entries
@@ -212,7 +194,7 @@ def _in_database(options: Options) -> Iterator[None]:
             del database[name]
 
 
-def _set_up(A: PETSc.Mat, options: Options, prepare: Prepare | None) -> PETSc.KSP:
+def _set_up(A: PETSc.Mat, options: Options) -> PETSc.KSP:
     """Make one attempt. If MUMPS runs out of memory, the solver is returned with that error."""
     ksp = PETSc.KSP().create(A.comm)
     ksp.setOptionsPrefix(_PREFIX)
@@ -220,8 +202,6 @@ def _set_up(A: PETSc.Mat, options: Options, prepare: Prepare | None) -> PETSc.KS
     try:
         with _in_database(options):
             ksp.setFromOptions()
-            if prepare is not None:
-                prepare(ksp)
             ksp.setUp()
             ksp.getPC().setUpOnBlocks()  # whose solvers read their options only now
     except PETSc.Error as error:
@@ -258,37 +238,3 @@ def checked_options(comm: MPI.Intracomm, options: object) -> dict[str, Any]:
         checked = {name.lstrip("-"): value for name, value in options.items()}
     require_same(comm, sorted(map(str, checked.items())), "petsc_options")
     return checked
-
-
-@cache
-def _library() -> ctypes.CDLL:
-    """Return petsc4py's extension module, through which the PETSc that it uses is found."""
-    return ctypes.CDLL(PETSc.__file__)
-
-
-def _call(name: str, *arguments: Any) -> None:
-    if code := getattr(_library(), name)(*arguments):
-        raise FactorizationError(f"PETSc's {name} failed with the code {code}.")
-
-
-def keep_unknowns(ksp: PETSc.KSP, kept: np.ndarray) -> None:
-    """Have a serial solver, which is not set up yet, leave some unknowns out of its factors."""
-    pc = ksp.getPC()
-    pc.setFactorSetUpSolverType()
-    indices = PETSc.IS().createGeneral(kept.astype(INDEX), comm=MPI.COMM_SELF)
-    factors = ctypes.c_void_p(pc.getFactorMatrix().handle)
-    _call("MatFactorSetSchurIS", factors, ctypes.c_void_p(indices.handle))
-
-
-def complement(ksp: PETSc.KSP, size: int) -> np.ndarray:
-    """Return the Schur complement on the `size` kept unknowns of a solver that is set up."""
-    factors = ctypes.c_void_p(ksp.getPC().getFactorMatrix().handle)
-    dense = ctypes.c_void_p()
-    entries = ctypes.c_void_p()
-    S = np.empty((size, size), SCALAR, order="F")
-    _call("MatFactorCreateSchurComplement", factors, ctypes.byref(dense), None)
-    _call("MatDenseGetArrayRead", dense, ctypes.byref(entries))
-    ctypes.memmove(S.ctypes.data, entries, S.nbytes)
-    _call("MatDenseRestoreArrayRead", dense, ctypes.byref(entries))
-    _call("MatDestroy", ctypes.byref(dense))
-    return S

@@ -14,7 +14,7 @@ from dolfinx import fem
 
 from dolfinx_signlod.base import SignLODError, phase, require_same
 from dolfinx_signlod.base.petsc import multiply
-from dolfinx_signlod.equation import dirichlet, rewriting
+from dolfinx_signlod.equation import dirichlet
 from dolfinx_signlod.equation.coefficient import Coefficient, read_coefficient
 from dolfinx_signlod.equation.diffusion_space import DiffusionSpace
 from dolfinx_signlod.equation.fine_space import FineSpace
@@ -22,6 +22,7 @@ from dolfinx_signlod.equation.loads import ConstantLoads, Load
 from dolfinx_signlod.equation.null_space import NoNullSpace, NullSpace, read_null_space
 from dolfinx_signlod.equation.parts import Parts
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
+from dolfinx_signlod.equation.rewriting import Rewriter, rewriter_of
 from dolfinx_signlod.equation.subspace import Subspace
 from dolfinx_signlod.equation.trace import check_trace_degree, create_trace
 
@@ -53,6 +54,11 @@ class Equation:
         zero = np.zeros(len(self.fixed))
         return NoNullSpace(self.fine, self.parts, self.fixed, zero, zero, np.zeros(1))
 
+    @property
+    def rewriter(self) -> Rewriter:
+        """The absorbing layers of the form, if `absorb_corners` has made it."""
+        return rewriter_of(self.form.form)
+
     def with_trace(self, degree: int | None) -> Self:
         """Return the equation for the user's `trace_degree`, which only a `Diffusion` takes."""
         require_same(self.fine.comm, degree, "trace_degree")
@@ -62,12 +68,12 @@ class Equation:
 
     def reread(self) -> Self:
         """Return the equation with the data that its form has now."""
-        rewriting.refresh(self.form.form)
+        self.rewriter.refresh()
         return replace(self)
 
     def compile_load(self, L: ufl.Form | fem.Form) -> Load:
         """Check and compile a linear form."""
-        return Load(rewriting.matching(L, self.form.form), self.fine, self.parts, self.fixed)
+        return Load(self.rewriter.rewritten(L), self.fine, self.parts, self.fixed)
 
     def assemble_load(self, load: Load) -> np.ndarray:
         """Return a load at the owned dofs. On a loose part its sum matters to the last digit."""

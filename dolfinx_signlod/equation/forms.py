@@ -50,11 +50,16 @@ def function_space(a: ufl.Form) -> FunctionSpace:
 def is_scalar_lagrange(V: FunctionSpace) -> bool:
     """Tell whether a space is of continuous scalar functions whose dofs are values at points."""
     element = V.ufl_element()
+    is_scalar = element.reference_value_shape == ()
+    return is_scalar and has_point_values(element) and not element.discontinuous
+
+
+def has_point_values(element: Any) -> bool:
+    """Tell whether an element is a Lagrange or DG one, or a vector of such."""
     return (
-        element.reference_value_shape == ()
-        and not element.is_mixed
+        not element.is_mixed
+        and not element.is_quadrature
         and element.element_family == basix.ElementFamily.P
-        and not element.discontinuous
         and element.basix_element.interpolation_is_identity
     )
 

@@ -27,7 +27,7 @@ from dolfinx_signlod.equation.forms import (
     subdomain_data,
     subdomain_ids,
 )
-from dolfinx_signlod.equation.rewriting import refresh
+from dolfinx_signlod.equation.rewriting import rewriter_of
 
 #: For each type of integral, the codimension of its entities, and how many numbers name one.
 _CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "ridge": 2}
@@ -52,7 +52,7 @@ class PiecewiseForm:
         self.domains: dict[tuple[str, int], np.ndarray] = {}
         self.derived_terms: dict[bytes, list[tuple[ufl.Integral, Expr]]] = {}
         check_facets_have_cells(form, mesh)
-        refresh(form)
+        rewriter_of(form).refresh()
         integrals = []
         for integral in form.integrals():
             if (kind := integral.integral_type()) not in _COLUMNS:

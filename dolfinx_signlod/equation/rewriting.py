@@ -5,23 +5,32 @@ every call finds the rewriter, which keeps them up to date and rewrites the load
 """
 
 from collections.abc import Callable
-from typing import Protocol
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
 
-class Rewriter(Protocol):
-    """What has rewritten a form. Its methods are collective."""
+class Rewriter:
+    """What has rewritten a form. This base class changes nothing. All methods are collective."""
 
     def refresh(self) -> None:
         """Derive the form's Functions again, if the user's data has changed."""
 
     def rewritten(self, form: ufl.Form | fem.Form) -> ufl.Form | fem.Form:
         """Return the load that belongs to the rewritten form, given the user's load."""
+        return form
 
     def evaluate[T](self, goal: ufl.Form, evaluate: Callable[[ufl.Form], T], rtol: float) -> T:
         """Return the user's functional to a tolerance, given a way to evaluate any form."""
+        return evaluate(goal)
+
+    def check_points(self, x: np.ndarray) -> None:
+        """Warn if the field is not physical at any of some points, given by (point, axis)."""
+
+
+#: The rewriter of a form that is as the user has written it.
+UNCHANGED = Rewriter()
 
 
 class RewriterData(fem.Function):
@@ -32,18 +41,6 @@ class RewriterData(fem.Function):
         self.rewriter = rewriter
 
 
-def rewriter_of(form: ufl.Form) -> Rewriter | None:
-    """Return what has rewritten a form, if anything has."""
-    return next((f.rewriter for f in form.coefficients() if isinstance(f, RewriterData)), None)
-
-
-def refresh(a: ufl.Form) -> None:
-    """Bring the derived data of a form up to date, if it has any. Collective."""
-    if (rewriter := rewriter_of(a)) is not None:
-        rewriter.refresh()
-
-
-def matching(L: ufl.Form | fem.Form, a: ufl.Form) -> ufl.Form | fem.Form:
-    """Return the user's load as it belongs to a bilinear form."""
-    rewriter = rewriter_of(a)
-    return L if rewriter is None else rewriter.rewritten(L)
+def rewriter_of(form: ufl.Form) -> Rewriter:
+    """Return what has rewritten a form."""
+    return next((f.rewriter for f in form.coefficients() if isinstance(f, RewriterData)), UNCHANGED)

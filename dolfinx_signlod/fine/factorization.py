@@ -1,7 +1,5 @@
 """The factorization of the fine system with MUMPS, and whether it fits in memory."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
@@ -31,19 +29,13 @@ def factorize(system: FineSystem, petsc_options: Options) -> Solver:
     system.A.setOption(PETSc.Mat.Option.SYMMETRIC, system.is_symmetric)
     if petsc_options:
         return Solver(system.A, petsc_options, _REMEDY)
-    options = mumps_options(system)
+    options = direct(system.is_symmetric)
+    if system.fine.dim < 3:
+        options["mat_mumps_icntl_7"] = _AMF
     if not (system.fine.is_diffusion and fits(system)):  # MUMPS stops at this limit
         megabytes = int(memory.room(system.fine.comm) / 1e6)
         options["mat_mumps_icntl_23"] = max(1, megabytes)
     return Solver(system.A, options, _REMEDY)
-
-
-def mumps_options(system: FineSystem) -> dict[str, Any]:
-    """Return the options for the factorization of a system, or of a part of it. Collective."""
-    options = direct(system.is_symmetric)
-    if system.fine.dim < 3:
-        options["mat_mumps_icntl_7"] = _AMF
-    return options
 
 
 def fits(system: FineSystem) -> bool:

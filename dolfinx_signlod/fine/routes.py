@@ -2,7 +2,7 @@
 
 In 2D, and for a small problem in 3D, a factorization of A takes no longer than setting up
 multigrid. Otherwise the Krylov solver comes first, and has about the time that the factorization
-would take. On several ranks in 2D, a factorization by substructures is tried before parallel MUMPS.
+would take.
 A problem without a σ is always factorized. Every route is judged by its true residual.
 """
 
@@ -16,12 +16,9 @@ from dolfinx_signlod.base.errors import FactorizationError, OutOfMemory
 from dolfinx_signlod.base.solvers import Solver
 from dolfinx_signlod.equation.coefficient import Coefficient
 from dolfinx_signlod.equation.corners import least_critical_loss
-from dolfinx_signlod.fine import factorization, substructures
+from dolfinx_signlod.fine import factorization
 from dolfinx_signlod.fine.multigrid import MultigridSolver, Solve
-from dolfinx_signlod.fine.substructures import SubstructureSolver
 from dolfinx_signlod.fine.system import Excess, FineSystem
-
-type _Solver = Solver | SubstructureSolver | MultigridSolver
 
 #: In 3D, the factorization takes as long as one Krylov step for each this many dofs.
 _DOFS_PER_STEP = 150
@@ -53,8 +50,6 @@ def choose_routes(system: FineSystem, solves: int) -> tuple[list[str], int]:
     steps = fine.size * (1 + periodic_directions) // _DOFS_PER_STEP // solves
     if fine.dim == 3 and steps >= _FEWEST_STEPS and steps >= _steps_for_corners(system.sigma):
         return ["multigrid", "direct"], min(steps, _MOST_STEPS)
-    if substructures.suits(system):
-        return ["substructures", "direct", "multigrid"], _MOST_STEPS
     return ["direct", "multigrid"], _MOST_STEPS
 
 
@@ -97,7 +92,7 @@ class FineSolver:
         self._routes, self._most_steps = choose_routes(system, solves)
         if self._options:
             self._routes = ["petsc_options"]
-        self._solvers: dict[str, _Solver] = {}
+        self._solvers: dict[str, Solver | MultigridSolver] = {}
 
     def __str__(self) -> str:
         """Say how the last load was solved."""
@@ -111,7 +106,7 @@ class FineSolver:
     @property
     def has_factors(self) -> bool:
         """Whether that route is a factorization, so that a further solve costs little."""
-        return self.route in ("direct", "substructures")
+        return self.route == "direct"
 
     def succeeded_by(self, system: FineSystem, solves: int) -> "FineSolver":
         """Return a solver for a system with the same pattern. This one is used up.
@@ -121,7 +116,7 @@ class FineSolver:
         solver = self._solvers.get(self.route)
         successor = FineSolver(system, solves=solves)
         is_alike = system.is_symmetric == self.system.is_symmetric
-        if is_alike and isinstance(solver, Solver | SubstructureSolver):
+        if is_alike and isinstance(solver, Solver):
             with suppress(SignLODError):  # then the successor starts afresh
                 solver.take_entries(system.A)
                 successor._routes = self._routes
@@ -178,8 +173,6 @@ class FineSolver:
                 self._routes.insert(0, route)
                 return x
             log(comm, f"The route {route} has failed.{refusal}")
-            if route == "substructures":
-                self._solvers.pop(route, None)  # which leaves its memory to the next factorization
         own_solver = "the solver in petsc_options does not suit it, or " if self._options else ""
         causes = (
             "as at a critical contrast or an eigenfrequency: change the data, or add a loss "
@@ -204,8 +197,7 @@ class FineSolver:
         With factors it is one back-substitution. Otherwise it has the relative residual `rtol`, or
         √rtol if round-off stalls the iteration before that.
         """
-        solver = self._solvers.get(self.route)
-        if self.has_factors and isinstance(solver, Solver | SubstructureSolver):
+        if self.has_factors and isinstance(solver := self._solvers.get("direct"), Solver):
             return solver.solve(r)
         for tolerance in (rtol, rtol**0.5):
             with suppress(FactorizationError):
@@ -214,7 +206,7 @@ class FineSolver:
 
     def approximate_block(self, block: np.ndarray, rtol: float) -> np.ndarray:
         """Do as `approximate` for each row of a block."""
-        solver = self._solver("direct") if self.route == "direct" else None
+        solver = self._solver("direct") if self.has_factors else None
         if isinstance(solver, Solver) and len(block) > 1 and not solver.has_failed:
             return solver.solve_block(block).copy()
         return np.array([self.approximate(r, rtol) for r in block])
@@ -243,7 +235,7 @@ class FineSolver:
                 correction, steps = solver.solve(r, excess)
             else:
                 correction = solver.solve(r)
-                steps = solver.ksp.getIterationNumber() if isinstance(solver, Solver) else 1
+                steps = solver.ksp.getIterationNumber()
             self.steps += steps
             after = excess(r - apply(correction))
             if after < before:
@@ -255,11 +247,9 @@ class FineSolver:
             apply = self.system.apply_precisely
         return x, False
 
-    def _solver(self, route: str) -> _Solver:
+    def _solver(self, route: str) -> Solver | MultigridSolver:
         if route not in self._solvers:
-            if route == "substructures":
-                self._solvers[route] = SubstructureSolver(self.system)
-            elif route == "multigrid":
+            if route == "multigrid":
                 self._solvers[route] = MultigridSolver(self.system, self._most_steps, self._lod)
             else:
                 self._solvers[route] = factorization.factorize(self.system, self._options)

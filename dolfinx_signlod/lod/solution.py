@@ -8,7 +8,6 @@ from dolfinx.fem import Function
 from numpy.typing import ArrayLike
 
 from dolfinx_signlod.base.parallel import one_thread
-from dolfinx_signlod.equation.rewriting import rewriter_of
 from dolfinx_signlod.lod.check.advice import warn_of_solution
 from dolfinx_signlod.lod.check.checked_space import LIMIT, CheckedSpace
 from dolfinx_signlod.lod.coarse_problem import Field
@@ -111,9 +110,7 @@ class Solution:
         equation = self._space.matrices.equation
         functionals.check_functional(form, equation.fine.user_space, "evaluate")
         assemble = partial(functionals.assemble, u=equation.fine.function(self._owned_values()))
-        if (layers := rewriter_of(equation.form.form)) is None:
-            return assemble(form)
-        return layers.evaluate(form, assemble, min(self.error, LIMIT))
+        return equation.rewriter.evaluate(form, assemble, min(self.error, LIMIT))
 
     def sample(self, points: ArrayLike) -> np.ndarray:
         """Return the value of the field at each of some points, on every rank. Collective.
@@ -123,9 +120,13 @@ class Solution:
 
         Raises:
             SignLODError: If a point lies outside the mesh.
+
+        Warns:
+            AccuracyWarning: If a point lies inside a layer of `absorb_corners`.
         """
-        fine = self._space.matrices.fine
-        return sampling.sample(fine, np.ones((1, 1)), self._owned_values()[None], points)[0]
+        equation = self._space.matrices.equation
+        terms = self._owned_values()[None]
+        return sampling.sample(equation.fine, np.ones((1, 1)), terms, points, equation.rewriter)[0]
 
     def _owned_values(self) -> np.ndarray:
         """Return the field at the owned dofs. They are not read from `u`, which users may edit."""

@@ -44,6 +44,21 @@ def of_field(form: ufl.Form, u: fem.Function) -> ufl.Form:
     return ufl.replace(forms.with_shared_tags(form), dict.fromkeys(form.arguments(), u))
 
 
+def by_cell(functional: ufl.Form, fine: FineSpace) -> ufl.Form:
+    """Return the linear form that gives each cell's contribution to a functional."""
+    v = ufl.conj(ufl.TestFunction(fem.functionspace(fine.V.mesh, ("DG", 0))))
+    integrals = []
+    for integral in functional.integrals():
+        test = v("+") if integral.integral_type() == "interior_facet" else v
+        integrals.append(integral.reconstruct(integrand=integral.integrand() * test))
+    return ufl.Form(integrals)
+
+
+def with_moduli(form: ufl.Form) -> ufl.Form:
+    """Return a form with the modulus of each integrand. Its errors are measured against that."""
+    return ufl.Form([i.reconstruct(integrand=abs(i.integrand())) for i in form.integrals()])
+
+
 def assemble(form: ufl.Form, u: fem.Function) -> complex:
     """Return a form for one field, and refuse a result that is not finite. Collective."""
     value = u.function_space.mesh.comm.allreduce(

@@ -19,6 +19,7 @@ from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, ragged, req
 from dolfinx_signlod.base.internals import local_space
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.geometry import describe_point, is_curved, num_cells
+from dolfinx_signlod.equation.rewriting import Rewriter
 
 #: This many points are sampled at a time, which bounds the memory.
 _POINTS_AT_ONCE = 2**15
@@ -29,7 +30,11 @@ _INSIDE = 1e-6
 
 
 def sample(
-    fine: FineSpace, coefficients: np.ndarray, terms: np.ndarray, points: ArrayLike
+    fine: FineSpace,
+    coefficients: np.ndarray,
+    terms: np.ndarray,
+    points: ArrayLike,
+    rewriter: Rewriter,
 ) -> np.ndarray:
     """Return the fields `coefficients @ terms` at the user's points, on every rank. Collective.
 
@@ -38,6 +43,7 @@ def sample(
         coefficients: By (field, term). They are the same on all ranks.
         terms: By (term, owned dof).
         points: By (point, axis). They are the same on all ranks.
+        rewriter: Of the problem's form. It warns of a point at which the field is not physical.
 
     Returns:
         The values by (field, point), and then by component if the field is a vector.
@@ -66,6 +72,7 @@ def sample(
         own = (coefficients @ (basis @ with_ghosts).T).reshape(len(coefficients), len(some), *shape)
         own[:, ranks != comm.rank] = 0
         values[:, some] = total(comm, own)
+    rewriter.check_points(x)
     return values
 
 

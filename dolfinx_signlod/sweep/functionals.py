@@ -16,7 +16,13 @@ from dolfinx_signlod.base import ROUND_OFF, SCALAR, SignLODError
 from dolfinx_signlod.base.internals import num_entities
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.outputs.expansion import Expansion, Projected, project
-from dolfinx_signlod.outputs.functionals import Functional, Projections, check_functional, of_field
+from dolfinx_signlod.outputs.functionals import (
+    Functional,
+    Projections,
+    by_cell,
+    check_functional,
+    of_field,
+)
 from dolfinx_signlod.sweep.factors import split_affine
 from dolfinx_signlod.sweep.parameters import Parameters
 from dolfinx_signlod.sweep.terms import Decomposer, affine_samples
@@ -86,7 +92,7 @@ class _SweptFunctional(Functional):
 
         most_values = self._parameters.count // 4
         decomposer = Decomposer(self.fine, self._parameters, assemble, most_values, _PROBE_SHARE)
-        affine = decomposer.from_few_values(part if terms else _by_cell(part, self.fine), _ACCURACY)
+        affine = decomposer.from_few_values(part if terms else by_cell(part, self.fine), _ACCURACY)
         if affine is None:
             return None
         projections: Projections = []
@@ -97,13 +103,3 @@ class _SweptFunctional(Functional):
                 sizes = sizes.max(axis=1) ** 0.5
             projections.append((factors, Projected(values, sizes)))
         return projections
-
-
-def _by_cell(functional: ufl.Form, fine: FineSpace) -> ufl.Form:
-    """Return the linear form that gives each cell's contribution to a functional."""
-    v = ufl.conj(ufl.TestFunction(fem.functionspace(fine.V.mesh, ("DG", 0))))
-    integrals = []
-    for integral in functional.integrals():
-        test = v("+") if integral.integral_type() == "interior_facet" else v
-        integrals.append(integral.reconstruct(integrand=integral.integrand() * test))
-    return ufl.Form(integrals)

@@ -15,6 +15,7 @@ import numpy as np
 import ufl
 
 from dolfinx_signlod.base import SCALAR, log, warn
+from dolfinx_signlod.outputs.functionals import with_moduli
 from dolfinx_signlod.sweep import functionals
 from dolfinx_signlod.sweep.problem import SweptProblem
 from dolfinx_signlod.sweep.solving import Swept, solve_all
@@ -101,7 +102,7 @@ def _with_errors(
     sizes = np.abs(results)
     small = fine.comm.bcast(np.flatnonzero(changes > _ALLOWED * rtol * sizes))
     if len(small):
-        moduli = ufl.Form([i.reconstruct(integrand=abs(i.integrand())) for i in form.integrals()])
+        moduli = with_moduli(form)
         own_fields = Affine(fields.coefficients[small], fields.terms)
         sizes[small] = functionals.evaluate(moduli, fine, parameters.only(small), own_fields).real
     return results, fine.comm.bcast(relative_sizes(changes, sizes))

@@ -1,7 +1,6 @@
 """`Sweep`: one problem for many values of its Constants, for the price of a few solves."""
 
 from collections.abc import Iterable, Mapping
-from numbers import Integral
 
 import numpy as np
 import ufl
@@ -9,10 +8,9 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import SignLODError, log, on_all_ranks, require_same
+from dolfinx_signlod.base import log
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.equation.reader import check_rtol, read_equation
-from dolfinx_signlod.equation.rewriting import rewriter_of
 from dolfinx_signlod.outputs import sampling
 from dolfinx_signlod.outputs.functionals import check_functional
 from dolfinx_signlod.sweep import sharpening
@@ -79,6 +77,7 @@ class Sweep:
         warn_of_misses(problem, swept, rtol)
         warn_of_troubles(problem, swept)
         self._problem = problem
+        self._rewriter = equation.rewriter
         self._swept = swept
         self._rtol = rtol
         self._data = problem.fingerprint()
@@ -103,12 +102,7 @@ class Sweep:
 
         A pure Neumann or fully periodic problem has the field of mean zero.
         """
-        count = len(self)
-        with on_all_ranks(self._fine.comm):
-            if not isinstance(i, Integral) or not -count <= i < count:
-                raise SignLODError(f"i must be the index of a value, 0 to {count - 1}, not {i!r}.")
-        require_same(self._fine.comm, i % count, "i")
-        return self._fine.function(self._swept.fields.of(int(i)))
+        return self._swept.fields.function(self._fine, i)
 
     @one_thread()
     def evaluate(self, form: ufl.Form) -> np.ndarray:
@@ -137,9 +131,7 @@ class Sweep:
                 form, self._problem, self._swept, self._rtol, self._data, self._progress
             )
 
-        if (layers := rewriter_of(self._problem.a)) is None:
-            return evaluate(form)
-        return layers.evaluate(form, evaluate, sharpening.PROMISED * self._rtol)
+        return self._rewriter.evaluate(form, evaluate, sharpening.PROMISED * self._rtol)
 
     @one_thread()
     def sample(self, points: ArrayLike) -> np.ndarray:
@@ -153,5 +145,8 @@ class Sweep:
 
         Raises:
             SignLODError: If a point lies outside the mesh.
+
+        Warns:
+            AccuracyWarning: If a point lies inside a layer of `absorb_corners`.
         """
-        return sampling.sample(self._fine, *self._swept.fields, points)
+        return sampling.sample(self._fine, *self._swept.fields, points, self._rewriter)

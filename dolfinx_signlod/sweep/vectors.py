@@ -4,15 +4,25 @@ A block is an array by (vector, entry of this rank).
 """
 
 from collections.abc import Iterator
+from numbers import Integral
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_signlod.base import SCALAR, significant, total
+from dolfinx_signlod.base import (
+    SCALAR,
+    SignLODError,
+    on_all_ranks,
+    require_same,
+    significant,
+    total,
+)
 from dolfinx_signlod.base.petsc import multiply_into
+from dolfinx_signlod.equation.fine_space import FineSpace
 
 #: This many values go through BLAS together, which reads their terms only once.
 BATCH = 8
@@ -58,6 +68,15 @@ class Affine(NamedTuple):
         """Return the array for a value, or the arrays for several."""
         return self.coefficients[indices] @ self.terms
 
+    def function(self, fine: FineSpace, i: int) -> fem.Function:
+        """Return the field for the user's index of a value, as a new function. Collective."""
+        count = len(self.coefficients)
+        with on_all_ranks(fine.comm):
+            if not isinstance(i, Integral) or not -count <= i < count:
+                raise SignLODError(f"i must be the index of a value, 0 to {count - 1}, not {i!r}.")
+        require_same(fine.comm, i % count, "i")
+        return fine.function(self.of(int(i)))
+
     def stretches(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield some entries of the arrays of all values at a time, with their place."""
         for start in range(0, self.terms.shape[1], _STRETCH):
@@ -75,10 +94,6 @@ class Affine(NamedTuple):
         term_sizes = np.abs(self.coefficients) @ norms(comm, self.terms)
         has_data = significant(np.sqrt(total(comm, squares)), term_sizes) != 0
         return Affine(self.coefficients * has_data[:, None], self.terms)
-
-    def conjugate(self) -> "Affine":
-        """Return the complex conjugates."""
-        return Affine(self.coefficients.conj(), self.terms.conj())
 
     def plus(self, other: "Affine") -> "Affine":
         """Return the sum with other arrays, value by value."""

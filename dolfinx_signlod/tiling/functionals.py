@@ -12,7 +12,7 @@ import ufl
 
 from dolfinx_signlod.base.parallel import gather_columns
 from dolfinx_signlod.equation.fine_space import FineSpace
-from dolfinx_signlod.outputs.functionals import Functional, of_field
+from dolfinx_signlod.outputs.functionals import Functional, of_field, with_moduli
 from dolfinx_signlod.tiling.fields import Fields
 
 #: This many functionals per kind stay compiled, for a loop over layouts.
@@ -43,7 +43,7 @@ class Functionals:
             error: The relative error of the whole field.
 
         Returns:
-            The tiles, their values, and those of the tiles whose value is doubtful.
+            The tiles, their values, and the tiles whose value is doubtful.
         """
         fine = fields.kind.equation.fine
         own = fields.tiles, fields.states, fields.amplitudes, fields.is_checked
@@ -72,8 +72,7 @@ class Functionals:
         limit = _DOUBTFUL + 2 * error
         is_doubtful = fine.comm.bcast(changes > limit * np.abs(values[checked]))
         if is_doubtful.any():  # a value may be 0 by symmetry, so compare with ∫ |integrand| too
-            modulus = ufl.Form([i.reconstruct(abs(i.integrand())) for i in form.integrals()])
-            sizes = self._compiled(modulus, fine).evaluate(states[len(tiles) :], terms)
+            sizes = self._compiled(with_moduli(form), fine).evaluate(states[len(tiles) :], terms)
             is_doubtful &= changes > limit * sizes.real
         return tiles, values, tiles[checked[is_doubtful]]
 

@@ -30,6 +30,7 @@ from tqdm import tqdm
 from dolfinx_signlod.base import SCALAR, SignLODError, memory, on_all_ranks, phase, significant
 from dolfinx_signlod.base.errors import require_same
 from dolfinx_signlod.base.petsc import own_rows
+from dolfinx_signlod.base.round_off import is_symmetric
 from dolfinx_signlod.condensation.schur import TRIAL, condense
 from dolfinx_signlod.equation.equation import Diffusion
 from dolfinx_signlod.equation.reader import read_diffusion
@@ -81,9 +82,7 @@ class Interior:
         self._places = np.argsort(order)
         self._K = K[order][:, order]
         A = A[order][:, order].sorted_indices()
-        probe = np.random.default_rng(0).uniform(-1, 1, len(order))
-        row_sizes = abs(A).sum(axis=1)
-        self._is_symmetric = not significant(A @ probe - probe @ A, row_sizes).any()
+        self._is_symmetric = is_symmetric(A)
         self._diagonal = A.diagonal()
         self._parts = parts = parts[order]
         self._has_sums = [

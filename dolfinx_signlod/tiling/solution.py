@@ -13,7 +13,6 @@ from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, require_sam
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.equation.forms import owned_values
 from dolfinx_signlod.equation.geometry import describe_point
-from dolfinx_signlod.equation.rewriting import rewriter_of
 from dolfinx_signlod.outputs.functionals import check_functional
 from dolfinx_signlod.outputs.sampling import basis_at, batches, read_points
 from dolfinx_signlod.tiling.box import Box
@@ -78,6 +77,9 @@ class TiledSolution:
 
         Raises:
             SignLODError: If a point lies outside the layout, or in a hole of its tile.
+
+        Warns:
+            AccuracyWarning: If a point lies inside a layer of `absorb_corners`.
         """
         box = self._box
         x = read_points(self._comm, points, box.dim)
@@ -98,6 +100,7 @@ class TiledSolution:
             terms = np.array([fine.with_ghosts(term) for term in fields.terms()]).T.copy()
             rows = np.cumsum(is_member) - 1
             members = np.flatnonzero(is_member[of_points] & is_in_box)
+            fields.kind.equation.rewriter.check_points(in_tiles[members, : box.dim])
             for some in batches(members):
                 basis, is_found = basis_at(fine, in_tiles[some].clip(*fine.bounds))
                 sums[:, some] = (
@@ -157,8 +160,7 @@ class TiledSolution:
                 wave = incident[k]
                 added = None if wave is None else owned_values(wave, fine)
                 evaluate = partial(self._evaluate, fields, added, is_doubtful)
-                layers = rewriter_of(fields.kind.equation.form.form)
-                results += layers.evaluate(form, evaluate, self.error) if layers else evaluate(form)
+                results += fields.kind.equation.rewriter.evaluate(form, evaluate, self.error)
         if not (finite := np.isfinite(results)).all():
             tile = tuple(np.argwhere(~finite)[0].tolist())
             raise SignLODError(f"The form is NaN or infinite in the tile {tile}. Check its data.")

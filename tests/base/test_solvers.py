@@ -75,7 +75,7 @@ def test_the_work_space_is_searched_for_within_the_memory_limit(monkeypatch):
     """MUMPS needs a relaxation above 150 here, and one above 400 does not fit."""
     tried = []
 
-    def set_up(A, options, prepare):
+    def set_up(A, options):
         tried.append(options["mat_mumps_icntl_14"])
         return PETSc.KSP().create(MPI.COMM_SELF)
 

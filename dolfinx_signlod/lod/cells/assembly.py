@@ -15,9 +15,10 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from dolfinx_signlod.base import on_all_ranks, ragged, significant
+from dolfinx_signlod.base import on_all_ranks, ragged
 from dolfinx_signlod.base.internals import local_matrix, local_space
 from dolfinx_signlod.base.parallel import exchange
+from dolfinx_signlod.base.round_off import is_symmetric
 from dolfinx_signlod.equation import geometry
 from dolfinx_signlod.equation.coefficient import Coefficient, energy_form, not_finite
 from dolfinx_signlod.equation.piecewise import PiecewiseForm
@@ -119,7 +120,7 @@ class CellAssembler:
         if not (finite := np.isfinite(A.data)).all():
             where = fine.x[pieces.dofs[A.indices[finite.argmin()]]]
             raise not_finite(geometry.describe_point(where, fine.dim))
-        self.symmetric &= _is_symmetric(A)
+        self.symmetric &= is_symmetric(A)
 
         moments, diagonals = self._moments(self._mass, pattern, chosen, polynomials)
         extra_moments = np.empty((size, 2, len(self._extra_masses), polynomials.shape[1]))
@@ -212,12 +213,6 @@ def varies_on_a_side(sigma: Coefficient) -> bool:
         if highest > _SAME_MODULUS * lowest:
             return True
     return False
-
-
-def _is_symmetric(A: sp.csr_array) -> bool:
-    """Tell whether A p = Aᵀ p for a random p > 0. Round-off is measured against |A| p."""
-    probe = np.random.default_rng(0).uniform(1, 2, A.shape[0])
-    return not significant(A @ probe - A.T @ probe, abs(A) @ probe).any()
 
 
 def _block(whole: Cell, start: int, end: int) -> Cell:

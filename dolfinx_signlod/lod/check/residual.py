@@ -90,9 +90,8 @@ class ResidualNorm:
         lift = self._lift
         columns = lift.columns[matrices.partition.own_cells]
         part = add_cell_matrices(columns, columns, self._lifted_energies())
-        lifted = (
-            total(matrices.comm, part.diagonal().real) > 0
-        )  # the mean of a trace may have no lift
+        # The mean of a trace may have no lift.
+        lifted = total(matrices.comm, part.diagonal().real) > 0
         return CoarseSolver(matrices.comm, part, lift.free & lifted, symmetric=True, options={})
 
     def _lifted_energies(self) -> Iterator[np.ndarray]:
