@@ -1,7 +1,7 @@
 """The compiled loops of `schur`: splitting the saddle point matrix, and solving with A_II.
 
 A_II is treated as a band matrix. Gaussian elimination runs on all right-hand sides at once, whereas
-LAPACK's band solver takes them one by one. docs/performance.md gives the speed-up.
+LAPACK's band solver takes them one by one. docs/measurements/speed.md gives the speed-up.
 
 A matrix with w diagonals on either side of the main one is stored by rows: A[i, j] is
 `band[i, w + j - i]`. Each row has w more places at its end, for the fill that pivoting causes. On
