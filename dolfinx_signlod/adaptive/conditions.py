@@ -136,7 +136,7 @@ def _with_images(equation: Equation, whole: FineSpace) -> tuple[np.ndarray, np.n
     fine = equation.fine
     is_fixed = fine.unfold(1.0 * equation.fixed)
     values = fine.unfold(equation.boundary_values())
-    if (periodic := getattr(equation, "periodic", None)) is not None:
+    if (periodic := equation.periodic) is not None:
         weights = np.random.default_rng(0).uniform(1, 2, len(is_fixed))  # random, so none cancel
         is_fixed = is_fixed + np.abs(multiply(periodic.P, is_fixed * weights))
         values = multiply(periodic.P, values)

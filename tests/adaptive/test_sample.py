@@ -73,3 +73,24 @@ def test_a_point_in_an_absorbing_layer_is_warned_of(bend):
     shift = 0 if domain is straight else 0.06 * np.cos(2.5)
     _, (message,) = with_warnings(lambda: answer.sample([(0.1, 0.1), (0.5 + shift,) * 2]))
     assert "inside the absorbing layer" in message
+
+
+@complex_only
+@pytest.mark.parametrize("call", ["Sweep", "LODSpace", "Tiling"])
+def test_every_other_result_warns_of_a_point_in_a_layer(call):
+    domain = box(16)
+    V, u, v, _ = arguments(domain, ("Lagrange", 2))
+    sigma = cellwise(domain, lambda x: np.where(abs(x[:2] - 0.5).max(axis=0) < 0.25, -2 + 1j, 1))
+    scale = constant(domain, 1)
+    a = signlod.absorb_corners(scale * sigma * inner(grad(u), grad(v)) * dx, radius=0.1)
+    L = inner(constant(domain, 1), v) * dx
+    bcs = [dirichlet(V, 0, lambda x: np.isclose(x[0], 0))]
+    solve = {
+        "Sweep": lambda: signlod.Sweep(a, L, {scale: [1, 2]}, bcs=bcs),
+        "LODSpace": lambda: signlod.LODSpace(a, bcs=bcs).solve(L, rtol=1e-8),
+        "Tiling": lambda: signlod.Tiling([a], np.zeros((2, 1), int)).solve([L]),
+    }[call]
+    result, _ = with_warnings(solve)
+    result.sample([(0.1, 0.5)])
+    _, (message,) = with_warnings(lambda: result.sample([(0.26, 0.25)]))
+    assert "inside the absorbing layer" in message
