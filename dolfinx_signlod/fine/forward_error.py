@@ -30,6 +30,8 @@ _MOST_ROUNDS = 12
 _RTOL = 1e-6
 #: A field that varies by less than this fraction of its size counts as constant.
 _CONSTANT = 1e-9
+#: The gradient of round-off is at most this many times the gradient of an equally large field.
+MOST_ROUGHNESS = 1e5
 
 
 class Checked(NamedTuple):
@@ -37,7 +39,8 @@ class Checked(NamedTuple):
 
     x: np.ndarray
     error: np.ndarray  # of about the size and the shape of the true one, but not of its sign
-    relative_error: float
+    relative_error: float  # `of_storing` included
+    of_storing: float = 0.0  # the part of it that `error` lacks; see `error_of_storing`
 
 
 def solve_and_check(
@@ -61,6 +64,19 @@ def solve_and_check(
         return checked
     response = solve(system.null_space.weak_load)
     return checked._replace(x=system.null_space.release(b, checked.x, response.x))
+
+
+def error_of_storing(fine: FineSpace, x: np.ndarray, c: np.ndarray, limit: float) -> float:
+    """Return the relative error of c + x that comes from rounding this sum. Collective.
+
+    A large constant c takes digits from x. The error is measured only where it may near a limit.
+    """
+    lost = (c + x) - c - x
+    own = [np.abs(lost).max(initial=0), np.abs(x).max(initial=0)]
+    largest_lost, largest = np.max(fine.comm.allgather(own), axis=0)
+    if largest_lost * MOST_ROUGHNESS <= limit * largest:
+        return 0.0
+    return _ratio(fine.norm(lost), fine.norm(x))
 
 
 def entry_round_off(fine: FineSpace) -> float:

@@ -1,6 +1,6 @@
 """`solve`: the paper's reference solution u_h for one load, without an LOD space."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 import ufl
@@ -20,7 +20,7 @@ from dolfinx_signlod.equation.loads import Load
 from dolfinx_signlod.equation.reader import check_rtol, read_equation
 from dolfinx_signlod.fine.assembler import assemble_matrices
 from dolfinx_signlod.fine.factorization import require_room_for_factors
-from dolfinx_signlod.fine.forward_error import Checked, solve_and_check
+from dolfinx_signlod.fine.forward_error import Checked, error_of_storing, solve_and_check
 from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.fine.system import FineSystem
 
@@ -103,7 +103,9 @@ def lost_in_round_off(equation: Equation, relative_error: float) -> str:
     """Return the warning for a solution whose error is large although its residual is small."""
     causes = (
         "at an eigenfrequency, or for a floating part that conducts far better than what is around "
-        "it. Add a loss, or lower the contrast: beyond 1e8 it hardly changes the field"
+        "it. Add a loss, or lower the contrast: beyond 1e8 it hardly changes the field. Or else "
+        "the solution is a large constant with a tiny variation. Then subtract that constant from "
+        "the data"
     )
     if not equation.fine.is_diffusion:
         causes = (
@@ -114,14 +116,14 @@ def lost_in_round_off(equation: Equation, relative_error: float) -> str:
     size = f"may be {relative_error:.1g}" if np.isfinite(relative_error) else "cannot be estimated"
     return (
         f"Round-off may have spoiled the solution: its residual is small, but its relative error "
-        f"{size}. The matrix is nearly singular, as {causes}."
+        f"{size}. The matrix may be nearly singular, as {causes}."
     )
 
 
 def solve_equation(equation: Equation, load: Load, rtol: float) -> np.ndarray:
     """Return the solution at the owned dofs, to a relative residual. Collective."""
-    solver, b, completed = _prepare(equation, load, None)
-    return completed(solver.solve(b, rtol))
+    solver, b, c = _prepare(equation, load, None)
+    return _completed(equation, solver, solver.solve(b, rtol), c)
 
 
 def solve_with_error(
@@ -134,16 +136,17 @@ def solve_with_error(
     bar: tqdm | None = None,
 ) -> Checked:
     """Do as `solve_equation`, with the check of `solve_and_check`. Collective."""
-    solver, b, completed = _prepare(equation, load, petsc_options)
+    solver, b, c = _prepare(equation, load, petsc_options)
     solver.bar = bar
-    checked = solve_and_check(solver, b, rtol, limit, always)
-    return checked._replace(x=completed(checked.x))
+    x, error, size, _ = solve_and_check(solver, b, rtol, limit, always)
+    of_storing = error_of_storing(equation.fine, x, c, limit)
+    return Checked(_completed(equation, solver, x, c), error, size + of_storing, of_storing)
 
 
 def _prepare(
     equation: Equation, load: Load, petsc_options: Options | None
-) -> tuple[FineSolver, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """Return the solver and the load for x, and the function that makes the solution of x.
+) -> tuple[FineSolver, np.ndarray, np.ndarray]:
+    """Return the solver and the load for x, and the constant c at the owned dofs.
 
     With the constant c of `equation.null_space`, the solution is g at the Dirichlet dofs, and
     elsewhere c + x with
@@ -151,16 +154,17 @@ def _prepare(
         A x = f - c A1 - A (g - c).
     """
     null_space = equation.null_space
-    data = equation.boundary_values()
-    f, g, c = null_space.take_out(equation.assemble_load(load), data)
+    f, g, c = null_space.take_out(equation.assemble_load(load), equation.boundary_values())
     A, diffusion = assemble_matrices(equation)
     b = (f - multiply(A, g)) * ~equation.fixed
 
     sigma = equation.sigma if isinstance(equation, Diffusion) else None
     solver = FineSolver(FineSystem(A, diffusion, null_space, sigma), petsc_options=petsc_options)
+    return solver, b, c[equation.parts.of_dofs]
 
-    def completed(x: np.ndarray) -> np.ndarray:
-        log(equation.fine.comm, f"Solved {equation.fine.size:,} dofs by {solver}.")
-        return np.where(equation.fixed, data, x + (c - null_space.means(x))[equation.parts.of_dofs])
 
-    return solver, b, completed
+def _completed(equation: Equation, solver: FineSolver, x: np.ndarray, c: np.ndarray) -> np.ndarray:
+    """Return the solution, given the x and the c of `_prepare`."""
+    log(equation.fine.comm, f"Solved {equation.fine.size:,} dofs by {solver}.")
+    constant = c - equation.null_space.means(x)[equation.parts.of_dofs]
+    return np.where(equation.fixed, equation.boundary_values(), x + constant)

@@ -17,10 +17,11 @@ from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.equation.loads import ConstantLoads, Load
 from dolfinx_signlod.equation.null_space import WEAK, NullSpace
 from dolfinx_signlod.equation.parts import Parts
+from dolfinx_signlod.fine.forward_error import MOST_ROUGHNESS, error_of_storing
 from dolfinx_signlod.sweep.affine_system import AffineSystem
 from dolfinx_signlod.sweep.problem import SweptProblem
 from dolfinx_signlod.sweep.terms import spanning_rows
-from dolfinx_signlod.sweep.vectors import Affine
+from dolfinx_signlod.sweep.vectors import Affine, norms
 
 
 class Constants:
@@ -108,6 +109,19 @@ class Constants:
     def restored(self, fields: Affine) -> Affine:
         """Return the fields u, given u - c."""
         return fields.plus(self._on_parts(self._offsets))
+
+    def errors_of_storing(self, fields: Affine, rtol: float) -> np.ndarray:
+        """Return the relative error that `restored` adds to each field, where it may matter."""
+        fine = self._problem.fine
+        errors = np.zeros(len(self._offsets))
+        if not self._offsets.any():
+            return errors
+        sizes = np.abs(fields.coefficients) @ norms(fine.comm, fields.terms) / fine.size**0.5
+        lost = np.finfo(float).eps * np.abs(self._offsets).max(axis=1)
+        for i in fine.comm.bcast(np.flatnonzero(lost * MOST_ROUGHNESS > rtol * sizes)):
+            c = self._offsets[i, self._typical.parts.of_dofs]
+            errors[i] = error_of_storing(fine, fields.of(i), c, rtol)
+        return errors
 
     def _screen(self) -> list[int]:
         """Return the values that may have a loose part.

@@ -128,6 +128,8 @@ def _solve_reduced(problem: SweptProblem, rtol: float, bar: tqdm) -> Swept:
     fields = constants.settled(shifted, fields)
     residuals, scaled = relative_sizes(shifted.residual_norms(comm, fields), load_norms)
     efforts[~((residuals <= rtol) & (scaled <= _MOST_SCALED * rtol))] = np.inf
+    errors += constants.errors_of_storing(fields, rtol)
+    efforts[errors > rtol] = np.inf
     errors[np.isinf(efforts)] = np.inf
     is_unusable = ~np.isfinite(residuals)
     residuals[is_unusable] = np.inf
@@ -186,7 +188,9 @@ def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[Checked, f
     """
     fine = problem.fine
     with problem.at(i) as equation:
-        u, error, _ = solve_with_error(equation, problem.load, rtol / 100, rtol, always=True)
+        u, error, _, of_storing = solve_with_error(
+            equation, problem.load, rtol / 100, rtol, always=True
+        )
         f = equation.assemble_load(problem.load)
         g = equation.boundary_values()
         A, _ = assemble_matrices(equation)
@@ -195,5 +199,6 @@ def _solve_alone(problem: SweptProblem, i: int, rtol: float) -> tuple[Checked, f
     residual_norm, load_norm = np.split(norms(fine.comm, residual_and_load), 2)
     error_norm, field_norm = np.array([[fine.norm(error)], [fine.norm(u)]])
     relative_error = np.nan_to_num(relative_sizes(error_norm, field_norm)[0], nan=np.inf)
+    relative_error += of_storing
     error = np.nan_to_num(error, posinf=0, neginf=0)
     return Checked(u, error, relative_error), relative_sizes(residual_norm, load_norm)[0]

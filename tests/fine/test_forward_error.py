@@ -10,7 +10,7 @@ from support.marks import slow
 from support.meshes import box
 from support.norms import h1_error, integral, l2
 from support.particle import Particle
-from support.problems import constant, diffusion, dirichlet, nodal
+from support.problems import constant, diffusion, dirichlet, linear_problem, nodal
 from ufl import dx, grad, inner
 
 import dolfinx_signlod as signlod
@@ -105,3 +105,23 @@ def test_a_scalar_condition_on_a_vector_space_is_refused():
         signlod.solve(
             inner(grad(u), grad(v)) * dx, inner(ufl.as_vector([1, 0]), v) * dx, bcs=[scalar]
         )
+
+
+@pytest.mark.parametrize("variation", [1e-6, 1e-10])
+def test_a_tiny_variation_on_a_large_constant_is_right_or_warned_of(variation):
+    """Doubles near 300 are 6e-14 apart, which leaves the smaller variation only a few digits."""
+    problem = diffusion(None, box(16), lambda x: 1 + x[0])
+    V = problem.V
+    size = constant(V.mesh, variation)
+    L = inner(size, problem.arguments[1]) * dx
+    bcs = [dirichlet(V, 300, lambda x: np.isclose(x[0], 0))]
+    exact = linear_problem(problem.a, L, [dirichlet(V, 0, lambda x: np.isclose(x[0], 0))])
+
+    u, of_solve = with_warnings(lambda: signlod.solve(problem.a, L, bcs=bcs))
+    values = {size: [variation, 2 * variation]}
+    sweep, of_sweep = with_warnings(lambda: signlod.Sweep(problem.a, L, values, bcs=bcs))
+    u.x.array[:] -= 300
+    error = h1_error(u, exact)
+    assert bool(of_solve) == bool(of_sweep) == (error > 1e-4) == (variation < 1e-8)
+    assert all("a large constant" in message for message in of_solve + of_sweep)
+    assert error / 2 < sweep.errors[0] < 2 * error
