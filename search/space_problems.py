@@ -18,7 +18,7 @@ from search.draws import Box, Medium, cellwise, constant, decades, sometimes
 SIZES = {"quadrilateral": [40, 48], "triangle": [40, 48], "hexahedron": [10], "tetrahedron": [10]}
 #: The ratio H/h of a nested coarse mesh, by dimension.
 REFINEMENT = {2: 4, 3: 2}
-LOADS = ["smooth", "wavy", "spot", "cell problem", "flux", "none"]
+LOADS = ["smooth", "wavy", "spot", "cell problem", "flux", "none", "in inclusions"]
 HISTORIES = ["new", "updated", "loaded", "loaded and updated", "updated roughly"]
 
 
@@ -116,6 +116,8 @@ class Forms:
             return inner(self.sigma * constant(self.mesh, step), grad(self._v)) * dx + self.load(
                 "smooth"
             )
+        if kind == "in inclusions":
+            return inner(cellwise(self.mesh, self._source_in_inclusions), self._v) * dx
         density = fem.Function(self.V)
         density.x.array[:] = {
             "wavy": np.sin(7 * y[0] + 1) * np.cos(5 * y[-1]),
@@ -155,6 +157,13 @@ class Forms:
     def _sigma(self, x: np.ndarray) -> np.ndarray:
         problem = self.problem
         return problem.scale * problem.medium.sigma(problem.repeats * problem.box.own(x))
+
+    def _source_in_inclusions(self, x: np.ndarray) -> np.ndarray:
+        """Return a density that is 0 in the host, and alternates between the medium's repeats."""
+        problem = self.problem
+        y = problem.repeats * problem.box.own(x)
+        signs = (-1.0) ** np.floor(y[0])
+        return problem.scale / self._length**2 * problem.medium.inside(y) * signs
 
     def _bilinear_form(self) -> ufl.Form:
         problem = self.problem

@@ -90,12 +90,12 @@ class OnlineSolver:
                 field = _iterate(fine_solver, f, field, rtol)
             return Solution(space, f, field, shifted.c, corrected, fine_solver.steps)
         solution = Solution(space, f, field, shifted.c, corrected)
-        if self._is_clearly_good(f, field):
+        uncorrected = f if source is None else f - source
+        if self._is_clearly_good(f, uncorrected, field):
             return solution
 
         may_correct = source_correctors is None and self._request.allows_moments
         if may_correct and not solution.error < self._acceptable:
-            uncorrected = f if source is None else f - source
             for marked in self._cells_to_correct(uncorrected, field, solution.error):
                 log(matrices.comm, f"{marked.sum()} coarse cells get source correctors.")
                 on_marked = matrices.layout.repeat(marked[matrices.partition.own_cells])
@@ -138,7 +138,7 @@ class OnlineSolver:
         usual = max(self._space.error, self._space.basis.constraints.expected_error)
         return float(np.clip(_USUAL_SPREAD * usual, _WORTH_CORRECTING, LIMIT))
 
-    def _is_clearly_good(self, f: np.ndarray, field: Field) -> bool:
+    def _is_clearly_good(self, f: np.ndarray, uncorrected: np.ndarray, field: Field) -> bool:
         """Tell from the indicator ρ of its residual whether a solution needs no error estimate.
 
         With the error e₀ and the indicator ρ₀ for the test load, the error is assumed to be at most
@@ -147,11 +147,15 @@ class OnlineSolver:
 
         This needs an indicator that reflects the error, e₀ ≤ 2 ρ₀, which can fail near a breakdown.
         ρ must also be small itself, or the harmless part of ρ₀ could hide a rough load.
+
+        ρ misses a load in a floating conductor, so that part of the `uncorrected` load is added.
         """
         if not self._space.errors[0] <= _SHARPEST * self._indicator_of_test < np.inf:
             return False
         indicator = self._indicator(f, field)
         growth = max(0, indicator - self._indicator_of_test)
+        if size := self._roughness.gradient_norm(field.y):
+            growth += np.linalg.norm(self._roughness.in_conductors(uncorrected)) / size
         return indicator < LIMIT and self._space.error + _SHARPEST * growth < self._acceptable
 
     @cached_property
@@ -177,8 +181,11 @@ class OnlineSolver:
         rough = roughness.of_unresolved(f)
         missed = roughness.indicators(f) if self._space.basis.constraints.expected_error else rough
         blamed = np.linalg.norm(missed if roughness.absorbs else rough)
-        if not blamed > _EXPLAINING_SHARE * min(error, 2 * LIMIT) * size:
-            return
+        enough = _EXPLAINING_SHARE * min(error, 2 * LIMIT) * size
+        if not blamed > enough:
+            missed = roughness.in_conductors(f)
+            if not np.linalg.norm(missed) > enough:
+                return
         marked = largest_cells(missed, size * self._acceptable / _MARGIN)
         yield marked
         if missed[~marked].any():

@@ -14,7 +14,7 @@ from support.marks import slow, slow_after
 from support.media import flat, patchwork, uniform
 from support.meshes import box
 from support.norms import distance, h1_error
-from support.problems import diffusion, nodal, wavy_load
+from support.problems import cellwise, diffusion, nodal, wavy_load
 from support.projected import projected_solution, to_scipy
 
 import dolfinx_signlod as signlod
@@ -124,3 +124,19 @@ def test_engines_ranks_files_and_updates_agree(path):
     problem.sigma.x.array[:] = 1
     loaded.update(problem.a)
     assert distance(loaded.solve(problem.L).u, problem.space(**options).solve(problem.L).u) < 1e-9
+
+
+@pytest.mark.parametrize("contrast", [1e4, 1e6])
+def test_a_load_in_one_of_many_floating_conductors(contrast):
+    """Several conductors share an aggregate. The residual in them is tiny beside their σ."""
+
+    def in_conductors(x):
+        return (x[:2] * 16 % 1 < 0.7).all(axis=0)
+
+    problem = diffusion(None, box(64, "quadrilateral"), lambda x: 1 + contrast * in_conductors(x))
+    in_one = cellwise(problem.V.mesh, lambda x: in_conductors(x) * (x[:2] * 16 // 1 == 7).all(0))
+    problem.L = ufl.inner(in_one, problem.arguments[1]) * ufl.dx
+    solution = problem.space().solve(problem.L)
+    error = h1_error(solution.u, problem.fine_solution())
+    assert error < 0.1
+    assert error / 2 < solution.error < 2 * error

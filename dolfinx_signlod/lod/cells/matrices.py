@@ -132,6 +132,14 @@ class CellMatrices:
         return np.rint(means).astype(int)
 
     @cached_property
+    def least_moduli(self) -> np.ndarray:
+        """The least |σ| in each coarse cell. First use is collective."""
+        least = np.full(self.partition.num_cells, np.inf)
+        np.minimum.at(least, self.partition.parent, self.sigma.moduli)
+        self.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+        return least
+
+    @cached_property
     def masses(self) -> np.ndarray:
         """∫_K φ for each fine basis function φ of each own cell K, stored by cell."""
         return ragged.join([cell.masses for cell in self.cells], float)

@@ -34,6 +34,8 @@ from dolfinx_signlod.lod.fine_solver import create_fine_solver
 
 #: An error e is accepted if ‖r - A e‖ is at most this fraction of ‖r‖. One digit of e is enough.
 _SOUGHT_REDUCTION = 1 / 8
+#: Above this contrast within a coarse cell, that fraction is lowered.
+_HARMLESS_CONTRAST = 300
 #: Each direction of the Krylov method costs an LOD solve and two stored vectors.
 _MOST_DIRECTIONS = 10
 #: An estimate outside this range needs no fine solve: it is round-off, or it gets a warning anyway.
@@ -60,6 +62,8 @@ class ErrorEstimator:
         self._norm = norm
         self._matrices = coarse_problem.basis.matrices
         self.blindness = _anisotropy(self._matrices.sigma) ** 0.5
+        # The scaled residual underrates a floating conductor's error by the root of the contrast.
+        self._floating = (_contrast(self._matrices) / _HARMLESS_CONTRAST) ** 0.5
 
     @cached_property
     def fine_solver(self) -> FineSolver:
@@ -128,7 +132,7 @@ class ErrorEstimator:
             return matrices.comm.allreduce(np.vdot(v, v).real) ** 0.5
 
         target = scale * layout.sum(residual)
-        sought = _SOUGHT_REDUCTION / self.blindness * length(target)
+        sought = _SOUGHT_REDUCTION / max(self.blindness, self._floating) * length(target)
         shape = _MOST_DIRECTIONS, len(target)
         directions = np.empty(shape, target.dtype)  # unused rows cost nothing
         images = np.empty(shape, target.dtype)  # S A d_j
@@ -158,6 +162,12 @@ def _anisotropy(sigma: Coefficient) -> float:
         return 1.0
     conditions = np.linalg.cond(read_tensors(sigma.form, sigma.fine), 1)
     return sigma.fine.comm.allreduce(float(conditions.real.max(initial=1)), op=MPI.MAX)
+
+
+def _contrast(matrices: CellMatrices) -> float:
+    """Return the largest ratio of two values of |σ| within one coarse cell. Collective."""
+    ratios = matrices.sigma.moduli / matrices.least_moduli[matrices.partition.parent]
+    return matrices.comm.allreduce(float(ratios.max(initial=1)), op=MPI.MAX)
 
 
 def _dissipated_power(matrices: CellMatrices, u: np.ndarray) -> float:

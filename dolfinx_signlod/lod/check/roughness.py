@@ -8,8 +8,12 @@ this is (5.6). So the part of the solution that a load f drives in that kernel i
 The bound is sharp for loads that vary on the scale of K, and too large for loads that oscillate.
 Applied to the part of a load that the coarse dofs do not resolve, it tells what LOD leaves out.
 Applied to the residual of a solution, it is a cheap indicator of the error.
+
+The bound fails in a good conductor that floats inside K. The flux of a load in it has to leave
+through the poor conductor around it, so there the least |σ| in K takes the place of |σ|.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +30,8 @@ from dolfinx_signlod.lod.kernels.products import weighted_squares
 _POINCARE = 0.15
 #: On the interface the two signs partly cancel, which amplifies the response by about this factor.
 _AT_INTERFACE = 3.0
+#: A dof lies in a good conductor if its |σ| is this many times the least in its coarse cell.
+_CONDUCTOR = 3
 #: Cells whose indicators agree to this factor are marked together, so that round-off does not
 #: decide.
 _TIED = 1 - 1e-6
@@ -45,18 +51,23 @@ class Roughness:
         self._matrices = space.matrices
         self._norm = space.norm
 
-    def indicators(self, f: np.ndarray) -> np.ndarray:
-        """Return η_K for every coarse cell, on all ranks."""
+    def indicators(self, f: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Return η_K for every coarse cell, on all ranks. `weights` replaces the usual weights."""
+        weights = self._weights if weights is None else weights
         partition = self._matrices.partition
         squares = np.zeros(partition.num_cells)
-        squares[partition.own_cells] = weighted_squares(
-            f, self._weights, self._matrices.layout.offsets
-        )
+        squares[partition.own_cells] = weighted_squares(f, weights, self._matrices.layout.offsets)
         return np.sqrt(total(partition.comm, squares))
 
     def of_unresolved(self, f: np.ndarray) -> np.ndarray:
         """Return η_K for the part of a load that the coarse dofs do not resolve."""
-        return self.indicators(self._constraints.unresolved(f, self._weights))
+        return self.indicators(self._unresolved(f))
+
+    def in_conductors(self, f: np.ndarray) -> np.ndarray:
+        """Return η_K for the unresolved part of a load in the good conductors, as if they float."""
+        if self._weights_of_conductors is None:
+            return np.zeros(self._matrices.partition.num_cells)
+        return self.indicators(self._unresolved(f), self._weights_of_conductors)
 
     def of_residual(self, f: np.ndarray, u: np.ndarray) -> float:
         """Return √(Σ η_K²) for the residual of a function."""
@@ -86,6 +97,37 @@ class Roughness:
         return matrices.comm.allreduce(int(strong.any())) > 0
 
     @cached_property
+    def _unresolved(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self._constraints.unresolved_part(self._weights)
+
+    @cached_property
+    def _moduli(self) -> np.ndarray:
+        """The mean of |σ| around each dof, stored by cell."""
+        matrices = self._matrices
+        fine = matrices.fine
+        integrals = fine.sum_at_dofs(fine.volumes * matrices.sigma.moduli)[: fine.num_owned]
+        return matrices.layout.by_cell(
+            integrals / fine.cell_dofs.shape[1] / fine.nodal_volumes
+        ).real
+
+    @cached_property
+    def _weights_of_conductors(self) -> np.ndarray | None:
+        """The `_weights` in the conductors, if any, with the least |σ| of each coarse cell."""
+        matrices = self._matrices
+        least = matrices.least_moduli[matrices.partition.own_cells]
+        contrasts = self._moduli / matrices.layout.repeat(least)
+        is_conductor = contrasts > _CONDUCTOR
+        if not matrices.comm.allreduce(int(is_conductor.any())):
+            return None
+        return self._weights / self._interface_factors * contrasts**2 * is_conductor
+
+    @cached_property
+    def _interface_factors(self) -> np.ndarray:
+        matrices = self._matrices
+        on_interface = matrices.sigma.interface_dofs[: matrices.fine.num_owned]
+        return np.where(matrices.layout.by_cell(on_interface) != 0, _AT_INTERFACE**2, 1)
+
+    @cached_property
     def _weights(self) -> np.ndarray:
         """The weights w for which η_K² = Σ w_i |f_i|², stored by cell.
 
@@ -96,15 +138,12 @@ class Roughness:
         layout = matrices.layout
         fine = matrices.fine
         partition = matrices.partition
-        integrals = fine.sum_at_dofs(fine.volumes * matrices.sigma.moduli)[: fine.num_owned]
-        moduli = layout.by_cell(integrals / fine.cell_dofs.shape[1] / fine.nodal_volumes).real
         h = layout.by_cell(fine.nodal_volumes ** (1 / fine.dim)).real
         H = layout.repeat(partition.sizes[partition.own_cells])
         ratios = np.maximum(H / h, 1)
         scales = np.where(layout.multiplicity > 1, ratios * layout.multiplicity, ratios**2)
-        on_interface = layout.by_cell(matrices.sigma.interface_dofs[: fine.num_owned]) != 0
-        scales[on_interface] *= _AT_INTERFACE**2
-        return 4 * _POINCARE**2 * scales * ~layout.fixed / (self._norm.diagonal * moduli)
+        scales *= self._interface_factors
+        return 4 * _POINCARE**2 * scales * ~layout.fixed / (self._norm.diagonal * self._moduli)
 
     @cached_property
     def _gradient(self) -> sp.csr_array:

@@ -141,8 +141,8 @@ class Constraints(ABC):
         """
 
     @abstractmethod
-    def unresolved(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the part of a load that the coarse dofs miss, in the norm Σ w_i |f_i|²."""
+    def unresolved_part(self, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the map from a load to the part that the coarse dofs miss, in Σ w_i |f_i|²."""
 
     @abstractmethod
     def interpolate(self, u: np.ndarray) -> Function:

@@ -105,14 +105,18 @@ class Moments(Constraints):
         weighted_masses = matrices.per_cell(lambda cell: cell.moments[:, :, 0].sum(axis=1))
         return [f * matrices.masses, f * ragged.join(weighted_masses, float)]
 
-    def unresolved(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the load minus its least squares fit by the constraints of each aggregate."""
+    def unresolved_part(self, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Subtract the least squares fit by the constraints of each aggregate."""
         layout = self.matrices.layout
         fits = once_per_key(_fit, map(id, self.weights), self.weights, layout.split(weights))
         fit = place_blocks(self.matrices, fits, self.rows)
         transposed = place_blocks(self.matrices, self.weights, self.rows)
-        rest = f - transposed.apply(fit.apply(f, transpose=True))
-        return layout.sum(rest) / layout.multiplicity
+
+        def unresolved(f: np.ndarray) -> np.ndarray:
+            rest = f - transposed.apply(fit.apply(f, transpose=True))
+            return layout.sum(rest) / layout.multiplicity
+
+        return unresolved
 
     def interpolate(self, u: np.ndarray) -> Function:
         """Return the averaged affine fits of u."""

@@ -71,8 +71,11 @@ class Vertices(Constraints):
         """Return the load of the density's interpolant in V_H."""
         return [self.lift.extend(density(self._mesh.x)) * self.matrices.masses]
 
-    def unresolved(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the load minus a smoothed load, whose density is in V_H."""
+    def unresolved_part(self, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Subtract a smoothed load, whose density is in V_H."""
+        return self._without_smooth_part
+
+    def _without_smooth_part(self, f: np.ndarray) -> np.ndarray:
         smooth = self.lift.extend(self.lift.restrict(f) / self._hat_masses)
         return f - smooth * self.matrices.unit_load
 
