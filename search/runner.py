@@ -84,7 +84,8 @@ class Search:
                 scores[lineage] = max(score, scores.get(lineage, score))
                 self._aim_at(score)
 
-        with suppress(_Enough):
+        # Hypothesis takes a draw that the alarm has cut short for a flaky strategy.
+        with suppress(_Enough, hypothesis.errors.FlakyStrategyDefinition):
             self._run(record, self._phases)
         with suppress(_Enough):  # if the climb has stalled, the rest is drawn without it
             self._run(record, [Phase.generate])

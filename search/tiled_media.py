@@ -180,6 +180,17 @@ class Glued:
         K = self._laplacian.tocoo()
         return abs(K.data.real @ np.abs(values[K.row] - values[K.col]) ** 2 / 2) ** 0.5
 
+    def squares_by_tile(self) -> np.ndarray:
+        """Return ∫ |∇u|² of the solution over each tile."""
+        u = fem.Function(self._V)
+        u.x.array[:] = self.solution
+        cellwise = fem.functionspace(self._V.mesh, ("DG", 0))
+        form = inner(inner(grad(u), grad(u)), ufl.TestFunction(cellwise)) * dx
+        tiles = self._medium.box.own(cellwise.tabulate_dof_coordinates().T).astype(int)
+        squares = np.zeros(self._medium.shape)
+        np.add.at(squares, tuple(tiles), fem.assemble_vector(fem.form(form)).array.real)
+        return squares
+
     def field_of(self, solution: signlod.TiledSolution) -> np.ndarray:
         """Return the field of a tiling at the dofs."""
         box = self._medium.box

@@ -11,7 +11,7 @@ import dolfinx_signlod as signlod
 from search import draws
 from search.draws import decades, sometimes
 from search.tiled_media import DRIVES, HOLES, WALLS, Glued, TiledMedium
-from search.verdict import ABOUT_THE_MESH, Outcome, Verdict, watch
+from search.verdict import ABOUT_THE_MESH, Verdict, watch
 
 CELLS = {
     "triangle": [6, 12, 18],
@@ -25,6 +25,8 @@ MOST_DOFS = {2: 15_000, 3: 4_000}
 ILL_POSED = ("For the kind",)
 #: Below this, an error may be the round-off of the reference.
 ROUND_OFF = 1e-6
+#: The manual promises this for the value in a tile, plus twice the error of the field.
+IN_A_TILE = 0.1
 
 
 @dataclass(frozen=True)
@@ -93,10 +95,14 @@ def check(problem: Problem) -> Iterator[Verdict]:
 
     squares = [inner(grad(u), grad(v)) * dx for v, u in (a.arguments() for a in forms)]
     evaluated = watch(lambda: solution.evaluate(squares))
-    yield Outcome(evaluated.result, evaluated.said or outcome.said).verdict(
-        "Tiling.evaluate",
-        2 * max(problem.rtol, round_off),
-        lambda values: abs(values.sum() / glued.norm(glued.solution) ** 2 - 1),
+    values = np.full(medium.shape, np.nan) if evaluated.result is None else evaluated.result
+    right = glued.squares_by_tile()
+    of_sum = abs(values.sum() / right.sum() - 1)
+    yield Verdict("Tiling.evaluate, sum", of_sum, 2 * max(problem.rtol, round_off), outcome.said)
+    of_tiles = np.abs(values - right) / np.maximum(right, round_off**2 * right.sum())
+    promised = IN_A_TILE + 2 * solution.error
+    yield Verdict(
+        "Tiling.evaluate, tiles", of_tiles.max(), promised, evaluated.said or outcome.said
     )
 
     points, expected = glued.samples(field)
