@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from dolfinx_signlod.adaptive.conditions import read_conditions
 from dolfinx_signlod.adaptive.elements import with_fitted_data
 from dolfinx_signlod.adaptive.layers import Layers
-from dolfinx_signlod.base import SCALAR, SignLODError, require_same
+from dolfinx_signlod.adaptive.measures import entity_dimension
+from dolfinx_signlod.base import SCALAR, SignLODError, require_same, warn
 from dolfinx_signlod.equation import forms
 from dolfinx_signlod.equation.equation import Equation
 from dolfinx_signlod.outputs import functionals
@@ -53,6 +54,14 @@ class Posed:
             functionals.check_functional(goal, V, "goal")
         self.parameters = _OneValue({}) if values is None else read_parameters(comm, values, [a, L])
         self.conditions = read_conditions(equation, list(self.parameters.values))
+
+        dim = equation.fine.dim
+        if any(entity_dimension(V.mesh, i.integral_type()) < dim - 1 for i in a.integrals()):
+            warn(
+                "a has a term at a point, or in 3D along a line. Its effect fades as the mesh is "
+                "refined, so slowly that no estimate sees it. The true solution is the one without "
+                "that term. Spread the term over a facet or a cell of the object's real size."
+            )
 
         self.a = with_fitted_data(a)
         self.L = with_fitted_data(L)

@@ -63,6 +63,8 @@ class _SweptFunctional(Functional):
     def expansion(self) -> Expansion | None:
         """The expansion, unless its parts would need probes that cost more than they save."""
         if self._samples is None:
+            if {"vertex", "ridge"} & {i.integral_type() for i in self.form.integrals()}:
+                return None  # a probe is made of cells
             cells = self.fine.comm.allreduce(num_entities(self.compiled(self.form)))
             if cells * self.fine.cell_dofs.shape[1] * self._parameters.count < _WORTH_PROBING:
                 return None

@@ -13,8 +13,9 @@ from dolfinx_signlod.base import SCALAR, SignLODError, on_all_ranks, require_sam
 from dolfinx_signlod.base.parallel import one_thread
 from dolfinx_signlod.equation.forms import owned_values
 from dolfinx_signlod.equation.geometry import describe_point
+from dolfinx_signlod.outputs.basis import basis_at
 from dolfinx_signlod.outputs.functionals import check_functional
-from dolfinx_signlod.outputs.sampling import basis_at, batches, read_points
+from dolfinx_signlod.outputs.sampling import batches, read_points
 from dolfinx_signlod.tiling.box import Box
 from dolfinx_signlod.tiling.fields import Fields
 from dolfinx_signlod.tiling.functionals import Functionals
