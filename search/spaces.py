@@ -30,6 +30,8 @@ PROMISED = 0.1
 _ERROR_PER_RESIDUAL = 100
 #: The reference has a round-off of up to this size, at the highest contrasts.
 _REFERENCE_ERROR = 1e-6
+#: A reference that varies by less than this fraction is a constant, with round-off.
+_CONSTANT = 1e-9
 #: A space says these of the true solution. Other warnings may name a critical contrast too.
 _UNHEEDED = ("The mesh may mislead", "ill-posed")
 
@@ -104,7 +106,7 @@ def _check_solves(forms: Forms, space: signlod.LODSpace) -> Iterator[Verdict]:
     problem = forms.problem
     L = forms.load(problem.load)
     exact = forms.solution(L)
-    if not forms.seminorm(exact):  # the solution is a constant, and has no relative error
+    if np.abs(exact - exact[0]).max() <= _CONSTANT * abs(exact[0]):  # it has no relative error
         return
     solved = watch(lambda: space.solve(L))
     yield solved.verdict("LODSpace.solve", PROMISED, lambda s: _error(forms, s.u, exact))
