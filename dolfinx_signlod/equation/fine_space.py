@@ -243,5 +243,7 @@ class FineSpace:
     def _squares_by_cell(self) -> dolfinx.fem.Form:
         measured = self.measured(self._template)
         square = ufl.inner(ufl.inner(measured, measured), ufl.TestFunction(self._dg0))
-        degree = 2 * self.degree - 1 if self.is_diffusion else 2 * self.degree
+        # The gradient has a lower degree on a simplex, but not on a quadrilateral or a hexahedron.
+        is_lower = self.is_diffusion and self.V.mesh.ufl_cell().is_simplex
+        degree = 2 * self.degree - 1 if is_lower else 2 * self.degree
         return linear_form(square * ufl.dx(degree=degree))

@@ -48,14 +48,14 @@ def solve_and_check(
 ) -> Checked:
     """Do as `FineSolver.solve`, and try to bring the relative error below a limit. Collective.
 
-    Without factors, a check takes as long as the solve. Unless it is `always` wanted, it is then
+    With multigrid, a check takes as long as the solve. Unless it is `always` wanted, it is then
     left out where the contrast is too low to hide an error above the limit.
     """
     system = solver.system
 
     def solve(load: np.ndarray) -> Checked:
         x = solver.solve_anchored(load, rtol)
-        if always or solver.has_factors or rtol * _contrast(system) > limit:
+        if always or solver.route != "multigrid" or rtol * _contrast(system) > limit:
             return _check(solver, load, x, limit)
         return Checked(x, np.zeros_like(x), 0.0)
 
@@ -84,7 +84,7 @@ def entry_round_off(fine: FineSpace) -> float:
 
     A higher degree adds up more terms. A curl or a divergence is a difference of larger terms.
     """
-    return float(np.finfo(float).eps) * max(fine.degree, 1) * (1 if fine.is_diffusion else 5)
+    return float(np.finfo(float).eps) * max(fine.degree, 1) * (1 if fine.is_diffusion else 10)
 
 
 def _check(solver: FineSolver, b: np.ndarray, x: np.ndarray, limit: float) -> Checked:
@@ -109,20 +109,22 @@ def _check(solver: FineSolver, b: np.ndarray, x: np.ndarray, limit: float) -> Ch
         if size <= limit / _SAFETY:
             break
     if system.fine.is_diffusion:
-        error = correction + solver.approximate(_round_off(system, b), _RTOL)
+        # A load such as ∫ σ e·∇v is a sum of fluxes that cancel, and keeps their round-off.
+        term_sizes = np.abs(b) + max(system.fine.degree, 1) * system.flux_sizes(x)
+        error = correction + solver.approximate(_round_off(system, term_sizes), _RTOL)
     else:
         error = with_round_off(x)
     return Checked(x, error, _relative_size(system, error, x))
 
 
 def _contrast(system: FineSystem) -> float:
-    """Return the ratio of the largest diagonal entry to the least, or 1 if there is no σ.
+    """Return the ratio of the largest diagonal entry to the least, for scalar diffusion.
 
     Apart from the mesh's own conditioning, a relative residual can be this many times smaller than
     the relative error.
     """
-    if not system.fine.is_diffusion:
-        return 1
+    if not system.is_symmetric:  # convection can amplify a residual exponentially
+        return np.inf
     sizes = system.row_sizes[~system.null_space.fixed]
     extremes = np.array(
         system.fine.comm.allgather([sizes.min(initial=np.inf), sizes.max(initial=0)])

@@ -97,6 +97,13 @@ class FineSystem:
         )
         return product
 
+    def flux_sizes(self, x: np.ndarray) -> np.ndarray:
+        """Return Σ_j |a_ij (x_j - x_i)|, the size of the terms of `apply_precisely`."""
+        rows, others = self._local_rows
+        i = np.repeat(np.arange(len(x)), np.diff(rows.indptr))
+        differences = np.append(x, others.take(x))[rows.indices] - x[i]
+        return np.bincount(i, np.abs(rows.data * differences), len(x))
+
     def excess_over(self, b: np.ndarray, rtol: float) -> Excess:
         """Return the test of a residual r for a load b. It is passed if r ≤ rtol b in two norms.
 
