@@ -74,7 +74,8 @@ class Forms:
 
     Attributes:
         contrast, k: The Constants that a sweep can vary.
-        stiffness, others: The two parts of a. The second is None for plain diffusion.
+        stiffness, others: The two parts of a. The first vanishes for a constant, or for Maxwell's
+            equations for a gradient. The second is None for plain diffusion.
         L: The load.
         conditions: The arguments `bcs` and `periodic`.
         goals: Some functionals of the field, whose integrands do not change their sign.
@@ -134,8 +135,8 @@ class Forms:
         if equation.physics == "waves" or equation.walls == "robin":
             velocity = constant(self.domain, equation.convection / self.length * oblique)
             robin = constant(self.domain, equation.scale * equation.robin / self.length)
-            lower_terms = ufl.dot(velocity, grad(u)) - self.k**2 * u
-            self.others = inner(self._factor * lower_terms, v) * dx + inner(robin * u, v) * ds
+            self.stiffness += inner(self._factor * ufl.dot(velocity, grad(u)), v) * dx
+            self.others = inner(-self._factor * self.k**2 * u, v) * dx + inner(robin * u, v) * ds
             self.L += inner(robin * self._data, v) * ds
         total = [self._incident + grad(w) for w in (u, v)]
         self.goals = [self._inside * inner(*total) * dx, (1 - self._inside) * inner(*total) * dx]

@@ -19,6 +19,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
+from dolfinx_signlod.base import ROUND_OFF
 from dolfinx_signlod.equation.fine_space import FineSpace
 from dolfinx_signlod.fine.routes import FineSolver
 from dolfinx_signlod.fine.system import FineSystem
@@ -69,14 +70,20 @@ def solve_and_check(
 def error_of_storing(fine: FineSpace, x: np.ndarray, c: np.ndarray, limit: float) -> float:
     """Return the relative error of c + x that comes from rounding this sum. Collective.
 
-    A large constant c takes digits from x. The error is measured only where it may near a limit.
+    A large constant, in c or in x, takes digits from the gradient. The error is measured only where
+    it may come near a limit. A constant field has none.
     """
-    lost = (c + x) - c - x
-    own = [np.abs(lost).max(initial=0), np.abs(x).max(initial=0)]
-    largest_lost, largest = np.max(fine.comm.allgather(own), axis=0)
-    if largest_lost * MOST_ROUGHNESS <= limit * largest:
+    if not fine.is_diffusion:
         return 0.0
-    return _ratio(fine.norm(lost), fine.norm(x))
+    comm = fine.comm
+    spacings = np.spacing(np.abs(c + x))
+    mean = comm.allreduce(x.sum()) / fine.size
+    own = [values.max(initial=0) for values in (spacings, np.abs(x - mean))]
+    spacing, variation = np.max(comm.allgather(own), axis=0)
+    if variation <= ROUND_OFF * abs(mean) or spacing * MOST_ROUGHNESS <= limit * variation:
+        return 0.0
+    lost = spacings * np.random.default_rng(comm.rank).uniform(-0.5, 0.5, len(x))
+    return _ratio(fine.norm(lost), fine.norm(x - mean))
 
 
 def entry_round_off(fine: FineSpace) -> float:

@@ -114,7 +114,7 @@ class Constants:
         """Return the relative error that `restored` adds to each field, where it may matter."""
         fine = self._problem.fine
         errors = np.zeros(len(self._offsets))
-        if not self._offsets.any():
+        if not self._offsets.any():  # a constant within the fields is seen by their own estimate
             return errors
         sizes = np.abs(fields.coefficients) @ norms(fine.comm, fields.terms) / fine.size**0.5
         lost = np.finfo(float).eps * np.abs(self._offsets).max(axis=1)
