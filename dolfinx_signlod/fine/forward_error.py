@@ -89,9 +89,11 @@ def error_of_storing(fine: FineSpace, x: np.ndarray, c: np.ndarray, limit: float
 def entry_round_off(fine: FineSpace) -> float:
     """Return the relative error of an assembled entry.
 
-    A higher degree adds up more terms. A curl or a divergence is a difference of larger terms.
+    A higher degree adds up more terms. A curl or a divergence is a difference of larger terms,
+    and in 3D of more of them.
     """
-    return float(np.finfo(float).eps) * max(fine.degree, 1) * (1 if fine.is_diffusion else 10)
+    cancellation = 1 if fine.is_diffusion else 5 * max(fine.dim - 1, 1)
+    return float(np.finfo(float).eps) * max(fine.degree, 1) * cancellation
 
 
 def _check(solver: FineSolver, b: np.ndarray, x: np.ndarray, limit: float) -> Checked:

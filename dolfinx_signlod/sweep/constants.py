@@ -111,13 +111,16 @@ class Constants:
         return fields.plus(self._on_parts(self._offsets))
 
     def errors_of_storing(self, fields: Affine, rtol: float) -> np.ndarray:
-        """Return the relative error that `restored` adds to each field, where it may matter."""
+        """Return the relative error of storing each field with its constant, where it may matter."""
         fine = self._problem.fine
         errors = np.zeros(len(self._offsets))
-        if not self._offsets.any():  # a constant within the fields is seen by their own estimate
+        if not (self._offsets.any() or self._typical.floating.any()):
             return errors
-        sizes = np.abs(fields.coefficients) @ norms(fine.comm, fields.terms) / fine.size**0.5
-        lost = np.finfo(float).eps * np.abs(self._offsets).max(axis=1)
+        means = total(fine.comm, fields.terms.sum(axis=1)) / fine.size
+        variations = norms(fine.comm, fields.terms - means[:, None]) / fine.size**0.5
+        sizes = np.abs(fields.coefficients) @ variations
+        constants = np.abs(self._offsets).max(axis=1) + np.abs(fields.coefficients @ means)
+        lost = np.finfo(float).eps * constants
         for i in fine.comm.bcast(np.flatnonzero(lost * MOST_ROUGHNESS > rtol * sizes)):
             c = self._offsets[i, self._typical.parts.of_dofs]
             errors[i] = error_of_storing(fine, fields.of(i), c, rtol)
