@@ -111,7 +111,7 @@ class Constants:
         return fields.plus(self._on_parts(self._offsets))
 
     def errors_of_storing(self, fields: Affine, rtol: float) -> np.ndarray:
-        """Return the relative error of storing each field with its constant, where it may matter."""
+        """Return the relative error of storing each field with its constant, if it may matter."""
         fine = self._problem.fine
         errors = np.zeros(len(self._offsets))
         if not (self._offsets.any() or self._typical.floating.any()):
