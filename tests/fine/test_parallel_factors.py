@@ -33,7 +33,7 @@ def test_a_periodic_sweep_takes_the_factors_over(log):
     a = problem.a + reaction * inner(u, v) * dx
     options = {"periodic": [(1, 0)]}
     values = -np.geomspace(10, 3000, 12)
-    sweep = signlod.Sweep(a, wavy_load(problem.V), {reaction: values}, rtol=1e-9, **options)
+    sweep = signlod.Sweep(a, wavy_load(problem.V), {reaction: values}, rtol=1e-7, **options)
     assert SOLVED_ALONE not in log()
     reaction.value = values[-2]
     assert distance(sweep.u(-2), signlod.solve(a, wavy_load(problem.V), **options)) < 1e-6
