@@ -149,10 +149,20 @@ class FineSpace:
         self.fill(self._template, owned)
         return abs(self.comm.allreduce(self.squared_norms(self._template).sum())) ** 0.5
 
-    def squared_norms(self, u: Function) -> np.ndarray:
-        """Return the square of the `norm` on each owned cell, for a function of the user."""
+    def squared_norms(self, u: Function, roughly: bool = False) -> np.ndarray:
+        """Return the square of the `norm` on each owned cell, for a function of the user.
+
+        With `roughly`, the quadrature rule has fewer points. On a quadrilateral or a hexahedron it
+        then misses some rough modes, so it must not measure an error.
+        """
         self._template.x.array[:] = u.x.array
-        by_cell = dolfinx.fem.assemble_vector(self._squares_by_cell).array.real
+        is_exact_anyway = self.is_diffusion and self.V.mesh.ufl_cell().is_simplex
+        degree = 2 * self.degree - 1 if roughly or is_exact_anyway else 2 * self.degree
+        if degree not in self._forms_of_squares:
+            measured = self.measured(self._template)
+            square = ufl.inner(ufl.inner(measured, measured), ufl.TestFunction(self._dg0))
+            self._forms_of_squares[degree] = linear_form(square * ufl.dx(degree=degree))
+        by_cell = dolfinx.fem.assemble_vector(self._forms_of_squares[degree]).array.real
         return by_cell[geometry.cell_dofs(self._dg0)[:, 0]]
 
     def restrict(self, f: np.ndarray) -> np.ndarray:
@@ -240,10 +250,6 @@ class FineSpace:
         return Function(self.user_space, name="u")
 
     @cached_property
-    def _squares_by_cell(self) -> dolfinx.fem.Form:
-        measured = self.measured(self._template)
-        square = ufl.inner(ufl.inner(measured, measured), ufl.TestFunction(self._dg0))
-        # The gradient has a lower degree on a simplex, but not on a quadrilateral or a hexahedron.
-        is_lower = self.is_diffusion and self.V.mesh.ufl_cell().is_simplex
-        degree = 2 * self.degree - 1 if is_lower else 2 * self.degree
-        return linear_form(square * ufl.dx(degree=degree))
+    def _forms_of_squares(self) -> dict[int, dolfinx.fem.Form]:
+        """The forms of `squared_norms` so far, by the degree of their rule."""
+        return {}

@@ -52,7 +52,7 @@ def misleads(sigma: Coefficient, u: fem.Function) -> str | None:
     comm = fine.comm
     if not sigma.changes_sign or fine.dim == 1:
         return None
-    squares = fine.squared_norms(u)
+    squares = fine.squared_norms(u, roughly=True)
     energy = comm.allreduce(sigma.moduli @ squares)
     if not significant(energy**0.5, _energy_of_zigzag(sigma, u) ** 0.5):
         return None
