@@ -50,13 +50,15 @@ def solve_and_check(
     """Do as `FineSolver.solve`, and try to bring the relative error below a limit. Collective.
 
     With multigrid, a check takes as long as the solve. Unless it is `always` wanted, it is then
-    left out where the contrast is too low to hide an error above the limit.
+    left out where the contrast is too low to hide an error above the limit. The contrast is no
+    such bound for convection, so a matrix that is not symmetric is always checked.
     """
     system = solver.system
 
     def solve(load: np.ndarray) -> Checked:
         x = solver.solve_anchored(load, rtol)
-        if always or solver.route != "multigrid" or rtol * _contrast(system) > limit:
+        may_skip = not always and solver.route == "multigrid" and system.is_symmetric
+        if not may_skip or rtol * _contrast(system) > limit:
             return _check(solver, load, x, limit)
         return Checked(x, np.zeros_like(x), 0.0)
 
@@ -132,8 +134,6 @@ def _contrast(system: FineSystem) -> float:
     Apart from the mesh's own conditioning, a relative residual can be this many times smaller than
     the relative error.
     """
-    if not system.is_symmetric:  # convection can amplify a residual exponentially
-        return np.inf
     sizes = system.row_sizes[~system.null_space.fixed]
     extremes = np.array(
         system.fine.comm.allgather([sizes.min(initial=np.inf), sizes.max(initial=0)])

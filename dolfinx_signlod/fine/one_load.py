@@ -122,8 +122,8 @@ def lost_in_round_off(equation: Equation, relative_error: float) -> str:
 
 def solve_equation(equation: Equation, load: Load, rtol: float) -> np.ndarray:
     """Return the solution at the owned dofs, to a relative residual. Collective."""
-    solver, b, c = _prepare(equation, load, None)
-    return _completed(equation, solver, solver.solve(b, rtol), c)
+    solver, b, c, data = _prepare(equation, load, None)
+    return _completed(solver, solver.solve(b, rtol), c, data)
 
 
 def solve_with_error(
@@ -136,17 +136,17 @@ def solve_with_error(
     bar: tqdm | None = None,
 ) -> Checked:
     """Do as `solve_equation`, with the check of `solve_and_check`. Collective."""
-    solver, b, c = _prepare(equation, load, petsc_options)
+    solver, b, c, data = _prepare(equation, load, petsc_options)
     solver.bar = bar
     x, error, size, _ = solve_and_check(solver, b, rtol, limit, always)
     of_storing = error_of_storing(equation.fine, x, c, limit)
-    return Checked(_completed(equation, solver, x, c), error, size + of_storing, of_storing)
+    return Checked(_completed(solver, x, c, data), error, size + of_storing, of_storing)
 
 
 def _prepare(
     equation: Equation, load: Load, petsc_options: Options | None
-) -> tuple[FineSolver, np.ndarray, np.ndarray]:
-    """Return the solver and the load for x, and the constant c at the owned dofs.
+) -> tuple[FineSolver, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the solver and the load for x, and at the owned dofs c and the Dirichlet data g.
 
     With the constant c of `equation.null_space`, the solution is g at the Dirichlet dofs, and
     elsewhere c + x with
@@ -154,17 +154,20 @@ def _prepare(
         A x = f - c A1 - A (g - c).
     """
     null_space = equation.null_space
-    f, g, c = null_space.take_out(equation.assemble_load(load), equation.boundary_values())
+    data = equation.boundary_values()
+    f, g, c = null_space.take_out(equation.assemble_load(load), data)
     A, diffusion = assemble_matrices(equation)
     b = (f - multiply(A, g)) * ~equation.fixed
 
     sigma = equation.sigma if isinstance(equation, Diffusion) else None
     solver = FineSolver(FineSystem(A, diffusion, null_space, sigma), petsc_options=petsc_options)
-    return solver, b, c[equation.parts.of_dofs]
+    return solver, b, c[equation.parts.of_dofs], data
 
 
-def _completed(equation: Equation, solver: FineSolver, x: np.ndarray, c: np.ndarray) -> np.ndarray:
-    """Return the solution, given the x and the c of `_prepare`."""
-    log(equation.fine.comm, f"Solved {equation.fine.size:,} dofs by {solver}.")
-    constant = c - equation.null_space.means(x)[equation.parts.of_dofs]
-    return np.where(equation.fixed, equation.boundary_values(), x + constant)
+def _completed(solver: FineSolver, x: np.ndarray, c: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """Return the solution, given x and the results of `_prepare`."""
+    fine = solver.system.fine
+    null_space = solver.system.null_space
+    log(fine.comm, f"Solved {fine.size:,} dofs by {solver}.")
+    constant = c - null_space.means(x)[null_space.parts.of_dofs]
+    return np.where(null_space.fixed, data, x + constant)

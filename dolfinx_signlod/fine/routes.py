@@ -2,8 +2,7 @@
 
 In 2D, and for a small problem in 3D, a factorization of A takes no longer than setting up
 multigrid. Otherwise the Krylov solver comes first, and has about the time that the factorization
-would take.
-A problem without a σ is always factorized. Every route is judged by its true residual.
+would take. A problem without a σ is always factorized. Every route is judged by its true residual.
 """
 
 from contextlib import suppress
@@ -20,7 +19,7 @@ from dolfinx_signlod.fine import factorization
 from dolfinx_signlod.fine.multigrid import MultigridSolver, Solve
 from dolfinx_signlod.fine.system import Excess, FineSystem
 
-#: In 3D, the factorization takes as long as one Krylov step for each this many dofs.
+#: In 3D, the factorization takes as long as (dofs / this number) Krylov steps.
 _DOFS_PER_STEP = 150
 #: A metal takes about this many Krylov steps. With time for fewer, the Krylov solver is not tried.
 _FEWEST_STEPS = 80
